@@ -1,0 +1,112 @@
+"""Checks that public functions run on their arguments, and the limits on memory."""
+
+import math
+import numbers
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: Anything that `real_tensor` accepts: a torch tensor, a NumPy array or nested lists of numbers.
+ArrayLike = object
+
+#: Work is cut into chunks of about this many bytes of temporaries.
+CHUNK_BYTES = 2**26
+#: A single step that needs more than this is refused before it starts.
+MEMORY_LIMIT = 2**32
+
+
+class TooLargeError(ValueError):
+    """The work would exhaust memory or never end, so it was not started."""
+
+
+def numeric_tensor(data: ArrayLike, name: str) -> Tensor:
+    """`data` as a torch tensor, sharing memory where it can. Python floats stay float64."""
+    if isinstance(data, Tensor):
+        return data if type(data) is Tensor or data.is_sparse else data.as_subclass(Tensor)
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):  # type: ignore[no-untyped-call]
+        raise ValueError(f"{name} has masked entries; fill them first.")
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(data).__name__}.")
+    dtype = np.dtype(np.float64) if array.dtype == np.longdouble else array.dtype.newbyteorder("=")
+    shareable = array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides)
+    return torch.from_numpy(array.astype(dtype, copy=not shareable))
+
+
+def real_tensor(data: ArrayLike, name: str) -> Tensor:
+    """`data` as a float32 or float64 tensor: integers become float64, half precision float32."""
+    tensor = numeric_tensor(data, name)
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex. For a Hermitian operator use torchbiq.applications.quantum.")
+    if not tensor.is_floating_point():
+        return tensor.double()
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def largest_entry(tensor: Tensor, dims: int) -> Tensor:
+    """The largest absolute value over the last `dims` axes, with no copy of the tensor. NaN spreads."""
+    tensor = tensor.detach()
+    if 0 in tensor.shape[-dims:]:
+        return tensor.new_zeros(tensor.shape[:-dims])
+    axes = tuple(range(-dims, 0))
+    return torch.maximum(tensor.amax(axes), -tensor.amin(axes))
+
+
+def locate(bad: Tensor) -> str:
+    """Words for the first True of a mask over the batch; empty if there is no batch."""
+    if bad.ndim == 0:
+        return ""
+    index = bad.nonzero()[0].tolist()
+    return f" at batch index {index[0] if len(index) == 1 else tuple(index)}"
+
+
+def require_finite(tensor: Tensor, dims: int, name: str) -> Tensor:
+    """Refuse NaN or infinity in any item of `dims` axes. Returns each item's largest absolute entry."""
+    size = largest_entry(tensor, dims)
+    bad = ~size.isfinite()
+    if bad.any():
+        raise ValueError(f"{name} holds NaN or infinity{locate(bad)}; remove or replace those entries.")
+    return size
+
+
+def require_choice(value: object, choices: Collection[str], name: str) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_count(value: object, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def require_nonnegative(value: object, name: str, *, infinite: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    if not number >= 0 or (math.isinf(number) and not infinite):
+        raise ValueError(f"{name} must be a {'' if infinite else 'finite '}number >= 0, not {value}.")
+    return number
+
+
+def require_memory(size: int, work: str, alternative: str) -> None:
+    """Refuse `work` if it needs more than `MEMORY_LIMIT` bytes."""
+    if size > MEMORY_LIMIT:
+        need = f"{size / 2**30:,.1f}" if size < 2**70 else f"1e{math.log10(size) - 9:.0f}"
+        raise TooLargeError(
+            f"{work} needs about {need} GiB, above the limit of {MEMORY_LIMIT >> 30} GiB. {alternative}"
+        )
+
+
+def chunks(count: int, bytes_each: int, budget: int = CHUNK_BYTES) -> Iterator[slice]:
+    """Slices of `range(count)` that each fit the budget. An empty range gives one empty slice."""
+    size = max(1, budget // max(1, bytes_each))
+    for start in range(0, max(count, 1), size):
+        yield slice(start, min(start + size, count))

@@ -1,0 +1,106 @@
+"""What a solver needs from its surroundings: isolation, randomness, a clock, a compiler, a progress bar."""
+
+import functools
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchbiq._checks import require_count, require_nonnegative
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def isolated(function: Callable[P, R]) -> Callable[P, R]:
+    """Shield a solver from its caller's autocast, and keep torch.compile from tracing its loop."""
+
+    def in_full_precision(*args: P.args, **kwargs: P.kwargs) -> R:
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return in_full_precision(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        # Importing dynamo takes over a second, and nothing can be tracing before it is imported.
+        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+            return torch.compiler.disable(in_full_precision)(*args, **kwargs)
+        return in_full_precision(*args, **kwargs)
+
+    return wrapper
+
+
+class _Fused:
+    """A function under torch.compile that goes back to eager, with one warning, if compiling fails."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.eager = function
+        self.compiled: Callable[..., Any] | None = None
+        self.failed = False
+
+    def __call__(self, *args: Any) -> Any:
+        if self.failed:
+            return self.eager(*args)
+        try:
+            if self.compiled is None:
+                self.compiled = torch.compile(self.eager, dynamic=True, options={"max_fusion_size": 512})
+            return self.compiled(*args)
+        except Exception as error:
+            result = self.eager(*args)  # a fault that is not the compiler's surfaces here
+            self.failed = True
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            warnings.warn(f"torch.compile failed ({cause}); running uncompiled.", RuntimeWarning, 2)
+            return result
+
+
+_fused = functools.cache(_Fused)
+
+
+def maybe_compiled(function: Callable[P, R], enabled: bool) -> Callable[P, R]:
+    """`function`, fused by torch.compile if `enabled`."""
+    return _fused(function) if enabled else function
+
+
+def generator(seed: int) -> torch.Generator:
+    """A private CPU generator, so that a seed gives the same numbers for every device."""
+    return torch.Generator("cpu").manual_seed(require_count(seed, "seed", least=-(2**63)) % 2**64)
+
+
+def normal(shape: tuple[int, ...], source: torch.Generator, like: Tensor) -> Tensor:
+    """Standard normal numbers with the dtype and device of `like`."""
+    dtype = torch.complex128 if like.is_complex() else torch.float64
+    return torch.randn(shape, generator=source, dtype=dtype, device="cpu").to(like)
+
+
+class Deadline:
+    """A moment after which solvers return what they have."""
+
+    def __init__(self, seconds: float | None = None) -> None:
+        span = math.inf if seconds is None else require_nonnegative(seconds, "time_limit", infinite=True)
+        self.end = time.monotonic() + span
+
+    def remaining(self) -> float:
+        return max(0.0, self.end - time.monotonic())
+
+    def passed(self) -> bool:
+        return time.monotonic() >= self.end
+
+    def share(self, fraction: float) -> "Deadline":
+        """An earlier deadline that leaves the rest of the time to later work."""
+        return Deadline(self.remaining() * fraction)
+
+
+NEVER = Deadline()
+
+
+def progress(total: int, description: str, unit: str) -> "tqdm[NoReturn]":
+    """A bar on standard error that shows only on a terminal, and only once a second has gone by."""
+    return tqdm(total=total, desc=description, unit=unit, disable=None, delay=1.0, leave=False, miniters=0)

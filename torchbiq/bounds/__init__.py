@@ -1,0 +1,29 @@
+"""Lower bounds on the smallest M-eigenvalue, each with a point that gives an upper bound. A file a method."""
+
+from torchbiq.bounds.bilinear import round_bilinear
+from torchbiq.bounds.bracket import Bracket
+from torchbiq.bounds.branch import branch_and_bound
+from torchbiq.bounds.convex import convex_sdp
+from torchbiq.bounds.ellipsoid import ellipsoid, square_free
+from torchbiq.bounds.gershgorin import Intervals, gershgorin
+from torchbiq.bounds.grid import grid
+from torchbiq.bounds.rank_one import best_rank_one
+from torchbiq.bounds.sos import sos
+from torchbiq.bounds.squared import squared_terms
+from torchbiq.bounds.unfolding import unfolding
+
+__all__ = [
+    "Bracket",
+    "Intervals",
+    "best_rank_one",
+    "branch_and_bound",
+    "convex_sdp",
+    "ellipsoid",
+    "gershgorin",
+    "grid",
+    "round_bilinear",
+    "sos",
+    "square_free",
+    "squared_terms",
+    "unfolding",
+]

@@ -1,0 +1,45 @@
+"""The bilinear SDP, Ling et al. (2.5): its operator, and the rounding of a pair of matrices (Theorem 2.4)."""
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite
+from torchbiq._runtime import isolated
+from torchbiq.forms import Form, FormLike, as_form
+from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.unfolding import best_pair
+
+
+def operator(entries: Tensor) -> Tensor:
+    """The matrix `(P, m², n²)` for which `f(x, y) = vec(xxᵀ)ᵀ M vec(yyᵀ)`."""
+    return symmetric_part(entries).transpose(2, 3).flatten(3).flatten(1, 2)
+
+
+def round_pair(form: Form, X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
+    """The best pair of eigenvectors. `(A X) • Y` is a weighted mean over all pairs, so the best is no higher."""
+    return best_pair(form, torch.linalg.eigh(X).eigenvectors.mT, torch.linalg.eigh(Y).eigenvectors.mT)
+
+
+@isolated
+@torch.no_grad()
+def round_bilinear(A: FormLike, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Tensor]:
+    """Unit vectors `(..., m)` and `(..., n)` with `f(x, y) <= Σ a[i,j,k,l] X[i,k] Y[j,l]`.
+
+    Args:
+        A: `(..., m, n, m, n)`.
+        X, Y: positive semidefinite with trace one, `(..., m, m)` and `(..., n, n)`.
+    """
+    form, matrices = as_form(A), []
+    for name, given, size in (("X", X, form.m), ("Y", Y, form.n)):
+        matrix = real_tensor(given, name).to(form.scale)
+        if matrix.shape not in ((size, size), (*form.batch_shape, size, size)):
+            raise ValueError(f"{name} must have shape {(*form.batch_shape, size, size)}, not {tuple(matrix.shape)}.")
+        require_finite(matrix, 2, name)
+        matrix = (matrix + matrix.mT) / 2
+        eigenvalues = torch.linalg.eigvalsh(matrix)
+        bad = (eigenvalues[..., 0] < -1e-5) | ((eigenvalues.sum(-1) - 1).abs() > 1e-5)
+        if bad.any():
+            raise ValueError(f"{name} must be positive semidefinite with trace 1, and is not{locate(bad)}.")
+        matrices.append(matrix.expand(*form.batch_shape, size, size).reshape(-1, size, size))
+    x, y = round_pair(form.flatten(), *matrices)
+    return x.reshape(*form.batch_shape, form.m), y.reshape(*form.batch_shape, form.n)

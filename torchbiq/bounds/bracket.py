@@ -1,0 +1,120 @@
+"""What every bound shares: its result, the exact change of unit, and the allowances for rounding."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import chunks, require_memory
+from torchbiq._runtime import progress
+from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
+from torchbiq.forms.dense import DenseForm
+from torchbiq.geometry import canonical_sign, norm
+
+EPS = torch.finfo(torch.float64).eps
+B = TypeVar("B")
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """`lower <= smallest M-eigenvalue <= upper = f(x, y)`, both ends allowing for rounding.
+
+    Attributes:
+        lower, upper: `(...)`.
+        x, y: the unit vectors that attain `upper`, `(..., m)` and `(..., n)`.
+        guarantee: the most by which `upper` can exceed the minimum, by the method's own theorem, `(...)`.
+        estimate: True if `lower` came from an iterative eigensolver and is not proved.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    x: Tensor
+    y: Tensor
+    guarantee: Tensor
+    estimate: bool = dataclasses.field(default=False, kw_only=True)
+
+
+class Scaled:
+    """A batch as flat float64 forms with largest entry in [1, 4). Its unit is a power of four, so is exact."""
+
+    def __init__(self, A: FormLike) -> None:
+        given = as_form(A).detach()
+        self.batch, self.dtype = given.batch_shape, given.dtype
+        form = given.flatten().to(torch.float64)
+        exponent = (torch.frexp(form.scale).exponent - 1).div(2, rounding_mode="floor")
+        self.unit = torch.exp2(2.0 * exponent.double()).masked_fill(form.scale == 0, 1)
+        self.form = form.divided(self.unit)
+
+    def shaped(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(self.batch + tensor.shape[1:])
+
+    def restore(self, tensor: Tensor, toward: float, dtype: torch.dtype | None = None) -> Tensor:
+        """`(P, ...)` in the caller's unit and shape. Any rounding goes `toward` -inf or inf."""
+        unit = self.unit.view(-1, *[1] * (tensor.ndim - 1))
+        result = (tensor * unit).to(dtype or self.dtype)
+        back = result.double() / unit
+        inward = back > tensor if toward < 0 else back < tensor
+        return self.shaped(torch.where(inward, result.nextafter(result.new_tensor(toward)), result))
+
+    def solve(self, method: Callable[[Form], dict[str, Tensor]], bytes_each: int, name: str) -> dict[str, Tensor]:
+        """Run a method on chunks of the batch that fit in memory, and join what it returns."""
+        require_memory(bytes_each, f"bounds.{name} at ({self.form.m}, {self.form.n})", "Use certify or m_eig.")
+        results = []
+        with progress(len(self.unit), name, "tensor") as bar:
+            for part in chunks(len(self.unit), bytes_each):
+                results.append(method(self.form.select(part)))
+                bar.update(part.stop - part.start)
+        return {key: torch.cat([result[key] for result in results]) for key in results[0]}
+
+    def bracket(self, kind: Callable[..., B], found: dict[str, Tensor], **plain: Any) -> B:
+        """The result from a method's `lower`, `x` and `y`. Its other entries are upper bounds or sizes."""
+        x, y = (canonical_sign(found[name]).to(self.dtype) for name in ("x", "y"))
+        rest = {key: tensor for key, tensor in found.items() if key not in ("lower", "x", "y", *plain)}
+        rest["upper"] = attained(self.form, x.double(), y.double())
+        return kind(
+            lower=self.restore(found["lower"], -torch.inf),
+            x=self.shaped(x),
+            y=self.shaped(y),
+            **{key: self.restore(tensor, torch.inf) for key, tensor in rest.items()},
+            **plain,
+        )
+
+
+def attained(form: Form, x: Tensor, y: Tensor) -> Tensor:
+    """`f(x, y)` on the spheres plus a bound on its rounding error, so that it is never below the minimum."""
+    x, y = x / norm(x), y / norm(y)
+    if isinstance(form, SparseForm):
+        terms = form.values.shape[-1]
+    else:
+        terms = 2 * form.m * form.n + (form.factors.shape[-3] if isinstance(form, FactoredForm) else 0)
+    absolute = form.with_tensors([tensor.abs() for tensor in form.tensors])
+    return form(x, y) + (terms + 2 * (form.m + form.n) + 16) * 2 * EPS * absolute(x.abs(), y.abs())
+
+
+def densify(form: Form) -> tuple[Tensor, Tensor]:
+    """The entries of a flat batch, and a bound `(P,)` on the 2-norm of what rounding did or will do to them."""
+    entries = form.to_dense()
+    error = 4 * EPS * entries.flatten(1).norm(dim=1)
+    if isinstance(form, FactoredForm):
+        mass = (form.weights.abs() * form.factors.flatten(2).norm(dim=2).square()).sum(1)
+        error = error + (form.factors.shape[1] + 4) * EPS * mass
+    return entries, error
+
+
+def dense_twin(form: Form, entries: Tensor) -> Form:
+    """Whichever of a form and its entries is cheaper to evaluate."""
+    return DenseForm(entries) if form.stored > entries.shape[1:].numel() else form
+
+
+def safe_lowest(eigenvalues: Tensor, error: Tensor) -> Tensor:
+    """A number below the smallest eigenvalue of a symmetric matrix whose computed ones are given.
+
+    `error` bounds the 2-norm of the rounding in the matrix itself. The margin is several times what the
+    Cholesky test in `verify` needs.
+    """
+    lowest, size = eigenvalues[..., 0], eigenvalues.shape[-1]
+    spread = (eigenvalues - lowest[..., None]).sum(-1) + eigenvalues.norm(dim=-1)
+    return lowest - 8 * (size + 4) * EPS * spread - 4 * error

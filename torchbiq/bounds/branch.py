@@ -1,0 +1,162 @@
+"""Branch and bound over cones of the smaller sphere.
+
+On the cone spanned by `v[1..n]`, `f >= γ` holds if every `C(v[a], v[b]) - γ (v[a]·v[b]) I` is PSD, where
+`C(u, v)` is the polarised `C(y)`. The search starts from the orthants and bisects each open cone's longest
+edge. Vertices stay on `|v|₁ = 1`, where midpoints are exact in floating point, so the cones leave no gap.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import MEMORY_LIMIT, TooLargeError, chunks, require_count, require_nonnegative
+from torchbiq._runtime import Deadline, isolated
+from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
+from torchbiq.bounds.sos import smaller_side_last
+from torchbiq.eigen.biquadratic import m_eig
+from torchbiq.forms import Form, FormLike
+from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.unfolding import unfolded
+
+MAX_SIDE = 12  # of the smaller sphere, whose 2^(n-1) orthants are only the beginning
+MAX_CELLS = 2_000_000
+
+
+@dataclass(frozen=True)
+class BranchBracket(Bracket):
+    """A Bracket with `cells`, the number of cones that cover the sphere, and `closed`, both `(...)`."""
+
+    cells: Tensor
+    closed: Tensor
+
+
+class Cones:
+    """The search for one form, which can be resumed.
+
+    Attributes:
+        levels: for each generation of cones, the edge `(a, b)` that each was cut at, or `(-1, -1)`. The
+            children of a cut cone follow in the next generation: first with `v[a]` moved, then with `v[b]`.
+        value, direction: the lowest `λmin(C(y))` at any vertex so far, and that y.
+    """
+
+    def __init__(self, entries: Tensor, error: Tensor) -> None:
+        symmetric = symmetric_part(smaller_side_last(entries[None])[0])
+        self.m, self.n = symmetric.shape[:2]
+        self.matrix = symmetric.permute(1, 3, 0, 2).reshape(self.n**2, self.m**2)
+        self.error = error * (self.n**2 + 4)
+        signs = entries.new_tensor([(1, *rest) for rest in itertools.product((1, -1), repeat=self.n - 1)])
+        self.vertices = torch.diag_embed(signs)
+        self.bounds = torch.cat([self._pair_bounds(v[:, :, None], v[:, None]) for v in self.vertices.split(16)])
+        self.levels: list[Tensor] = []
+        self.cells, self.closed_lower = len(signs), torch.inf
+        self.value, self.direction = torch.inf, self.vertices[0, 0]
+        self._note(self.vertices[0], self.bounds[0].diagonal())
+
+    def _pair_bounds(self, u: Tensor, v: Tensor) -> Tensor:
+        """The largest γ that each pair of vertices allows."""
+        matrices = ((u[..., :, None] * v[..., None, :]).flatten(-2) @ self.matrix).unflatten(-1, (self.m, self.m))
+        lowest, overlap = safe_lowest(torch.linalg.eigvalsh(matrices), self.error), (u * v).sum(-1)
+        bound = lowest / overlap
+        bound = bound - 16 * (self.n + self.m**2) * EPS * bound.abs()
+        return torch.where(overlap > 0, bound, torch.where(lowest >= 0, torch.inf, -torch.inf))
+
+    def _note(self, vertices: Tensor, values: Tensor) -> None:
+        if float(values.min()) < self.value:
+            self.value, self.direction = float(values.min()), vertices[values.argmin()]
+
+    @property
+    def lower(self) -> float:
+        return min(self.closed_lower, float(self.bounds.min()))
+
+    def proof(self) -> Tensor:
+        """The cuts of all generations, `(nodes, 2)`."""
+        leaves = torch.full((len(self.vertices), 2), -1, dtype=torch.int8, device=self.vertices.device)
+        return torch.cat([*self.levels, leaves])
+
+    def witness(self) -> tuple[Tensor, Tensor]:
+        """The best vector on the larger sphere for `direction`, and that direction."""
+        y = self.direction / self.direction.norm()
+        return torch.linalg.eigh((torch.outer(y, y).flatten() @ self.matrix).view(self.m, self.m))[1][:, 0], y
+
+    def _bisect(self, vertices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        unit = vertices / vertices.norm(dim=2, keepdim=True)
+        edge = (unit[:, :, None] - unit[:, None]).square().sum(3).flatten(1).argmax(1)
+        edges = torch.stack([edge // self.n, edge % self.n], 1)
+        middle = vertices.take_along_dim(edges[..., None], 1).mean(1, keepdim=True)
+        fresh = self._pair_bounds(middle, torch.cat([vertices, middle], 1))
+        self._note(middle[:, 0], fresh[:, -1])
+        moved = torch.arange(self.n, device=edges.device) == edges[..., None]  # (cones, child, vertex)
+        row = torch.where(moved, fresh[:, None, -1:], fresh[:, None, :-1])
+        bounds = torch.where(moved[..., None], row[:, :, None], bounds[:, None])
+        bounds = torch.where(moved[:, :, None], row[..., None], bounds)
+        return edges, torch.where(moved[..., None], middle[:, None], vertices[:, None]).flatten(0, 1), bounds.flatten(0, 1)
+
+    def refine(self, goal: Callable[[float], float], max_cells: int, deadline: Deadline) -> None:
+        """Bisect until every cone reaches `goal(value)`, or the cells, the memory or the time run out."""
+        while True:
+            lower = self.bounds.flatten(1).amin(1)
+            cut = lower < goal(self.value)
+            index = cut.nonzero()[:, 0]
+            if len(index) == 0 or self.cells + len(index) > max_cells or 256 * len(index) * self.n**2 > MEMORY_LIMIT:
+                return
+            parts = []
+            for part in chunks(len(index), 32 * (self.n + 1) * (self.m**2 + self.n**2), 2**23):
+                if deadline.passed():
+                    return
+                parts.append(self._bisect(self.vertices[index[part]], self.bounds[index[part]]))
+            edges, vertices, bounds = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
+            if (vertices * 2.0**40).frac().any():
+                return  # finer than any tolerance needs, and soon no longer exact
+            level = torch.full((len(cut), 2), -1, dtype=torch.int8, device=cut.device)
+            self.levels.append(level.index_copy(0, index, edges.to(torch.int8)))
+            self.closed_lower = min(self.closed_lower, float(lower.masked_fill(cut, torch.inf).min()))
+            self.vertices, self.bounds, self.cells = vertices, bounds, self.cells + len(index)
+
+
+@isolated
+@torch.no_grad()
+def branch_and_bound(
+    A: FormLike, *, tol: float = 1e-6, max_cells: int = MAX_CELLS, time_limit: float | None = 60.0, seed: int = 0
+) -> BranchBracket:
+    """Bracket the smallest M-eigenvalue of `A`, `(..., m, n, m, n)`, by subdividing the smaller sphere.
+
+    It suits `min(m, n) <= 5` and isolated minimisers; a continuum of them, as under isotropy, needs `sos`.
+    `guarantee` is the width of the bracket. If it is not `closed`, `lower` is still valid.
+
+    Args:
+        tol: the width to reach, relative to the largest entry.
+        max_cells: the most cones for one tensor.
+        time_limit: in seconds, for the whole batch.
+        seed: of the local search that gives the first upper bound.
+    """
+    require_nonnegative(tol, "tol")
+    require_count(max_cells, "max_cells")
+    batch, deadline = Scaled(A), Deadline(time_limit)
+    m, n = batch.form.m, batch.form.n
+    if min(m, n) > MAX_SIDE:
+        raise TooLargeError(
+            f"Branch and bound at ({m}, {n}) starts from 2^{min(m, n) - 1} cones and would never close; the "
+            f"limit is min(m, n) = {MAX_SIDE}. Use bounds.sos or certify."
+        )
+
+    def solve(form: Form) -> dict[str, Tensor]:
+        entries, error = densify(form)
+        pair = m_eig(entries, seed=seed)
+        lower = safe_lowest(torch.linalg.eigvalsh(unfolded(entries)), error)
+        x, y, cells = pair.x.clone(), pair.y.clone(), torch.zeros_like(lower, dtype=torch.long)
+        for row, (upper, width) in enumerate(zip(pair.value.tolist(), (tol * form.scale).tolist(), strict=True)):
+            if lower[row] >= upper - width or deadline.passed():
+                continue
+            cones = Cones(entries[row], error[row])
+            cones.refine(lambda value, upper=upper, width=width: min(value, upper) - 0.99 * width, max_cells, deadline)  # type: ignore[misc]
+            lower[row], cells[row] = max(cones.lower, float(lower[row])), cones.cells
+            if cones.value < upper - width / 200:
+                x[row], y[row] = cones.witness()[:: -1 if m < n else 1]
+        gap = (form(x, y) - lower).clamp_min(0)
+        return {"lower": lower, "x": x, "y": y, "guarantee": gap, "cells": cells, "closed": gap <= tol * form.scale}
+
+    found = batch.solve(solve, 64 * (m * n) ** 2, "branch_and_bound")
+    return batch.bracket(BranchBracket, found, **{key: batch.shaped(found[key]) for key in ("cells", "closed")})

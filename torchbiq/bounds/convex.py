@@ -1,0 +1,86 @@
+"""The convex quadratic SDP relaxation: Ling et al. (4.7)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import require_count, require_nonnegative
+from torchbiq._runtime import isolated
+from torchbiq.bounds.bilinear import operator, round_pair
+from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify
+from torchbiq.forms import Form, FormLike
+
+
+@dataclass(frozen=True)
+class ConvexBracket(Bracket):
+    """A Bracket with the relaxation's weight `alpha`, and whether its solver `converged`, both `(...)`."""
+
+    alpha: Tensor
+    converged: Tensor
+
+
+def _nearest_density(matrix: Tensor) -> Tensor:
+    """The nearest PSD matrix of trace one: its eigenvalues are projected on the simplex."""
+    eigenvalues, vectors = torch.linalg.eigh(matrix)
+    counts = torch.arange(1, matrix.shape[-1] + 1, device=matrix.device)
+    threshold = ((eigenvalues.flip(-1).cumsum(-1) - 1) / counts).amax(-1, keepdim=True)
+    return (vectors * (eigenvalues - threshold).clamp_min(0)[:, None]) @ vectors.mT
+
+
+def _apply(matrix: Tensor, argument: Tensor, size: int) -> Tensor:
+    return (matrix @ argument.flatten(1)[..., None]).view(len(matrix), size, size)
+
+
+def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
+    (entries, error), m, n = densify(form), form.m, form.n
+    matrix = operator(entries)
+    alpha = torch.linalg.matrix_norm(matrix, 2) / 2 * (1 + 8 * (m * m + n * n) * EPS) + error
+    scaled = matrix / (2 * alpha).clamp_min(1e-300)[:, None, None]
+    Y = ahead = torch.eye(n, dtype=matrix.dtype, device=matrix.device).expand(len(matrix), n, n) / n
+    age, lower = torch.zeros_like(Y[:, :1, :1]), torch.full_like(alpha, -torch.inf)
+    for iteration in range(max_iter):
+        # Each matrix has a closed-form best answer to the other. Nesterov's momentum speeds up the exchange.
+        X = _nearest_density(-_apply(scaled, ahead, m))
+        previous, Y = Y, _nearest_density(-_apply(scaled.mT, X, n))
+        age = torch.where(((ahead - Y) * (Y - previous)).sum((1, 2), keepdim=True) > 0, 0, age + 1)
+        ahead = Y + age / (age + 3) * (Y - previous)
+        if iteration % 10 == 0 or iteration == max_iter - 1:
+            # The objective is convex, so it lies above its tangent plane, whose minimum is two eigenvalues.
+            on_x, on_y = _apply(scaled, Y, m) + X, _apply(scaled.mT, X, n) + Y
+            value = alpha * ((on_x * X).sum((1, 2)) + (on_y * Y).sum((1, 2)))
+            bound = 2 * alpha * (torch.linalg.eigvalsh(on_x)[:, 0] + torch.linalg.eigvalsh(on_y)[:, 0]) - value
+            lower = torch.maximum(lower, bound)
+            converged = value - lower <= tol * form.scale
+            if converged.all():
+                break
+    x, y = round_pair(dense_twin(form, entries), X, Y)
+    return {
+        "lower": lower - 2 * alpha * (1 + 32 * (m * m + n * n) * EPS) - 4 * error,
+        "x": x,
+        "y": y,
+        "guarantee": alpha * (2 - 1 / m - 1 / n) + (value - lower).clamp_min(0),
+        "alpha": alpha,
+        "converged": converged,
+    }
+
+
+@isolated
+@torch.no_grad()
+def convex_sdp(A: FormLike, *, tol: float = 1e-8, max_iter: int = 5000) -> ConvexBracket:
+    """Minimise `(A X) • Y + α (‖X‖² + ‖Y‖²)` over PSD matrices of trace one, with the least α that is convex.
+
+    `lower` is that value less 2α, and is valid whenever the solver stops. `guarantee` is Theorem 4.3's
+    `α (2 - 1/m - 1/n)`, plus what the solver left open.
+
+    Args:
+        A: `(..., m, n, m, n)`.
+        tol: the accuracy of the bound, relative to the largest entry.
+        max_iter: the most iterations of the solver.
+    """
+    require_nonnegative(tol, "tol")
+    require_count(max_iter, "max_iter")
+    batch = Scaled(A)
+    size = 56 * (batch.form.m * batch.form.n) ** 2
+    found = batch.solve(lambda form: _solve(form, tol, max_iter), size, "convex_sdp")
+    return batch.bracket(ConvexBracket, found, converged=batch.shaped(found["converged"]))

@@ -1,0 +1,117 @@
+"""Bounds from balls around the centre of the PSD cone: Ling et al. Theorems 3.2 and 3.3 (i).
+
+With `X = I/m + X'` and `Y = I/n + Y'`, the bilinear SDP minimises `mean + X'·a + b·Y' + X'·M Y'` over traceless
+matrices. Its feasible set holds the balls of radii `1/m` and `1/n`, and lies in those of radii
+`√(1 - 1/m)` and `√(1 - 1/n)`. The small balls give a point, and the large ones a bound.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import locate
+from torchbiq._runtime import generator, isolated, normal
+from torchbiq.bounds.bilinear import operator, round_pair
+from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify, safe_lowest
+from torchbiq.bounds.unfolding import value_range
+from torchbiq.forms import Form, FormLike
+from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.unfolding import unfolded
+
+
+def _unit(matrix: Tensor) -> Tensor:
+    return matrix / torch.linalg.matrix_norm(matrix, keepdim=True).clamp_min(1e-300)
+
+
+def _relax(matrix: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The SDP relaxation of (3.4), `min u·a + b·v + u·matrix v` over two unit balls: its u, v and a bound.
+
+    Having three constraints, it has a factor with three columns, which are optimised in turn.
+    """
+    first = torch.eye(1, 3, dtype=a.dtype, device=a.device)
+    v, value = _unit(normal((b.shape[1], 3), generator(0), b)), torch.zeros_like(a[:, 0, 0])
+    for _ in range(200):
+        for _ in range(10):
+            pull_u = matrix @ v + a * first
+            u = -_unit(pull_u)
+            pull_v = matrix.mT @ u + b * first
+            v = -_unit(pull_v)
+        previous, value = value, (pull_v * v).sum((1, 2)) + (a * u[..., :1]).sum((1, 2))
+        if ((previous - value).abs() <= 1e-14 * value.abs()).all():
+            break
+    # Any multipliers give a bound through the smallest eigenvalue of the Lagrangian, as |(1, u, v)|² <= 3.
+    on_one = -((a * u[..., :1]).sum(1) + (b * v[..., :1]).sum(1))
+    on_u, on_v = (torch.linalg.matrix_norm(pull)[:, None] for pull in (pull_u, pull_v))
+    p, q = matrix.shape[1:]
+    lagrangian = torch.diag_embed(torch.cat([on_one, on_u.expand(-1, p), on_v.expand(-1, q)], 1))
+    lagrangian[:, 1:, :1] = torch.cat([a, b], 1)
+    lagrangian[:, 1 + p :, 1 : 1 + p] = matrix.mT
+    lowest = safe_lowest(torch.linalg.eigvalsh(lagrangian, UPLO="L"), torch.zeros_like(value))
+    return u[..., :1], v[..., :1], (3 * lowest.clamp(max=0) - (on_one + on_u + on_v)[:, 0]) / 2
+
+
+def _solve(form: Form) -> dict[str, Tensor]:
+    (entries, error), m, n = densify(form), form.m, form.n
+    whole = operator(entries)
+    centre_x, centre_y = (torch.eye(k, dtype=whole.dtype, device=whole.device).view(-1, 1) / k for k in (m, n))
+    a, b = whole @ centre_y, whole.mT @ centre_x
+    mean = centre_x.mT @ a
+    a, b = a - m * mean * centre_x, b - n * mean * centre_y
+    matrix = whole - n * a * centre_y.mT - m * centre_x * b.mT - m * n * mean * centre_x * centre_y.mT
+
+    r, s = math.sqrt(1 - 1 / m), math.sqrt(1 - 1 / n)
+    lower = mean[:, 0, 0] + _relax(r * s * matrix, r * a, s * b)[2]
+    u, v, _ = _relax(matrix / (m * n), a / m, b / n)
+    # One of the relaxation's point and the top singular pair reaches half of the relaxation's value.
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    u_top, v_top = left[:, :, :1], -right.mT[:, :, :1]
+    sign = torch.where(a.mT @ u_top / m + b.mT @ v_top / n > 0, -1, 1)
+    twin, pairs = dense_twin(form, entries), []
+    for u_one, v_one in ((u, v), (sign * u_top, sign * v_top)):
+        X, Y = u_one.reshape(-1, m, m), v_one.reshape(-1, n, n)  # I/m + X/m has the same eigenvectors
+        pairs.append(round_pair(twin, X + X.mT, Y + Y.mT))
+    first = (twin(*pairs[0]) <= twin(*pairs[1]))[:, None]
+    x, y = (torch.where(first, one, other) for one, other in zip(*pairs, strict=True))
+    lowest, largest = value_range(torch.linalg.eigvalsh(unfolded(entries)), error)
+    guarantee = (1 - 1 / (2 * max(m, n) ** 2)) * (largest - lowest)
+    margin = 16 * (m + n) * (error + EPS * lower.abs())
+    return {"lower": lower - margin, "x": x, "y": y, "guarantee": guarantee}
+
+
+def _bracket(batch: Scaled, name: str) -> dict[str, Tensor]:
+    return batch.solve(_solve, 64 * (batch.form.m**2 + batch.form.n**2) ** 2, name)
+
+
+@isolated
+@torch.no_grad()
+def ellipsoid(A: FormLike) -> Bracket:
+    """The approximation of Theorem 3.2 for `A`, `(..., m, n, m, n)`.
+
+    `upper - minimum <= (1 - 1/(2 max(m, n)²)) (maximum - minimum)`. In `guarantee` the unfolding's range
+    stands for `maximum - minimum`.
+    """
+    batch = Scaled(A)
+    return batch.bracket(Bracket, _bracket(batch, "ellipsoid"))
+
+
+def _has_squares(form: Form) -> dict[str, Tensor]:
+    symmetric = symmetric_part(form.to_dense()).abs()
+    on_x, on_y = (symmetric.diagonal(dim1=axis, dim2=axis + 2).flatten(1).amax(1) for axis in (1, 2))
+    return {"bad": torch.maximum(on_x, on_y) > 8 * EPS * form.scale}
+
+
+@isolated
+@torch.no_grad()
+def square_free(A: FormLike) -> Bracket:
+    """Theorem 3.3 (i), for a form `(..., m, n, m, n)` with no term in `x[i]²` or `y[j]²`.
+
+    Its minimum is at most 0, and `upper <= minimum / (mn)`. `guarantee` is `(1 - 1/(mn)) |lower|`.
+    """
+    batch = Scaled(A)
+    size = batch.form.m * batch.form.n
+    bad = batch.shaped(batch.solve(_has_squares, 32 * size**2, "square_free")["bad"])
+    if bad.any():
+        raise ValueError(f"A has a term in x[i]² or y[j]²{locate(bad)}. bounds.ellipsoid takes any form.")
+    found = _bracket(batch, "square_free")
+    return batch.bracket(Bracket, found | {"guarantee": (1 - 1 / size) * found["lower"].abs()})

@@ -1,0 +1,80 @@
+"""Gershgorin intervals for M-eigenvalues: Qi-Cui Theorem 4.1."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbiq._runtime import isolated
+from torchbiq.bounds.bracket import EPS, Scaled, densify
+from torchbiq.forms import Form, FormLike, SparseForm
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Every M-eigenvalue lies in `[lower, upper]`, in one of the `rows` and in one of the `columns`.
+
+    Attributes:
+        lower, upper: `(...)`.
+        rows: the intervals (14), `(..., m, 2)`.
+        columns: the intervals (15), `(..., n, 2)`.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    rows: Tensor
+    columns: Tensor
+
+
+def off_diagonal(entries: Tensor) -> Tensor:
+    """A copy of `(..., m, n, m, n)` with zeros at `[i, j, i, j]`."""
+    copy = entries.clone(memory_format=torch.contiguous_format)
+    torch.einsum("...ijij->...ij", copy).zero_()
+    return copy
+
+
+def star_sum(entries: Tensor) -> Tensor:
+    """`¼ Σ_pq a[p,j,i,q] + a[p,q,i,j] + a[i,j,p,q] + a[i,q,p,j]`: a quarter of each entry goes to four (i, j)."""
+    straight = entries.sum((-2, -1)) + entries.sum((-4, -3))
+    return (straight + entries.sum((-3, -2)) + entries.sum((-4, -1)).mT) / 4
+
+
+def sparse_star_sum(form: SparseForm, amounts: Tensor) -> Tensor:
+    i, j, k, l = form.indices.unbind(-2)
+    return sum((form.accumulate(a, b, amounts) for a, b in ((i, l), (k, j), (k, l))), form.accumulate(i, j, amounts)) / 4
+
+
+def discs(form: Form) -> tuple[Tensor, Tensor]:
+    """The centres and radii, `(P, m, n)`, of a flat float64 batch. The radii are widened for rounding."""
+    if isinstance(form, SparseForm):
+        i, j, k, l = form.indices.unbind(-2)
+        centres, radii = form.diagonal(), sparse_star_sum(form, form.values.abs() * ((i != k) | (j != l)))
+        terms, error = form.values.shape[-1], torch.zeros_like(form.scale)
+    else:
+        entries, error = densify(form)
+        centres, radii = torch.einsum("pijij->pij", entries), star_sum(off_diagonal(entries).abs_())
+        terms = form.m * form.n
+    return centres, radii * (1 + 4 * (terms + 4) * EPS) + 4 * (error + EPS * form.scale)[:, None, None]
+
+
+def _intervals(form: Form) -> dict[str, Tensor]:
+    centres, radii = discs(form)
+    low, high = centres - radii, centres + radii
+    return {"row_low": low.amin(2), "row_high": high.amax(2), "column_low": low.amin(1), "column_high": high.amax(1)}
+
+
+@isolated
+@torch.no_grad()
+def gershgorin(A: FormLike) -> Intervals:
+    """Intervals that hold every M-eigenvalue of `A`, `(..., m, n, m, n)`, which need not be symmetric.
+
+    They come from the entries as given, so symmetrising first can only narrow them.
+    """
+    batch = Scaled(A)
+    size = batch.form.m * batch.form.n
+    found = batch.solve(_intervals, 64 * size if isinstance(batch.form, SparseForm) else 24 * size**2, "gershgorin")
+    rows, columns = (
+        torch.stack([batch.restore(found[f"{side}_low"], -torch.inf), batch.restore(found[f"{side}_high"], torch.inf)], -1)
+        for side in ("row", "column")
+    )
+    return Intervals(rows[..., 0].amin(-1), rows[..., 1].amax(-1), rows, columns)

@@ -1,0 +1,109 @@
+"""The Gram matrices of `|y|^(2N) f(x, y)`: the affine space over which the SOS bounds optimise.
+
+Rows are the monomials `x[i] y^α` with `|α| = N + 1`, each times the root of its multinomial coefficient. That
+vector has length one on the spheres, so the smallest eigenvalue of any Gram matrix is a lower bound on f.
+Two Gram matrices differ by one that is `idle`: its polynomial is zero.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.dense import triangle, unfold
+from torchbiq.forms.symmetric import monomials, orderings
+
+
+def gram_size(m: int, n: int, order: int) -> int:
+    return m * math.comb(n + order, order + 1)
+
+
+class GramSpace:
+    """Gram matrices of order `N` for forms of size `(m, n)`, multiplying on the y side."""
+
+    def __init__(self, m: int, n: int, order: int, like: Tensor) -> None:
+        self.m, self.n, self.order, self.like = m, n, order, like
+        self.size = gram_size(m, n, order)
+        coefficients = m * (m + 1) // 2 * math.comb(n + 2 * order + 1, 2 * order + 2)
+        self.freedom = self.size * (self.size + 1) // 2 - coefficients
+
+    @functools.cached_property
+    def _lifting(self) -> Tensor:
+        """`L[g, j, a]`, with (monomial g of degree N) × `y[j]` = `Σ_a L[g, j, a]` (monomial a of degree N + 1)."""
+        place = {term: index for index, term in enumerate(monomials(self.n, self.order + 1))}
+        products = [[tuple(sorted((*g, j))) for j in range(self.n)] for g in monomials(self.n, self.order)]
+        index = torch.tensor([[place[term] for term in row] for row in products], device=self.like.device)
+        shares = self.like.new_tensor([[term.count(j) / len(term) for j, term in enumerate(row)] for row in products])
+        return shares.new_zeros(*index.shape, len(place)).scatter(2, index[..., None], shares.sqrt()[..., None])
+
+    @functools.cached_property
+    def _classes(self) -> tuple[Tensor, Tensor]:
+        """For each entry, flattened: which coefficient of the polynomial it adds to, and with what weight."""
+        terms = monomials(self.n, self.order + 1)
+        place = {term: index for index, term in enumerate(monomials(self.n, 2 * self.order + 2))}
+        on_y = torch.tensor([[place[tuple(sorted(a + b))] for b in terms] for a in terms], device=self.like.device)
+        classes = triangle(self.m, self.like.device)[2][:, None, :, None] * len(place) + on_y[:, None, :]
+        roots = self.like.new_tensor([math.sqrt(orderings(term)) for term in terms]).repeat(self.m)
+        classes, weights = classes.flatten(), (roots[:, None] * roots).flatten()
+        return classes, weights / weights.new_zeros(len(weights)).index_add(0, classes, weights**2)[classes].sqrt()
+
+    def lift(self, entries: Tensor) -> Tensor:
+        """One Gram matrix of each form, `(P, size, size)`."""
+        symmetric = symmetric_part(entries)
+        if self.order == 0:
+            return unfold(symmetric)
+        half = torch.einsum("pijkl,glb->pikgjb", symmetric, self._lifting)
+        gram = unfold(torch.einsum("pikgjb,gja->piakb", half, self._lifting))
+        return (gram + gram.mT) / 2
+
+    def moments(self, x: Tensor, y: Tensor) -> Tensor:
+        """The vector of monomials at `(x, y)`, `(P, size)`."""
+        terms = monomials(self.n, self.order + 1)
+        roots = y.new_tensor([math.sqrt(orderings(term)) for term in terms])
+        return (x[:, :, None] * (y[:, torch.tensor(terms, device=y.device)].prod(-1) * roots)[:, None]).flatten(1)
+
+    def first_moments(self, matrix: Tensor) -> Tensor:
+        """The `mn × mn` moment matrix inside one of this order: the adjoint of `lift`."""
+        if self.order == 0:
+            return matrix
+        blocks = matrix.unflatten(2, (self.m, -1)).unflatten(1, (self.m, -1))
+        half = torch.einsum("piakb,glb->pikgal", blocks, self._lifting)
+        return unfold(torch.einsum("pikgal,gja->pijkl", half, self._lifting))
+
+    def idle(self, matrix: Tensor) -> Tensor:
+        """The orthogonal projection of a symmetric matrix on those whose polynomial is zero."""
+        if self.order == 0:
+            return unfold(antisymmetric_part(matrix.view(len(matrix), self.m, self.n, self.m, self.n)))
+        classes, weights = self._classes
+        flat = matrix.flatten(1)
+        coefficients = torch.zeros_like(flat).index_add_(1, classes, flat * weights)
+        return (flat - coefficients[:, classes] * weights).view_as(matrix)
+
+    @functools.cached_property
+    def basis(self) -> Tensor:
+        """A basis of the idle matrices, `(freedom, size, size)`: each trades one entry against another."""
+        classes, weights = self._classes
+        rows, columns = torch.triu_indices(self.size, self.size, device=classes.device)
+        entries = rows * self.size + columns
+        firsts = torch.zeros_like(classes).scatter_reduce(0, classes[entries], entries, "amin", include_self=False)
+        others = entries[entries != firsts[classes[entries]]]
+        places = torch.stack([others, firsts[classes[others]]], 1)
+        basis = weights.new_zeros(len(others), self.size**2)
+        basis = basis.scatter(1, places, weights.new_tensor([1, -1]) / weights[places]).unflatten(1, (self.size,) * 2)
+        basis = basis + basis.mT
+        return basis / basis.flatten(1).norm(dim=1)[:, None, None]
+
+
+def antisymmetric_part(entries: Tensor) -> Tensor:
+    """The part of `(..., m, n, m, n)` that changes sign with (i, k) and with (j, l). It does so exactly."""
+    half = entries - entries.transpose(-4, -2)
+    return (half - half.transpose(-3, -1)) / 4
+
+
+def pack_multiplier(matrix: Tensor, m: int, n: int) -> Tensor:
+    """The free entries `K[i,j,k,l]`, i < k and j < l, of an idle matrix of order 0."""
+    i, k = torch.triu_indices(m, m, 1, device=matrix.device)[:, :, None]
+    j, l = torch.triu_indices(n, n, 1, device=matrix.device)
+    return matrix[:, i * n + j, k * n + l]

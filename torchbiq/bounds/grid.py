@@ -1,0 +1,89 @@
+"""Sampling the smaller sphere on a simplex grid: Ling et al. section 3.3."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import CHUNK_BYTES, TooLargeError, require_count
+from torchbiq._runtime import isolated
+from torchbiq.bounds.bilinear import operator
+from torchbiq.bounds.bracket import Bracket, Scaled, densify, safe_lowest
+from torchbiq.bounds.sos import smaller_side_last
+from torchbiq.bounds.unfolding import value_range
+from torchbiq.forms import Form, FormLike
+from torchbiq.forms.unfolding import unfolded
+
+#: The most points for one tensor up to 10 rows on the larger side; the limit falls with the square beyond.
+MAX_POINTS = 20_000_000
+
+
+def grid_size(n: int, resolution: int) -> int:
+    """The points with every `y[j]²` a multiple of `1/resolution`, counted once for each ±y."""
+    supports = range(1, min(n, resolution) + 1)
+    return sum(math.comb(n, k) * math.comb(resolution - 1, k - 1) * 2 ** (k - 1) for k in supports)
+
+
+def _points(n: int, resolution: int, at_once: int, like: Tensor) -> Iterator[Tensor]:
+    """Those points, about `at_once` at a time."""
+    for size in range(1, min(n, resolution) + 1):
+        signs = like.new_tensor([(1, *rest) for rest in itertools.product((1, -1), repeat=size - 1)])
+        layouts = (
+            (*support, 0, *cuts, resolution)
+            for support in itertools.combinations(range(n), size)
+            for cuts in itertools.combinations(range(1, resolution) if size > 1 else (), size - 1)
+        )
+        while rows := list(itertools.islice(layouts, max(1, at_once // len(signs)))):
+            table = torch.tensor(rows, device=like.device)
+            entries = (table[:, size:].diff().to(like) / resolution).sqrt()[:, None] * signs
+            points = like.new_zeros(*entries.shape[:2], n).scatter(2, table[:, None, :size].expand_as(entries), entries)
+            yield from points.flatten(0, 1).split(at_once)
+
+
+def _solve(form: Form, resolution: int) -> dict[str, Tensor]:
+    entries, error = densify(form)
+    matrix, m, n = operator(smaller_side_last(entries)), max(form.m, form.n), min(form.m, form.n)
+    best, y = torch.full_like(error, torch.inf), error.new_zeros(len(error), n)
+    for points in _points(n, resolution, max(1, CHUNK_BYTES // (32 * m * m * max(1, len(error)))), error):
+        acoustic = (points[:, :, None] * points[:, None]).flatten(1) @ matrix.mT
+        values = safe_lowest(torch.linalg.eigvalsh(acoustic.unflatten(2, (m, m))), (n * n + 4) * error[:, None])
+        value, index = values.min(1)
+        y, best = torch.where((value < best)[:, None], points[index], y), torch.minimum(value, best)
+    acoustic = matrix @ (y[:, :, None] * y[:, None]).flatten(1)[..., None]
+    x = torch.linalg.eigh(acoustic.view(-1, m, m)).eigenvectors[..., 0]
+
+    # Rounding the squares of a minimiser to the grid moves it by a squared distance of at most n/(2d), and
+    # so raises f by at most sin² of that angle times the range. The paper's 1/d is too small for large n.
+    distance = min(n / (2 * resolution), 2) if n > 1 else 0
+    share = distance * (1 - distance / 4)
+    lowest, largest = value_range(torch.linalg.eigvalsh(unfolded(entries)), error)
+    lower = lowest if share > 0.99 else torch.maximum(lowest, best - share / (1 - share) * (largest - best) - 400 * error)
+    x, y = (y, x) if form.m < form.n else (x, y)
+    return {"lower": lower, "x": x, "y": y, "guarantee": share * (largest - lowest)}
+
+
+@isolated
+@torch.no_grad()
+def grid(A: FormLike, resolution: int) -> Bracket:
+    """Minimise exactly over the larger sphere at every grid point, in every sign pattern, of the smaller one.
+
+    With `n = min(m, n)` and `d = resolution`, `upper - minimum <= n/(2d) (maximum - minimum)`. `guarantee` is
+    that, with the unfolding's range for `maximum - minimum`.
+
+    Args:
+        A: `(..., m, n, m, n)`.
+        resolution: the squares of a grid point's entries are multiples of `1/resolution`.
+    """
+    resolution = require_count(resolution, "resolution")
+    batch = Scaled(A)
+    m, n = max(batch.form.m, batch.form.n), min(batch.form.m, batch.form.n)
+    count, limit = grid_size(n, resolution), MAX_POINTS * 100 // max(m, 10) ** 2
+    if count > limit:
+        shown = f"{count}" if count < 10**15 else f"about 1e{math.log10(count):.0f}"
+        raise TooLargeError(
+            f"A grid of resolution {resolution} in {n} dimensions has {shown} points, above the limit of {limit}. "
+            "Use a lower resolution, or bounds.branch_and_bound, which refines only where it must."
+        )
+    return batch.bracket(Bracket, batch.solve(lambda form: _solve(form, resolution), 64 * (m * n) ** 2, "grid"))

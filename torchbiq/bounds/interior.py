@@ -1,0 +1,83 @@
+"""A primal-dual interior-point method for the SOS bound, for Gram spaces with few free parameters.
+
+It maximises γ subject to `S = G + Σ κ[p] basis[p] - γI ⪰ 0`, by Mehrotra's predictor and corrector along the
+HKM direction. `X` is the moment matrix, Ling's Z. Every iterate is strictly feasible.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbiq.bounds.gram import GramSpace
+
+State = dict[str, Tensor]
+
+
+class InteriorPoint:
+    steps, max_rounds = 1, 50
+
+    def __init__(self, space: GramSpace) -> None:
+        self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
+        self.basis = torch.cat([-self.eye[None], space.basis])
+
+    def begin(self, gram: Tensor, idle: Tensor, moments: Tensor | None) -> State:
+        """Start in the middle of the cone, since a point on its boundary would only slow the method."""
+        eigenvalues = torch.linalg.eigvalsh(gram + idle)
+        level = eigenvalues[:, 0] - 0.1 * (eigenvalues[:, -1] - eigenvalues[:, 0]) - 1e-9
+        slack = gram + idle - level[:, None, None] * self.eye
+        return {"idle": idle, "level": level, "slack": slack, "moments": (self.eye / len(self.eye)).expand_as(gram)}
+
+    def advance(self, state: State) -> State:
+        """One iteration. `level` estimates the bound, and `gap` how far it is from the best."""
+        slack, moments, size = state["slack"], state["moments"], len(self.eye)
+        factors, failed = torch.linalg.cholesky_ex(torch.stack([slack, moments]))
+        whiten = torch.linalg.solve_triangular(factors, self.eye, upper=False)
+        inverse = whiten[0].mT @ whiten[0]
+        flat = self.basis.flatten(1)
+        images = (moments @ self.basis.transpose(0, 1).flatten(1)).view(len(slack), -1, size) @ inverse
+        schur = images.view(len(slack), size, -1, size).transpose(1, 2).flatten(2) @ flat.T
+        schur.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
+        system, singular = torch.linalg.cholesky_ex(schur)
+
+        def direction(target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            side = target.flatten(1) @ flat.T
+            side[:, 0] += 1
+            weights = torch.cholesky_solve(side[..., None], system)[..., 0]
+            on_slack = (weights @ flat).view_as(slack)
+            on_moments = target - moments @ on_slack @ inverse
+            return weights[:, 0], on_slack, (on_moments + on_moments.mT) / 2 - moments
+
+        _, on_slack, on_moments = direction(torch.zeros_like(slack))
+        reach = _rough_reach(torch.stack([slack, moments]), torch.stack([on_slack, on_moments]))
+        gap = _inner(slack, moments)
+        forecast = _inner(slack + reach[0] * on_slack, moments + reach[1] * on_moments)
+        centre = (forecast / gap).clamp(0.03, 1).square() * gap / size
+        on_level, on_slack, on_moments = direction(centre[:, None, None] * inverse - on_moments @ on_slack @ inverse)
+
+        whitened = whiten @ torch.stack([on_slack, on_moments]) @ whiten.mT
+        sound = (failed.sum(0) + singular == 0) & whitened.sum((0, 2, 3)).isfinite()
+        fall = -torch.linalg.eigvalsh(whitened.nan_to_num_(0, 0, 0))[..., 0]
+        length = (0.97 / fall.clamp_min(0.97))[..., None, None]
+        on_slack = torch.where(sound[:, None, None], length[0] * on_slack, 0)
+        on_level = torch.where(sound, length[0, :, 0, 0] * on_level, 0)
+        slack, moments = slack + on_slack, torch.where(sound[:, None, None], moments + length[1] * on_moments, moments)
+        return {
+            "idle": state["idle"] + on_slack + on_level[:, None, None] * self.eye,
+            "level": state["level"] + on_level,
+            "slack": slack,
+            "moments": moments,
+            "gap": _inner(slack, moments),
+            "stuck": ~sound,
+        }
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((-2, -1))
+
+
+def _rough_reach(matrix: Tensor, step: Tensor) -> Tensor:
+    """About how much of `step` keeps `matrix` definite, from three Cholesky tests; an eigenvalue costs nine."""
+    shortfall = torch.full_like(matrix[..., :1, :1], -2.0)  # the log of 1 - length
+    for change in (1.2, 0.6, 0.3):
+        fits = torch.linalg.cholesky_ex(torch.addcmul(matrix, 1 - shortfall.exp(), step)).info == 0
+        shortfall = shortfall + torch.where(fits, -change, change)[..., None, None]
+    return (1 - (shortfall + 0.3).exp()).clamp_min(0)

@@ -1,0 +1,39 @@
+"""The best rank-one approximation of a biquadratic tensor: Ling et al. section 1."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbiq.eigen.biquadratic import m_eig
+from torchbiq.forms import FormLike, as_form
+
+
+@dataclass(frozen=True)
+class RankOne:
+    """The tensor `value * x ∘ y ∘ x ∘ y`, with `value` and `converged` `(...)`, x `(..., m)` and y `(..., n)`."""
+
+    value: Tensor
+    x: Tensor
+    y: Tensor
+    converged: Tensor
+
+    def to_dense(self) -> Tensor:
+        """The entries, `(..., m, n, m, n)`."""
+        return torch.einsum("...,...i,...j,...k,...l->...ijkl", self.value, self.x, self.y, self.x, self.y)
+
+
+def best_rank_one(A: FormLike, *, starts: int | None = None, seed: int = 0) -> RankOne:
+    """The rank-one tensor nearest to `A`, `(..., m, n, m, n)`, in the Frobenius norm, by local search.
+
+    It is the M-eigenpair of largest size, and leaves a squared error of `‖A‖² - value²`.
+    """
+    form = as_form(A)
+    low, high = (m_eig(form, which, starts=starts, seed=seed) for which in ("smallest", "largest"))
+    negative = low.value.abs() >= high.value.abs()
+    return RankOne(
+        torch.where(negative, low.value, high.value),
+        torch.where(negative[..., None], low.x, high.x),
+        torch.where(negative[..., None], low.y, high.y),
+        low.converged & high.converged,
+    )

@@ -1,0 +1,54 @@
+"""The minimum eigenvalue method: Ling et al. (4.4)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbiq._runtime import isolated
+from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify, safe_lowest
+from torchbiq.forms import Form, FormLike, SparseForm
+from torchbiq.forms.unfolding import sparse_lowest, svd_rounding, unfolded
+
+
+@dataclass(frozen=True)
+class UnfoldingBracket(Bracket):
+    """A Bracket with `largest`, `(...)`: `λmax(B)`, which no M-eigenvalue exceeds. It is inf for sparse input."""
+
+    largest: Tensor
+
+
+def value_range(eigenvalues: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+    """Bounds on the smallest and the largest M-eigenvalue, from the unfolding's eigenvalues."""
+    return safe_lowest(eigenvalues, error), -safe_lowest(-eigenvalues.flip(-1), error)
+
+
+def _dense(form: Form) -> dict[str, Tensor]:
+    entries, error = densify(form)
+    eigenvalues, vectors = torch.linalg.eigh(unfolded(entries))
+    lower, largest = value_range(eigenvalues, error)
+    x, y = svd_rounding(dense_twin(form, entries), vectors[:, None, :, 0].unflatten(-1, (form.m, form.n)))
+    guarantee = (1 - 1 / min(form.m, form.n)) * (largest - lower)
+    return {"lower": lower, "x": x, "y": y, "largest": largest, "guarantee": guarantee}
+
+
+def _sparse(form: Form) -> dict[str, Tensor]:
+    assert isinstance(form, SparseForm)
+    lower, vector = sparse_lowest(form)
+    x, y = svd_rounding(form, vector[:, None])
+    unknown = torch.full_like(lower, torch.inf)
+    return {"lower": lower, "x": x, "y": y, "largest": unknown, "guarantee": unknown}
+
+
+@isolated
+@torch.no_grad()
+def unfolding(A: FormLike) -> UnfoldingBracket:
+    """`λmin(B)` of the symmetrised `mn × mn` unfolding of `A`, `(..., m, n, m, n)`, and its SVD rounding.
+
+    `guarantee` is `(1 - 1/min(m, n)) (λmax(B) - λmin(B))`, from Theorem 4.2. Sparse input stays sparse and
+    uses Lanczos, so there `lower` is marked as an `estimate`.
+    """
+    batch = Scaled(A)
+    size, sparse = batch.form.m * batch.form.n, isinstance(batch.form, SparseForm)
+    found = batch.solve(_sparse if sparse else _dense, 256 * size if sparse else 56 * size**2, "unfolding")
+    return batch.bracket(UnfoldingBracket, found, estimate=sparse)

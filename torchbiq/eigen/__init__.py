@@ -1,0 +1,1 @@
+"""Eigenpairs: the extreme ones by local search, and whole spectra."""

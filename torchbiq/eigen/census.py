@@ -1,0 +1,90 @@
+"""From rough points to a list of real eigenpairs: polish, discard, mark, merge and sort."""
+
+import enum
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import chunks
+from torchbiq.eigen import multistart
+from torchbiq.eigen.homotopy import first_alike
+from torchbiq.forms.base import Kernel
+from torchbiq.geometry import Spheres, canonical_sign
+from torchbiq.optim.loop import Control, State
+from torchbiq.optim.newton import NearestStationary
+
+
+class Kind(enum.IntEnum):
+    """What an eigenvector is to the polynomial on the spheres. Results hold these as integer tensors."""
+
+    MINIMUM = 0  #: a strict local minimum
+    MAXIMUM = 1  #: a strict local maximum
+    SADDLE = 2
+    DEGENERATE = 3  #: the Hessian is singular, as on a continuum of eigenvectors
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How finely the input's precision lets eigenpairs be told apart, in the unit of its kernel."""
+
+    residual: float
+    value: float
+    curvature: float
+
+    @classmethod
+    def of(cls, dtype: torch.dtype, scale_over_unit: float) -> "Resolution":
+        blur = torch.finfo(dtype).eps * scale_over_unit  # what rounding the entries did to the tensor
+        return cls(max(1e-11, 4 * blur), max(1e-9, 32 * blur), max(1e-7, 32 * blur))
+
+
+def real_parts(points: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The real direction nearest to each block of complex `(N, d)`, and how far from real each point is."""
+    blocks = [block * (block * block).sum(-1, keepdim=True).angle().mul(-0.5j).exp() for block in points.split(sizes, -1)]
+    turned = torch.cat(blocks, -1)
+    return turned.real.contiguous(), turned.imag.abs().amax(-1)
+
+
+def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> State:
+    """Polish `(N, d)` points of one problem, keep those that became eigenvectors, and mark each."""
+    spheres, size = Spheres(kernel.sizes, points), points.shape[-1]
+    found = []
+    for part in chunks(len(points), 8 * size * (kernel.workspace + 16 * size)):
+        start = spheres.normalize(points[None, part])
+        outcome = multistart.run(NearestStationary(spheres), kernel, start, 1e-14, Control(80))
+        point = outcome["point"][:, outcome["residual"].flatten() <= resolution.residual]
+        point = torch.cat([canonical_sign(block) for block in point.split(kernel.sizes, -1)], -1)
+        if kernel.degree % 2:  # (λ, x) and (-λ, -x) are one pair
+            point = torch.where(kernel(point)[0] < -resolution.value, -point, point)
+        value, gradient = kernel(point)
+        residual = spheres.project(point, gradient).norm(dim=-1)[0]
+        hessian = kernel.hessian(point)
+        above_all = 1 + 4 * float(hessian.abs().sum(-1).max()) if hessian.numel() else 1.0
+        curvatures = torch.linalg.eigvalsh(spheres.hessian(point, gradient, hessian, above_all))[0]
+        curvatures = curvatures[:, : size - len(kernel.sizes)]
+        # By Kantorovich, a curvature below √residual is one that the true eigenvector may not have at all.
+        flat = curvatures.abs() <= (10 * residual.sqrt()).clamp_min(resolution.curvature)[:, None]
+        index = ((curvatures < 0) & ~flat).sum(-1)
+        kind = torch.where(index == curvatures.shape[-1], int(Kind.MAXIMUM), int(Kind.SADDLE))
+        kind = kind.masked_fill(index == 0, Kind.MINIMUM).masked_fill(flat.any(-1), Kind.DEGENERATE)
+        found.append({"point": point[0], "value": value[0, :, 0], "residual": residual, "kind": kind, "index": index})
+    return multistart.join(found, 0)
+
+
+def merged(pairs: State, kernel: Kernel, resolution: Resolution, by_value: bool) -> State:
+    """One entry for each pair up to sign, ascending, with its `hits`. Degenerate ones merge by value.
+
+    With `by_value` all do, and a value that is degenerate anywhere is listed as degenerate.
+    """
+    value = pairs["value"].abs() if kernel.degree % 2 else pairs["value"]
+    order = value.argsort(stable=True)
+    pairs = {key: tensor[order] for key, tensor in (pairs | {"value": value}).items()}
+    count, degenerate = len(order), pairs["kind"] == Kind.DEGENERATE
+    level = (pairs["value"].diff(prepend=pairs["value"][:1]) > resolution.value).cumsum(0)
+    group = level if by_value else torch.where(degenerate, level, count + first_alike(pairs["point"], kernel.sizes, 1e-11))
+    ranked = (pairs["residual"] + ~degenerate).argsort(stable=True)  # within a group, the best stands for it
+    groups, member, hits = group[ranked].unique(return_inverse=True, return_counts=True)
+    places = torch.arange(count, device=order.device)
+    chosen = ranked[torch.full_like(groups, count).scatter_reduce(0, member, places, "amin")]
+    chosen, ascending = chosen.sort()
+    return {key: tensor[chosen] for key, tensor in pairs.items()} | {"hits": hits[ascending]}

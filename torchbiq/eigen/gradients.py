@@ -1,0 +1,94 @@
+"""Derivatives of an eigenpair, taken at the solution so that nothing of the solver is unrolled.
+
+The value's derivative is that of `f` at the fixed vector (the envelope theorem). The vector moves by
+`-H⁺ d(∇f)`, with `H` the Riemannian Hessian (the implicit function theorem).
+"""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import chunks, require_memory
+from torchbiq._runtime import isolated
+from torchbiq.forms.base import Kernel
+from torchbiq.geometry import Spheres, dot
+
+
+class Polynomial(Protocol):
+    """A flat batch of polynomials, as a function of the tensors that define them."""
+
+    def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
+        """`f` at `point`, `(P, d)`, differentiable in both arguments."""
+
+    def kernel(self, tensors: Sequence[Tensor]) -> Kernel: ...
+
+
+def _inverse_hessian_times(kernel: Kernel, point: Tensor, vector: Tensor) -> Tensor:
+    """`H⁺ vector`. Directions in which the minimum is flat get no derivative, which keeps it finite."""
+    size = point.shape[-1]
+    require_memory(32 * size * size, "The derivative of an eigenvector", "Differentiate the value alone.")
+    spheres, flat = Spheres(kernel.sizes, point), torch.finfo(point.dtype).eps ** 0.5
+    solutions = []
+    for part in chunks(len(point), 8 * size * (kernel.workspace + 8 * size)):
+        piece, at = kernel.select(part), point[part, None]
+        hessian = spheres.hessian(at, piece.gradient(at), piece.hessian(at), radial=0.0)[:, 0]
+        inverse = torch.linalg.pinv(hessian, atol=flat, rtol=0, hermitian=True)
+        solutions.append(dot(inverse, vector[part, None])[..., 0])
+    return torch.cat(solutions) / (kernel.unit[:, None] * (kernel.degree / len(kernel.sizes)))
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """Marks a vector's gradient, so that differentiating it again raises instead of being wrong."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise NotImplementedError("Eigenvalues can be differentiated twice, and eigenvectors once.")
+
+
+class _Eigenpair(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, polynomial: Polynomial, value: Tensor, point: Tensor, *tensors: Tensor) -> Any:
+        value, point = value.clone(), point.clone()
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(point, *tensors)  # saved as an output, `point` carries second derivatives
+        ctx.polynomial = polynomial
+        return value, point
+
+    @staticmethod
+    @isolated
+    def backward(ctx: Any, on_value: Tensor | None, on_point: Tensor | None) -> Any:
+        point, *tensors = ctx.saved_tensors
+        again, needed = torch.is_grad_enabled(), ctx.needs_input_grad[3:]
+        totals: list[Tensor | None] = [None] * sum(needed)
+        with torch.enable_grad():
+            # Aliases make these partial derivatives: the path through `point` does not reach them.
+            aliases = [tensor.view_as(tensor) for tensor in tensors]
+            inputs = [alias for alias, need in zip(aliases, needed, strict=True) if need]
+            if on_value is not None:
+                value = ctx.polynomial.value(aliases, point if again else point.detach())
+                totals = list(torch.autograd.grad(value, inputs, on_value, create_graph=again))
+            if on_point is not None:
+                kernel = ctx.polynomial.kernel([tensor.detach() for tensor in tensors])
+                move = _inverse_hessian_times(kernel, point.detach(), -on_point.detach())
+                at = point.detach().requires_grad_()
+                (slope,) = torch.autograd.grad(ctx.polynomial.value(aliases, at).sum(), at, create_graph=True)
+                for place, part in enumerate(torch.autograd.grad(slope, inputs, move)):
+                    part = _FirstOrderOnly.apply(part, point, on_point) if again else part
+                    total = totals[place]
+                    totals[place] = part if total is None else total + part
+        return None, None, None, *(totals.pop(0) if need else None for need in needed)
+
+
+def differentiable(
+    polynomial: Polynomial, tensors: Sequence[Tensor], value: Tensor, point: Tensor
+) -> tuple[Tensor, Tensor]:
+    """An eigenvalue `(P,)` and its vector `(P, d)`, joined to the autograd graph of `tensors`."""
+    if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in tensors):
+        return value, point
+    return _Eigenpair.apply(polynomial, value, point, *tensors)

@@ -1,0 +1,170 @@
+"""One batched path tracker, from a start system to any kernel, in complex128.
+
+A path solves `g_t(z) = λ z` on each block, with `g_t = (1 - t) g_start + t g_target`. Each step works in the
+affine chart through the present point and normal to it, so no path runs off to infinity.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import chunks
+from torchbiq.eigen.start_systems import StartSystem
+from torchbiq.forms.base import Kernel
+from torchbiq.optim.loop import Control, Objective, Solver, State, Status, choose, is_running, minimize
+
+#: An endpoint whose Jacobian has a larger inverse than this is singular, as far as float64 can tell.
+_CONDITION_LIMIT = 1e7
+_SAME_POINT = 1e-11  # of 1 - |cos|, an angle of 4e-6
+_ERROR_TARGETS = (2e-3, 1e-5, 1e-7)  # of one predictor step: first for all paths, then for the suspect ones
+
+
+def _length(vector: Tensor) -> Tensor:
+    return torch.view_as_real(vector).square().sum((-2, -1)).sqrt()[..., None]
+
+
+@dataclass
+class Homotopy:
+    start: StartSystem
+    target: Kernel
+    member: Tensor  # (d, blocks): which block each coordinate belongs to
+
+    def normalize(self, point: Tensor) -> Tensor:
+        return point * ((point.conj() * point) @ self.member @ self.member.T).real.rsqrt()
+
+    def linearize(self, point: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The bordered Jacobian, and as two columns the derivative in t and the residual."""
+        size, blocks = self.member.shape
+        start = self.start.hessian(point)
+        change = self.target.hessian(point) - start
+        hessian = torch.addcmul(start, t[..., None].to(point.dtype), change)
+        euler = point[..., None, :] / (self.target.degree - 1)  # a homogeneous gradient is its Hessian times z
+        gradient, conjugate = (hessian * euler).sum(-1), point.conj().resolve_conj()
+        value = (((conjugate * gradient) @ self.member) / ((conjugate * point) @ self.member)) @ self.member.T
+        jacobian = point.new_zeros(*point.shape[:2], size + blocks, size + blocks)
+        jacobian[..., :size, :size] = hessian
+        jacobian.diagonal(dim1=-2, dim2=-1)[..., :size] -= value
+        jacobian[..., :size, size:] = point[..., None] * self.member
+        jacobian[..., size:, :size] = conjugate[..., None, :] * self.member.T
+        sides = point.new_zeros(*point.shape[:2], size + blocks, 2)
+        sides[..., :size, 0] = (change * euler).sum(-1)
+        sides[..., :size, 1] = gradient - value * point
+        return jacobian, sides
+
+    def directions(self, point: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The path's velocity, and Newton's correction."""
+        solution = -torch.linalg.solve_ex(*self.linearize(point, t)).result[..., : point.shape[-1], :]
+        return solution[..., 0], solution[..., 1]
+
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        return self.target(point)
+
+    def select(self, problems: Tensor | slice) -> Self:
+        return replace(self, target=self.target.select(problems))
+
+
+@dataclass
+class Tracker(Solver):
+    """A Runge-Kutta predictor and two Newton corrections. A path's `value` is its t, `length` its step."""
+
+    error_target: float
+    check_every = 2
+
+    def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
+        return gradient
+
+    def begin(self, objective: Objective, state: State) -> State:
+        point = state["point"]
+        t = point.real.new_zeros(*point.shape[:2], 1)
+        counts = {"iterations": t.long(), "status": t.long() + int(Status.RUNNING)}
+        velocity = cast(Homotopy, objective).directions(point, t)[0]
+        return counts | {"value": t, "residual": t, "length": t + 0.05, "velocity": velocity}
+
+    def step(self, objective: Objective, state: State) -> State:
+        path, running = cast(Homotopy, objective), is_running(state)
+        z, t, k1 = state["point"], state["value"], state["velocity"]
+        end = (t + state["length"]).clamp(max=1)
+        h = end - t
+        k2 = path.directions(z + h / 2 * k1, t + h / 2)[0]
+        k3 = path.directions(z + h / 2 * k2, t + h / 2)[0]
+        k4 = path.directions(z + h * k3, end)[0]
+        z = path.normalize(z + h / 6 * (k1 + 2 * (k2 + k3) + k4))
+        first = path.directions(z, end)[1]
+        velocity, second = path.directions(z + first, end)
+        error, left = _length(first), _length(second)
+        # Corrections that shrink fast show that the prediction lay well inside its own path's basin.
+        accepted = running & (error <= 8 * self.error_target) & (left <= 0.05 * error + 1e-9)
+        growth = torch.minimum(self.error_target / error, 0.01 * (error + 1e-6) / left).pow(0.2).clamp(0.4, 2.5)
+        arrived = {"point": path.normalize(z + first + second), "value": end, "residual": left, "velocity": velocity}
+        changes = choose(accepted, arrived, state)
+        changes["length"] = h * torch.where(accepted, growth.nan_to_num(2.5), 0.35)
+        status = state["status"].masked_fill(running & (changes["length"] < 1e-10), Status.STALLED)
+        status = status.masked_fill(accepted & (end == 1), Status.CONVERGED)
+        return changes | {"status": status, "iterations": state["iterations"] + running}
+
+
+def _track(path: Homotopy, start: Tensor, error_target: float, report: Callable[[int], object] | None) -> State:
+    """Follow `start`, `(P, N, d)`, to t = 1. Gives each path's end, whether it is regular, and whether lost."""
+    ends = []
+    for part in chunks(start.shape[1], len(start) * 16 * 16 * start.shape[-1] ** 2):
+        tracker, state = Tracker(error_target), {"point": path.normalize(start[:, part])}
+        control = Control(int(400 * (_ERROR_TARGETS[0] / error_target) ** 0.2), finished=report)
+        outcome = minimize(tracker, path, state | tracker.begin(path, state), control)
+        point, one = outcome["point"], torch.ones_like(outcome["value"])
+        for _ in range(3):
+            correction = path.directions(point, one)[1]
+            point = torch.where(_length(correction) < 0.1, path.normalize(point + correction), point)
+        inverse = torch.linalg.inv_ex(path.linearize(point, one)[0]).inverse
+        regular = (_length(inverse.flatten(-2)) < _CONDITION_LIMIT) & (_length(correction) < 1e-8)
+        ends.append({"point": point, "regular": regular[..., 0], "lost": outcome["value"][..., 0] < 1 - 1e-4})
+    return {key: torch.cat([end[key] for end in ends], 1) for key in ends[0]}
+
+
+def first_alike(points: Tensor, sizes: tuple[int, ...], closeness: float) -> Tensor:
+    """For each of `(N, d)` points with unit blocks, the first whose blocks are all parallel to its own."""
+    firsts = []
+    for part in chunks(len(points), 64 * len(points)):
+        alike = torch.ones((), dtype=torch.bool, device=points.device)
+        for block in points.split(sizes, -1):
+            overlap = block[part].conj() @ block.T
+            square = overlap.real.square() + overlap.imag.square() if points.is_complex() else overlap.square()
+            alike = alike & (square > 1 - 2 * closeness)
+        firsts.append(alike.to(torch.uint8).argmax(1) if len(points) else alike.sum(1))
+    return torch.cat(firsts)
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """Where one problem's paths ended."""
+
+    regular: Tensor  # (R, d), distinct
+    others: Tensor  # (N - R, d): singular, repeated or short of the end
+    lost: int  # paths that stopped well before t = 1 or ran into another's regular solution
+
+
+def track_all(start: StartSystem, target: Kernel, report: Callable[[int], object]) -> list[Endpoints]:
+    """Track every path of every problem. Those that fail or merge are tracked again with shorter steps."""
+    solutions, sizes = start.solutions(), target.sizes
+    lengths = torch.tensor(sizes, device=solutions.device)
+    member = torch.eye(len(sizes), dtype=solutions.dtype, device=solutions.device).repeat_interleave(lengths, 0)
+    path = Homotopy(start, target.to(torch.complex128), member)
+    ends = _track(path, solutions.expand(len(target.unit), -1, -1), _ERROR_TARGETS[0], report)
+    results = []
+    for problem in range(len(target.unit)):
+        end = {key: tensor[problem] for key, tensor in ends.items()}
+        for error_target in (*_ERROR_TARGETS[1:], None):
+            regular = end["regular"].nonzero()[:, 0]
+            first = regular[first_alike(end["point"][regular], sizes, _SAME_POINT)]
+            merged = first != regular
+            suspects = torch.cat([end["lost"].nonzero()[:, 0], regular[merged], first[merged]]).unique()
+            if error_target is None or len(suspects) == 0:
+                break
+            again = _track(path.select(slice(problem, problem + 1)), solutions[None, suspects], error_target, None)
+            end = {key: tensor.index_copy(0, suspects, again[key][0]) for key, tensor in end.items()}
+        distinct = torch.zeros_like(end["regular"]).index_fill(0, regular[~merged], True)
+        lost = int((~distinct & (end["lost"] | end["regular"])).sum())
+        results.append(Endpoints(end["point"][distinct], end["point"][~distinct], lost))
+    return results

@@ -1,0 +1,69 @@
+"""The shifted multilinear form on four spheres, whose minimum PAM finds (Chen, He, Wang and Zhou, 2022)."""
+
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import torch
+from torch import Tensor
+
+from torchbiq.forms.base import BiquadraticKernel
+from torchbiq.geometry import Spheres, dot
+from torchbiq.optim.loop import Control, Objective, State, Status, minimize
+from torchbiq.optim.pam import Alternating
+from torchbiq.optim.search import SphereSolver
+
+
+@dataclass
+class Multilinear:
+    """`F(u, v, w, z) = Σ a[i,j,k,l] u[i] v[j] w[k] z[l] - α (u·w)(v·z)`, with `alpha` of shape `(P, 1, 1)`."""
+
+    kernel: BiquadraticKernel
+    alpha: Tensor
+
+    def partial(self, blocks: list[Tensor], index: int) -> Tensor:
+        partner, first, second = (blocks[(index + offset) % 4] for offset in (2, 1, 3))
+        along = self.kernel.along_y if index % 2 else self.kernel.along_x
+        image = along(partner.mT.contiguous(), first.mT.contiguous(), second.mT.contiguous()).mT
+        return image - self.alpha * dot(first, second) * partner
+
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        blocks = list(point.split(self.kernel.sizes * 2, -1))
+        partials = [self.partial(blocks, index) for index in range(4)]
+        return dot(blocks[0], partials[0]), torch.cat(partials, -1)
+
+    def select(self, problems: Tensor) -> Self:
+        return type(self)(self.kernel.select(problems), self.alpha[problems])
+
+
+class _Sweeps(Alternating):
+    def partial(self, objective: Objective, blocks: list[Tensor], index: int) -> Tensor:
+        return cast(Multilinear, objective).partial(blocks, index)
+
+
+def best_pair(kernel: BiquadraticKernel, solver: SphereSolver, point: Tensor, tolerance: Tensor) -> State:
+    """The state at the best of (u, v), (u, z), (w, v) and (w, z)."""
+    u, v, w, z = point.split(kernel.sizes * 2, -1)
+    pairs = torch.stack([torch.cat([x, y], -1) for x in (u, w) for y in (v, z)], 2)
+    best = kernel(pairs.flatten(1, 2))[0].view(*pairs.shape[:3], 1).argmin(2, keepdim=True)
+    return solver.init(kernel, pairs.take_along_dim(best, 2)[:, :, 0], tolerance)
+
+
+def solve_pam(
+    kernel: BiquadraticKernel, start: Tensor, tolerance: Tensor, control: Control
+) -> State:
+    """Run PAM from `(x, y, x, y)`. The outcome, and its status, are those of the pair that it returns."""
+    # At α = λmax(B) exactly, F can be flat across u ≠ w; a little more ties the two halves together.
+    ceiling = kernel.ceiling()[:, None, None]
+    objective = Multilinear(kernel, ceiling + 0.01 * (1 + ceiling.abs()))
+    solver = _Sweeps(Spheres(kernel.sizes * 2, start), proximal=(0.0,) * 4)
+    state = solver.init(objective, start.repeat(1, 1, 2), tolerance / 4)
+    outcome = minimize(solver, objective, state, replace(control, finalists=0))
+    pair = best_pair(kernel, _Sweeps(Spheres(kernel.sizes, start), ()), outcome["point"], tolerance)
+    stopped = outcome["status"].masked_fill(outcome["status"] == Status.CONVERGED, Status.STALLED)
+    status = torch.where(pair["status"] == Status.CONVERGED, pair["status"], stopped)
+    for entry in control.trace or []:
+        entry[..., :1].add_(objective.alpha).div_(2)
+    return {key: pair[key] for key in ("point", "value", "residual")} | {
+        "status": status,
+        "iterations": outcome["iterations"],
+    }

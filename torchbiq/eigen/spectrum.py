@@ -1,0 +1,128 @@
+"""Every real eigenpair of a symmetric or a biquadratic tensor."""
+
+import functools
+import math
+
+import torch
+
+from torchbiq._checks import ArrayLike, TooLargeError, require_choice, require_count
+from torchbiq._runtime import generator, isolated
+from torchbiq.eigen import multistart
+from torchbiq.eigen.listing import Batch, Spectrum
+from torchbiq.eigen.start_systems import DiagonalBiquadratic, DiagonalSymmetric, m_count, z_count
+from torchbiq.eigen.starts import random_starts
+from torchbiq.eigen.survey import (
+    MULTISTART,
+    by_eigh,
+    by_homotopy,
+    by_iteration,
+    by_newton,
+    equation_runs,
+    power_runs,
+)
+from torchbiq.eigen.symmetric import check_shift, symmetric_starts
+from torchbiq.forms import FormLike, as_form
+from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric
+
+#: The most paths that a homotopy tracks for one tensor, unless the caller raises `max_paths`.
+MAX_PATHS = 10_000
+_STARTS = 512
+_VARIANTS = {"fr-cg": "fletcher-reeves", "prp-cg": "polak-ribiere"}
+
+
+def _within_limit(method: str, paths: int, max_paths: int) -> bool:
+    within = paths <= require_count(max_paths, "max_paths")
+    if method == "homotopy" and not within:
+        raise TooLargeError(
+            f"A homotopy would track {_spoken(paths)} paths, above max_paths={max_paths}. "
+            "Raise max_paths, or use method='auto' for a multistart search."
+        )
+    return within
+
+
+def _spoken(count: int) -> str:
+    return str(count) if count < 10**18 else f"about 1e{math.log10(count):.0f}"
+
+
+def _multistart_reason(method: str, paths: int) -> str:
+    return f"a homotopy would need {_spoken(paths)} paths, and {MULTISTART}" if method == "auto" else MULTISTART
+
+
+def _require_hessians(size: int) -> None:
+    if size > multistart.NEWTON_LIMIT:
+        raise TooLargeError(
+            f"A spectrum in {size} variables is above the limit of {multistart.NEWTON_LIMIT}. "
+            "m_eig and z_eig find the extreme eigenvalues."
+        )
+
+
+@isolated
+@torch.no_grad()
+def m_spectrum(
+    A: FormLike, method: str = "auto", *, starts: int = _STARTS, seed: int = 0, max_paths: int = MAX_PATHS
+) -> Spectrum:
+    """Every real M-eigenpair of each tensor, `(..., m, n, m, n)`.
+
+    A complete spectrum lists every pair, even where values repeat. An incomplete one lists each value once.
+
+    Args:
+        method: "homotopy" tracks a path to every complex solution, "newton" searches from many starts, and
+            "auto" is the first within `max_paths`, which 5 × 5 is, and the second beyond.
+        starts: of the Newton search, which also backs up a homotopy that came out incomplete.
+    """
+    require_choice(method, ("auto", "homotopy", "newton"), "method")
+    form = as_form(A)
+    _require_hessians(form.m + form.n)
+    paths = m_count(form.m, form.n)
+    tracked = _within_limit(method, paths, max_paths) and method != "newton"
+    batch = Batch(form.flatten().detach().to(torch.float64).kernel(), form.scale)
+    like = batch.kernel.unit
+    start = random_starts((form.m, form.n), require_count(starts, "starts"), seed, like).expand(len(like), -1, -1)
+    if tracked:
+        system = DiagonalBiquadratic(form.m, form.n, generator(seed), like)
+        return batch.spectrum(by_homotopy(batch, system, paths, start))
+    return batch.spectrum(by_newton(batch, start, _multistart_reason(method, paths)))
+
+
+@isolated
+@torch.no_grad()
+def z_spectrum(
+    T: ArrayLike,
+    method: str = "auto",
+    order: int | None = None,
+    *,
+    starts: int | ArrayLike = _STARTS,
+    max_iter: int = 3000,
+    seed: int = 0,
+    shift: float | None = None,
+    max_paths: int = MAX_PATHS,
+) -> Spectrum:
+    """Every real Z-eigenpair of each symmetric tensor, `(..., n, ..., n)`.
+
+    Args:
+        method: "auto", "homotopy" and "newton" are those of `m_spectrum`. "fr-cg" and "prp-cg" are
+            Zeng-Zhou's root finders, which reach saddles too, and "sshopm" reaches the local extremes. These
+            three list each pair on which a start converged, and a continuum once.
+        order, starts, seed, shift: as for `z_eig`.
+        max_iter: the most iterations of one start of "fr-cg", "prp-cg" or "sshopm".
+    """
+    require_choice(method, ("auto", "homotopy", "newton", "sshopm", *_VARIANTS), "method")
+    check_shift(shift, method)
+    require_count(max_iter, "max_iter")
+    tensor, scale = as_symmetric(T, order)
+    n, degree = tensor.shape[-1], tensor.ndim - 1
+    _require_hessians(n)
+    paths = z_count(n, degree)
+    tracked = _within_limit(method, paths, max_paths) and method != "newton"
+    batch = Batch(SymmetricKernel(tensor.double(), scale.flatten().double()), scale)
+    start = symmetric_starts(starts, n, seed, scale.double())
+    if method in _VARIANTS:
+        runs = functools.partial(equation_runs, variant=_VARIANTS[method], max_iter=max_iter)
+        return batch.spectrum(by_iteration(batch, start, runs))
+    if method == "sshopm":
+        return batch.spectrum(by_iteration(batch, start, functools.partial(power_runs, shift=shift, max_iter=max_iter)))
+    if not tracked:
+        return batch.spectrum(by_newton(batch, start, _multistart_reason(method, paths)))
+    if degree == 2:
+        return batch.spectrum(by_eigh(batch, start))
+    return batch.spectrum(by_homotopy(batch, DiagonalSymmetric(n, degree, generator(seed), start), paths, start))

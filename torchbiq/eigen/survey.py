@@ -1,0 +1,122 @@
+"""The ways to list real eigenpairs: by homotopy, or by one of several multistart searches."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import chunks
+from torchbiq._runtime import progress
+from torchbiq.eigen import multistart
+from torchbiq.eigen.census import Kind, Resolution, merged, real_parts, stationary_pairs
+from torchbiq.eigen.homotopy import Endpoints, track_all
+from torchbiq.eigen.listing import Batch, Listing
+from torchbiq.eigen.start_systems import StartSystem
+from torchbiq.eigen.symmetric import sshopm
+from torchbiq.forms.base import Kernel
+from torchbiq.forms.symmetric import SymmetricKernel
+from torchbiq.geometry import dot
+from torchbiq.optim.equations import RootCG
+from torchbiq.optim.loop import Control, State, Status, minimize
+
+MULTISTART = "a multistart search cannot know what it missed"
+
+
+def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
+    """Points `(N, d)` to polish for one problem: the starts, and the extremes that descent finds from them."""
+    control, tolerance = Control(300, multistart.FINALISTS), start.new_full((1, 1, 1), 1e-12)
+    ends = [multistart.search(multistart.tuned, k, start, tolerance, control)["point"] for k in (kernel, -kernel)]
+    return torch.cat([*ends, start], 1)[0]
+
+
+def by_newton(batch: Batch, start: Tensor, reason: str) -> list[Listing]:
+    listings = []
+    for (kernel, resolution), points in zip(batch.problems(), start, strict=True):
+        pairs = stationary_pairs(kernel, _newton_pass(kernel, points[None]), resolution)
+        listings.append(Listing(merged(pairs, kernel, resolution, by_value=True), reason))
+    return listings
+
+
+def _from_endpoints(kernel: Kernel, resolution: Resolution, ends: Endpoints, start: Tensor) -> Listing:
+    reached, total = len(ends.regular), len(ends.regular) + len(ends.others)
+    points, distance = real_parts(ends.regular, kernel.sizes)
+    real = points[distance < 1e-7]
+    if reached == total:
+        pairs = merged(stationary_pairs(kernel, real, resolution), kernel, resolution, by_value=False)
+        if len(pairs["value"]) == len(real) and not (pairs["kind"] == Kind.DEGENERATE).any():
+            return Listing(pairs, "", reached)
+        reason = "some eigenpairs are too close to singular to tell apart at the input's precision"
+    else:
+        reason = f"{reached} of {total} paths reached distinct regular solutions"
+        if total - reached > ends.lost:
+            reason += f"; {total - reached - ends.lost} ended at singular ones, so the tensor is not generic"
+        if ends.lost:
+            reason += f"; {ends.lost} failed, and another seed may help"
+    # A path may end at a complex point of a continuum that has real points too, so try every real part.
+    candidates = torch.cat([real, real_parts(ends.others, kernel.sizes)[0], _newton_pass(kernel, start)])
+    pairs = stationary_pairs(kernel, candidates, resolution)
+    return Listing(merged(pairs, kernel, resolution, by_value=True), reason, reached)
+
+
+def by_homotopy(batch: Batch, system: StartSystem, paths: int, start: Tensor) -> list[Listing]:
+    ends: list[Endpoints] = []
+    with progress(paths * len(start), "spectrum", "path") as bar:
+        for part in chunks(len(start), paths * 256 * start.shape[-1] ** 2):
+            ends += track_all(system, batch.kernel.select(part), bar.update) if len(start) else []
+        problems = zip(batch.problems(), ends, start, strict=True)
+        return [_from_endpoints(*problem, end, points[None]) for problem, end, points in problems]
+
+
+@dataclass
+class _EigenEquations:
+    """Zeng-Zhou's `F(x, λ)`, (2.1), for the tensor over its Frobenius `norm`, `(P, 1, 1)`."""
+
+    kernel: Kernel
+    norm: Tensor
+
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        x, value = point[..., :-1], point[..., -1:]
+        residual = torch.cat([self.kernel.gradient(x) / self.norm - value * x, (1 - dot(x, x)) / 2], -1)
+        return dot(residual, residual) / 2, residual
+
+    def select(self, problems: Tensor) -> Self:
+        return type(self)(self.kernel.select(problems), self.norm[problems])
+
+
+def equation_runs(kernel: SymmetricKernel, start: Tensor, variant: str, max_iter: int) -> State:
+    equations = _EigenEquations(kernel, kernel.frobenius.clamp_min(1)[:, None, None])
+    point = torch.cat([start, dot(start, kernel.gradient(start)) / equations.norm], -1)
+    solver = RootCG(variant)
+    outcome = minimize(solver, equations, solver.init(equations, point, 1e-4), Control(max_iter))
+    return outcome | {"point": outcome["point"][..., :-1]}
+
+
+def by_iteration(batch: Batch, start: Tensor, runs_of: Callable[[Any, Tensor], State]) -> list[Listing]:
+    listings = []
+    for (kernel, resolution), points in zip(batch.problems(), start, strict=True):
+        parts = chunks(len(points), multistart.run_bytes(kernel))
+        runs = multistart.join([runs_of(kernel, points[None, part]) for part in parts], 1)
+        arrived = runs["point"][runs["status"][..., 0] == Status.CONVERGED]
+        pairs = merged(stationary_pairs(kernel, arrived, resolution), kernel, resolution, by_value=False)
+        listings.append(Listing(pairs, MULTISTART))
+    return listings
+
+
+def power_runs(kernel: Kernel, start: Tensor, shift: float | None, max_iter: int) -> State:
+    tolerance = start.new_full((1, 1, 1), 1e-4)
+    return multistart.join([sshopm(k, start, tolerance, Control(max_iter), shift) for k in (kernel, -kernel)], 1)
+
+
+def by_eigh(batch: Batch, start: Tensor) -> list[Listing]:
+    """Order 2 needs no paths: `eigh` gives every solution, and they are regular if the values are distinct."""
+    listings = []
+    for (kernel, resolution), points in zip(batch.problems(), start, strict=True):
+        vectors = torch.linalg.eigh(kernel.hessian(points[None, :1])[0, 0]).eigenvectors.T
+        pairs = merged(stationary_pairs(kernel, vectors, resolution), kernel, resolution, by_value=False)
+        regular = int((pairs["kind"] != Kind.DEGENERATE).sum())
+        listings.append(Listing(pairs, "" if regular == len(vectors) else "an eigenvalue is repeated", regular))
+    return listings
+
+

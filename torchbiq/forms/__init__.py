@@ -1,0 +1,25 @@
+"""How tensors are stored: dense, factored or sparse biquadratic forms, and symmetric tensors."""
+
+from torchbiq.forms.base import Form
+from torchbiq.forms.convert import FormLike, as_form, identity, symmetrize
+from torchbiq.forms.dense import DenseForm
+from torchbiq.forms.factored import FactoredForm, covariance
+from torchbiq.forms.sparse import SparseForm
+from torchbiq.forms.symmetric import symmetric_tensor, symmetrize_tensor
+from torchbiq.forms.voigt import from_voigt, to_voigt
+
+__all__ = [
+    "DenseForm",
+    "FactoredForm",
+    "Form",
+    "FormLike",
+    "SparseForm",
+    "as_form",
+    "covariance",
+    "from_voigt",
+    "identity",
+    "symmetric_tensor",
+    "symmetrize",
+    "symmetrize_tensor",
+    "to_voigt",
+]

@@ -1,0 +1,240 @@
+"""The two protocols: a `Form` stores tensors, and its `Kernel` is what an inner loop evaluates."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import ArrayLike, real_tensor, require_memory
+
+
+class Kernel(ABC):
+    """A flat batch of `P` homogeneous polynomials on spheres, normalised for a solver.
+
+    On the spheres each problem's polynomial is `shift + unit * f`, where `f` has coefficients of size one.
+    Points are `(P, S, d)`: `S` of them for each problem, with the spheres side by side in `d`.
+    """
+
+    sizes: tuple[int, ...]
+    degree: int  # of f in all variables together
+    shift: Tensor  # (P,)
+    unit: Tensor  # (P,)
+    workspace: int  # numbers held for each point during `gradient`
+    _batched: tuple[str, ...]  # the attributes that lead with P; f is linear in the last
+
+    @abstractmethod
+    def gradient(self, point: Tensor) -> Tensor:
+        """`∇f` over the degree in one sphere, `(P, S, d)`. At an eigenvector this is `f * point`."""
+
+    @abstractmethod
+    def hessian(self, point: Tensor) -> Tensor:
+        """The Jacobian of `gradient`, `(P, S, d, d)`."""
+
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The function that solvers minimise, `(P, S, 1)`, and `gradient`, which is its gradient."""
+        gradient = self.gradient(point)
+        return (point * gradient).sum(-1, keepdim=True) / self.degree, gradient
+
+    def eigenvalue(self, loss: Tensor) -> Tensor:
+        """Values `(P, ...)` of the minimised function, as values of the original polynomial."""
+        shape = (-1,) + (1,) * (loss.ndim - 1)
+        return self.shift.view(shape) + self.unit.view(shape) * (loss * (self.degree / len(self.sizes)))
+
+    def __neg__(self) -> Self:
+        kernel = copy.copy(self)
+        for name in ("shift", self._batched[-1]):
+            setattr(kernel, name, -getattr(self, name))
+        return kernel
+
+    def select(self, problems: Tensor | slice) -> Self:
+        kernel = copy.copy(self)
+        for name in ("shift", "unit", *self._batched):
+            setattr(kernel, name, getattr(self, name)[problems])
+        return kernel
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """The same kernel, evaluated in another precision."""
+        kernel = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor) and value.is_floating_point() and name not in ("shift", "unit"):
+                setattr(kernel, name, value.to(dtype))
+        return kernel
+
+
+class BiquadraticKernel(Kernel):
+    """The kernel of a symmetrised biquadratic tensor `a`. Its methods put the `S` points on the last axis."""
+
+    degree = 4
+
+    @abstractmethod
+    def along_x(self, x: Tensor, y: Tensor, y2: Tensor) -> Tensor:
+        """`Σ a[:,j,k,l] y[j] x[k] y2[l]`, `(P, m, S)`."""
+
+    @abstractmethod
+    def along_y(self, y: Tensor, x: Tensor, x2: Tensor) -> Tensor:
+        """`Σ a[i,:,k,l] x[i] x2[k] y[l]`, `(P, n, S)`."""
+
+    @abstractmethod
+    def blocks(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The derivatives of `along_x` by x and by y, and of `along_y` by y, each `(P, S, rows, columns)`."""
+
+    @abstractmethod
+    def ceiling(self) -> Tensor:
+        """A number `(P,)` that no M-eigenvalue of `f` exceeds."""
+
+    def gradient(self, point: Tensor) -> Tensor:
+        x, y = point.mT.contiguous().split(self.sizes, 1)
+        return torch.cat([self.along_x(x, y, y), self.along_y(y, x, x)], 1).mT.contiguous()
+
+    def hessian(self, point: Tensor) -> Tensor:
+        xx, xy, yy = self.blocks(*point.mT.contiguous().split(self.sizes, 1))
+        return torch.cat([torch.cat([xx, xy], -1), torch.cat([xy.mT, yy], -1)], -2)
+
+
+class Form(ABC):
+    """A batch of biquadratic forms `f(x, y) = Σ a[i,j,k,l] x[i] y[j] x[k] y[l]`, however they are stored.
+
+    `A(x, y)` evaluates them, `-A` negates them and `A.to_dense()` gives the entries, `(..., m, n, m, n)`.
+    """
+
+    m: int
+    n: int
+    scale: Tensor  # (...), the largest absolute entry of each tensor
+    _batched: tuple[str, ...]  # the attributes that lead with the batch axes
+
+    @abstractmethod
+    def _dense(self) -> Tensor: ...
+
+    @abstractmethod
+    def _evaluate(self, x: Tensor, y: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def __neg__(self) -> Self: ...
+
+    @abstractmethod
+    def diagonal(self) -> Tensor:
+        """The entries `a[i,j,i,j]`, `(..., m, n)`."""
+
+    @abstractmethod
+    def kernel(self) -> BiquadraticKernel:
+        """The kernel of a form with one batch axis."""
+
+    @abstractmethod
+    def divided(self, unit: Tensor) -> Self:
+        """Each form over its `unit`, `(...)`. Exact when the unit is a power of four."""
+
+    @property
+    @abstractmethod
+    def stored(self) -> int:
+        """How many numbers one form holds."""
+
+    @property
+    def cost(self) -> int:
+        """Roughly the floating-point operations in one gradient."""
+        return 4 * self.stored
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.scale.shape
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size((*self.batch_shape, self.m, self.n, self.m, self.n))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.scale.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.scale.device
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """The tensors that the forms are stored in, through which gradients flow."""
+        return [getattr(self, name) for name in self._batched]
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
+        """The same forms, stored in other tensors that hold the same numbers."""
+        return self._replace(**dict(zip(self._batched, tensors, strict=True)))
+
+    def to_dense(self) -> Tensor:
+        """The entries, `(..., m, n, m, n)`, as they were given: not symmetrised."""
+        if self.stored < (self.m * self.n) ** 2:
+            size = self.scale.numel() * (self.m * self.n) ** 2 * self.dtype.itemsize
+            require_memory(size, f"The dense array of {self!r}", "m_eig and certify work without it.")
+        return self._dense()
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Tensor:
+        """`f(x, y)` for `x` of shape `(..., m)` and `y` of shape `(..., n)`; batch axes broadcast."""
+        x, y = real_tensor(x, "x").to(self.device), real_tensor(y, "y").to(self.device)
+        if x.shape[-1:] != (self.m,) or y.shape[-1:] != (self.n,):
+            raise ValueError(
+                f"x and y must end in sizes {self.m} and {self.n}, not {tuple(x.shape)} and {tuple(y.shape)}."
+            )
+        try:
+            torch.broadcast_tensors(self.scale, x[..., 0], y[..., 0])
+        except RuntimeError:
+            raise ValueError(
+                f"x {tuple(x.shape)} and y {tuple(y.shape)} do not broadcast against the batch of {self!r}."
+            ) from None
+        dtype = torch.promote_types(self.dtype, torch.promote_types(x.dtype, y.dtype))
+        return self.to(dtype)._evaluate(x.to(dtype), y.to(dtype))
+
+    def _replace(self, **attributes: Tensor) -> Self:
+        form = copy.copy(self)
+        vars(form).update(attributes)
+        return form
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return self._replace(**{name: function(getattr(self, name)) for name in ("scale", *self._batched)})
+
+    def flatten(self) -> Self:
+        """The same forms along one batch axis."""
+        count, axes = self.scale.numel(), self.scale.ndim
+        return self._map(lambda tensor: tensor.reshape(count, *tensor.shape[axes:]))
+
+    def select(self, problems: Tensor | slice | int) -> Self:
+        """The forms at these places of the first batch axis."""
+        return self._map(lambda tensor: tensor[problems])
+
+    def detach(self) -> Self:
+        return self._map(Tensor.detach)
+
+    def to(self, target: torch.dtype | torch.device | str) -> Self:
+        """The same forms in another precision or on another device."""
+        if isinstance(target, torch.dtype):
+            return self._map(lambda tensor: tensor.to(target) if tensor.is_floating_point() else tensor)
+        return self._map(lambda tensor: tensor.to(target))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"
+
+
+def divisor(scale: Tensor) -> Tensor:
+    """`scale`, with 1 in place of 0."""
+    return scale.masked_fill(scale == 0, 1)
+
+
+def bilinear_size(shape: torch.Size) -> tuple[int, int]:
+    """`(m, n)` of a biquadratic shape, or an error that says how to repair the shape."""
+    if len(shape) >= 4:
+        m, n, m2, n2 = shape[-4:]
+        if (m, n) == (m2, n2) and m > 0 and n > 0:
+            return m, n
+        for order in ((0, 2, 1, 3), (0, 1, 3, 2)):
+            a, b, c, d = (shape[-4 + axis] for axis in order)
+            if (a, b) == (c, d) and a > 0 and b > 0:
+                lead = len(shape) - 4
+                axes = (*range(lead), *(lead + axis for axis in order))
+                raise ValueError(
+                    f"A has shape {tuple(shape)}, but must be (..., m, n, m, n). "
+                    f"A.permute{axes} puts it in that order."
+                )
+    hint = " For a stiffness matrix use from_voigt(C)." if shape[-2:] in ((6, 6), (3, 3)) else ""
+    if len(shape) == 3:
+        hint += " For samples (T, m, n) use covariance(samples)."
+    raise ValueError(f"A must have shape (..., m, n, m, n) with m, n >= 1, not {tuple(shape)}.{hint}")

@@ -1,0 +1,204 @@
+"""Forms stored as a list of entries."""
+
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import (
+    ArrayLike,
+    chunks,
+    numeric_tensor,
+    real_tensor,
+    require_count,
+    require_finite,
+    require_memory,
+)
+from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size, divisor
+
+
+class SparseForm(Form):
+    """Forms given by their nonzero entries. No symmetry is assumed, and duplicates are summed.
+
+    Args:
+        indices: `(4, nnz)`, the zero-based `i, j, k, l` of each entry, as in `torch.sparse_coo_tensor`.
+            With more rows, the leading ones index the batch.
+        values: `(nnz,)`.
+        shape: `(..., m, n, m, n)`, or `(m, n)` for a single form.
+    """
+
+    _batched = ("indices", "values")  # (..., 4, nnz) and (..., nnz), padded with zeros to one length
+
+    def __init__(self, indices: ArrayLike, values: ArrayLike, shape: Sequence[int]) -> None:
+        sizes = [require_count(size, "shape", least=0) for size in shape]
+        full = torch.Size(sizes * 2 if len(sizes) == 2 else sizes)
+        self.m, self.n = bilinear_size(full)
+        numbers = real_tensor(values, "values")
+        index = numeric_tensor(indices, "indices").to(numbers.device)
+        _check_entries(index, numbers, full)
+        self.indices, self.values = _summed_by_problem(index.long(), numbers, full)
+        self.scale = require_finite(self.values, 1, "A")
+
+    @classmethod
+    def from_torch(cls, tensor: Tensor) -> Self:
+        """The form of a torch sparse tensor of shape `(..., m, n, m, n)`."""
+        bilinear_size(tensor.shape)
+        tensor = real_tensor(tensor.to_sparse(), "A").coalesce()
+        indices, values = tensor.indices(), tensor.values()
+        if tensor.dense_dim():  # each stored value is a block: list its entries one by one
+            inner = torch.ones_like(values, dtype=torch.bool).nonzero().T
+            indices, values = torch.cat([indices[:, inner[0]], inner[1:]]), values.flatten()
+        return cls(indices, values, tensor.shape)
+
+    @property
+    def stored(self) -> int:
+        return 5 * self.values.shape[-1] + self.m + self.n
+
+    @property
+    def cost(self) -> int:
+        return 80 * self.stored  # gathers run far below the rate of a matrix product
+
+    def _dense(self) -> Tensor:
+        i, j, k, l = self.indices.unbind(-2)
+        flat = self.values.new_zeros(*self.batch_shape, (self.m * self.n) ** 2)
+        return flat.scatter_add(-1, ((i * self.n + j) * self.m + k) * self.n + l, self.values).view(self.shape)
+
+    def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
+        batch = torch.broadcast_tensors(self.scale, x[..., 0], y[..., 0])[0].shape
+        total = x.new_zeros(batch)
+        for part in chunks(self.values.shape[-1], 32 * batch.numel()):
+            terms = self.values[..., part]
+            for vector, index in zip((x, y, x, y), self.indices[..., part].unbind(-2), strict=True):
+                terms = terms * vector.expand(*batch, vector.shape[-1]).gather(
+                    -1, index.expand(*batch, index.shape[-1])
+                )
+            total = total + terms.sum(-1)
+        return total
+
+    def __neg__(self) -> Self:
+        return self._replace(values=-self.values)
+
+    def divided(self, unit: Tensor) -> Self:
+        return self._replace(values=self.values / unit[..., None], scale=self.scale / unit)
+
+    def diagonal(self) -> Tensor:
+        i, j, k, l = self.indices.unbind(-2)
+        return self.accumulate(i, j, self.values * ((i == k) & (j == l)))
+
+    def accumulate(self, rows: Tensor, columns: Tensor, amounts: Tensor) -> Tensor:
+        """Sum one amount for each entry into an `(..., m, n)` array."""
+        size = self.m * self.n
+        require_memory(8 * size * self.scale.numel(), f"An m × n array for {self!r}", "m_eig needs none.")
+        total = amounts.new_zeros(*self.batch_shape, size).scatter_add(-1, rows * self.n + columns, amounts)
+        return total.unflatten(-1, (self.m, self.n))
+
+    def kernel(self) -> "SparseKernel":
+        return SparseKernel(self.detach())
+
+
+def _check_entries(indices: Tensor, values: Tensor, shape: torch.Size) -> None:
+    if indices.numel() and (indices.is_floating_point() or indices.is_complex()):
+        raise TypeError(f"indices must be integers, not {indices.dtype}.")
+    if values.ndim != 1 or indices.shape != (len(shape), len(values)):
+        raise ValueError(
+            f"indices must have shape ({len(shape)}, nnz) and values (nnz,), "
+            f"not {tuple(indices.shape)} and {tuple(values.shape)}."
+        )
+    outside = ((indices < 0) | (indices >= torch.tensor(shape, device=indices.device)[:, None])).any(0)
+    if outside.any():
+        entry = int(outside.nonzero()[0])
+        raise ValueError(
+            f"Entry {entry} has indices {tuple(indices[:, entry].tolist())}, outside the shape {tuple(shape)}. "
+            "Indices start at 0."
+        )
+
+
+def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """Sum duplicates, then give each problem of the batch its own row of entries."""
+    batch, (m, n) = shape[:-4], shape[-2:]
+    if max(batch.numel(), 1) * (m * n) ** 2 >= 2**63:
+        raise ValueError(f"A tensor of shape {tuple(shape)} has more entries than 64 bits can index.")
+    key = indices.new_zeros(indices.shape[1])
+    for row, size in zip(indices, shape, strict=True):
+        key = key * size + row
+    key, group = key.unique(return_inverse=True)
+    values = values.new_zeros(len(key)).index_add(0, group, values)
+    problem = key // (m * n) ** 2
+    place = torch.arange(len(key), device=key.device) - torch.searchsorted(problem, problem)
+    width = int(place.max()) + 1 if len(key) else 1
+    require_memory(40 * width * batch.numel(), "This batch of sparse tensors", "Pass them one at a time.")
+    slot = problem * width + place
+    key = key.new_zeros(batch.numel() * width).index_copy(0, slot, key).view(*batch, width)
+    values = values.new_zeros(batch.numel() * width).index_copy(0, slot, values).view(*batch, width)
+    return torch.stack([key // (n * m * n) % m, key // (m * n) % n, key // n % m, key % n], -2), values
+
+
+class SparseKernel(BiquadraticKernel):
+    """Gathers and scatters entry by entry, a cache-sized run of entries at a time."""
+
+    _batched = ("indices", "values")
+
+    def __init__(self, form: SparseForm) -> None:
+        self.sizes = (form.m, form.n)
+        self.workspace = 4 * (form.m + form.n)
+        self.unit, self.shift = divisor(form.scale), torch.zeros_like(form.scale)
+        self.indices, self.values = form.indices, form.values / self.unit[:, None]
+
+    def _runs(self, points: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for part in chunks(self.values.shape[1], 4 * points * len(self.values), 2**19):
+            yield self.indices[:, :, part], self.values[:, part, None]
+
+    def _contract(self, own: Tensor, first: Tensor, second: Tensor, side: int) -> Tensor:
+        total = torch.zeros_like(own, memory_format=torch.contiguous_format)
+        for indices, values in self._runs(own.shape[-1]):
+            a, c = indices[:, side], indices[:, side + 2]
+            b, d = indices[:, 1 - side], indices[:, 3 - side]
+            other = _take(first, b) * _take(second, d)
+            if second is not first:
+                other = (other + _take(first, d) * _take(second, b)) / 2
+            other = other * values
+            _add(total, a, other * _take(own, c))
+            _add(total, c, other * _take(own, a))
+        return total / 2
+
+    def along_x(self, x: Tensor, y: Tensor, y2: Tensor) -> Tensor:
+        return self._contract(x, y, y2, 0)
+
+    def along_y(self, y: Tensor, x: Tensor, x2: Tensor) -> Tensor:
+        return self._contract(y, x, x2, 1)
+
+    def blocks(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (count, m, points), n = x.shape, y.shape[1]
+        xx, xy, yy = (x.new_zeros(count, size, points) for size in (m * m, m * n, n * n))
+        for indices, values in self._runs(points):
+            i, j, k, l = indices.unbind(1)
+            xi, yj, xk, yl = _take(x, i), _take(y, j), _take(x, k), _take(y, l)
+            _add(xx, i * m + k, values * yj * yl)
+            _add(yy, j * n + l, values * xi * xk)
+            for row, other_x in ((i, values * xk), (k, values * xi)):
+                _add(xy, row * n + j, other_x * yl)
+                _add(xy, row * n + l, other_x * yj)
+        xx, xy, yy = xx.mT.unflatten(2, (m, m)), xy.mT.unflatten(2, (m, n)), yy.mT.unflatten(2, (n, n))
+        return (xx + xx.mT) / 2, xy / 2, (yy + yy.mT) / 2
+
+    def ceiling(self) -> Tensor:
+        # The largest absolute row sum of the symmetrised unfolding, over the rows that have entries.
+        i, j, k, l = self.indices.unbind(1)
+        n = self.sizes[1]
+        rows = torch.cat([i * n + j, i * n + l, k * n + j, k * n + l], 1)
+        present, rows = rows.unique(return_inverse=True)
+        sums = self.values.new_zeros(len(rows), len(present))
+        return sums.scatter_add(1, rows, self.values.abs().repeat(1, 4) / 4).amax(1)
+
+
+def _take(vectors: Tensor, index: Tensor) -> Tensor:
+    """`vectors[p, index[p, e], :]`."""
+    if len(vectors) == 1:
+        return vectors[0].index_select(0, index[0])[None]  # copies whole rows, which gather does not
+    return vectors.gather(1, index[..., None].expand(-1, -1, vectors.shape[-1]))
+
+
+def _add(total: Tensor, index: Tensor, amounts: Tensor) -> None:
+    """`total[p, index[p, e], :] += amounts[p, e, :]`."""
+    total.scatter_add_(1, index[..., None].expand_as(amounts), amounts)

@@ -1,0 +1,78 @@
+"""The symmetrised `mn × mn` unfolding `B`, for which `f(x, y) = (x ⊗ y)ᵀ B (x ⊗ y)`."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbiq._checks import chunks, require_memory
+from torchbiq._runtime import generator, normal
+from torchbiq.forms.base import Form, divisor
+from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.dense import unfold
+from torchbiq.forms.sparse import SparseForm
+
+_LANCZOS_TOLERANCE = 1e-9
+_CROSSED = 8
+
+
+def unfolded(entries: Tensor) -> Tensor:
+    """`B`, `(..., mn, mn)`, of entries `(..., m, n, m, n)`."""
+    return unfold(symmetric_part(entries))
+
+
+def sparse_lowest(form: SparseForm) -> tuple[Tensor, Tensor]:
+    """Lanczos estimates of `λmin(B)`, `(P,)`, and of its eigenvector as a matrix, `(P, m, n)`.
+
+    SciPy's ARPACK does the work, on the CPU. The value lies above the true one, so it proves nothing.
+    """
+    from scipy.sparse import coo_array, eye_array
+    from scipy.sparse.linalg import eigsh
+
+    m, n, size = form.m, form.n, form.m * form.n
+    require_memory(8 * (24 + len(form.scale)) * size, f"Lanczos on {form!r}", "Use m_eig.")
+    values, vectors = np.zeros(len(form.scale)), np.zeros((len(form.scale), size))
+    start = normal((size,), generator(0), torch.empty(0, dtype=torch.float64, device="cpu")).numpy()
+    index_type = np.int32 if size < 2**31 else np.int64
+    for problem, unit in enumerate(divisor(form.scale).tolist()):
+        i, j, k, l = form.indices[problem].cpu().numpy().astype(index_type)
+        quarters = np.tile(form.values[problem].detach().cpu().double().numpy() / unit / 4, 2)
+        places = np.concatenate([i * n + j, k * n + j]), np.concatenate([k * n + l, i * n + l])
+        half = coo_array((quarters, places), shape=(size, size)).tocsr()
+        matrix = half + half.T
+        if size == 1 or matrix.count_nonzero() == 0:
+            values[problem], vectors[problem, 0] = unit * matrix[0, 0], 1
+            continue
+        # ARPACK starts inside the matrix's range and tests relative to the eigenvalue, so it would miss
+        # an eigenvalue of 0. The shift makes every eigenvalue negative.
+        shift = 1 + abs(matrix).sum(1).max()
+        shifted = matrix - shift * eye_array(size, format="csr")
+        value, vector = eigsh(shifted, k=1, which="SA", tol=_LANCZOS_TOLERANCE, v0=start)
+        values[problem], vectors[problem] = unit * (value[0] + shift), vector[:, 0]
+    return torch.from_numpy(values).to(form.device), torch.from_numpy(vectors).to(form.device).view(-1, m, n)
+
+
+def best_pair(form: Form, xs: Tensor, ys: Tensor) -> tuple[Tensor, Tensor]:
+    """The lowest of all pairs from unit vectors `(P, a, m)` and `(P, b, n)`, for a flat batch."""
+    pairs = torch.arange(xs.shape[1] * ys.shape[1], device=xs.device)
+    x_index, y_index = pairs // ys.shape[1], pairs % ys.shape[1]
+    values = [
+        form(xs[:, x_index[part]].transpose(0, 1), ys[:, y_index[part]].transpose(0, 1))
+        for part in chunks(len(pairs), 32 * len(xs) * max(form.m * form.n, form.stored // (form.m * form.n)))
+    ]
+    best = torch.cat(values).argmin(0)
+    rows = torch.arange(len(xs), device=xs.device)
+    return xs[rows, x_index[best]], ys[rows, y_index[best]]
+
+
+def svd_rounding(form: Form, matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Ling et al.'s rounding of vectors in `R^mn`, given as `(P, r, m, n)`, to the best pair `(x, y)`.
+
+    Theorem 4.2 needs each matrix's own singular pairs, and all are tried. The paper crosses every left
+    vector with every right one too; here that is done among the leading few.
+    """
+    left, weights, right = torch.linalg.svd(matrices, full_matrices=False)
+    xs, ys = left.mT.flatten(1, 2), right.flatten(1, 2)
+    own = form(xs.transpose(0, 1), ys.transpose(0, 1)).T
+    leading = weights.flatten(1).topk(min(_CROSSED, xs.shape[1]), 1).indices
+    chosen = torch.cat([own.argmin(1, keepdim=True), leading], 1)[..., None]
+    return best_pair(form, xs.take_along_dim(chosen, 1), ys.take_along_dim(chosen, 1))

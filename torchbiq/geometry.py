@@ -1,0 +1,90 @@
+"""Products of unit spheres on plain tensors: the formulas behind the manifolds and the solvers."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+RETRACTIONS = ("cayley", "projection")
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product over the last axis, which is kept."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def norm(a: Tensor) -> Tensor:
+    """The length over the last axis, which is kept."""
+    return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
+
+
+def canonical_sign(vector: Tensor) -> Tensor:
+    """`vector` or its negative, whichever has its largest component positive.
+
+    Of components that tie to within 1e-4 the first decides, so that rounding cannot flip a symmetric vector.
+    """
+    size = vector.abs()
+    leader = (size >= (1 - 1e-4) * size.amax(-1, keepdim=True)).to(torch.uint8).argmax(-1, keepdim=True)
+    return torch.where(vector.gather(-1, leader) < 0, -vector, vector) + 0.0  # + 0.0 clears -0.0
+
+
+class Spheres:
+    """Unit spheres of the given sizes, laid side by side along the last axis.
+
+    Args:
+        sizes: the length of each block.
+        like: a tensor with the dtype and device of the points.
+        retraction: "cayley" or "projection", for all blocks or one for each.
+    """
+
+    def __init__(self, sizes: Sequence[int], like: Tensor, retraction: str | Sequence[str] = "cayley"):
+        self.sizes = tuple(sizes)
+        names = [retraction] * len(sizes) if isinstance(retraction, str) else retraction
+        owner = [block for block, size in enumerate(sizes) for _ in range(size)]
+        self.owner = torch.tensor(owner, device=like.device)
+        # A Cayley step along u is the projection of x + u - |u|²/4 x.
+        self.bend = like.new_tensor([0.25 * (name == "cayley") for name in names])[self.owner]
+        # For a few short blocks one small matrix product is the fastest way to sum over each.
+        self.same_block = None
+        if len(sizes) > 1 and len(owner) <= 64:
+            self.same_block = (self.owner[:, None] == self.owner).to(like.dtype)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """Each block's inner product, repeated so that it broadcasts against a point."""
+        product = a * b
+        if len(self.sizes) == 1:
+            return product.sum(-1, keepdim=True)
+        if self.same_block is not None:
+            return product @ self.same_block
+        if len(self.sizes) <= 4:
+            blocks = product.split(self.sizes, -1)
+            return torch.cat([block.sum(-1, keepdim=True).expand_as(block) for block in blocks], -1)
+        sums = product.new_zeros(*product.shape[:-1], len(self.sizes)).index_add(-1, self.owner, product)
+        return sums.index_select(-1, self.owner)
+
+    def normalize(self, point: Tensor) -> Tensor:
+        return point / self.dot(point, point).sqrt()
+
+    def project(self, point: Tensor, vector: Tensor) -> Tensor:
+        """The part of `vector` that is tangent at `point`."""
+        return torch.addcmul(vector, self.dot(point, vector), point, value=-1)
+
+    def retract(self, point: Tensor, step: Tensor) -> Tensor:
+        """Move along the tangent `step`. Cayley is Qi-Cui (30) with `step = 2αp`, renormalised."""
+        return self.normalize(torch.addcmul(point + step, self.dot(step, step) * self.bend, point, value=-1))
+
+    def transport(self, point: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        """Carry a tangent `vector` by the rotation that takes `point` to `target`."""
+        middle = point + target
+        # |x + y|²/2 is 1 + x·y without its cancellation; the floor guards the antipode.
+        closeness = (self.dot(middle, middle) / 2).clamp_min(torch.finfo(point.dtype).tiny)
+        return vector - self.dot(target, vector) / closeness * middle
+
+    def hessian(self, point: Tensor, gradient: Tensor, hessian: Tensor, radial: float) -> Tensor:
+        """The Riemannian Hessian from the Euclidean derivatives, with eigenvalue `radial` on the normals."""
+        normals = point[..., :, None] * point[..., None, :] * (self.owner[:, None] == self.owner)
+        curved = hessian - torch.diag_embed(self.dot(point, gradient).expand_as(point))
+        return self._project_rows(point, self._project_rows(point, curved).mT) + radial * normals
+
+    def _project_rows(self, point: Tensor, matrix: Tensor) -> Tensor:
+        return self.project(point[..., None, :], matrix)

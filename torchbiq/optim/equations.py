@@ -1,0 +1,121 @@
+"""Derivative-free conjugate gradients for symmetric nonlinear equations (Zeng and Zhou, 2016)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import require_choice, require_nonnegative
+from torchbiq.geometry import dot, norm
+from torchbiq.optim.cg import VARIANTS
+from torchbiq.optim.face import BatchedOptimizer, ClosureObjective, Params
+from torchbiq.optim.loop import Objective, Solver, State, choose, conclude, is_running
+
+
+@dataclass
+class RootCG(Solver):
+    """The functional core of `EquationCG`. The objective gives `φ = ‖F‖²/2` and, for a gradient, `F`.
+
+    An iteration tries one `t`, the entry `length`; `accepted` counts the paper's iterations. `estimate` and
+    `direction` are `g` and `d` of the last accepted one.
+    """
+
+    variant: str = "fletcher-reeves"
+    sigma1: float = 1e-5
+    sigma2: float = 1e-5
+    shrink: float = 0.5  # r
+
+    def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
+        return gradient
+
+    def begin(self, objective: Objective, state: State) -> State:
+        zero, one = torch.zeros_like(state["point"]), torch.ones_like(state["value"])
+        return {"estimate": zero, "direction": zero, "length": one, "accepted": torch.zeros_like(one)}
+
+    def step(self, objective: Objective, state: State) -> State:
+        running, point, t = is_running(state), state["point"], state["length"]
+        residual = torch.where(running, state["gradient"], 0)
+        g = (objective(point + t * residual)[1] - residual) / t  # (2.3)
+        direction = torch.where(running, self._direction(g, state["estimate"], state["direction"]), 0)
+        trial = self.evaluate(objective, point + t * direction.nan_to_num(0, 0, 0))
+        required = t * t * (self.sigma1 * dot(direction, direction) + self.sigma2 * dot(residual, residual))
+        accepted = running & (trial["value"] - state["value"] <= -required) & (trial["value"] < state["value"])
+        memory = {"estimate": g, "direction": direction, "length": torch.ones_like(t)}
+        changes = trial | memory | {"accepted": state["accepted"] + 1}
+        changes = choose(accepted, changes, state | {"length": torch.where(running, t * self.shrink, t)})
+        stalled = ~accepted & (t * state["residual"] <= torch.finfo(t.dtype).eps * norm(point) / 16)
+        return conclude(state, changes, running, stalled | (changes["length"] == 0))
+
+    def _direction(self, g: Tensor, previous: Tensor, direction: Tensor) -> Tensor:
+        """Either variant has `g·d = -‖g‖²`, and is `-g` at first, when `direction` is zero."""
+        squared = dot(previous, previous)
+        squared = squared.masked_fill(squared == 0, 1)
+        other = g if self.variant == "fletcher-reeves" else g - previous  # with g, this is (2.4) and (2.5)
+        return (dot(g, other) * direction - dot(g, direction) * other) / squared - g
+
+
+class _ResidualObjective(ClosureObjective):
+    """A closure that returns the equations' residual, with one entry for each unknown."""
+
+    def _batch_shape(self) -> torch.Size:
+        return self.first.shape[:-1]
+
+    def _call(self) -> Tensor:
+        with torch.enable_grad():  # the residual may itself be a gradient
+            result = self.closure()
+        if not isinstance(result, Tensor):
+            raise TypeError(f"The closure must return the residual as a tensor, not {type(result).__name__}.")
+        return result.detach().clone()
+
+    def _interpret(self, loss: Tensor) -> tuple[Tensor, Tensor]:
+        if loss.numel() != self.start.numel():
+            raise ValueError(
+                f"The closure must return one residual for each of the {self.start.numel()} unknowns, "
+                f"not shape {tuple(loss.shape)}."
+            )
+        residual = loss.reshape(self.start.shape).to(self.start)
+        return dot(residual, residual) / 2, residual
+
+
+class EquationCG(BatchedOptimizer):
+    """Solves `F(ω) = 0` where `F` has a symmetric Jacobian, with no derivatives (Zeng-Zhou's FR-CGM).
+
+    The closure returns `F`: shape `(d,)` for one system, or `(N, d)` for `N` independent ones, where `d`
+    counts a system's unknowns over all parameters in order. The method is not invariant to scale, so make
+    the Jacobian of size about one.
+
+    Args:
+        params: plain tensors, with the `N` systems on the leading axis.
+        max_iter: values of `t` tried in one `step`, at two closure calls each.
+        tol: a system stops when `‖F‖` is no larger. By default `eps^(2/3)` times its first `‖F‖`.
+        variant: "fletcher-reeves", which is (2.3) to (2.5), or the three-term "polak-ribiere".
+        sigma1, sigma2, shrink: σ₁, σ₂ and r of Procedure 3.
+    """
+
+    _objective = _ResidualObjective
+
+    def __init__(
+        self,
+        params: Params,
+        max_iter: int = 20,
+        tol: float | None = None,
+        variant: str = "fletcher-reeves",
+        sigma1: float = 1e-5,
+        sigma2: float = 1e-5,
+        shrink: float = 0.5,
+    ) -> None:
+        options = {"max_iter": max_iter, "tol": tol, "variant": variant}
+        super().__init__(params, options | {"sigma1": sigma1, "sigma2": sigma2, "shrink": shrink})
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        require_choice(group["variant"], VARIANTS, "variant")
+        require_nonnegative(group["sigma1"], "sigma1")
+        require_nonnegative(group["sigma2"], "sigma2")
+
+    def _moving(self) -> list[Tensor]:
+        return self._params()
+
+    def _solver(self, objective: ClosureObjective, options: dict[str, Any]) -> RootCG:
+        return RootCG(**{name: options[name] for name in ("variant", "sigma1", "sigma2", "shrink")})

@@ -1,0 +1,258 @@
+"""The torch.optim.Optimizer face that every solver shares: parameters in, closure calls out."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import require_count, require_nonnegative
+from torchbiq.geometry import Spheres, norm
+from torchbiq.manifolds import sphere_blocks
+from torchbiq.optim.loop import (
+    Objective,
+    Solver,
+    State,
+    Status,
+    choose,
+    is_running,
+    iterate,
+    opening_status,
+    rounding_noise,
+)
+
+Params = Iterable[Tensor] | Iterable[dict[str, Any]]
+STATE_FORMAT = 1
+
+
+class ClosureObjective:
+    """A closure over parameters, seen as a function of points `(1, S, d)` with a row for each problem."""
+
+    def __init__(self, closure: Callable[[], Tensor], params: list[Tensor]) -> None:
+        self.closure, self.params = closure, params
+        self.first = self._call()
+        self.batch = self._batch_shape()
+        for parameter in params:
+            if parameter.shape[: len(self.batch)] != self.batch:
+                raise ValueError(self._mismatch(parameter))
+        self.widths = [math.prod(parameter.shape[len(self.batch) :]) for parameter in params]
+        self.start = self._join(params)
+        self.at_start: tuple[Tensor, Tensor] | None = self._interpret(self.first)
+
+    def _batch_shape(self) -> torch.Size:
+        for parameter in self.params:
+            if parameter.ndim <= self.first.ndim:
+                raise ValueError(self._mismatch(parameter))
+        return self.first.shape
+
+    def _mismatch(self, parameter: Tensor) -> str:
+        return (
+            f"The closure returned shape {tuple(self.first.shape)}, which does not match the rows of a "
+            f"parameter of shape {tuple(parameter.shape)}. Return a scalar, or one result for each row."
+        )
+
+    def _call(self) -> Tensor:
+        for parameter in self.params:
+            parameter.grad = None
+        with torch.enable_grad():
+            result = self.closure()
+        if not isinstance(result, Tensor | float):
+            raise TypeError(f"The closure must return a tensor, not {type(result).__name__}.")
+        return result if isinstance(result, Tensor) else self.params[0].new_tensor(result)
+
+    def _interpret(self, loss: Tensor) -> tuple[Tensor, Tensor]:
+        gradients = [parameter.grad for parameter in self.params]
+        if all(gradient is None for gradient in gradients):
+            if not loss.requires_grad:
+                raise ValueError("The closure must call backward(), or return a loss that has a gradient.")
+            gradients = list(torch.autograd.grad(loss, self.params, torch.ones_like(loss), allow_unused=True))
+        filled = [torch.zeros_like(p) if g is None else g for p, g in zip(self.params, gradients, strict=True)]
+        return loss.detach().reshape(1, self.batch.numel(), 1).to(self.start, copy=True), self._join(filled)
+
+    def _join(self, tensors: Iterable[Tensor]) -> Tensor:
+        rows = zip(tensors, self.widths, strict=True)
+        return torch.cat([t.detach().reshape(1, self.batch.numel(), width) for t, width in rows], -1)
+
+    def write(self, point: Tensor) -> None:
+        for parameter, part in zip(self.params, point.split(self.widths, -1), strict=True):
+            parameter.copy_(part.reshape(parameter.shape))
+
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        known, self.at_start = self.at_start, None
+        if known is not None and point is self.start:
+            return known
+        self.write(point)
+        return self._interpret(self._call())
+
+    def select(self, problems: Tensor) -> Self:
+        return self
+
+
+class BatchedOptimizer(torch.optim.Optimizer):
+    """Runs a `Solver` on all parameter groups together.
+
+    After a step, `status`, `converged`, `residual` and `iterations` have one entry for each problem.
+    """
+
+    _objective: ClassVar[type[ClosureObjective]] = ClosureObjective
+    _per_group: ClassVar[tuple[str, ...]] = ()  # the options on which groups may differ
+
+    def _solver(self, objective: ClosureObjective, options: dict[str, Any]) -> Solver:
+        raise NotImplementedError
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        require_count(group["max_iter"], "max_iter")
+        if group["tol"] is not None:
+            require_nonnegative(group["tol"], "tol")
+        if "lr" in group and not 0 < group["lr"] < math.inf:
+            raise ValueError(f"lr must be positive and finite, not {group['lr']}.")
+        for name in ("armijo", "shrink"):
+            if name in group and not 0 < group[name] < 1:
+                raise ValueError(f"{name} must lie between 0 and 1, not {group[name]}.")
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters. They change the problem, so every run starts afresh."""
+        super().add_param_group(param_group)
+        try:
+            self._check_group(self.param_groups[-1])
+            self._options()
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+        self.state.clear()
+
+    def _options(self) -> dict[str, Any]:
+        first = self.param_groups[0]
+        for name in self.defaults:
+            if name not in self._per_group and any(g.get(name) != first.get(name) for g in self.param_groups):
+                raise ValueError(f"All parameter groups form one problem, so they must agree on {name!r}.")
+        return first
+
+    def _params(self) -> list[Tensor]:
+        params = [parameter for group in self.param_groups for parameter in group["params"]]
+        kinds = {(parameter.dtype, parameter.device) for parameter in params}
+        if len(kinds) > 1 or params[0].dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"Parameters must be all float32 or all float64, on one device, not {kinds}.")
+        return params
+
+    def _moving(self) -> list[Tensor]:
+        moving = [parameter for parameter in self._params() if parameter.requires_grad]
+        if not moving:
+            raise ValueError("No parameter requires a gradient, so there is nothing to optimize.")
+        return moving
+
+    def _starting_point(self, solver: Solver, objective: ClosureObjective) -> Tensor:
+        return objective.start
+
+    def _tolerance(self, state: State, tol: float | None) -> Tensor:
+        if tol is not None:
+            return torch.full_like(state["value"], tol)
+        return torch.finfo(state["value"].dtype).eps ** (2 / 3) * norm(state["euclidean"])
+
+    def _reconcile(self, solver: Solver, objective: ClosureObjective, old: State, tol: float | None) -> State:
+        """The state to go on from. A run whose point or loss changed since the last step is restarted."""
+        point = self._starting_point(solver, objective)
+        fresh = solver.init(objective, point, 0.0)
+        fresh["tolerance"] = self._tolerance(fresh, tol)
+        fresh["status"] = opening_status(fresh)
+        if any(key not in old or old[key].shape != tensor.shape for key, tensor in fresh.items()):
+            return fresh
+        old = {key: old[key].to(tensor) for key, tensor in fresh.items()}
+        changed = (fresh["point"] != old["point"]).any(-1, keepdim=True)
+        noise = torch.maximum(old["noise"], rounding_noise(fresh))
+        changed |= ~((fresh["value"] - old["value"]).abs() + norm(fresh["gradient"] - old["gradient"]) <= noise)
+        if tol is not None:
+            changed |= fresh["tolerance"] != old["tolerance"]
+        now = {key: fresh[key] for key in ("point", "value", "euclidean", "gradient", "residual")}
+        now |= {key: fresh[key] for key in ("tolerance", "status", "noise")}
+        restarted = choose(old["status"] == Status.NON_FINITE, fresh, old | now | solver.resume(objective, old | now))
+        return choose(changed, restarted, old)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Tensor] | None = None) -> Tensor:  # type: ignore[override]
+        """Run up to `max_iter` iterations. Returns what the closure gave before the first of them."""
+        if closure is None:
+            raise TypeError(f"{type(self).__name__}.step needs a closure that evaluates the problem.")
+        options, holder = self._options(), self._params()[0]
+        objective = self._objective(closure, self._moving())
+        point = objective.start
+        try:
+            solver = self._solver(objective, options)
+            state = self._reconcile(solver, objective, self.state.get(holder, {}), options["tol"])
+            state = iterate(solver, objective, state, options["max_iter"], _while_running)
+            point = state["point"]
+            self.state[holder] = {**state, "batch": tuple(objective.batch), "format": STATE_FORMAT}
+        finally:
+            objective.write(point)  # never leave a rejected trial behind, even if the closure raised
+            self.zero_grad()
+        return objective.first.detach()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a copy of the state. Unlike the base class, keep counts and statuses as integers."""
+        state_dict = copy.deepcopy(state_dict)
+        for saved in state_dict["state"].values():
+            if saved.get("format") != STATE_FORMAT:
+                raise ValueError(f"Cannot read optimizer state of format {saved.get('format')!r}.")
+            saved["batch"] = list(saved["batch"])
+        super().load_state_dict(state_dict)
+        for state, saved in zip(self.state.values(), state_dict["state"].values(), strict=False):
+            state["batch"] = tuple(saved["batch"])
+            for key in ("status", "iterations"):
+                state[key] = saved[key].to(state["point"].device)
+
+    def _report(self, key: str) -> Tensor:
+        state = self.state.get(self._params()[0])
+        if not state:
+            raise ValueError(f"There is no {key} before the first step(closure).")
+        return state[key].reshape(state["batch"]).clone()
+
+    @property
+    def status(self) -> Tensor:
+        """A `Status` for each problem."""
+        return self._report("status")
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether each problem's residual is within the tolerance."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def residual(self) -> Tensor:
+        """The length of each problem's Riemannian gradient, or of its equations' residual."""
+        return self._report("residual")
+
+    @property
+    def iterations(self) -> Tensor:
+        """How many iterations each problem has taken, rejected trials included."""
+        return self._report("iterations")
+
+
+def _while_running(objective: Objective, state: State) -> tuple[Objective, State] | None:
+    return (objective, state) if is_running(state).any() else None
+
+
+class SphereOptimizer(BatchedOptimizer):
+    """A `BatchedOptimizer` whose parameters lie on geoopt spheres or their products."""
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        for parameter in group["params"]:
+            sphere_blocks(parameter)
+
+    def _spheres(self, objective: ClosureObjective) -> Spheres:
+        blocks = []
+        for parameter, width in zip(objective.params, objective.widths, strict=True):
+            blocks += sphere_blocks(parameter) * (width // parameter.shape[-1])
+        sizes, retractions = zip(*blocks, strict=True)
+        return Spheres(sizes, objective.start, retractions)
+
+    def _starting_point(self, solver: Solver, objective: ClosureObjective) -> Tensor:
+        start, spheres = objective.start, self._spheres(objective)
+        off = (spheres.dot(start, start) - 1).abs() > 64 * torch.finfo(start.dtype).eps
+        if not off.any():
+            return start
+        if (spheres.dot(start, start) == 0).any():
+            raise ValueError("A parameter holds a zero vector, which lies on no sphere; start it elsewhere.")
+        return torch.where(off, spheres.normalize(start), start)

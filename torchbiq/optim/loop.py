@@ -1,0 +1,207 @@
+"""The one loop that drives every solver, over `P` problems with `S` starts each."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torchbiq._runtime import NEVER, Deadline, maybe_compiled
+
+#: Tensors that all lead with `(P, S)`; a number for each run is `(P, S, 1)`.
+State = dict[str, Tensor]
+
+#: The part of the state that every solver has and that survives `minimize`.
+OUTCOME = ("point", "value", "residual", "status", "iterations")
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Results hold these as integer tensors: `pair.status == Status.CONVERGED`."""
+
+    CONVERGED = 0  #: the residual is within the tolerance
+    MAX_ITER = 1  #: the iterations or the time ran out first
+    STALLED = 2  #: no step improves the point, yet the residual is above the tolerance
+    NON_FINITE = 3  #: the function or its gradient is NaN or infinite at the start
+    RUNNING = 4  #: an optimizer's next `step` will go on
+
+
+class Objective(Protocol):
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The value `(P, S, 1)` and the Euclidean gradient `(P, S, d)`."""
+
+    def select(self, problems: Tensor) -> Self:
+        """The objective of some of the problems."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """How `minimize` runs.
+
+    Attributes:
+        finalists: if not 0, the run only picks this many starts of each problem for a later polish. It gives
+            up, with status MAX_ITER, on those clearly beaten, and on all once no other could join them.
+        trace: receives the value and residual of every run, `(P, S, 2)`, at the start and after each iteration.
+        finished: is told, now and then, how many more runs have ended.
+    """
+
+    max_iter: int
+    finalists: int = 0
+    trace: list[Tensor] | None = None
+    deadline: Deadline = NEVER
+    compile: bool = False
+    finished: Callable[[int], object] | None = None
+
+
+class Solver(ABC):
+    """An algorithm, as pure functions of its state. Each run moves alone and a finished one is frozen."""
+
+    check_every = 5  # iterations between two looks at the statuses, each a host synchronisation
+
+    @abstractmethod
+    def begin(self, objective: Objective, state: State) -> State:
+        """Add the solver's own entries to a state that was just evaluated."""
+
+    @abstractmethod
+    def step(self, objective: Objective, state: State) -> State:
+        """One iteration. Returns the entries that change."""
+
+    @abstractmethod
+    def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
+        """The vector that vanishes at a solution."""
+
+    def resume(self, objective: Objective, state: State) -> State:
+        """The entries to replace when the objective or the point changed under a running solver."""
+        return self.begin(objective, state)
+
+    def evaluate(self, objective: Objective, point: Tensor) -> State:
+        value, euclidean = objective(point)
+        gradient = self.tangent(point, euclidean)
+        residual = torch.linalg.vector_norm(gradient, dim=-1, keepdim=True)
+        return {"point": point, "value": value, "euclidean": euclidean, "gradient": gradient, "residual": residual}
+
+    def init(self, objective: Objective, point: Tensor, tolerance: Tensor | float, magnitude: float = 0) -> State:
+        """The state at `point`. `magnitude` is the least size of the terms that make up a value."""
+        state = self.evaluate(objective, point)
+        value = state["value"]
+        state["tolerance"] = torch.zeros_like(value).add_(tolerance)
+        state["iterations"] = torch.zeros_like(value, dtype=torch.long)
+        state["status"] = opening_status(state)
+        state["noise"] = rounding_noise(state, magnitude)
+        return state | self.begin(objective, state)
+
+
+def opening_status(state: State) -> Tensor:
+    status = torch.where(state["residual"] <= state["tolerance"], int(Status.CONVERGED), int(Status.RUNNING))
+    return status.masked_fill(~(state["value"] + state["residual"]).isfinite(), Status.NON_FINITE)
+
+
+def rounding_noise(state: State, magnitude: float = 0) -> Tensor:
+    """The difference below which two values cannot be told apart."""
+    size = state["value"].abs() + torch.linalg.vector_norm(state["euclidean"], dim=-1, keepdim=True)
+    return 8 * torch.finfo(size.dtype).eps * size.clamp_min(magnitude)
+
+
+def is_running(state: State) -> Tensor:
+    return state["status"] == int(Status.RUNNING)
+
+
+def choose(mask: Tensor, new: State, old: State) -> State:
+    """The entries of `new` for the runs in `mask`, `(P, S, 1)`, and those of `old` for the others."""
+    return {key: torch.where(mask if v.ndim == 3 else mask[..., None], v, old[key]) for key, v in new.items()}
+
+
+def conclude(state: State, changes: State, running: Tensor, stalled: Tensor) -> State:
+    """Count the iteration, and stop the runs that converged or stalled."""
+    status = state["status"].masked_fill(running & stalled, int(Status.STALLED))
+    status = status.masked_fill(running & (changes["residual"] <= state["tolerance"]), int(Status.CONVERGED))
+    return changes | {"status": status, "iterations": state["iterations"] + running}
+
+
+def _advance(solver: Solver, objective: Objective, state: State) -> State:
+    return state | solver.step(objective, state)
+
+
+def iterate(
+    solver: Solver,
+    objective: Objective,
+    state: State,
+    count: int,
+    review: Callable[[Objective, State], tuple[Objective, State] | None],
+    observe: Callable[[State], None] | None = None,
+    compile: bool = False,
+) -> State:
+    """Take up to `count` steps. Every few, `review` may shrink the work, or end it by returning None."""
+    for done in range(count):
+        if done % solver.check_every == 0:
+            reviewed = review(objective, state)
+            if reviewed is None:
+                break
+            objective, state = reviewed
+        # A handful of runs is not worth compiling again for.
+        state = maybe_compiled(_advance, compile and state["value"].shape[1] > 1)(solver, objective, state)
+        if observe is not None:
+            observe(state)
+    return state
+
+
+class _Pool:
+    """Moves finished runs out of the working state, so that they cost nothing more."""
+
+    def __init__(self, state: State, control: Control) -> None:
+        self.shape = state["value"].shape[:2]
+        self.outcome = {key: state[key].flatten(0, 1).clone() for key in OUTCOME}
+        self.places = torch.arange(self.shape.numel(), device=state["value"].device).view(self.shape)
+        self.control, self.unfinished = control, self.shape.numel()
+
+    def store(self, state: State) -> State:
+        for key, outcome in self.outcome.items():
+            outcome.index_copy_(0, self.places.flatten(), state[key].flatten(0, 1))
+        return {key: outcome.unflatten(0, self.shape) for key, outcome in self.outcome.items()}
+
+    def _given_up(self, state: State) -> Tensor:
+        values = self.store(state)["value"]
+        leaders = values.topk(min(self.control.finalists, self.shape[1]), 1, largest=False).values
+        leaders = leaders[self.places[:, 0] // self.shape[1]]
+        # Were the function convex, a run could gain at most its gradient times the way left to go.
+        beaten = state["value"] - 2 * state["residual"] > leaders[:, :1]
+        challenging = is_running(state) & ~beaten & (state["value"] > leaders[:, -1:])
+        return is_running(state) & (beaten | ~challenging.any(1, keepdim=True))
+
+    def review(self, objective: Objective, state: State) -> tuple[Objective, State] | None:
+        if self.control.finalists:
+            state = state | {"status": state["status"].masked_fill(self._given_up(state), Status.MAX_ITER)}
+        running = is_running(state)[..., 0]
+        counts = running.sum(1)
+        rows, columns, unfinished = torch.stack([(counts > 0).sum(), counts.max(), counts.sum()]).tolist()
+        if self.control.finished is not None:
+            self.control.finished(self.unfinished - unfinished)
+        self.unfinished = unfinished
+        if rows == 0 or self.control.deadline.passed():
+            return None
+        if rows * columns <= 0.8 * running.numel() and running.numel() > 8:
+            self.store(state)
+            problems = (counts == 0).argsort(stable=True)[:rows]
+            starts = (~running[problems]).argsort(dim=1, stable=True)[:, :columns]
+            state = {key: tensor[problems[:, None], starts] for key, tensor in state.items()}
+            self.places = self.places[problems[:, None], starts]
+            objective = objective if rows == len(counts) else objective.select(problems)
+        return objective, state
+
+
+def minimize(solver: Solver, objective: Objective, state: State, control: Control) -> State:
+    """Run every start until it stops, and return the `OUTCOME` of each."""
+    pool = _Pool(state, control)
+
+    def record(state: State) -> None:
+        if control.trace is not None:
+            outcome = pool.store(state)
+            control.trace.append(torch.cat([outcome["value"], outcome["residual"]], -1))
+
+    record(state)
+    if state["value"].numel():
+        state = iterate(solver, objective, state, control.max_iter, pool.review, record, control.compile)
+    outcome = pool.store(state)
+    return outcome | {"status": outcome["status"].masked_fill(is_running(outcome), Status.MAX_ITER)}

@@ -1,0 +1,68 @@
+"""Damped Newton steps on spheres, for objectives that can give their Hessian."""
+
+from typing import Protocol, cast
+
+import torch
+from torch import Tensor
+
+from torchbiq.geometry import dot, norm
+from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
+from torchbiq.optim.search import SphereSolver, decreases
+
+#: A step along a curved valley climbs its wall a little, and the next one comes down. So a trial need only
+#: stay under a `ceiling`, which keeps this share of its height above each new value (Zhang and Hager, 2004).
+MEMORY = 0.85
+
+
+class SecondOrder(Objective, Protocol):
+    def hessian(self, point: Tensor) -> Tensor:
+        """The Euclidean Hessian, `(P, S, d, d)`."""
+
+
+class Newton(SphereSolver):
+    """Levenberg-Marquardt with a damping of `damping * residual`, for objectives of size one.
+
+    Damping in proportion to the residual keeps convergence fast where the minimisers form a continuum.
+    """
+
+    check_every = 3
+
+    def begin(self, objective: Objective, state: State) -> State:
+        return {"damping": torch.ones_like(state["value"]), "ceiling": state["value"] + state["residual"] / 100}
+
+    def step(self, objective: Objective, state: State) -> State:
+        running, point, gradient = is_running(state), state["point"], state["gradient"]
+        hessian = cast(SecondOrder, objective).hessian(point)
+        hessian = self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0)
+        hessian.diagonal(dim1=-2, dim2=-1).add_(state["damping"] * state["residual"] + state["noise"])
+        factor, failed = torch.linalg.cholesky_ex(hessian)
+        convex = failed[..., None] == 0
+        step = torch.where(convex, -torch.cholesky_solve(gradient[..., None], factor)[..., 0], 0)
+        trial = self.evaluate(objective, self.spheres.retract(point, step))
+        slopes = dot(gradient, step), dot(trial["gradient"], step)
+        accepted = running & convex & decreases(state | {"value": state["ceiling"]}, trial, *slopes, 1e-3)
+        ceiling = torch.lerp(trial["value"], state["ceiling"], MEMORY).maximum(trial["value"])
+        changes = choose(accepted, trial | {"ceiling": ceiling}, state)
+        changes["damping"] = (state["damping"] * torch.where(accepted, 0.4, 8.0)).clamp(0.5, 1e16)
+        stalled = convex & ~accepted & (norm(step) <= torch.finfo(step.dtype).eps)
+        return conclude(state, changes, running, stalled)
+
+
+class NearestStationary(SphereSolver):
+    """Newton's method for any zero of the gradient, saddles included, for objectives of size one."""
+
+    check_every = 2
+
+    def begin(self, objective: Objective, state: State) -> State:
+        return {}
+
+    def step(self, objective: Objective, state: State) -> State:
+        running, point = is_running(state), state["point"]
+        hessian = cast(SecondOrder, objective).hessian(point)
+        curvatures, axes = torch.linalg.eigh(self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0))
+        # Tikhonov's filter: a direction that is flatter than the residual is left alone.
+        gains = curvatures / (curvatures.square() + state["residual"].square() + state["noise"].square())
+        step = -dot(axes, (gains * dot(axes.mT, state["gradient"][..., None, :])[..., 0])[..., None, :])[..., 0]
+        trial = self.evaluate(objective, self.spheres.retract(point, self.spheres.project(point, step)))
+        stalled = (state["residual"] <= 64 * state["noise"]) & ~(trial["residual"] < state["residual"])
+        return conclude(state, choose(running & ~stalled, trial, state), running, stalled)

@@ -1,0 +1,71 @@
+"""Proximal alternating minimization over spheres."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import require_nonnegative
+from torchbiq.geometry import norm
+from torchbiq.optim.face import ClosureObjective, Params, SphereOptimizer
+from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
+from torchbiq.optim.search import SphereSolver
+
+
+@dataclass
+class Alternating(SphereSolver):
+    """The functional core of `PAM`: an iteration is one sweep over the spheres, each with its own γ."""
+
+    proximal: tuple[float, ...]
+
+    def begin(self, objective: Objective, state: State) -> State:
+        return {}
+
+    def partial(self, objective: Objective, blocks: list[Tensor], index: int) -> Tensor:
+        """The Euclidean gradient in one block."""
+        return objective(torch.cat(blocks, -1))[1].split(self.spheres.sizes, -1)[index]
+
+    def step(self, objective: Objective, state: State) -> State:
+        running = is_running(state)
+        blocks = list(state["point"].split(self.spheres.sizes, -1))
+        for index, gamma in enumerate(self.proximal):
+            old = blocks[index]
+            gradient = self.partial(objective, blocks, index) if index else state["euclidean"][..., : old.shape[-1]]
+            target = gamma * old - gradient
+            length = norm(target)
+            blocks[index] = torch.where((length > 0) & (length < torch.inf), target / length, old)
+        trial = self.evaluate(objective, torch.cat(blocks, -1))
+        moved = (trial["value"] + trial["residual"]).isfinite() & (trial["point"] != state["point"]).any(-1, True)
+        return conclude(state, choose(running & moved, trial, state), running, ~moved)
+
+
+class PAM(SphereOptimizer):
+    """Proximal alternating minimization of a loss that is linear in each sphere.
+
+    Each sphere `b` in turn becomes `normalise(γ b - ∇_b loss)`, the exact minimiser of the loss plus
+    `γ/2 ‖b - b_old‖²`. The closure is that of `RiemannianLBFGS`: a scalar, or `(N,)` for parameters
+    `(N, ..., n)`. It is called once for each sphere of a problem in every sweep.
+
+    Args:
+        params: `geoopt.ManifoldParameter`s on spheres, or groups of them.
+        proximal: γ, in the unit of the loss. Each group may have its own.
+        max_iter: sweeps in one `step`.
+        tol: as for `RiemannianLBFGS`.
+    """
+
+    _per_group = ("proximal",)
+
+    def __init__(self, params: Params, proximal: float = 0.0, max_iter: int = 20, tol: float | None = None) -> None:
+        super().__init__(params, {"proximal": proximal, "max_iter": max_iter, "tol": tol})
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        require_nonnegative(group["proximal"], "proximal")
+
+    def _solver(self, objective: ClosureObjective, options: dict[str, Any]) -> Alternating:
+        spheres = self._spheres(objective)
+        weights = [g["proximal"] for g in self.param_groups for p in g["params"] if p.requires_grad]
+        by_coordinate = [w for w, width in zip(weights, objective.widths, strict=True) for _ in range(width)]
+        return Alternating(spheres, tuple(by_coordinate[end - 1] for end in itertools.accumulate(spheres.sizes)))

@@ -1,0 +1,34 @@
+"""The shifted power method, SS-HOPM (Kolda and Mayo, 2011), turned to minimise."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
+from torchbiq.optim.newton import SecondOrder
+from torchbiq.optim.search import SphereSolver
+
+
+@dataclass
+class ShiftedPower(SphereSolver):
+    """`x ← normalise(α x - gradient)`, with α fixed for each problem, `(P, 1, 1)`, or adaptive if None.
+
+    The adaptive α is the least that makes the shifted function concave at the present point.
+    """
+
+    shift: Tensor | None = None
+
+    def begin(self, objective: Objective, state: State) -> State:
+        return {} if self.shift is None else {"shift": torch.zeros_like(state["value"]).add_(self.shift)}
+
+    def step(self, objective: Objective, state: State) -> State:
+        running, point = is_running(state), state["point"]
+        shift = state.get("shift")
+        if shift is None:
+            curvature = torch.linalg.eigvalsh(cast(SecondOrder, objective).hessian(point))[..., -1:]
+            shift = curvature.clamp_min(0) + 1e-6
+        trial = self.evaluate(objective, self.spheres.normalize(shift * point - state["euclidean"]))
+        finite = trial["residual"].isfinite()
+        return conclude(state, choose(running & finite, trial, state), running, ~finite)
