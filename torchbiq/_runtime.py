@@ -81,9 +81,10 @@ def normal(shape: tuple[int, ...], source: torch.Generator, like: Tensor) -> Ten
 
 
 class Deadline:
-    """A moment after which solvers return what they have."""
+    """A moment after which solvers return what they have. `pulse` is called at each look at the clock."""
 
-    def __init__(self, seconds: float | None = None) -> None:
+    def __init__(self, seconds: float | None = None, pulse: Callable[[], object] = lambda: None) -> None:
+        self.pulse = pulse
         span = math.inf if seconds is None else require_nonnegative(seconds, "time_limit", infinite=True)
         self.end = time.monotonic() + span
 
@@ -91,11 +92,12 @@ class Deadline:
         return max(0.0, self.end - time.monotonic())
 
     def passed(self) -> bool:
+        self.pulse()
         return time.monotonic() >= self.end
 
-    def share(self, fraction: float) -> "Deadline":
-        """An earlier deadline that leaves the rest of the time to later work."""
-        return Deadline(self.remaining() * fraction)
+    def share(self, fraction: float, at_least: float = 0.0) -> "Deadline":
+        """A deadline that leaves the rest of the time to later work."""
+        return Deadline(max(self.remaining() * fraction, at_least), self.pulse)
 
 
 NEVER = Deadline()

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbiq.bounds.gram import GramSpace
+from torchbiq.optim.loop import State
 
-State = dict[str, Tensor]
+_OVER_RELAXATION = 1.6
 
 
 
@@ -19,14 +20,16 @@ class ADMM:
     def __init__(self, space: GramSpace) -> None:
         self.space = space
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
+        self.trace = self.eye - space.idle(self.eye[None])[0]  # the trace's gradient among moment matrices
 
-    def begin(self, gram: Tensor, idle: Tensor, moments: Tensor | None) -> State:
+    def begin(self, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
         """Start from a local minimiser's `moments`, `(P, size)`, and from the multiplier `idle`."""
         eigenvalues = torch.linalg.eigvalsh(gram + idle)
         slack = gram + idle - eigenvalues[:, :1, None] * self.eye
-        start = self.eye / len(self.eye) if moments is None else moments[:, :, None] * moments[:, None]
-        penalty = PEN * (eigenvalues - eigenvalues[:, :1]).median(1).values.clamp_min(1e-4)[:, None, None]
-        return {"gram": gram, "point": start - slack / penalty, "penalty": penalty, "rounds": torch.zeros_like(penalty)}
+        start = moments[:, :, None] * moments[:, None]
+        # Stiff at first, which holds the moments at the start while the multiplier catches up.
+        penalty = 10 * (eigenvalues - eigenvalues[:, :1]).median(1).values.clamp_min(1e-4)[:, None, None]
+        return {"gram": gram, "point": start - slack / penalty, "penalty": penalty, "slack": slack, "moments": start}
 
     def _split(self, point: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
         """The PSD part of `point`, and the move to the next point."""
@@ -34,8 +37,8 @@ class ADMM:
         moments = (vectors * eigenvalues.clamp_min(0)[:, None]) @ vectors.mT
         target = 2 * moments - point - cost
         target = target - self.space.idle(target)
-        excess = (target.diagonal(dim1=1, dim2=2).sum(1) - 1) / len(self.eye)
-        return moments, target - excess[:, None, None] * self.eye - moments
+        excess = (target.diagonal(dim1=1, dim2=2).sum(1) - 1) / self.trace.trace()
+        return moments, target - excess[:, None, None] * self.trace - moments
 
     def advance(self, state: State) -> State:
         """Several iterations. `level` is the bound, and `gap` estimates how far it is from the best."""
@@ -43,20 +46,21 @@ class ADMM:
         cost = gram / penalty
         moments, move = self._split(point, cost)
         for _ in range(self.steps - 1):
-            point = point + RELAX * move
+            point = point + _OVER_RELAXATION * move
             moments, move = self._split(point, cost)
         slack = penalty * (moments - point)
         idle = self.space.idle(slack - gram)
         level = torch.linalg.eigvalsh(gram + idle)[:, 0]
 
-        # The move's idle part is what the moments lack of being feasible, and the rest what the slack lacks.
-        primal = _size(self.space.idle(move))
-        dual = _size(move - self.space.idle(move))
         gap = ((gram * moments).sum((1, 2)) - level).abs() + (penalty * _size(move))[:, 0, 0]
-        new_penalty = penalty * (BAL * primal / dual).nan_to_num(1).pow(POW).clamp(0.5, 2)
+        # The penalty drifts to the ratio of how far the two sides moved, so that neither lags the other.
+        ratio = _size(slack - state["slack"]) / (penalty * _size(moments - state["moments"]))
+        new_penalty = (penalty * (0.8 * ratio).nan_to_num(1).clamp(0.1, 10).pow(0.2)).clamp(1e-6, 1e4)
+        point = moments - slack / new_penalty
         return {
             "gram": gram,
-            "point": moments - slack / new_penalty + RELAX * move,
+            "point": (point + point.mT) / 2,
+            "slack": slack,
             "penalty": new_penalty,
             "idle": idle,
             "level": level,
@@ -68,5 +72,3 @@ class ADMM:
 
 def _size(matrix: Tensor) -> Tensor:
     return torch.linalg.matrix_norm(matrix, keepdim=True)
-
-PEN, RELAX, BAL, POW = 1.0, 1.6, 1.0, 0.5

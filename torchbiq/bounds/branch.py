@@ -6,7 +6,6 @@ edge. Vertices stay on `|v|₁ = 1`, where midpoints are exact in floating point
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -44,7 +43,7 @@ class Cones:
 
     def __init__(self, entries: Tensor, error: Tensor) -> None:
         symmetric = symmetric_part(smaller_side_last(entries[None])[0])
-        self.m, self.n = symmetric.shape[:2]
+        (self.m, self.n), self.swapped = symmetric.shape[:2], entries.shape[0] < entries.shape[1]
         self.matrix = symmetric.permute(1, 3, 0, 2).reshape(self.n**2, self.m**2)
         self.error = error * (self.n**2 + 4)
         signs = entries.new_tensor([(1, *rest) for rest in itertools.product((1, -1), repeat=self.n - 1)])
@@ -77,9 +76,10 @@ class Cones:
         return torch.cat([*self.levels, leaves])
 
     def witness(self) -> tuple[Tensor, Tensor]:
-        """The best vector on the larger sphere for `direction`, and that direction."""
-        y = self.direction / self.direction.norm()
-        return torch.linalg.eigh((torch.outer(y, y).flatten() @ self.matrix).view(self.m, self.m))[1][:, 0], y
+        """The `(x, y)` that attains `value`."""
+        short = self.direction / self.direction.norm()
+        long = torch.linalg.eigh((torch.outer(short, short).flatten() @ self.matrix).view(self.m, self.m))[1][:, 0]
+        return (short, long) if self.swapped else (long, short)
 
     def _bisect(self, vertices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         unit = vertices / vertices.norm(dim=2, keepdim=True)
@@ -94,11 +94,11 @@ class Cones:
         bounds = torch.where(moved[:, :, None], row[..., None], bounds)
         return edges, torch.where(moved[..., None], middle[:, None], vertices[:, None]).flatten(0, 1), bounds.flatten(0, 1)
 
-    def refine(self, goal: Callable[[float], float], max_cells: int, deadline: Deadline) -> None:
-        """Bisect until every cone reaches `goal(value)`, or the cells, the memory or the time run out."""
+    def refine(self, goal: float, width: float, max_cells: int, deadline: Deadline) -> None:
+        """Bisect until every cone reaches `goal` or comes within `width` of `value`, or a limit is met."""
         while True:
             lower = self.bounds.flatten(1).amin(1)
-            cut = lower < goal(self.value)
+            cut = lower < min(goal, self.value - 0.99 * width)
             index = cut.nonzero()[:, 0]
             if len(index) == 0 or self.cells + len(index) > max_cells or 256 * len(index) * self.n**2 > MEMORY_LIMIT:
                 return
@@ -151,10 +151,10 @@ def branch_and_bound(
             if lower[row] >= upper - width or deadline.passed():
                 continue
             cones = Cones(entries[row], error[row])
-            cones.refine(lambda value, upper=upper, width=width: min(value, upper) - 0.99 * width, max_cells, deadline)  # type: ignore[misc]
+            cones.refine(upper - 0.99 * width, width, max_cells, deadline)
             lower[row], cells[row] = max(cones.lower, float(lower[row])), cones.cells
             if cones.value < upper - width / 200:
-                x[row], y[row] = cones.witness()[:: -1 if m < n else 1]
+                x[row], y[row] = cones.witness()
         gap = (form(x, y) - lower).clamp_min(0)
         return {"lower": lower, "x": x, "y": y, "guarantee": gap, "cells": cells, "closed": gap <= tol * form.scale}
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq.bounds.gram import GramSpace
-
-State = dict[str, Tensor]
+from torchbiq.optim.loop import State
 
 
 class InteriorPoint:
@@ -19,7 +18,7 @@ class InteriorPoint:
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
         self.basis = torch.cat([-self.eye[None], space.basis])
 
-    def begin(self, gram: Tensor, idle: Tensor, moments: Tensor | None) -> State:
+    def begin(self, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
         """Start in the middle of the cone, since a point on its boundary would only slow the method."""
         eigenvalues = torch.linalg.eigvalsh(gram + idle)
         level = eigenvalues[:, 0] - 0.1 * (eigenvalues[:, -1] - eigenvalues[:, 0]) - 1e-9

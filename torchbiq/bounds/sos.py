@@ -93,9 +93,12 @@ class Relaxation:
                 self.offer(idle + _korn_multiplier(self.gram[rows] + idle, m), rows)
 
     def solve(
-        self, goal: Tensor, tol: Tensor, deadline: Deadline, start: tuple[Tensor, Tensor], max_iter: int | None = None
+        self, goal: Tensor, tol: Tensor, deadline: Deadline, start: tuple[Tensor, Tensor], max_iter: int | None = None, share: float = 0.0
     ) -> None:
-        """Raise `lower` until it reaches `goal`, is within `tol` of the best it can be, or time runs out."""
+        """Raise `lower` until it reaches `goal`, is within `tol` of the best it can be, or time runs out.
+
+        `start` is a local minimiser. A solve also ends once it could close no more than `share` of the way to `goal`.
+        """
         rows = (self.lower < goal).nonzero()[:, 0]
         self.converged = self.lower >= goal
         moments = self.space.moments(*(start[::-1] if self.swapped else start))
@@ -110,7 +113,7 @@ class Relaxation:
             state = solver.advance(state)
             best = torch.where((state["level"] > best_level)[:, None, None], state["idle"], best)
             best_level = torch.maximum(state["level"], best_level)
-            converged = (best_level >= goal[rows] + tol[rows] / 8) | (state["gap"] <= tol[rows])
+            converged = (best_level >= goal[rows] + tol[rows] / 8) | (state["gap"] <= tol[rows].maximum(share * (goal[rows] - best_level)))
             done = converged | state["stuck"] | (left == 0 or deadline.passed())
             leaving = done.nonzero()[:, 0]
             if len(leaving):

@@ -141,9 +141,11 @@ def _scan_and_finish(kernel: PackedKernel, start: Tensor, tolerance: Tensor, con
     """The small kernel, and the general solver for the few problems that it leaves unfinished."""
     outcome = small.solve_small(kernel, tolerance.flatten(), control.max_iter, control.compile)
     rest = (outcome["status"].flatten() == Status.RUNNING).nonzero()[:, 0]
-    if len(rest):
+    if control.max_iter < small.MAX_STEPS:
+        outcome["status"][rest] = Status.MAX_ITER
+    elif len(rest):
         spent = outcome["iterations"][rest]
-        control = replace(control, max_iter=control.max_iter - int(spent.max()), compile=False)
+        control = replace(control, max_iter=control.max_iter - small.MAX_STEPS, compile=False)
         points = torch.cat([outcome["point"][rest], start[rest, :8]], 1)
         finished = best_of(multistart.polish(kernel.select(rest), points, tolerance[rest], control))
         finished["iterations"] = finished["iterations"] + spent

@@ -21,6 +21,7 @@ SIZES = (2, 3)
 _DIRECTIONS = {2: 32, 3: 112}
 _NEIGHBOURS = {2: 2, 3: 4}
 _ROUNDS = (4, 1, 1, 2, 4, 6, 10, 12)  # Newton steps between two sweeps of the finished runs
+MAX_STEPS = sum(_ROUNDS)
 _MARGIN = 0.15  # how far above the lowest a grid point may be, as a share of the largest coefficient
 
 
@@ -142,7 +143,7 @@ def solve_small(kernel: PackedKernel, tolerance: Tensor, max_iter: int, compile:
         leader = (value == best) & (best < best_finished[problem])
         alive = leader | (value - hope < best - tolerance[problem].clamp(noise, 1e-7))
         settled = (residual <= tolerance[problem]) & (pivot >= -(noise**0.5) - 4 * residual)
-        leaving = alive if steps > max_iter or steps == sum(_ROUNDS) else alive & settled
+        leaving = alive if steps > max_iter or steps == MAX_STEPS else alive & settled
 
         index = leaving.nonzero()[:, 0]
         rows = [value, residual, *run[5 : 5 + sum(kernel.sizes)], settled, torch.full_like(value, steps - 1)]

@@ -92,7 +92,7 @@ def z_spectrum(
     order: int | None = None,
     *,
     starts: int | ArrayLike = _STARTS,
-    max_iter: int = 3000,
+    max_iter: int = 1500,
     seed: int = 0,
     shift: float | None = None,
     max_paths: int = MAX_PATHS,
@@ -102,7 +102,7 @@ def z_spectrum(
     Args:
         method: "auto", "homotopy" and "newton" are those of `m_spectrum`. "fr-cg" and "prp-cg" are
             Zeng-Zhou's root finders, which reach saddles too, and "sshopm" reaches the local extremes. These
-            three list each pair on which a start converged, and a continuum once.
+            three list each pair that a start came close to, and a continuum once.
         order, starts, seed, shift: as for `z_eig`.
         max_iter: the most iterations of one start of "fr-cg", "prp-cg" or "sshopm".
     """

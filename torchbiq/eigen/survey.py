@@ -22,6 +22,7 @@ from torchbiq.optim.equations import RootCG
 from torchbiq.optim.loop import Control, State, Status, minimize
 
 MULTISTART = "a multistart search cannot know what it missed"
+_WITHIN_REACH = 0.05  # the residual from which Newton finishes a run; Fletcher-Reeves often jams short of a root
 
 
 def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
@@ -87,7 +88,10 @@ class _EigenEquations:
 
 def equation_runs(kernel: SymmetricKernel, start: Tensor, variant: str, max_iter: int) -> State:
     equations = _EigenEquations(kernel, kernel.frobenius.clamp_min(1)[:, None, None])
-    point = torch.cat([start, dot(start, kernel.gradient(start)) / equations.norm], -1)
+    # A run keeps close to its first λ, and values at random points are small: stretch every other one.
+    value = dot(start, kernel.gradient(start)) / equations.norm
+    value[:, 1::2] = value[:, 1::2].sign() * value.abs().amax(1, keepdim=True)
+    point = torch.cat([start, value], -1)
     solver = RootCG(variant)
     outcome = minimize(solver, equations, solver.init(equations, point, 1e-4), Control(max_iter))
     return outcome | {"point": outcome["point"][..., :-1]}
@@ -98,7 +102,7 @@ def by_iteration(batch: Batch, start: Tensor, runs_of: Callable[[Any, Tensor], S
     for (kernel, resolution), points in zip(batch.problems(), start, strict=True):
         parts = chunks(len(points), multistart.run_bytes(kernel))
         runs = multistart.join([runs_of(kernel, points[None, part]) for part in parts], 1)
-        arrived = runs["point"][runs["status"][..., 0] == Status.CONVERGED]
+        arrived = runs["point"][runs["residual"][..., 0] <= _WITHIN_REACH]
         pairs = merged(stationary_pairs(kernel, arrived, resolution), kernel, resolution, by_value=False)
         listings.append(Listing(pairs, MULTISTART))
     return listings

@@ -1,0 +1,190 @@
+"""Closes a bracket around the smallest M-eigenvalue: the cheapest bound first, and only open problems go on."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import MEMORY_LIMIT, chunks, require_choice, require_nonnegative
+from torchbiq._runtime import Deadline, generator, isolated, progress
+from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify
+from torchbiq.bounds.branch import MAX_CELLS, Cones
+from torchbiq.bounds.gershgorin import discs
+from torchbiq.bounds.gram import GramSpace, gram_size, pack_multiplier
+from torchbiq.bounds.sos import MAX_GRAM_SIZE, Relaxation
+from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
+from torchbiq.certificate.ledger import Ledger
+from torchbiq.certificate.result import Argument, Certificate
+from torchbiq.eigen.biquadratic import find_extreme
+from torchbiq.eigen.multistart import FINALISTS
+from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm
+from torchbiq.optim.loop import Control
+
+#: Sparse input gets the bounds that need an `mn × mn` matrix only up to this `mn`.
+SPARSE_GRAM_LIMIT = 400
+_GRACE = 0.25  # seconds that the witness and the cheapest bounds may take whatever the time limit
+_EIGH_SECONDS = 4e-10  # per cubed row, on one core: decides what is worth starting, never what is valid
+
+
+class _Prover:
+    def __init__(self, ledger: Ledger, deadline: Deadline, seed: int) -> None:
+        self.ledger, self.deadline, self.seed = ledger, deadline, seed
+        self.form = ledger.batch.form
+        self.long, self.short = max(self.form.m, self.form.n), min(self.form.m, self.form.n)
+
+    def pieces(self, rows: Tensor, bytes_each: int) -> Iterator[tuple[Tensor, Form]]:
+        for part in chunks(len(rows), bytes_each):
+            yield rows[part], self.form if len(self.form.scale) == 1 else self.form.select(rows[part])
+
+    def fits(self, order: int, eigenproblems: float) -> bool:
+        """Whether there is memory for a Gram matrix of this order, and time to decompose it that often."""
+        size = gram_size(self.long, self.short, order)
+        if isinstance(self.form, SparseForm) and self.long * self.short > SPARSE_GRAM_LIMIT:
+            return False
+        if eigenproblems > 3 and size > MAX_GRAM_SIZE:
+            return False
+        seconds = eigenproblems * _EIGH_SECONDS * size**3
+        return 128 * size**2 <= MEMORY_LIMIT and seconds <= max(self.deadline.remaining(), _GRACE)
+
+    def plan(self) -> list[tuple[str, Callable[[Tensor], None]]]:
+        tiny = self.long <= 3 and self.ledger.sign_only
+        stages: list[tuple[str, Callable[[Tensor], None]]] = [
+            ("entries", self.read_entries),
+            ("local search", functools.partial(self.search, max_iter=0 if tiny else 1000)),
+            ("unfolding", functools.partial(self.relax, order=0, iterate=False)),
+            *([("local search", self.search)] if tiny else []),
+            ("blocks", self.split_blocks),
+            ("sum of squares", functools.partial(self.relax, order=0)),
+        ]
+        if self.short <= 2:  # the first order is exact
+            return stages
+        hierarchy = [(f"order {order}", functools.partial(self.relax, order=order)) for order in (1, 2)]
+        # Order 1 is batched, and unharmed by a continuum of minimisers; but it grows fast with the long side.
+        if GramSpace(self.long, self.short, 1, self.form.scale).freedom <= 200:
+            stages.append(hierarchy.pop(0))
+        if self.short <= 4:
+            stages.append(("branch and bound", functools.partial(self.branch, max_cells=5000)))
+        return [*stages, *hierarchy, ("branch and bound", functools.partial(self.branch, max_cells=MAX_CELLS))]
+
+    def read_entries(self, rows: Tensor) -> None:
+        """A bound for every problem that needs no eigenvalue."""
+        for part, form in self.pieces(rows, 32 * self.form.stored):
+            if isinstance(form, FactoredForm):
+                mass = (form.weights.clamp(max=0) * form.factors.flatten(2).norm(dim=2).square()).sum(1)
+                self.ledger.offer_bound(part, mass * (1 + 4 * (form.stored + 4) * EPS) + 0.0, Argument.SQUARES)
+            else:
+                centres, radii = discs(form)
+                self.ledger.offer_bound(part, (centres - radii).flatten(1).amin(1), Argument.GERSHGORIN)
+
+    def search(self, rows: Tensor, start: tuple[Tensor, Tensor] | None = None, max_iter: int = 1000) -> None:
+        """A local search, from the usual starts or from one given point for each problem."""
+        control = Control(max_iter, FINALISTS, deadline=self.deadline.share(0.5, _GRACE))
+        form = self.form if len(rows) == len(self.form.scale) else self.form.select(rows)
+        point = None if start is None else torch.cat(start, 1)[:, None]
+        best = find_extreme(form, 1, "auto", point, None, self.seed, control)["best"]["point"][:, 0]
+        for part in chunks(len(rows), 32 * form.stored):
+            self.ledger.offer_witness(rows[part], *best[part].split((form.m, form.n), 1))
+
+    def split_blocks(self, rows: Tensor) -> None:
+        """Solve exactly the forms with only squared terms on one side."""
+        if block_bytes(self.form) > MEMORY_LIMIT or (isinstance(self.form, FactoredForm) and not self.fits(0, 1)):
+            return
+        for part, form in self.pieces(rows, block_bytes(self.form)):
+            sides = recognise(form)
+            for side, argument in enumerate((Argument.BLOCKS_IN_X, Argument.BLOCKS_IN_Y)):
+                if sides[:, side].any():
+                    found = solve_blocks(form.select(sides[:, side]), side)
+                    self.ledger.offer_bound(part[sides[:, side]], found["lower"], argument)
+                    self.ledger.offer_witness(part[sides[:, side]], found["x"], found["y"])
+
+    def relax(self, rows: Tensor, order: int, iterate: bool = True) -> None:
+        """The SOS bound of one order, or without `iterate` only the multipliers that can be guessed."""
+        if not self.fits(order, (100 if order else 20) if iterate else 0.5):
+            return
+        ledger, (m, n) = self.ledger, (self.form.m, self.form.n)
+        deadline = self.deadline.share(0.6 if 3 <= self.short <= 8 else 1) if iterate else self.deadline.share(1, _GRACE)
+        for part, form in self.pieces(rows, Relaxation.bytes_each(m, n, order) // (1 if iterate else 2)):
+            if deadline.passed():
+                return
+            entries, error = densify(form)
+            relaxation = Relaxation(entries, error, order)
+            relaxation.guess(ledger.goal(part))
+            self.file(part, relaxation)
+            for _ in range(3 if iterate else 0):  # again only if rounding found a better witness to aim for
+                goal, tol = ledger.goal(part), (ledger.width[part] / 10).clamp_min(1e-13)
+                relaxation.solve(goal, tol, deadline, (ledger.x[part], ledger.y[part]), share=0.02)
+                self.file(part, relaxation)
+                unfinished = (ledger.lower[part] < goal).nonzero()[:, 0]
+                if len(unfinished):
+                    twin = dense_twin(form, entries).select(unfinished)
+                    self.search(part[unfinished], relaxation.rounded(twin, unfinished))
+                if deadline.passed() or not (ledger.goal(part) < goal - tol).any():
+                    break
+
+    def file(self, rows: Tensor, relaxation: Relaxation) -> None:
+        order = relaxation.space.order
+        better = self.ledger.offer_bound(rows, relaxation.lower, Argument.GRAM if order else Argument.MULTIPLIER)
+        if order:
+            grams = (relaxation.gram + relaxation.idle)[better]
+            self.ledger.grams.update(zip(rows[better].tolist(), grams, strict=True))
+        else:
+            multipliers = pack_multiplier(relaxation.idle[better], self.form.m, self.form.n)
+            self.ledger.file_multipliers(rows[better], multipliers)
+
+    def branch(self, rows: Tensor, max_cells: int) -> None:
+        if self.short > 8 or not self.fits(0, 1):
+            return
+        ledger = self.ledger
+        for done, row in enumerate(rows.split(1)):
+            if self.deadline.passed():
+                return
+            entries, error = densify(self.form.select(row))
+            cones, width = Cones(entries[0], error[0]), float(ledger.width[row])
+            deadline = self.deadline.share(min(1.0, 4 / (len(rows) - done)))  # leave time for the others
+            while len(ledger.still_open(row)):
+                cells = cones.cells
+                cones.refine(float(ledger.goal(row)), width, min(max_cells, 4 * cells + 2000), deadline)
+                if cones.value < float(ledger.upper[row]) - width / 200:
+                    x, y = cones.witness()
+                    ledger.offer_witness(row, x[None], y[None])
+                    self.search(row, (x[None], y[None]))
+                if ledger.offer_bound(row, ledger.lower.new_tensor([cones.lower]), Argument.CELLS).any():
+                    ledger.cuts[int(row)] = cones.proof()
+                if deadline.passed() or cones.cells == cells:
+                    break
+
+
+@isolated
+@torch.no_grad()
+def certify(
+    A: FormLike, tol: float = 1e-6, until: str = "gap", time_limit: float | None = 60.0, seed: int = 0
+) -> Certificate:
+    """Bracket the smallest M-eigenvalue of each tensor, and prove the bracket.
+
+    The problem is NP-hard, so a large tensor may come back with a wide bracket. It is valid all the same.
+
+    Args:
+        A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
+        tol: the width at which a bracket counts as closed, relative to the largest entry.
+        until: "gap" works until each bracket is closed, and "verdict" only until its sign is known.
+        time_limit: seconds for the whole batch, or None. One pass for a witness and a first bound always runs.
+        seed: of the local search.
+    """
+    require_choice(until, ("gap", "verdict"), "until")
+    generator(seed)
+    deadline = Deadline(time_limit)
+    ledger = Ledger(Scaled(A), require_nonnegative(tol, "tol"), sign_only=until == "verdict")
+    count = len(ledger.lower)
+    rows = torch.arange(count, device=ledger.lower.device)
+    with progress(count, "certify", "tensor") as bar:
+        deadline.pulse = lambda: bar.update(0)
+        for place, (name, stage) in enumerate(_Prover(ledger, deadline, seed).plan()):
+            if len(rows) == 0 or (place > 2 and deadline.passed()):
+                break
+            bar.set_postfix_str(name, refresh=False)
+            stage(rows)
+            if place > 0:  # the first stage leaves every problem without a witness
+                rows, before = ledger.still_open(rows), len(rows)
+                bar.update(before - len(rows))
+    return ledger.certificate()

@@ -1,0 +1,74 @@
+"""What `certify` returns: plain tensors that `verify` can check without any solver."""
+
+import enum
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+class Verdict(enum.IntEnum):
+    """The sign of the smallest M-eigenvalue. A certificate holds these as an integer tensor."""
+
+    UNDECIDED = 0  #: the bracket holds 0 and could not be closed
+    POSITIVE_DEFINITE = 1  #: `lower > 0`
+    NOT_PSD = 2  #: `upper < 0` by more than rounding
+    BORDERLINE = 3  #: the bracket holds 0 and is no wider than `tol` times the scale
+
+
+class Argument(enum.IntEnum):
+    """How a lower bound is proved."""
+
+    GERSHGORIN = 0  #: by diagonal dominance
+    SQUARES = 1  #: a factored form is at least the sum of its negative terms' extremes
+    BLOCKS_IN_X = 2  #: x appears only as squares, and each `x[i]²` has a PSD matrix
+    BLOCKS_IN_Y = 3  #: the same for y
+    MULTIPLIER = 4  #: `B + K - lower I` is PSD
+    GRAM = 5  #: a PSD Gram matrix from the SOS hierarchy
+    CELLS = 6  #: cones that cover the smaller sphere
+
+
+@dataclass(frozen=True)
+class Proof:
+    """The evidence for each lower bound, in the tensor's unit.
+
+    Attributes:
+        argument: an `Argument` for each problem, `(...)`.
+        multiplier: the entries `K[i,j,k,l]` with i < k and j < l, `(..., m(m-1)/2, n(n-1)/2)`. The rest follow
+            by antisymmetry. It is empty if no problem needs one.
+        grams: a Gram matrix for each problem proved by one, by its place in the flattened batch.
+        cuts: likewise the bisections `(nodes, 2)` that make the cones, generation by generation.
+    """
+
+    argument: Tensor
+    multiplier: Tensor = field(repr=False)
+    grams: dict[int, Tensor] = field(repr=False)
+    cuts: dict[int, Tensor] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """`lower <= smallest M-eigenvalue <= upper = f(x, y)`, in float64, with the proof of it.
+
+    Attributes:
+        lower, upper: `(...)`. Both allow for rounding error.
+        x, y: the witness, unit vectors `(..., m)` and `(..., n)`.
+        verdict: a `Verdict` for each problem, `(...)`.
+        proof: what `verify` needs to check `lower`.
+        closed: whether `upper - lower` is within `tol` times the scale, `(...)`.
+        tol: the tolerance that was asked for.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    x: Tensor
+    y: Tensor
+    verdict: Tensor
+    proof: Proof
+    closed: Tensor
+    tol: float
+
+    def __bool__(self) -> bool:
+        raise TypeError(
+            "A certificate is neither true nor false, since it may be undecided. "
+            "Test cert.verdict == torchbiq.Verdict.POSITIVE_DEFINITE."
+        )

@@ -1,0 +1,219 @@
+"""Checks a certificate against its tensor. It uses no solver: only sums, products and Cholesky factors.
+
+Every test allows for its own rounding, by the standard bounds for floating-point sums and for the Cholesky
+factorisation (Higham, Accuracy and Stability of Numerical Algorithms, chapters 3 and 10).
+"""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import chunks
+from torchbiq._runtime import isolated
+from torchbiq.certificate.result import Argument, Certificate, Verdict
+from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
+
+EPS = 2.0**-52  # twice the unit roundoff, which covers the second-order terms of every bound below
+
+
+@isolated
+@torch.no_grad()
+def verify(A: FormLike, cert: Certificate) -> Tensor:
+    """Whether each bracket and verdict of `cert` is proved for `A`, `(..., m, n, m, n)`. Returns bool `(...)`."""
+    given = as_form(A).detach()
+    _require_same_shape(given, cert)
+    form = given.flatten().to(torch.float64)
+    # Dividing by a power of four is exact, and keeps every sum below clear of overflow and underflow.
+    unit = torch.exp2(2 * ((torch.frexp(form.scale).exponent.double() - 1) / 2).floor())
+    form = form.divided(unit)
+
+    def flat(tensor: Tensor) -> Tensor:
+        return tensor.to(unit).reshape(len(unit), *tensor.shape[len(given.batch_shape) :])
+
+    lower, upper, verdict = flat(cert.lower) / unit, flat(cert.upper) / unit, flat(cert.verdict)
+    closed = upper - lower <= cert.tol * form.scale
+    expected = torch.where(closed, int(Verdict.BORDERLINE), int(Verdict.UNDECIDED))
+    expected = expected.masked_fill(lower > 0, Verdict.POSITIVE_DEFINITE).masked_fill(upper < 0, Verdict.NOT_PSD)
+    valid = (verdict == expected) & (flat(cert.closed) == closed) & (lower <= upper)
+
+    x, y, argument = flat(cert.x), flat(cert.y), flat(cert.proof.argument)
+    multiplier = flat(cert.proof.multiplier) / unit[:, None, None]
+    proved = torch.zeros_like(valid)
+    for kind in Argument:
+        every = (argument == kind).nonzero()[:, 0]
+        size = form.stored if kind <= Argument.BLOCKS_IN_Y else max(form.stored, (form.m * form.n) ** 2)
+        for part in chunks(len(every), 64 * size) if len(every) else ():
+            rows = every[part]
+            some, bound = form.select(rows), lower[rows]
+            if kind == Argument.GERSHGORIN:
+                holds = _by_dominance(some, bound)
+            elif kind == Argument.SQUARES:
+                holds = _by_squares(some, bound)
+            elif kind in (Argument.BLOCKS_IN_X, Argument.BLOCKS_IN_Y):
+                holds = _by_blocks(some, bound, kind - Argument.BLOCKS_IN_X)
+            elif kind == Argument.MULTIPLIER:
+                holds = _by_multiplier(*_entries(some), bound, multiplier[rows])
+            else:
+                holds = torch.zeros_like(rows, dtype=torch.bool)
+                for place, (row, a, error) in enumerate(zip(rows.tolist(), *_entries(some), strict=True)):
+                    a = a.permute(1, 0, 3, 2) if form.m < form.n else a  # y is the smaller side
+                    if kind == Argument.GRAM and row in cert.proof.grams:
+                        holds[place] = _by_gram(a, error, lower[row], cert.proof.grams[row].to(a) / unit[row])
+                    if kind == Argument.CELLS and row in cert.proof.cuts:
+                        holds[place] = _by_cells(a, error, lower[row], cert.proof.cuts[row].to(a.device).long())
+            proved[rows] = holds & _witnessed(some, x[rows], y[rows], upper[rows], 2.0**-1074 / unit[rows])
+    return (valid & proved).reshape(given.batch_shape)
+
+
+def _require_same_shape(form: Form, cert: Certificate) -> None:
+    if not isinstance(cert, Certificate):
+        raise TypeError(f"cert must be the Certificate that certify returned, not {type(cert).__name__}.")
+    batch, proof = form.batch_shape, cert.proof
+    shapes = [t.shape for t in (cert.lower, cert.upper, cert.verdict, cert.closed, proof.argument)]
+    fits = set(shapes) == {batch} and proof.multiplier.shape[:-2] == batch and proof.multiplier.ndim >= 2
+    if not fits or cert.x.shape != (*batch, form.m) or cert.y.shape != (*batch, form.n):
+        raise ValueError(
+            f"The certificate has x of shape {tuple(cert.x.shape)} and y of shape {tuple(cert.y.shape)}, or a "
+            f"proof to match, so it is not one for a tensor of shape {tuple(form.shape)}."
+        )
+
+
+def _is_psd(matrix: Tensor, shift: Tensor, error: Tensor) -> Tensor:
+    """Whether `matrix - shift I` is PSD for certain, if `matrix` is within `error` of the true one in 2-norm.
+
+    When Cholesky succeeds on a matrix of N rows, one within `(N + 1) u trace` of it is PSD.
+    """
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1) - shift[..., None]
+    margin = error + (matrix.shape[-1] + 4) * EPS * diagonal.abs().sum(-1) + 2 * EPS * shift.abs()
+    factor, failed = torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal - margin[..., None], 0, -2, -1))
+    return (failed == 0) & factor.sum((-2, -1)).isfinite()
+
+
+def _entries(form: Form) -> tuple[Tensor, Tensor]:
+    """The symmetrised entries `(P, m, n, m, n)`, and a bound on the Frobenius norm of their rounding error."""
+    a = form.to_dense()
+    error = 2 * EPS * a.flatten(1).norm(dim=1)
+    if isinstance(form, FactoredForm):
+        error += (form.factors.shape[1] + 4) * EPS * (form.weights.abs() * form.factors.square().sum((2, 3))).sum(1)
+    a = a + a.transpose(1, 3)
+    return (a + a.transpose(2, 4)) / 4, error
+
+
+def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor) -> Tensor:
+    """x and y are unit vectors, and `upper` is `f(x, y)` rounded up."""
+    lengths = torch.stack([x.norm(dim=1), y.norm(dim=1)])
+    x, y = x / lengths[0, :, None], y / lengths[1, :, None]
+    terms = form.values.shape[1] if isinstance(form, SparseForm) else 2 * form.m * form.n
+    terms += 2 * (form.m + form.n) + 16 + (form.factors.shape[1] if isinstance(form, FactoredForm) else 0)
+    error = terms * EPS / 2 * form.with_tensors([t.abs() for t in form.tensors])(x.abs(), y.abs())
+    excess = upper - form(x, y)
+    return ((lengths - 1).abs() < 1e-9).all(0) & (excess >= error) & (excess <= 16 * error + grain)
+
+
+def _by_dominance(form: Form, lower: Tensor) -> Tensor:
+    """Each `|x[i] y[j] x[k] y[l]|` is at most the mean of the four `x[i or k]² y[j or l]²`."""
+    if isinstance(form, SparseForm):
+        (i, j, k, l), values = form.indices.unbind(1), form.values
+        centre, radius = values.new_zeros(2, len(values), form.m * form.n)
+        centre.scatter_add_(1, i * form.n + j, values * ((i == k) & (j == l)))
+        for row, column in ((i, j), (i, l), (k, j), (k, l)):
+            radius.scatter_add_(1, row * form.n + column, values.abs() * ((i != k) | (j != l)) / 4)
+        error = (2 * values.shape[1] + 2) * EPS * radius + EPS * centre.abs()
+    else:
+        a, entry_error = _entries(form)
+        matrix = a.flatten(3).flatten(1, 2)
+        centre = matrix.diagonal(dim1=1, dim2=2)
+        radius = (matrix - torch.diag_embed(centre)).abs().sum(2)
+        error = (form.m * form.n + 2) * EPS * radius + EPS * centre.abs() + entry_error[:, None]
+    return lower <= (centre - radius - error).amin(1)
+
+
+def _by_squares(form: Form, lower: Tensor) -> Tensor:
+    """`(xᵀ F y)²` lies between 0 and `‖F‖²`."""
+    if not isinstance(form, FactoredForm):
+        return torch.zeros_like(lower, dtype=torch.bool)
+    negative = (form.weights.clamp(max=0) * form.factors.square().sum((2, 3))).sum(1)
+    return lower <= negative * (1 + (form.stored + 4) * EPS)
+
+
+def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:
+    """If `f = Σ x[i]² yᵀ M[i] y`, it is enough that every `M[i] - lower I` is PSD. `side` 1 exchanges x and y."""
+    count, size = (form.n, form.m) if side else (form.m, form.n)
+    if isinstance(form, SparseForm):
+        i, j, k, l = form.indices[:, [1, 0, 3, 2] if side else [0, 1, 2, 3]].unbind(1)
+        only_squares = ((i == k) | (form.values == 0)).all(1)
+        blocks = form.values.new_zeros(len(lower), count * size**2).scatter_add(1, (i * size + j) * size + l, form.values)
+        blocks, error = blocks.view(-1, count, size, size), EPS * form.values.norm(dim=1)
+    else:
+        a, error = _entries(form)
+        a = a.permute(0, 2, 1, 4, 3) if side else a
+        only_squares = ~(a != 0).any(4).any(2).triu(1).flatten(1).any(1)
+        blocks = torch.einsum("pijil->pijl", a)
+    return only_squares & _is_psd((blocks + blocks.mT) / 2, lower[:, None], 2 * error[:, None]).all(1)
+
+
+def _by_multiplier(a: Tensor, error: Tensor, lower: Tensor, multiplier: Tensor) -> Tensor:
+    """A tensor K that changes sign with (i, k) adds nothing to f, so it is enough that `B + K - lower I` is PSD."""
+    i, k = torch.triu_indices(a.shape[1], a.shape[1], 1, device=a.device)[:, :, None]
+    j, l = torch.triu_indices(a.shape[2], a.shape[2], 1, device=a.device)
+    if multiplier.shape[1:] != (len(i), len(j)):
+        return torch.zeros_like(lower, dtype=torch.bool)
+    K = torch.zeros_like(a)
+    K[:, i, j, k, l] = multiplier
+    K = K - K.transpose(1, 3)
+    matrix = (a + (K - K.transpose(2, 4))).flatten(3).flatten(1, 2)
+    return _is_psd(matrix, lower, error + EPS * torch.linalg.matrix_norm(matrix))
+
+
+def _by_gram(a: Tensor, error: Tensor, lower: Tensor, gram: Tensor) -> bool:
+    """`|y|^(2N) f` is `zᵀ gram z` plus a small rest, for the unit vector z of monomials `x[i] y^α √(N+1 choose α)`."""
+    m, n = a.shape[:2]
+    order = next((N for N in range(101) if gram.shape == (m * math.comb(n + N, N + 1),) * 2), None)
+    if order is None:
+        return False
+
+    def monomials(degree: int) -> dict[tuple[int, ...], int]:
+        terms = itertools.combinations_with_replacement(range(n), degree)
+        return {t: math.factorial(degree) // math.prod(math.factorial(t.count(j)) for j in set(t)) for t in terms}
+
+    # Coefficients of x[i] x[k] times each monomial in y, as one symmetric m × m matrix for each monomial.
+    half, place = monomials(order + 1), {term: p for p, term in enumerate(monomials(2 * order + 2))}
+    index = torch.tensor([place[tuple(sorted(s + t))] for s in half for t in half], device=a.device)
+    squares = a.new_tensor([half[s] * half[t] for s in half for t in half])
+    gram = (gram + gram.T) / 2
+    blocks = gram.reshape(m, len(half), m, len(half)).permute(1, 3, 0, 2).flatten(0, 1)
+    rest = a.new_zeros(len(place), m, m).index_add(0, index, blocks * squares.sqrt()[:, None, None])
+    for term, count in monomials(order).items():
+        products = [place[tuple(sorted((*term, *term, j, l)))] for j in range(n) for l in range(n)]
+        rest.index_add_(0, torch.tensor(products, device=a.device), a.permute(1, 3, 0, 2).flatten(0, 1), alpha=-count)
+    # Spread evenly over the entries that make each monomial, the rest is a matrix of this Frobenius norm.
+    mismatch = (rest / a.new_zeros(len(place)).index_add(0, index, squares).sqrt()[:, None, None]).norm()
+    rounding = (len(half) + 8) * EPS * (gram.norm() + math.sqrt(len(half)) * a.norm())
+    return bool(_is_psd(gram, lower, 2 * mismatch + rounding + error))
+
+
+def _by_cells(a: Tensor, error: Tensor, lower: Tensor, cuts: Tensor) -> bool:
+    """Replay the bisections from the orthants, so that the cones cover the sphere up to sign, and test each."""
+    m, n = a.shape[:2]
+    if cuts.ndim != 2 or cuts.shape[1] != 2 or len(cuts) < 2 ** (n - 1) or (cuts >= n).any():
+        return False
+    cones = torch.diag_embed(a.new_tensor([(1, *signs) for signs in itertools.product((1, -1), repeat=n - 1)]))
+    first, second = torch.triu_indices(n, n, device=a.device)
+    while len(cones):
+        edges, cuts = cuts[: len(cones)], cuts[len(cones) :]
+        if len(edges) < len(cones) or (cones * 2.0**40).frac().any():  # a cone is missing, or is not exact
+            return False
+        leaf = (edges < 0).any(1)
+        for leaves in cones[leaf].split(max(1, 2**21 // (n * n * (m * m + n * n)))):
+            u, v = leaves[:, first], leaves[:, second]
+            matrices = torch.einsum("cpjl,ijkl->cpik", u[..., :, None] * v[..., None, :], a)
+            shift = lower * (u * v).sum(-1)
+            if not _is_psd(matrices, shift, (n * n + 4) * error + n * EPS * shift.abs()).all():
+                return False
+        cones, edges = cones[~leaf], edges[~leaf]
+        middle = cones.take_along_dim(edges[..., None], 1).mean(1)
+        moved = torch.arange(n, device=a.device) == edges[..., None]
+        cones = torch.where(moved[..., None], middle[:, None, None], cones[:, None]).flatten(0, 1)
+    return len(cuts) == 0

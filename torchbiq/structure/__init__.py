@@ -1,0 +1,19 @@
+"""Classes of biquadratic tensors whose definiteness follows from their structure."""
+
+from torchbiq.structure.cauchy import Definiteness, cauchy, cauchy_definiteness
+from torchbiq.structure.classes import IMPLICATIONS, Classes, classify
+from torchbiq.structure.decomposition import Decomposition, decompose
+from torchbiq.structure.scaling import Scaling, diagonal_scaling
+
+__all__ = [
+    "IMPLICATIONS",
+    "Classes",
+    "Decomposition",
+    "Definiteness",
+    "Scaling",
+    "cauchy",
+    "cauchy_definiteness",
+    "classify",
+    "decompose",
+    "diagonal_scaling",
+]

@@ -1,0 +1,56 @@
+"""Cauchy tensors, whose definiteness follows exactly from their generating vectors."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite
+
+
+@dataclass(frozen=True)
+class Definiteness:
+    """Bool masks `(...)`, decided exactly."""
+
+    positive_semidefinite: Tensor
+    positive_definite: Tensor
+
+
+def _generators(c: ArrayLike, d: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:
+    """c, d and the sums `c[i] + d[j]`, whose signs rounding cannot change."""
+    c, d = real_tensor(c, "c"), real_tensor(d, "d")
+    for name, vector in (("c", c), ("d", d)):
+        if vector.ndim == 0 or vector.shape[-1] == 0:
+            raise ValueError(f"{name} must have shape (..., size) with size >= 1, not {tuple(vector.shape)}.")
+        require_finite(vector, 1, name)
+    try:
+        sums = c[..., :, None] + d[..., None, :]
+    except RuntimeError:
+        raise ValueError(f"The batches of c {tuple(c.shape)} and d {tuple(d.shape)} do not broadcast.") from None
+    return c, d, sums
+
+
+def cauchy(c: ArrayLike, d: ArrayLike) -> Tensor:
+    """`a[i,j,k,l] = 1 / (c[i] + c[k] + d[j] + d[l])`, `(..., m, n, m, n)`, from `(..., m)` and `(..., n)`."""
+    c, d, _ = _generators(c, d)
+    on_x, on_y = c[..., :, None] + c[..., None, :], d[..., :, None] + d[..., None, :]
+    entries = 1 / (on_x[..., :, None, :, None] + on_y[..., None, :, None, :])
+    bad = ~entries.isfinite().flatten(-4).all(-1)
+    if bad.any():
+        raise ValueError(f"Some c[i] + c[k] + d[j] + d[l] is zero{locate(bad)}, so there is no Cauchy tensor.")
+    return entries
+
+
+def cauchy_definiteness(c: ArrayLike, d: ArrayLike) -> Definiteness:
+    """Decide `cauchy(c, d)` from `c`, `(..., m)`, and `d`, `(..., n)`.
+
+    It is positive semidefinite exactly if every `c[i] + d[j] > 0`, and definite if, besides, neither vector
+    repeats a value. No numerical test could tell: the minimum is about 1e-13 already at size 5.
+    """
+    c, d, sums = _generators(c, d)
+    undefined = (sums == 0).flatten(-2).any(-1)
+    if undefined.any():
+        raise ValueError(f"Some c[i] + d[j] is zero{locate(undefined)}, so there is no Cauchy tensor.")
+    semidefinite = (sums > 0).flatten(-2).all(-1)
+    distinct = (c.sort(-1).values.diff() > 0).all(-1) & (d.sort(-1).values.diff() > 0).all(-1)
+    return Definiteness(semidefinite, semidefinite & distinct)
