@@ -25,7 +25,7 @@ def numeric_tensor(data: ArrayLike, name: str) -> Tensor:
     """`data` as a torch tensor, sharing memory where it can. Python floats stay float64."""
     if isinstance(data, Tensor):
         return data if type(data) is Tensor or data.is_sparse else data.as_subclass(Tensor)
-    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):  # type: ignore[no-untyped-call]
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         raise ValueError(f"{name} has masked entries; fill them first.")
     try:
         array = np.asarray(data)

@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, NoReturn, ParamSpec, TypeVar
+from typing import Any, NoReturn, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -66,7 +66,7 @@ _fused = functools.cache(_Fused)
 
 def maybe_compiled(function: Callable[P, R], enabled: bool) -> Callable[P, R]:
     """`function`, fused by torch.compile if `enabled`."""
-    return _fused(function) if enabled else function
+    return cast(Callable[P, R], _fused(function)) if enabled else function
 
 
 def generator(seed: int) -> torch.Generator:

@@ -13,7 +13,6 @@ from torchbiq.optim.loop import State
 _OVER_RELAXATION = 1.6
 
 
-
 class ADMM:
     steps, max_rounds = 10, 2000  # the bound is evaluated once in a round of steps
 

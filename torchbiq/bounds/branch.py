@@ -92,7 +92,11 @@ class Cones:
         row = torch.where(moved, fresh[:, None, -1:], fresh[:, None, :-1])
         bounds = torch.where(moved[..., None], row[:, :, None], bounds[:, None])
         bounds = torch.where(moved[:, :, None], row[..., None], bounds)
-        return edges, torch.where(moved[..., None], middle[:, None], vertices[:, None]).flatten(0, 1), bounds.flatten(0, 1)
+        return (
+            edges,
+            torch.where(moved[..., None], middle[:, None], vertices[:, None]).flatten(0, 1),
+            bounds.flatten(0, 1),
+        )
 
     def refine(self, goal: float, width: float, max_cells: int, deadline: Deadline) -> None:
         """Bisect until every cone reaches `goal` or comes within `width` of `value`, or a limit is met."""

@@ -41,7 +41,9 @@ def star_sum(entries: Tensor) -> Tensor:
 
 def sparse_star_sum(form: SparseForm, amounts: Tensor) -> Tensor:
     i, j, k, l = form.indices.unbind(-2)
-    return sum((form.accumulate(a, b, amounts) for a, b in ((i, l), (k, j), (k, l))), form.accumulate(i, j, amounts)) / 4
+    return (
+        sum((form.accumulate(a, b, amounts) for a, b in ((i, l), (k, j), (k, l))), form.accumulate(i, j, amounts)) / 4
+    )
 
 
 def discs(form: Form) -> tuple[Tensor, Tensor]:
@@ -74,7 +76,9 @@ def gershgorin(A: FormLike) -> Intervals:
     size = batch.form.m * batch.form.n
     found = batch.solve(_intervals, 64 * size if isinstance(batch.form, SparseForm) else 24 * size**2, "gershgorin")
     rows, columns = (
-        torch.stack([batch.restore(found[f"{side}_low"], -torch.inf), batch.restore(found[f"{side}_high"], torch.inf)], -1)
+        torch.stack(
+            [batch.restore(found[f"{side}_low"], -torch.inf), batch.restore(found[f"{side}_high"], torch.inf)], -1
+        )
         for side in ("row", "column")
     )
     return Intervals(rows[..., 0].amin(-1), rows[..., 1].amax(-1), rows, columns)

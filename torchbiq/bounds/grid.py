@@ -59,7 +59,9 @@ def _solve(form: Form, resolution: int) -> dict[str, Tensor]:
     distance = min(n / (2 * resolution), 2) if n > 1 else 0
     share = distance * (1 - distance / 4)
     lowest, largest = value_range(torch.linalg.eigvalsh(unfolded(entries)), error)
-    lower = lowest if share > 0.99 else torch.maximum(lowest, best - share / (1 - share) * (largest - best) - 400 * error)
+    lower = (
+        lowest if share > 0.99 else torch.maximum(lowest, best - share / (1 - share) * (largest - best) - 400 * error)
+    )
     x, y = (y, x) if form.m < form.n else (x, y)
     return {"lower": lower, "x": x, "y": y, "guarantee": share * (largest - lowest)}
 

@@ -58,7 +58,10 @@ class InteriorPoint:
         length = (0.97 / fall.clamp_min(0.97))[..., None, None]
         on_slack = torch.where(sound[:, None, None], length[0] * on_slack, 0)
         on_level = torch.where(sound, length[0, :, 0, 0] * on_level, 0)
-        slack, moments = slack + on_slack, torch.where(sound[:, None, None], moments + length[1] * on_moments, moments)
+        slack, moments = (
+            slack + on_slack,
+            torch.where(sound[:, None, None], moments + length[1] * on_moments, moments),
+        )
         return {
             "idle": state["idle"] + on_slack + on_level[:, None, None] * self.eye,
             "level": state["level"] + on_level,

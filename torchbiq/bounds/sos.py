@@ -58,7 +58,7 @@ class Relaxation:
     def __init__(self, entries: Tensor, error: Tensor, order: int = 0) -> None:
         self.swapped = order > 0 and entries.shape[1] < entries.shape[2]
         self.entries = smaller_side_last(entries) if self.swapped else entries
-        self.space = GramSpace(*self.entries.shape[1:3], order, error)
+        self.space = GramSpace(self.entries.shape[1], self.entries.shape[2], order, error)
         self.gram = self.space.lift(self.entries)
         self.error = error * (self.space.size if order else 1)
         self.idle, self.moments = torch.zeros_like(self.gram), torch.zeros_like(self.gram)
@@ -93,7 +93,13 @@ class Relaxation:
                 self.offer(idle + _korn_multiplier(self.gram[rows] + idle, m), rows)
 
     def solve(
-        self, goal: Tensor, tol: Tensor, deadline: Deadline, start: tuple[Tensor, Tensor], max_iter: int | None = None, share: float = 0.0
+        self,
+        goal: Tensor,
+        tol: Tensor,
+        deadline: Deadline,
+        start: tuple[Tensor, Tensor],
+        max_iter: int | None = None,
+        share: float = 0.0,
     ) -> None:
         """Raise `lower` until it reaches `goal`, is within `tol` of the best it can be, or time runs out.
 
@@ -113,7 +119,9 @@ class Relaxation:
             state = solver.advance(state)
             best = torch.where((state["level"] > best_level)[:, None, None], state["idle"], best)
             best_level = torch.maximum(state["level"], best_level)
-            converged = (best_level >= goal[rows] + tol[rows] / 8) | (state["gap"] <= tol[rows].maximum(share * (goal[rows] - best_level)))
+            converged = (best_level >= goal[rows] + tol[rows] / 8) | (
+                state["gap"] <= tol[rows].maximum(share * (goal[rows] - best_level))
+            )
             done = converged | state["stuck"] | (left == 0 or deadline.passed())
             leaving = done.nonzero()[:, 0]
             if len(leaving):

@@ -103,7 +103,9 @@ class _Prover:
         if not self.fits(order, (100 if order else 20) if iterate else 0.5):
             return
         ledger, (m, n) = self.ledger, (self.form.m, self.form.n)
-        deadline = self.deadline.share(0.6 if 3 <= self.short <= 8 else 1) if iterate else self.deadline.share(1, _GRACE)
+        deadline = (
+            self.deadline.share(0.6 if 3 <= self.short <= 8 else 1) if iterate else self.deadline.share(1, _GRACE)
+        )
         for part, form in self.pieces(rows, Relaxation.bytes_each(m, n, order) // (1 if iterate else 2)):
             if deadline.passed():
                 return

@@ -15,7 +15,7 @@ class Ledger:
         form = batch.form
         self.batch, self.tol, self.sign_only = batch, tol, sign_only
         self.width = tol * form.scale
-        self.lower, self.upper = torch.full_like(form.scale, -torch.inf), torch.full_like(form.scale, torch.inf)
+        self.lower, self.upper = (torch.full_like(form.scale, -torch.inf), torch.full_like(form.scale, torch.inf))
         self.x, self.y = (form.scale.new_zeros(len(form.scale), size) for size in (form.m, form.n))
         self.argument = torch.zeros_like(form.scale, dtype=torch.long)
         self.multiplier = form.scale.new_zeros(len(form.scale), 0, 0)

@@ -144,7 +144,9 @@ def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:
     if isinstance(form, SparseForm):
         i, j, k, l = form.indices[:, [1, 0, 3, 2] if side else [0, 1, 2, 3]].unbind(1)
         only_squares = ((i == k) | (form.values == 0)).all(1)
-        blocks = form.values.new_zeros(len(lower), count * size**2).scatter_add(1, (i * size + j) * size + l, form.values)
+        blocks = form.values.new_zeros(len(lower), count * size**2).scatter_add(
+            1, (i * size + j) * size + l, form.values
+        )
         blocks, error = blocks.view(-1, count, size, size), EPS * form.values.norm(dim=1)
     else:
         a, error = _entries(form)

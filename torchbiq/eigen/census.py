@@ -40,7 +40,9 @@ class Resolution:
 
 def real_parts(points: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The real direction nearest to each block of complex `(N, d)`, and how far from real each point is."""
-    blocks = [block * (block * block).sum(-1, keepdim=True).angle().mul(-0.5j).exp() for block in points.split(sizes, -1)]
+    blocks = [
+        block * (block * block).sum(-1, keepdim=True).angle().mul(-0.5j).exp() for block in points.split(sizes, -1)
+    ]
     turned = torch.cat(blocks, -1)
     return turned.real.contiguous(), turned.imag.abs().amax(-1)
 
@@ -81,7 +83,9 @@ def merged(pairs: State, kernel: Kernel, resolution: Resolution, by_value: bool)
     pairs = {key: tensor[order] for key, tensor in (pairs | {"value": value}).items()}
     count, degenerate = len(order), pairs["kind"] == Kind.DEGENERATE
     level = (pairs["value"].diff(prepend=pairs["value"][:1]) > resolution.value).cumsum(0)
-    group = level if by_value else torch.where(degenerate, level, count + first_alike(pairs["point"], kernel.sizes, 1e-11))
+    group = (
+        level if by_value else torch.where(degenerate, level, count + first_alike(pairs["point"], kernel.sizes, 1e-11))
+    )
     ranked = (pairs["residual"] + ~degenerate).argsort(stable=True)  # within a group, the best stands for it
     groups, member, hits = group[ranked].unique(return_inverse=True, return_counts=True)
     places = torch.arange(count, device=order.device)

@@ -79,7 +79,7 @@ class _Eigenpair(torch.autograd.Function):
                 at = point.detach().requires_grad_()
                 (slope,) = torch.autograd.grad(ctx.polynomial.value(aliases, at).sum(), at, create_graph=True)
                 for place, part in enumerate(torch.autograd.grad(slope, inputs, move)):
-                    part = _FirstOrderOnly.apply(part, point, on_point) if again else part
+                    part = _FirstOrderOnly.apply(part, point, on_point) if again else part  # type: ignore[no-untyped-call]
                     total = totals[place]
                     totals[place] = part if total is None else total + part
         return None, None, None, *(totals.pop(0) if need else None for need in needed)
@@ -91,4 +91,4 @@ def differentiable(
     """An eigenvalue `(P,)` and its vector `(P, d)`, joined to the autograd graph of `tensors`."""
     if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in tensors):
         return value, point
-    return _Eigenpair.apply(polynomial, value, point, *tensors)
+    return _Eigenpair.apply(polynomial, value, point, *tensors)  # type: ignore[no-untyped-call]

@@ -95,5 +95,3 @@ class Batch:
             complete=each([not listing.reason for listing in listings]).bool(),
             reason=np.array([listing.reason for listing in listings], dtype=object).reshape(batch).tolist(),
         )
-
-

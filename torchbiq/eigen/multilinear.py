@@ -48,9 +48,7 @@ def best_pair(kernel: BiquadraticKernel, solver: SphereSolver, point: Tensor, to
     return solver.init(kernel, pairs.take_along_dim(best, 2)[:, :, 0], tolerance)
 
 
-def solve_pam(
-    kernel: BiquadraticKernel, start: Tensor, tolerance: Tensor, control: Control
-) -> State:
+def solve_pam(kernel: BiquadraticKernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
     """Run PAM from `(x, y, x, y)`. The outcome, and its status, are those of the pair that it returns."""
     # At α = λmax(B) exactly, F can be flat across u ≠ w; a little more ties the two halves together.
     ceiling = kernel.ceiling()[:, None, None]

@@ -59,7 +59,9 @@ def _scan(matrix: Tensor, n: int, compile: bool) -> tuple[Tensor, Tensor]:
     masks = []
     budget = 2**19 if matrix.is_cpu else 2**26  # a CPU wants each temporary in its cache
     for part in chunks(matrix.shape[-1], 4 * len(features), budget):
-        values = maybe_compiled(_landscape, compile and part.stop - part.start > 128)(features @ matrix[..., part].float())
+        values = maybe_compiled(_landscape, compile and part.stop - part.start > 128)(
+            features @ matrix[..., part].float()
+        )
         masks.append(_low_points(values, neighbours))
     places = _at_least_a_few(torch.cat([mask.T for mask in masks]).flatten().nonzero()[:, 0], compile)
     return places // len(features), _columns(grid, places % len(features))

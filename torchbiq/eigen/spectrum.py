@@ -11,15 +11,7 @@ from torchbiq.eigen import multistart
 from torchbiq.eigen.listing import Batch, Spectrum
 from torchbiq.eigen.start_systems import DiagonalBiquadratic, DiagonalSymmetric, m_count, z_count
 from torchbiq.eigen.starts import random_starts
-from torchbiq.eigen.survey import (
-    MULTISTART,
-    by_eigh,
-    by_homotopy,
-    by_iteration,
-    by_newton,
-    equation_runs,
-    power_runs,
-)
+from torchbiq.eigen.survey import MULTISTART, by_eigh, by_homotopy, by_iteration, by_newton, equation_runs, power_runs
 from torchbiq.eigen.symmetric import check_shift, symmetric_starts
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric

@@ -19,7 +19,7 @@ from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel
 from torchbiq.geometry import dot
 from torchbiq.optim.equations import RootCG
-from torchbiq.optim.loop import Control, State, Status, minimize
+from torchbiq.optim.loop import Control, State, minimize
 
 MULTISTART = "a multistart search cannot know what it missed"
 _WITHIN_REACH = 0.05  # the residual from which Newton finishes a run; Fletcher-Reeves often jams short of a root
@@ -122,5 +122,3 @@ def by_eigh(batch: Batch, start: Tensor) -> list[Listing]:
         regular = int((pairs["kind"] != Kind.DEGENERATE).sum())
         listings.append(Listing(pairs, "" if regular == len(vectors) else "an eigenvalue is repeated", regular))
     return listings
-
-

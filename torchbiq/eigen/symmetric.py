@@ -117,4 +117,6 @@ def z_eig(
     best = multistart.released(join(outcomes, 0))
     x = best["point"][:, 0] if degree % 2 else canonical_sign(best["point"][:, 0])
     value, x = differentiable(_Symmetric(scales), [tensor], best["value"].flatten(), x)
-    return ZEigenpair(value.reshape(scale.shape), x.reshape(*scale.shape, n), **multistart.diagnostics(best, scale.shape))
+    return ZEigenpair(
+        value.reshape(scale.shape), x.reshape(*scale.shape, n), **multistart.diagnostics(best, scale.shape)
+    )

@@ -231,8 +231,7 @@ def bilinear_size(shape: torch.Size) -> tuple[int, int]:
                 lead = len(shape) - 4
                 axes = (*range(lead), *(lead + axis for axis in order))
                 raise ValueError(
-                    f"A has shape {tuple(shape)}, but must be (..., m, n, m, n). "
-                    f"A.permute{axes} puts it in that order."
+                    f"A has shape {tuple(shape)}, but must be (..., m, n, m, n). A.permute{axes} puts it in that order."
                 )
     hint = " For a stiffness matrix use from_voigt(C)." if shape[-2:] in ((6, 6), (3, 3)) else ""
     if len(shape) == 3:

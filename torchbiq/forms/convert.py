@@ -31,9 +31,7 @@ def symmetrize(A: FormLike) -> Tensor:
     return symmetric_part(as_form(A).to_dense())
 
 
-def identity(
-    m: int, n: int, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None
-) -> Tensor:
+def identity(m: int, n: int, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None) -> Tensor:
     """The M-identity `(m, n, m, n)`, whose form is `|x|² |y|²`. Adding `c` times it adds `c` to every value."""
     size = require_count(m, "m") * require_count(n, "n")
     return torch.eye(size, dtype=dtype, device=device).view(m, n, m, n)

@@ -5,15 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import (
-    ArrayLike,
-    chunks,
-    largest_entry,
-    locate,
-    real_tensor,
-    require_finite,
-    require_nonnegative,
-)
+from torchbiq._checks import ArrayLike, chunks, largest_entry, locate, real_tensor, require_finite, require_nonnegative
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import BiquadraticKernel, Form, divisor
 from torchbiq.forms.dense import PackedKernel

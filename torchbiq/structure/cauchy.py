@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite

@@ -1,0 +1,98 @@
+"""`verify` must reject whatever is not proved."""
+
+import functools
+from dataclasses import replace
+
+import pytest
+import torch
+
+import torchbiq as tb
+from tests.support import padded_choi, randn
+from torchbiq.certificate import Argument
+
+TENSORS = {
+    Argument.GERSHGORIN: lambda: tb.gallery.qi_cui_3_3().to_sparse(),
+    Argument.SQUARES: lambda: tb.covariance(randn(3, 4, 4)),
+    Argument.BLOCKS_IN_Y: lambda: (randn(21, 21, 21, 21) * torch.eye(21)[:, None]).to_sparse(),
+    Argument.MULTIPLIER: tb.gallery.quartz,
+    Argument.GRAM: tb.gallery.choi,
+    Argument.CELLS: lambda: padded_choi(3, 7),
+}
+
+
+@functools.cache
+def proved(argument):
+    A = tb.as_form(TENSORS[argument]())
+    cert = tb.certify(A)
+    assert cert.proof.argument == argument
+    assert tb.verify(A, cert)
+    return A, cert
+
+
+def with_proof(cert, **changes):
+    return replace(cert, proof=replace(cert.proof, **changes))
+
+
+@pytest.mark.parametrize("argument", TENSORS)
+def test_altered_claims(argument):
+    A, cert = proved(argument)
+    wrong = (cert.verdict + 1) % 4
+    for change in (
+        {"lower": cert.upper + 1e-9},
+        {"lower": cert.lower * torch.nan},
+        {"upper": cert.upper - 1e-9},
+        {"x": cert.x.roll(1) + 0.1},
+        {"y": 0 * cert.y},
+        {"verdict": wrong},
+        {"closed": ~cert.closed},
+    ):
+        assert not tb.verify(A, replace(cert, **change)), change
+
+
+@pytest.mark.parametrize("argument", TENSORS)
+@pytest.mark.parametrize("claimed", [*Argument, 17])
+def test_a_consistent_lie_fails_under_every_argument(argument, claimed):
+    """Take a point that is no minimiser, and claim that it is."""
+    A, cert = proved(argument)
+    lie = tb.certificate.ledger.Ledger(tb.bounds.bracket.Scaled(A), 1e-6, False)
+    lie.offer_witness(torch.tensor([0]), cert.x[None] + 0.02 * randn(A.m), cert.y[None] + 0.02 * randn(A.n))
+    lie.lower = lie.upper - 1e-9
+    assert not tb.verify(A, with_proof(replace(lie.certificate(), proof=cert.proof), argument=torch.tensor(claimed)))
+
+
+def test_altered_proofs():
+    A, cert = proved(Argument.MULTIPLIER)
+    for multiplier in (cert.proof.multiplier + 1, cert.proof.multiplier * torch.nan, cert.proof.multiplier[:2]):
+        assert not tb.verify(A, with_proof(cert, multiplier=multiplier))
+    A, cert = proved(Argument.GRAM)
+    gram = cert.proof.grams[0]
+    for grams in ({0: gram + torch.eye(len(gram))}, {0: 2 * gram}, {0: gram[1:, 1:]}, {0: gram * torch.inf}, {}):
+        assert not tb.verify(A, with_proof(cert, grams=grams))
+
+
+def test_dropped_merged_and_extra_cells():
+    A, cert = proved(Argument.CELLS)
+    cuts = cert.proof.cuts[0]
+    leaf = int((cuts[:, 0] < 0).nonzero()[0])
+    last_cut = int((cuts[:, 0] >= 0).nonzero()[-1])
+    merged = cuts[:-2].index_fill(0, torch.tensor([last_cut]), -1)
+    for altered in (
+        cuts[:-1],
+        torch.cat([cuts[:leaf], cuts[leaf + 1 :]]),
+        torch.cat([cuts, cuts[-1:]]),
+        merged,
+        cuts[-4:],
+        cuts + 3,
+    ):
+        assert not tb.verify(A, with_proof(cert, cuts={0: altered}))
+
+
+def test_another_tensors_certificate():
+    A = randn(3, 3, 3, 3, 3)
+    cert = tb.certify(A)
+    assert tb.verify(A[[0, 2, 1]], cert).tolist() == [True, False, False]
+    # This one agrees at the witness, and is lower elsewhere.
+    other = torch.linalg.cross(cert.x, cert.y)
+    assert not tb.verify(A - 50 * torch.einsum("pi,pk,jl->pijkl", other, other, torch.eye(3).double()), cert).any()
+    with pytest.raises(ValueError, match="shape"):
+        tb.verify(A[0], cert)

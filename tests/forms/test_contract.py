@@ -1,0 +1,74 @@
+"""Every storage format against its dense twin."""
+
+import pytest
+import torch
+
+import torchbiq as tb
+from tests.support import close, randn, scale, unit, value
+
+
+def dense(batch, m, n):
+    entries = randn(*batch, m, n, m, n)
+    return tb.as_form(entries), entries
+
+
+def factored(batch, m, n, count=2):
+    factors, weights = randn(*batch, count, m, n), randn(*batch, count, seed=1)
+    return tb.FactoredForm(factors, weights), torch.einsum("...t,...tij,...tkl->...ijkl", weights, factors, factors)
+
+
+def many_factors(batch, m, n):
+    return factored(batch, m, n, count=30)
+
+
+def sparse(batch, m, n):
+    entries = randn(*batch, m, n, m, n) * (randn(*batch, m, n, m, n, seed=1) > 0.6)
+    return tb.as_form(entries.to_sparse()), entries
+
+
+pytestmark = [
+    pytest.mark.parametrize("make", [dense, factored, many_factors, sparse]),
+    pytest.mark.parametrize(("batch", "m", "n"), [((), 3, 4), ((2, 2), 4, 2), ((0,), 3, 3), ((2,), 1, 3)]),
+]
+
+
+def test_entries_values_and_negation(make, batch, m, n):
+    form, entries = make(batch, m, n)
+    x, y = randn(5, *batch, m), randn(n)
+    assert form.shape == entries.shape
+    close(form.to_dense(), entries)
+    close(form.scale, scale(entries))
+    close(form.diagonal(), torch.einsum("...ijij->...ij", entries))
+    close(form(x, y), value(entries, x, y))
+    close((-form).to_dense(), -entries)
+    assert form.to(torch.float32)(x.float(), y.float()).dtype == torch.float32
+
+
+def test_kernel_derivatives_match_autograd(make, batch, m, n):
+    form, entries = make(batch, m, n)
+    kernel, entries = form.flatten().kernel(), entries.reshape(-1, m, n, m, n)
+    point = torch.cat([unit(len(entries), 3, m), unit(len(entries), 3, n, seed=1)], -1)
+    close(kernel.eigenvalue(kernel(point)[0][..., 0]), value(entries[:, None], *point.split((m, n), -1)))
+    for p, tensor in enumerate(entries):
+        normalised = (tensor - kernel.shift[p] * tb.identity(m, n)) / kernel.unit[p]
+
+        def half(z, normalised=normalised):
+            return value(normalised, z[:m], z[m:]) / 2
+
+        close(kernel.gradient(point)[p, 1], torch.func.grad(half)(point[p, 1]))
+        close(kernel.hessian(point)[p, 1], torch.autograd.functional.hessian(half, point[p, 1]))
+        assert kernel.ceiling()[p] >= tb.m_eig(normalised, "largest").value - 1e-9
+
+
+def test_solvers_agree_with_the_dense_twin(make, batch, m, n):
+    form, entries = make(batch, m, n)
+    close(tb.m_eig(form).value, tb.m_eig(entries).value, 1e-8)
+    close(tb.m_eig(form, "largest", "pam", starts=8, max_iter=300).value, tb.m_eig(entries, "largest").value, 1e-4)
+    close(tb.bounds.gershgorin(form).rows, tb.bounds.gershgorin(entries).rows)
+    close(tb.bounds.unfolding(form).lower, tb.bounds.unfolding(entries).lower, 1e-7)
+    cert = tb.certify(form)
+    assert cert.closed.all()
+    assert tb.verify(form, cert).all()
+    assert cert.lower.shape == batch
+    for name, mask in vars(tb.classify(form)).items():
+        assert torch.equal(mask, getattr(tb.classify(entries), name)), name

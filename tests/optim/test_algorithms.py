@@ -1,0 +1,95 @@
+import pytest
+import torch
+
+import torchbiq as tb
+from tests.support import close, randn, unit
+from torchbiq.manifolds import Sphere, SphereProduct, geoopt
+from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS
+
+SMOOTH = [
+    (RiemannianLBFGS, {}),
+    (RiemannianLBFGS, {"lr": 2.0, "blockwise": True}),
+    (RiemannianCG, {}),
+    (RiemannianCG, {"variant": "fletcher-reeves"}),
+]
+
+
+@pytest.mark.parametrize(("kind", "options"), SMOOTH)
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e9])
+def test_rayleigh_quotients_on_stock_spheres_at_any_scale(kind, options, size):
+    M = randn(12, 20, 20)
+    M = size * (M + M.mT)
+    x = geoopt.ManifoldParameter(unit(12, 20, seed=1), manifold=geoopt.Sphere())
+    optimizer = kind([x], **options)
+    for _ in range(25):
+        optimizer.step(lambda: torch.einsum("bi,bij,bj->b", x, M, x))
+    assert optimizer.converged.all()
+    close(torch.einsum("bi,bij,bj->b", x, M, x) / size, torch.linalg.eigvalsh(M)[:, 0] / size)
+
+
+@pytest.mark.parametrize(("kind", "options"), SMOOTH)
+def test_a_scalar_loss_couples_many_spheres(kind, options):
+    x = geoopt.ManifoldParameter(unit(6, 3), manifold=Sphere())
+    optimizer = kind([x], max_iter=400, **options)
+    optimizer.step(lambda: torch.pdist(x).reciprocal().sum())
+    close(torch.pdist(x).reciprocal().sum(), 12 / 2**0.5 + 1.5, 1e-7)  # Thomson's octahedron
+
+
+@pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG])
+def test_product_parameters_and_trials_that_are_nan(kind):
+    manifold = SphereProduct(2, 3)
+    z = geoopt.ManifoldParameter(torch.tensor([0.8, 0.6, 0.0, 0.6, 0.8], dtype=torch.float64), manifold=manifold)
+    seen = []
+
+    def closure():
+        seen.append(z[1] - 0.05 * torch.log(z[1] - 0.5) - z[2])  # NaN beyond a wall next to the minimum
+        return seen[-1]
+
+    optimizer = kind([z], max_iter=300)
+    optimizer.step(closure)
+    assert any(loss.isnan() for loss in seen)
+    assert optimizer.converged
+    close(z[1:3], [0.55, 1], 1e-7)
+
+
+def test_pam_takes_the_proximal_step_of_each_group():
+    M, starts = randn(3, 4), (unit(3), unit(4))
+    u, v = (geoopt.ManifoldParameter(start.clone(), manifold=Sphere()) for start in starts)
+    PAM([{"params": [u], "proximal": 2.0}, {"params": [v], "proximal": 0.5}], max_iter=1).step(lambda: u @ M @ v)
+    expected = torch.nn.functional.normalize(2 * starts[0] - M @ starts[1], dim=0)
+    close(u, expected)
+    close(v, torch.nn.functional.normalize(0.5 * starts[1] - expected @ M, dim=0))
+
+
+def test_equation_cg_follows_the_paper_step_by_step():
+    T = tb.gallery.zeng_zhou_4_1()
+
+    def F(w):
+        return torch.cat([T @ w[:3] @ w[:3] - w[3] * w[:3], (1 - w[:3] @ w[:3])[None] / 2])
+
+    start = torch.cat([unit(3), torch.ones(1)])
+    w, previous, trials = start, None, 0
+    for _ in range(6):
+        for t in (0.5**power for power in range(50)):
+            trials, g = trials + 1, (F(w + t * F(w)) - F(w)) / t
+            d = -g
+            if previous is not None:
+                d = -(1 + g @ previous[1] / previous[0]) * g + g @ g / previous[0] * previous[1]
+            if (F(w + t * d).square().sum() - F(w).square().sum()) / 2 <= -1e-5 * t * t * (d @ d + F(w) @ F(w)):
+                break
+        w, previous = w + t * d, (g @ g, d)
+    ours = start.clone()
+    EquationCG([ours], max_iter=trials).step(lambda: F(ours))
+    close(ours, w, 1e-10)
+
+
+def test_bad_parameters_and_closures_are_explained():
+    with pytest.raises(TypeError, match="ManifoldParameter"):
+        RiemannianLBFGS([torch.nn.Parameter(torch.ones(3))])
+    x = geoopt.ManifoldParameter(unit(4, 3), manifold=Sphere())
+    with pytest.raises(ValueError, match="one result for each row"):
+        RiemannianLBFGS([x]).step(lambda: x.sum(0))
+    with pytest.raises(ValueError, match="backward"):
+        RiemannianCG([x]).step(lambda: x.detach().sum())
+    with pytest.raises(ValueError, match="armijo"):
+        RiemannianLBFGS([x], armijo=2)

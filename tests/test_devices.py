@@ -1,0 +1,108 @@
+"""Device-generic code, checked without a GPU, and the same calls on CUDA where there is one."""
+
+import contextlib
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchbiq as tb
+from tests.support import close, padded_choi, randn
+from torchbiq.applications import curvature, elasticity, quantum
+
+
+class Watch(TorchDispatchMode):
+    """Rejects tensors on the default device, and counts operations that make a GPU wait for the host."""
+
+    WAITS = (
+        "nonzero",
+        "_local_scalar_dense",
+        "item",
+        "is_nonzero",
+        "linalg_eig",
+        "_linalg_eigh",
+        "unique",
+        "masked_select",
+    )
+
+    def __init__(self):
+        super().__init__()
+        self.waits = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        assert not any(isinstance(t, torch.Tensor) and t.is_meta for t in tree_leaves((args, kwargs, result))), func
+        masked = func.__name__.startswith("index") and any(
+            getattr(t, "dtype", 0) == torch.bool for t in tree_leaves(args[1:2])
+        )
+        self.waits += masked or func.__name__.startswith(self.WAITS)
+        return result
+
+
+@contextlib.contextmanager
+def device_guard():
+    with torch.device("meta"), Watch() as watch:
+        yield watch
+
+
+SMALL, GENERAL, CHOI, SAMPLES = randn(3, 3, 3, 3, 3), randn(2, 4, 2, 4, 2), tb.gallery.choi(), randn(3, 3, 4)
+SYMMETRIC, WIDE, LARGE, EYE = (
+    tb.gallery.zeng_zhou_4_2(),
+    padded_choi(3, 6),
+    randn(8, 7, 8, 7),
+    torch.eye(6, dtype=torch.float64),
+)
+CALLS = {
+    "grid kernel": lambda to: tb.m_eig(to(SMALL)).value,
+    **{m: lambda to, m=m: tb.m_eig(to(GENERAL), method=m, max_iter=20).value for m in ("auto", "lbfgs", "cg", "pam")},
+    "factored": lambda to: tb.m_eig(tb.covariance(to(SAMPLES)), "largest").value,
+    "sparse": lambda to: tb.m_eig(to(GENERAL).to_sparse()).value,
+    "backward": lambda to: torch.autograd.grad(tb.m_eig(A := to(GENERAL).clone().requires_grad_()).x.sum(), A)[0],
+    "z_eig": lambda to: tb.z_eig(to(SYMMETRIC), method="sshopm", max_iter=20).value,
+    "fr-cg": lambda to: tb.z_spectrum(to(SYMMETRIC), "fr-cg", max_iter=30).values[0],
+    "homotopy": lambda to: torch.cat([tb.z_spectrum(to(SYMMETRIC)).values, tb.m_spectrum(to(GENERAL[0])).values]),
+    "hierarchy": lambda to: tb.verify(to(CHOI), tb.certify(to(CHOI))),
+    "cells": lambda to: tb.verify(to(WIDE), tb.certify(to(WIDE), tol=1e-3)),
+    "admm": lambda to: tb.bounds.sos(to(LARGE), max_iter=10).upper,
+    **{
+        name: lambda to, name=name: getattr(tb.bounds, name)(to(GENERAL)).lower
+        for name in ("gershgorin", "unfolding", "convex_sdp", "ellipsoid")
+    },
+    "grid": lambda to: tb.bounds.grid(to(GENERAL), 4).lower,
+    "classify": lambda to: tb.classify(-to(GENERAL).abs()).m,
+    "elasticity": lambda to: elasticity.wave_speeds(tb.from_voigt(to(EYE), "mandel"), [1, 0, 0], 2.0),
+    "quantum": lambda to: quantum.product_extreme(to(EYE), (2, 3)).value,
+    "curvature": lambda to: curvature.sectional_range(curvature.constant_curvature(to(EYE)[:3, :3])).least,
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_nothing_is_made_on_the_default_device(name):
+    with device_guard():
+        result = CALLS[name](lambda tensor: tensor)
+    assert result.is_cpu
+
+
+def test_the_guard_catches_a_missing_device():
+    with pytest.raises(AssertionError), device_guard():
+        torch.eye(3)
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs", "cg", "pam"])
+def test_the_host_waits_only_every_few_iterations(method, monkeypatch):
+    tolist, waits = torch.Tensor.tolist, []
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: (waits.append(1), tolist(tensor))[1])
+    with Watch() as watch:
+        pair = tb.m_eig(LARGE, method=method, starts=8, tol=0, max_iter=60, trace=True)
+    iterations = pair.trace.value.shape[-1]
+    assert iterations > 40
+    assert watch.waits + len(waits) <= iterations / 3 + 4
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+@pytest.mark.parametrize("name", CALLS)
+def test_cuda_agrees_with_the_cpu(name):
+    result = CALLS[name](torch.Tensor.cuda)
+    assert result.is_cuda
+    close(result.cpu(), CALLS[name](lambda tensor: tensor), 1e-4)

@@ -1,0 +1,39 @@
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+import torchbiq as tb
+from tests.support import ROOT
+
+
+@pytest.mark.parametrize("scenario", ["answers", "dead", "silent"])
+def test_two_processes_on_loopback(scenario):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": loopback}
+    command = [sys.executable, "-m", "tests.distributed_ranks", scenario]
+    ranks = [
+        subprocess.Popen(
+            command,
+            cwd=ROOT,
+            env=os.environ | shared | {"RANK": rank, "CUDA_VISIBLE_DEVICES": ""},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in "01"
+    ]
+    try:
+        assert [rank.communicate(timeout=120)[0] for rank in ranks] == ["done\n"] * 2
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def test_without_ranks_it_says_how_to_start_them():
+    with pytest.raises(ValueError, match="init"):
+        tb.distributed.m_eig(tb.gallery.choi())

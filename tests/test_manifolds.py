@@ -1,0 +1,51 @@
+import pytest
+import torch
+
+import torchbiq as tb
+from tests.support import close, randn, unit
+from torchbiq.manifolds import Sphere, SphereProduct, geoopt
+
+both = pytest.mark.parametrize("retraction", ["cayley", "projection"])
+
+
+@both
+def test_retraction_agrees_with_the_geodesic_to_second_order(retraction):
+    sphere, x = Sphere(retraction), unit(5)
+    u = sphere.proju(x, randn(5, seed=1))
+    errors = [
+        (sphere.retr(x, t * u) - (x * (t * u.norm()).cos() + u / u.norm() * (t * u.norm()).sin())).norm()
+        for t in (1e-2, 1e-3)
+    ]
+    assert 2.9 < (errors[0] / errors[1]).log10() < 3.1
+
+
+def test_cayley_is_the_papers_formula_and_its_transport_an_isometry():
+    sphere, x, p, alpha = Sphere(), unit(4), randn(4, seed=1), 0.3
+    along = alpha * x @ p
+    expected = (((1 - along) ** 2 - alpha**2 * p @ p) * x + 2 * alpha * p) / (1 + alpha**2 * p @ p - along**2)
+    y = sphere.retr(x, 2 * alpha * sphere.proju(x, p))
+    close(y, expected, 1e-14)
+    v = sphere.proju(x, randn(4, seed=2))
+    close(sphere.transp(x, y, v) @ y, 0, 1e-14)
+    close(sphere.transp(x, y, v).norm(), v.norm(), 1e-14)
+
+
+def test_the_cases_that_geoopt_gets_wrong():
+    x = unit(3).float()
+    assert Sphere().dist(x, x) == 0
+    close(Sphere().projx(torch.zeros(2, 3)).norm(dim=-1), 1)
+    assert Sphere().check_point_on_manifold(torch.ones(1))
+
+
+@both
+@pytest.mark.parametrize("optimizer", [geoopt.optim.RiemannianAdam, geoopt.optim.RiemannianSGD])
+def test_geoopts_own_optimizers_run_on_the_product(retraction, optimizer):
+    manifold, A = SphereProduct(3, 3, retraction=retraction), tb.as_form(tb.gallery.isotropic())
+    z = geoopt.ManifoldParameter(manifold.pack_point(unit(3), unit(3, seed=1)), manifold=manifold)
+    steps = optimizer([z], lr=0.05)
+    for _ in range(200):
+        steps.zero_grad()
+        A(*manifold.unpack_tensor(z)).backward()
+        steps.step()
+    close(A(*manifold.unpack_tensor(z)), 1, 1e-6)
+    manifold.assert_check_point_on_manifold(z)

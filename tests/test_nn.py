@@ -1,0 +1,64 @@
+import io
+
+import pytest
+import torch
+
+import torchbiq as tb
+from tests.support import close, randn
+
+
+def test_the_warm_module_tracks_a_drifting_tensor_and_a_jump():
+    module, A = tb.nn.MEigenvalue(), randn(2, 4, 6, 4, 6)
+    for step in range(6):
+        A = (A + 0.01 * randn(*A.shape, seed=step) if step < 5 else randn(*A.shape, seed=9)).detach().requires_grad_()
+        warm, cold = module(A), tb.m_eig(A).value
+        close(warm, cold)
+        close(*(torch.autograd.grad(v.sum(), A)[0] for v in (warm, cold)), 1e-7)
+    assert module.eigenpair(A).iterations.max() <= 3
+    assert module(randn(5, 4, 2, 4, 2)).shape == (5,)
+
+
+def test_module_state_survives_saving_and_inference():
+    A, module, restored, file = (
+        randn(4, 4, 4, 4),
+        tb.nn.MEigenvalue("largest"),
+        tb.nn.MEigenvalue("largest"),
+        io.BytesIO(),
+    )
+    with torch.inference_mode():
+        module(A)
+    torch.save(module.state_dict(), file)
+    restored.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
+    assert torch.equal(restored.x, module.x)
+    assert torch.equal(restored(A + 0.01), module((A + 0.01).requires_grad_()))
+    restored.eval()(A)
+    assert restored.calls == 2
+
+
+def test_the_penalty_trains_tensors_to_their_margin():
+    A, penalty = randn(3, 3, 2, 3, 2).requires_grad_(), tb.nn.DefinitenessPenalty(margin=0.2)
+    close(penalty(A), (0.2 - tb.m_eig(A).value).mean())
+    optimizer = torch.optim.SGD([A], lr=1.0)
+    for _ in range(80):
+        optimizer.zero_grad()
+        penalty(A).backward()
+        optimizer.step()
+    assert (tb.certify(A).lower > 0.199).all()
+    assert penalty(A[:0]) == 0
+
+
+def test_streaming_covariance_with_a_large_mean_merged_and_saved():
+    samples = randn(50, 2, 3)
+    first, second, restored = (tb.nn.StreamingCovariance(2, 3, correction=1).float() for _ in range(3))
+    for part in (samples + 1e6)[:30].split([1, 0, 12, 17]):
+        first.update(part)
+    restored.load_state_dict(first.merge(second.update(samples[30:] + 1e6)).state_dict())
+    close(restored(), tb.covariance(samples, 1).to_dense(), 1e-9)
+    with pytest.raises(ValueError, match="needs more"):
+        tb.nn.StreamingCovariance(2, 3)()
+
+
+def test_streaming_covariance_is_differentiable_in_the_new_samples():
+    stream = tb.nn.StreamingCovariance(2, 2).update(randn(5, 2, 2)).eval()
+    assert torch.autograd.gradcheck(stream, randn(3, 2, 2, seed=1).requires_grad_())
+    assert stream.count == 5

@@ -1,0 +1,3 @@
+from torchbiq.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,82 @@
+"""The Riemann tensor as a biquadratic form: Qi-Cui section 2.3.
+
+All indices are lowered, with the sign for which the unit sphere has `R[i,j,k,l] = g[i,k] g[j,l] - g[i,l] g[j,k]`.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_finite
+from torchbiq.eigen.biquadratic import m_eig
+from torchbiq.eigen.listing import Spectrum
+from torchbiq.eigen.spectrum import m_spectrum
+from torchbiq.forms import FormLike, as_form
+from torchbiq.forms.base import divisor
+
+
+@dataclass(frozen=True)
+class SectionalRange:
+    """The `least` and `greatest` sectional curvature, `(...)`, and for each an orthonormal pair `(..., 2, n)`."""
+
+    least: Tensor
+    greatest: Tensor
+    least_plane: Tensor
+    greatest_plane: Tensor
+    converged: Tensor
+
+
+def constant_curvature(metric: ArrayLike, curvature: float = 1.0) -> Tensor:
+    """The Riemann tensor `(..., n, n, n, n)` of constant sectional curvature, for a metric `(..., n, n)`."""
+    g = real_tensor(metric, "metric")
+    product = g[..., :, None, :, None] * g[..., None, :, None, :]
+    return curvature * (product - product.transpose(-2, -1))
+
+
+def orthonormal_form(R: FormLike, metric: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+    """`R`, `(..., n, n, n, n)`, in an orthonormal frame of `metric`, and that frame's vectors as rows `(..., n, n)`."""
+    form = as_form(R)
+    entries, tolerance = form.to_dense(), torch.finfo(form.dtype).eps ** 0.5
+    if form.m != form.n or form.n < 2:
+        raise ValueError(f"R must have shape (..., n, n, n, n) with n >= 2, not {tuple(form.shape)}.")
+    for axis in (-4, -2):
+        bad = largest_entry(entries + entries.transpose(axis, axis + 1), 4) > tolerance * form.scale
+        if bad.any():
+            raise ValueError(
+                f"R must change sign with (i, j) and with (k, l), and does not{locate(bad)}. Lower all indices."
+            )
+    eye = torch.eye(form.n, dtype=form.dtype, device=form.device)
+    g = eye if metric is None else real_tensor(metric, "metric").to(entries)
+    if g.shape not in (eye.shape, form.batch_shape + eye.shape):
+        raise ValueError(f"metric must have shape {tuple(form.batch_shape + eye.shape)}, not {tuple(g.shape)}.")
+    size = require_finite(g, 2, "metric")
+    factor, failed = torch.linalg.cholesky_ex(g)
+    bad = (failed != 0) | (largest_entry(g - g.mT, 2) > tolerance * size)
+    if bad.any():
+        raise ValueError(f"metric must be symmetric positive definite, and is not{locate(bad)}.")
+    frame = torch.linalg.solve_triangular(factor, eye, upper=False)
+    return torch.einsum("...ijkl,...ai,...bj,...ck,...dl->...abcd", entries, frame, frame, frame, frame), frame
+
+
+def m_eigenvalues(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0) -> Spectrum:
+    """The M-spectrum of `R`, `(..., n, n, n, n)`, with vectors of unit length in `metric`. It always holds 0."""
+    entries, frame = orthonormal_form(R, metric)
+    spectrum = m_spectrum(entries, seed=seed)
+    assert spectrum.y is not None
+    return replace(spectrum, x=spectrum.x @ frame, y=spectrum.y @ frame)
+
+
+def sectional_range(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0) -> SectionalRange:
+    """The extremes of the sectional curvature of `R`, `(..., n, n, n, n)`, by local search.
+
+    The form is `K sin²θ`, so its own extremes may be the 0 of parallel vectors. Subtracting a constant
+    curvature beyond every `K` moves the extreme to a true plane.
+    """
+    entries, frame = orthonormal_form(R, metric)
+    scale = divisor(largest_entry(entries, 4))
+    beyond = scale * (1 + (entries.detach() / scale[..., None, None, None, None]).flatten(-4).norm(dim=-1) / 2)
+    sphere = beyond[..., None, None, None, None] * constant_curvature(torch.eye(frame.shape[-1], device=frame.device))
+    low, high = m_eig(entries - sphere, seed=seed), m_eig(entries + sphere, "largest", seed=seed)
+    planes = [torch.stack([pair.x, pair.y], -2) @ frame for pair in (low, high)]
+    return SectionalRange(low.value + beyond, high.value - beyond, planes[0], planes[1], low.converged & high.converged)

@@ -1,0 +1,24 @@
+"""Separable principal directions of matrix-valued samples: Qi-Cui section 2.1."""
+
+from dataclasses import dataclass
+
+from torchbiq._checks import ArrayLike
+from torchbiq.eigen.biquadratic import MEigenpair, m_eig
+from torchbiq.forms import covariance
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The pairs `(x, y)` along which `xᵀ X y` varies `least` and `greatest`; each `value` is that variance."""
+
+    least: MEigenpair
+    greatest: MEigenpair
+
+
+def separable_directions(samples: ArrayLike, correction: float = 0, *, seed: int = 0) -> Directions:
+    """The separable directions of least and greatest variance of `samples`, `(..., T, m, n)`, by local search.
+
+    With `T <= max(m, n)` the least variance is always 0. `certify(covariance(samples))` proves it.
+    """
+    form = covariance(samples, correction)
+    return Directions(m_eig(form, seed=seed), m_eig(form, "largest", seed=seed))

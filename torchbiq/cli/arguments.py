@@ -1,0 +1,100 @@
+"""The commands and their options."""
+
+import argparse
+
+from torchbiq import gallery
+from torchbiq._version import __version__
+from torchbiq.forms.voigt import NOTATIONS
+from torchbiq.io.source import KINDS
+
+_SUMMARIES = {
+    "certify": "prove a bracket around the smallest M-eigenvalue, and its sign",
+    "eig": "find the smallest or largest eigenvalue by local search, without proof",
+    "spectrum": "list every real eigenvalue",
+    "classify": "name the structured classes that a tensor belongs to",
+    "verify": "check a saved certificate against its tensors, with no solver",
+}
+_EXAMPLES = {
+    "certify": [
+        "certify gallery:quartz",
+        "certify OUTCAR --plot weakest.png",
+        "certify *.txt --csv --require-positive",
+    ],
+    "eig": ["eig returns.npy --largest --json", "eig gallery:zeng-zhou-4.2 --kind symmetric"],
+    "spectrum": ["spectrum gallery:qi-cui-7.1 --plot spectrum.png"],
+    "classify": ["classify tensor.npy"],
+    "verify": ["certify cij.txt --save proof.npz", "verify cij.txt proof.npz"],
+}
+_EXIT_CODES = "exit status: 0 the job ran; 1 --require-positive or verify failed; 2 bad input; 130 interrupted"
+
+
+def _epilog(examples: list[str]) -> str:
+    return "examples:\n" + "".join(f"  torchbiq {example}\n" for example in examples) + f"\n{_EXIT_CODES}"
+
+
+def _add_common(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources", nargs="+", metavar="SOURCE", help=f"a file, or gallery:NAME with one of {', '.join(gallery.ENTRIES)}"
+    )
+    parser.add_argument(
+        "--kind", choices=KINDS[:-1], default="auto", help="what an array is, where its shape does not say"
+    )
+    parser.add_argument("--notation", choices=NOTATIONS, default="voigt", help="of stiffness matrices (default: voigt)")
+    parser.add_argument("--key", help="which array of a .npz, .pt or .mat file")
+    parser.add_argument("--order", type=int, help="of symmetric tensors, if the leading axes are a batch")
+    parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
+    parser.add_argument("--seed", type=int, default=0, help="of the random starts (default: 0)")
+    layout = parser.add_mutually_exclusive_group()
+    layout.add_argument("--json", action="store_true", help="print JSON")
+    layout.add_argument("--csv", action="store_true", help="print CSV")
+    parser.add_argument("-o", "--output", metavar="FILE", help="write the results there instead of printing them")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchbiq",
+        description="M-eigenvalues of biquadratic tensors: is this material strongly elliptic?",
+        epilog=_epilog([examples[0] for name, examples in _EXAMPLES.items() if name != "verify"]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"torchbiq {__version__}")
+    parser.set_defaults(plot=None, save=None, require_positive=False)
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {}
+    for name, summary in _SUMMARIES.items():
+        commands[name] = subparsers.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=_epilog(_EXAMPLES[name]),
+            formatter_class=parser.formatter_class,
+        )
+        _add_common(commands[name])
+
+    certify, eig = commands["certify"], commands["eig"]
+    certify.add_argument(
+        "--tol", type=float, default=1e-6, help="width of a closed bracket, over the largest entry (default: 1e-6)"
+    )
+    certify.add_argument(
+        "--until", choices=("gap", "verdict"), default="gap", help="close the bracket (default), or stop at its sign"
+    )
+    certify.add_argument("--save", metavar="FILE", help="write the certificate, for `torchbiq verify`")
+    eig.add_argument("--largest", action="store_true", help="the largest instead of the smallest")
+    eig.add_argument(
+        "--method", choices=("auto", "lbfgs", "cg", "pam", "sshopm"), default="auto", help="(default: auto)"
+    )
+    eig.add_argument("--starts", type=int, help="how many random starts; by default it grows with the size")
+    methods = ("auto", "homotopy", "newton", "fr-cg", "prp-cg", "sshopm")
+    commands["spectrum"].add_argument("--method", choices=methods, default="auto", help="(default: auto)")
+    commands["verify"].add_argument("certificate", metavar="FILE", help="written by `torchbiq certify --save`")
+    for name in ("certify", "classify"):
+        commands[name].add_argument("--time-limit", type=float, default=60.0, metavar="SECONDS", help="(default: 60)")
+    for name in ("certify", "verify"):
+        commands[name].add_argument(
+            "--require-positive", action="store_true", help="exit 1 unless every verdict is positive definite"
+        )
+    for name in ("certify", "eig", "spectrum"):
+        commands[name].add_argument(
+            "--plot", metavar="FILE", help="draw the tensor with the lowest value, as .png, .svg or .pdf"
+        )
+    return parser

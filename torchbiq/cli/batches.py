@@ -1,0 +1,77 @@
+"""Reads the sources of one call and joins those of one shape into a batch."""
+
+import argparse
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchbiq import gallery
+from torchbiq.forms import Form, as_form
+from torchbiq.forms.symmetric import as_symmetric
+from torchbiq.io import Source, read
+
+
+@dataclass(frozen=True)
+class Item:
+    """One tensor. `place` is its position among all the results."""
+
+    place: int
+    name: str
+    source: str
+    kind: str
+    unit: str | None
+
+
+@dataclass
+class Batch:
+    """Tensors along one axis: a Form, or a plain tensor if they are symmetric ones."""
+
+    tensors: Form | Tensor
+    items: list[Item]
+
+    def one(self, index: int) -> Form | Tensor:
+        return self.tensors.select(index) if isinstance(self.tensors, Form) else self.tensors[index]
+
+
+def load(name: str, options: argparse.Namespace) -> Source:
+    """A file or an entry of the gallery."""
+    if not name.startswith("gallery:"):
+        return read(name, options.kind, options.notation, key=options.key, order=options.order)
+    entry = name.removeprefix("gallery:").lower().replace("_", "-")
+    tensor, (_, kind, unit) = gallery.load(entry), gallery.ENTRIES[entry]
+    if options.kind not in ("auto", kind):
+        if options.kind not in ("biquadratic", "symmetric"):
+            raise ValueError(f"{name} is of kind {kind}, not {options.kind}.")
+        kind = options.kind
+    _ = as_symmetric(tensor, None) if kind == "symmetric" else as_form(tensor)
+    return Source(tensor, [entry], unit, kind, [])
+
+
+def join(sources: list[tuple[str, Source]], order: int | None, device: torch.device) -> list[Batch]:
+    """Dense tensors of one shape and precision become one batch; each other source is its own."""
+    repeats = Counter(source.names[0] for _, source in sources if len(source.names) == 1)
+    groups: dict[object, tuple[list[Form | Tensor], list[Item]]] = {}
+    place = 0
+    for number, (path, source) in enumerate(sources):
+        if len(source.names) == 1 and repeats[source.names[0]] > 1:  # many runs' files are all called OUTCAR
+            source = replace(source, names=[path])
+        tensors: Form | Tensor
+        if source.kind == "symmetric":
+            tensors = as_symmetric(source.tensor, None if path.startswith("gallery:") else order)[0]
+        elif isinstance(source.tensor, Tensor) and source.tensor.layout == torch.strided:
+            tensors = source.tensor.reshape(len(source.names), *source.tensor.shape[-4:])
+        else:
+            tensors = as_form(source.tensor).flatten()
+        key = (source.kind == "symmetric", tensors.shape[1:], tensors.dtype) if isinstance(tensors, Tensor) else number
+        parts, items = groups.setdefault(key, ([], []))
+        parts.append(tensors.to(device))
+        items += [Item(place + i, name, path, source.kind, source.unit) for i, name in enumerate(source.names)]
+        place += len(source.names)
+    batches = []
+    for parts, items in groups.values():
+        joined = parts[0] if len(parts) == 1 else torch.cat([part for part in parts if isinstance(part, Tensor)])
+        if items:
+            batches.append(Batch(joined if items[0].kind == "symmetric" else as_form(joined), items))
+    return batches

@@ -1,0 +1,111 @@
+"""What each command computes for one batch, as a record for each tensor."""
+
+import argparse
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchbiq as tb
+from torchbiq.applications.elasticity import born_stability
+from torchbiq.certificate import Argument
+from torchbiq.cli.batches import Batch
+from torchbiq.forms import Form
+
+Record = dict[str, Any]
+
+_YES_NO = {tb.Verdict.POSITIVE_DEFINITE: True, tb.Verdict.NOT_PSD: False}
+
+
+def _records(**columns: Tensor | list[Any]) -> list[Record]:
+    lists = [column.tolist() if isinstance(column, Tensor) else column for column in columns.values()]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
+def _names(enumeration: Callable[[int], Any], codes: Tensor) -> list[str]:
+    return [enumeration(code).name for code in codes.tolist()]
+
+
+def _form(batch: Batch, command: str) -> Form:
+    if not isinstance(batch.tensors, Form):
+        raise ValueError(f"{command} takes biquadratic tensors; for symmetric ones use eig or spectrum.")
+    return batch.tensors
+
+
+def eig(batch: Batch, options: argparse.Namespace) -> list[Record]:
+    which, tensors = "largest" if options.largest else "smallest", batch.tensors
+    pair: tb.MEigenpair | tb.ZEigenpair
+    if isinstance(tensors, Form):
+        pair = tb.m_eig(tensors, which, options.method, options.starts, seed=options.seed)
+        vectors = {"x": pair.x, "y": pair.y}
+    else:
+        pair = tb.z_eig(tensors, which, options.method, tensors.ndim - 1, starts=options.starts, seed=options.seed)
+        vectors = {"x": pair.x}
+    ending = {"converged": pair.converged, "iterations": pair.iterations, "residual": pair.residual}
+    return _records(
+        value=pair.value, which=[which] * len(pair.value), status=_names(tb.Status, pair.status), **ending, **vectors
+    )
+
+
+def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
+    form = _form(batch, "certify")
+    cert = tb.certify(form, options.tol, options.until, options.time_limit, options.seed)
+    records = _records(
+        value=cert.upper,
+        lower=cert.lower,
+        upper=cert.upper,
+        verdict=_names(tb.Verdict, cert.verdict),
+        closed=cert.closed,
+        verified=tb.verify(form, cert),
+        proof=_names(Argument, cert.proof.argument),
+        x=cert.x,
+        y=cert.y,
+    )
+    materials = [index for index, item in enumerate(batch.items) if item.kind == "stiffness"]
+    if materials:
+        lowest, signs = born_stability(form.to_dense()[materials])
+        for index, value, sign in zip(materials, lowest.tolist(), signs.tolist(), strict=True):
+            record = records[index]
+            record["strongly_elliptic"] = _YES_NO.get(tb.Verdict[record["verdict"]])
+            record |= {"born_stable": _YES_NO.get(sign), "stiffness_eigenvalue": value}
+            record |= {"normal": record["y"], "polarisation": record["x"]}
+    if options.save:
+        tb.io.save_certificate(cert, options.save)
+    return records
+
+
+def verify(batch: Batch, options: argparse.Namespace) -> list[Record]:
+    form, cert = _form(batch, "verify"), tb.io.load_certificate(options.certificate)
+    single = cert.lower.ndim == 0 and len(batch.items) == 1
+    given = form.select(0) if single else form
+    if not single and cert.lower.ndim > 1 and cert.lower.numel() == len(batch.items):
+        given = form.select(torch.arange(len(batch.items), device=form.device).view(cert.lower.shape))
+    verified = tb.verify(given, cert).flatten()
+    claims = cert.verdict.flatten().to(verified.device).masked_fill(~verified, tb.Verdict.UNDECIDED)
+    lower, upper = cert.lower.flatten(), cert.upper.flatten()
+    return _records(value=upper, lower=lower, upper=upper, verdict=_names(tb.Verdict, claims), verified=verified)
+
+
+def spectrum(batch: Batch, options: argparse.Namespace) -> list[Record]:
+    tensors = batch.tensors
+    if isinstance(tensors, Form):
+        found = tb.m_spectrum(tensors, options.method, seed=options.seed)
+    else:
+        found = tb.z_spectrum(tensors, options.method, tensors.ndim - 1, seed=options.seed)
+    records = _records(complete=found.complete, reason=found.reason, complex_count=found.complex_count)
+    for index, count in enumerate(found.count.tolist()):
+        lists = {"values": found.values, "residuals": found.residuals, "x": found.x, "y": found.y}
+        pairs = {name: tensor[index, :count].tolist() for name, tensor in lists.items() if tensor is not None}
+        first = {"value": pairs["values"][0] if count else None, "kinds": _names(tb.Kind, found.kinds[index, :count])}
+        records[index] = first | records[index] | pairs
+    return records
+
+
+def classify(batch: Batch, options: argparse.Namespace) -> list[Record]:
+    classes = tb.classify(_form(batch, "classify"), time_limit=options.time_limit, seed=options.seed)
+    return _records(**{field.name: getattr(classes, field.name) for field in dataclasses.fields(classes)})
+
+
+JOBS = {"eig": eig, "certify": certify, "verify": verify, "spectrum": spectrum, "classify": classify}

@@ -1,0 +1,187 @@
+"""Records as JSON, as CSV, or as text for a person."""
+
+import csv
+import decimal
+import io
+import itertools
+import json
+import math
+from collections import Counter
+from typing import Any
+
+from torchbiq.cli.jobs import Record
+from torchbiq.structure import IMPLICATIONS
+
+JSON_FORMAT = 1
+
+_VERDICTS = {
+    "POSITIVE_DEFINITE": ("positive definite", "strongly elliptic"),
+    "NOT_PSD": ("not positive semidefinite", "NOT strongly elliptic"),
+    "BORDERLINE": ("borderline: zero within the tolerance", "borderline: at the limit of ellipticity"),
+    "UNDECIDED": ("undecided", "undecided"),
+}
+_BORN = {True: "yes", False: "no", None: "borderline"}
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(records: list[Record], notes: list[str], errors: list[str]) -> str:
+    units = {record["unit"] for record in records}
+    document = {"format": JSON_FORMAT, "unit": units.pop() if len(units) == 1 else None, "results": _finite(records)}
+    return json.dumps(document | {"notes": notes, "errors": errors}, allow_nan=False) + "\n"
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        return json.dumps(_finite(value))
+    # A spreadsheet would run text that starts like a formula.
+    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r\n"))
+    return f"'{value}" if risky else value
+
+
+def as_csv(records: list[Record]) -> str:
+    stream = io.StringIO()
+    writer = csv.DictWriter(
+        stream, list(dict.fromkeys(key for record in records for key in record)), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows({key: _cell(value) for key, value in record.items()} for record in records)
+    return stream.getvalue()
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a name cannot steer the terminal."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+
+
+def _vector(components: list[float]) -> str:
+    shown = [f"{round(component, 4) + 0.0:.4f}" for component in components[:6]]
+    return f"({', '.join(shown)}{', ...' * (len(components) > 6)})"
+
+
+def _bound(value: float, rounding: str) -> str:
+    """Nine digits, rounded outward so that the printed bracket is as valid as the proved one."""
+    return f"{float(decimal.Context(9, rounding).create_decimal(value)):.9g}"
+
+
+def _bracket(record: Record) -> tuple[str, str]:
+    return _bound(record["lower"], decimal.ROUND_FLOOR), _bound(record["upper"], decimal.ROUND_CEILING)
+
+
+def _verdict(record: Record) -> str:
+    return _VERDICTS[record["verdict"]][record["kind"] == "stiffness"] if record["verified"] else "PROOF REJECTED"
+
+
+def _table(header: list[str], rows: list[list[str]]) -> list[str]:
+    used = [column for column in range(len(header)) if any(row[column] for row in rows)]
+    widths = {column: max(len(row[column]) for row in (header, *rows)) for column in used}
+    return ["  ".join(row[column].ljust(widths[column]) for column in used).rstrip() for row in (header, *rows)]
+
+
+def _certificate(record: Record) -> list[str]:
+    unit, (lower, upper) = f" {record['unit']}" if record["unit"] else "", _bracket(record)
+    state = "proved" if record["closed"] else "proved, but not closed"
+    smallest = f"{record['value']:.9g}{unit}" if record["closed"] else f"at most {upper}{unit}"
+    rows = [
+        ("smallest M-eigenvalue", smallest),
+        ("bracket", f"[{lower}, {upper}], {state if record['verified'] else 'not proved'}"),
+    ]
+    if record["kind"] == "stiffness":
+        born = f"{_BORN[record['born_stable']]}; lowest stiffness eigenvalue {record['stiffness_eigenvalue']:.6g}{unit}"
+        rows += [("weakest normal", _vector(record["y"])), ("its polarisation", _vector(record["x"]))]
+        rows += [("positive definite (Born-stable)", born)]
+    else:
+        rows += [("x", _vector(record["x"])), ("y", _vector(record["y"]))]
+    width = max(len(label) for label, _ in rows)
+    return [f"{record['name']}: {_verdict(record)}", *(f"  {label.ljust(width)}  {text}" for label, text in rows)]
+
+
+def _certify(records: list[Record]) -> list[str]:
+    if len(records) == 1:
+        return _certificate(records[0])
+    rows = []
+    for record in records:
+        material = (
+            [_BORN[record["born_stable"]], _vector(record["y"]), _vector(record["x"])]
+            if "normal" in record
+            else [""] * 3
+        )
+        rows.append([record["name"], _verdict(record), *_bracket(record), record["unit"] or "", *material])
+    header = ["name", "verdict", "lower", "upper", "unit", "Born-stable", "weakest normal", "polarisation"]
+    return [
+        *_table(header, rows),
+        "",
+        "; ".join(f"{count} {verdict}" for verdict, count in Counter(map(_verdict, records)).items()),
+    ]
+
+
+def _verify(records: list[Record]) -> list[str]:
+    rows = [
+        [r["name"], "verified" if r["verified"] else "FAILED", _verdict(r), *_bracket(r), r["unit"] or ""]
+        for r in records
+    ]
+    return _table(["name", "proof", "verdict", "lower", "upper", "unit"], rows)
+
+
+def _eig(records: list[Record]) -> list[str]:
+    rows = [
+        [
+            r["name"],
+            f"{r['value']:.9g}",
+            r["unit"] or "",
+            r["status"].lower(),
+            _vector(r["x"]),
+            _vector(r["y"]) if "y" in r else "",
+        ]
+        for r in records
+    ]
+    return [
+        *_table(["name", records[0]["which"], "unit", "status", "x", "y"], rows),
+        "",
+        "Found by local search, which is not a proof.",
+    ]
+
+
+def _spectrum(records: list[Record]) -> list[str]:
+    lines = []
+    for r in records:
+        state = (
+            f"complete: all {r['complex_count']} complex solutions were reached"
+            if r["complete"]
+            else f"may be incomplete: {r['reason']}"
+        )
+        entries = zip(r["values"], r["kinds"], r["x"], r.get("y", itertools.repeat(None)), strict=False)
+        rows = [[f"{value:.9g}", kind.lower(), _vector(x), _vector(y) if y else ""] for value, kind, x, y in entries]
+        table = _table([f"value ({r['unit']})" if r["unit"] else "value", "kind", "x", "y"], rows)
+        lines += [f"{r['name']}: {len(rows)} real eigenpairs; {state}", *(f"  {line}" for line in table), ""]
+    return lines[:-1]
+
+
+def _classify(records: list[Record]) -> list[str]:
+    lines = []
+    for r in records:
+        answers = {
+            name: "yes" if r[name] else "undecided" if r.get(f"{name}_undecided") else "no" for name in IMPLICATIONS
+        }
+        rows = [
+            [name.replace("_", " "), answer, IMPLICATIONS[name] if r[name] else ""] for name, answer in answers.items()
+        ]
+        lines += [f"{r['name']}:", *(f"  {line}" for line in _table(["class", "member", "so"], rows)), ""]
+    return lines[:-1]
+
+
+def as_text(command: str, records: list[Record]) -> str:
+    describe = {"certify": _certify, "verify": _verify, "eig": _eig, "spectrum": _spectrum, "classify": _classify}[
+        command
+    ]
+    return (
+        "".join(f"{line}\n" for line in describe([r | {"name": printable(r["name"])} for r in records]))
+        if records
+        else ""
+    )

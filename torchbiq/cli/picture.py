@@ -1,0 +1,45 @@
+"""The picture that `--plot` writes."""
+
+import argparse
+from pathlib import Path
+
+import torchbiq as tb
+from torchbiq.cli.batches import Batch
+from torchbiq.cli.output import printable
+from torchbiq.forms import Form
+from torchbiq.io.saving import replacing
+
+
+def image_format(path: str) -> str:
+    """The format that a file's name asks for. Refuses one that cannot be written, before any work is done."""
+    tb.plot.require_matplotlib()
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"{path}: --plot needs a name that ends in .png, .svg or .pdf.")
+    return suffix
+
+
+def draw(batch: Batch, index: int, options: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    tensor, item, seed = batch.one(index), batch.items[index], options.seed
+    figure = Figure((6.4, 5), layout="constrained")
+    if not isinstance(tensor, Form):
+        method = options.method if options.command == "spectrum" else "auto"
+        tb.plot.spectrum(tb.z_spectrum(tensor, method, seed=seed), ax=figure.subplots())
+    elif options.command == "spectrum":
+        pairs, cert = tb.m_spectrum(tensor, options.method, seed=seed), tb.certify(tensor, seed=seed)
+        tb.plot.spectrum(pairs, tb.bounds.gershgorin(tensor), cert, figure.subplots())
+    elif tensor.n in (2, 3) and not getattr(options, "largest", False):
+        tb.plot.directions(tensor, figure.subplots(), item.unit)
+    else:
+        which = "largest" if getattr(options, "largest", False) else "smallest"
+        method, starts = getattr(options, "method", "auto"), getattr(options, "starts", None)
+        pair = tb.m_eig(tensor, which, method, starts, seed=seed, trace=True)
+        for ax, quantity in zip(figure.subplots(2, sharex=True), ("value", "residual"), strict=True):
+            tb.plot.convergence(pair, ax, quantity)
+    figure.suptitle(printable(item.name), parse_math=False)
+    with replacing(options.plot) as stream:
+        figure.savefig(stream, format=image_format(options.plot), dpi=150)

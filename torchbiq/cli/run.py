@@ -1,0 +1,125 @@
+"""One call of the command: read what can be read, solve it, report, and choose the exit status."""
+
+import argparse
+import io
+import math
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from torchbiq.cli import output, picture
+from torchbiq.cli.arguments import build_parser
+from torchbiq.cli.batches import Batch, join, load
+from torchbiq.cli.jobs import JOBS, Record
+from torchbiq.io.saving import replacing
+
+_FAULTS = (ValueError, TypeError, OSError, ImportError)
+
+
+def _tell(prefix: str, message: object) -> str:
+    print(f"torchbiq: {prefix}: {output.printable(str(message))}", file=sys.stderr)
+    return str(message)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(f"--device {name} cannot be used: {str(error).splitlines()[0][:200]}") from None
+    return device
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Refuse, before any work, a file that could not be written or that would replace another of this call."""
+    taken = {
+        Path(name).resolve()
+        for name in (*options.sources, *([options.certificate] if options.command == "verify" else []))
+    }
+    for name in filter(None, (options.output, options.save, options.plot)):
+        path = Path(name).resolve()
+        if path in taken:
+            raise ValueError(f"{name} is named twice; writing it would destroy the other.")
+        if path.is_dir() or not (Path(name).exists() or (path.parent.is_dir() and os.access(path.parent, os.W_OK))):
+            raise ValueError(f"{name} cannot be written: it is a folder, or its folder is missing or read-only.")
+        taken.add(path)
+    if options.plot:
+        picture.image_format(options.plot)
+
+
+def _read(options: argparse.Namespace, notes: list[str], errors: list[str]) -> list[Batch]:
+    device, sources = _device(options.device), []
+    for name in options.sources:
+        try:
+            sources.append((name, load(name, options)))
+        except _FAULTS as error:
+            errors.append(_tell("error", error))
+        else:
+            notes += [_tell("note", f"{name}: {note}") for note in sources[-1][1].notes]
+    batches = join(sources, options.order, device)
+    if (options.save or options.command == "verify") and len(batches) > 1:
+        raise ValueError("One certificate holds dense tensors of one shape; give these sources one at a time.")
+    return batches
+
+
+def _write(text: str, path: str | None) -> None:
+    if path is None:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    else:
+        with replacing(path) as stream:
+            stream.write(text.encode(errors="backslashreplace"))
+
+
+def _run(options: argparse.Namespace) -> int:
+    _check_outputs(options)
+    notes: list[str] = []
+    errors: list[str] = []
+    solved: dict[int, tuple[Record, Batch, int]] = {}
+    for batch in _read(options, notes, errors):
+        try:
+            results = JOBS[options.command](batch, options)
+        except _FAULTS as error:
+            errors.append(_tell("error", f"{', '.join(dict.fromkeys(item.source for item in batch.items))}: {error}"))
+            continue
+        for index, (item, result) in enumerate(zip(batch.items, results, strict=True)):
+            record = {"name": item.name, **result, "unit": item.unit, "kind": item.kind, "source": item.source}
+            solved[item.place] = record, batch, index
+    records = [solved[place][0] for place in sorted(solved)]
+    if options.json and (records or not errors or options.output is None):
+        _write(output.as_json(records, notes, errors), options.output)
+    elif records:
+        _write(output.as_csv(records) if options.csv else output.as_text(options.command, records), options.output)
+    if options.plot and records:
+        record, batch, index = min(
+            solved.values(), key=lambda entry: math.inf if entry[0]["value"] is None else entry[0]["value"]
+        )
+        picture.draw(batch, index, options)
+        _tell("note", f"drew {record['name']} in {options.plot}")
+
+    if errors:
+        return 2
+    rejected = not all(record.get("verified", True) for record in records)
+    wanting = options.require_positive and not (records and all(r["verdict"] == "POSITIVE_DEFINITE" for r in records))
+    return int(rejected or wanting)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    options = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return _run(options)
+    except KeyboardInterrupt:
+        print("torchbiq: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except _FAULTS as error:
+        _tell("error", error)
+        return 2

@@ -1,0 +1,191 @@
+"""Work split across the ranks of torch.distributed. Every rank makes the same call and gets the whole result.
+
+Results are not differentiable. Bad input on one rank raises on all of them.
+"""
+
+import contextlib
+import datetime
+import json
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchbiq import forms
+from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_finite
+from torchbiq.eigen import biquadratic
+from torchbiq.eigen.biquadratic import MEigenpair
+from torchbiq.eigen.multistart import SIGNS
+from torchbiq.eigen.starts import default_count, random_starts
+from torchbiq.forms import DenseForm, Form, FormLike, as_form
+from torchbiq.nn import StreamingCovariance
+from torchbiq.optim import Status
+
+__all__ = ["RankLostError", "covariance", "init", "m_eig", "shard"]
+
+
+class RankLostError(RuntimeError):
+    """Another rank died, failed, or did not arrive within the timeout."""
+
+
+def init(timeout: float = 300.0) -> torch.device:
+    """Join the ranks that torchrun started, by NCCL if there are GPUs and else by gloo. Returns this rank's device."""
+    if "RANK" not in os.environ and not dist.is_initialized():
+        raise ValueError("No ranks were started. Run the script with: torchrun --nproc-per-node 2 script.py")
+    if not dist.is_initialized():
+        if torch.cuda.is_available():
+            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
+        dist.init_process_group(
+            "nccl" if torch.cuda.is_available() else "gloo", timeout=datetime.timedelta(seconds=timeout)
+        )
+    return _Ranks(timeout).device
+
+
+def shard(count: int) -> slice:
+    """This rank's part of `range(count)`. Parts differ by at most one item, and may be empty."""
+    ranks = _Ranks(0)
+    return slice(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
+
+
+class _Ranks:
+    def __init__(self, timeout: float) -> None:
+        if not dist.is_initialized():
+            raise ValueError("There is no process group. Call torchbiq.distributed.init() first.")
+        self.rank, self.size, self.timeout = dist.get_rank(), dist.get_world_size(), timeout
+        self.device = (
+            torch.device("cuda", torch.cuda.current_device()) if dist.get_backend() == "nccl" else torch.device("cpu")
+        )
+
+    def _exchange(self, tensor: Tensor) -> list[Tensor]:
+        parts = [torch.empty_like(tensor) for _ in range(self.size)]
+        try:
+            dist.all_gather(parts, tensor, async_op=True).wait(datetime.timedelta(seconds=self.timeout))
+        except RuntimeError as error:
+            raise RankLostError(f"Another rank died or did not answer within {self.timeout:g} s: {error}") from None
+        return parts
+
+    def gather(self, rows: Tensor) -> list[Tensor]:
+        """Every rank's `rows`, which may differ in number."""
+        counts = [int(count) for count in self._exchange(torch.tensor([len(rows)], device=self.device))]
+        padded = rows.new_zeros(max(*counts, 1), *rows.shape[1:], device=self.device)
+        padded[: len(rows)] = rows
+        return [part[:count].to(rows.device) for part, count in zip(self._exchange(padded), counts, strict=True)]
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[dict[str, str]]:
+        """Local work. It fails on every rank if it fails on one, or if they disagree on what they put in the dict."""
+        facts: dict[str, str] = {}
+        failure: Exception | None = None
+        try:
+            yield facts
+        except Exception as error:
+            failure = error
+        kind = next((base.__name__ for base in (ValueError, TypeError) if isinstance(failure, base)), "")
+        report = json.dumps({"facts": facts, "kind": kind, "message": None if failure is None else str(failure)})
+        parts = self.gather(torch.tensor(list(report.encode()), dtype=torch.uint8, device="cpu"))
+        reports = [json.loads(bytes(part.tolist())) for part in parts]
+        if failure is not None:
+            raise failure
+        for rank, other in enumerate(reports):
+            if other["message"] is not None:
+                error_type = {"ValueError": ValueError, "TypeError": TypeError}.get(other["kind"], RankLostError)
+                raise error_type(f"On rank {rank}: {other['message']}")
+        for rank, other in enumerate(reports):
+            if other["facts"] != reports[0]["facts"]:
+                raise ValueError(f"The ranks disagree: rank 0 has {reports[0]['facts']}, rank {rank} {other['facts']}.")
+
+
+def _rows(pair: MEigenpair) -> Tensor:
+    """`m + n + 4` numbers for each problem."""
+    numbers = torch.stack([pair.value, pair.residual, pair.status.to(pair.x), pair.iterations.to(pair.x)], -1)
+    return torch.cat([numbers, pair.x, pair.y], -1)
+
+
+def _pair(rows: Tensor, m: int) -> MEigenpair:
+    value, residual, status, iterations = rows[..., :4].unbind(-1)
+    x, y = rows[..., 4 : 4 + m], rows[..., 4 + m :]
+    return MEigenpair(value, x, y, residual, status == Status.CONVERGED, status.long(), iterations.long())
+
+
+def _own_starts(form: Form, which: str, starts: int | None, seed: int, options: dict[str, Any]) -> Tensor:
+    """The result of this rank's share of the starts, `(1, ..., m + n + 4)`, or no rows if it has none."""
+    count = default_count(form.m + form.n, form.cost) if starts is None else require_count(starts, "starts")
+    points = random_starts((form.m, form.n), count, seed, form.scale)[0, shard(count)]
+    if len(points) == 0:
+        return points.new_zeros(0, *form.batch_shape, 4 + form.m + form.n)
+    x0, y0 = points.expand(*form.batch_shape, *points.shape).split((form.m, form.n), -1)
+    return _rows(biquadratic.m_eig(form, which, starts=(x0, y0), **options))[None]
+
+
+@torch.no_grad()
+def m_eig(
+    A: FormLike,
+    which: str = "smallest",
+    method: str = "auto",
+    starts: int | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: int = 0,
+    compile: bool = False,
+    *,
+    split: str = "batch",
+    timeout: float = 300.0,
+) -> MEigenpair:
+    """`torchbiq.m_eig` of `A`, `(..., m, n, m, n)`, shared among the ranks.
+
+    Args:
+        split: with "batch" every rank holds all of `A` and solves a part. With "shards" each holds its own
+            problems, and the results are joined along the first axis. With "starts" every rank holds `A`
+            and runs a part of the starts.
+        timeout: seconds to wait for the other ranks once this one is done.
+    """
+    ranks = _Ranks(timeout)
+    options: dict[str, Any] = {"method": method, "tol": tol, "max_iter": max_iter, "compile": compile}
+    with ranks.together() as facts:
+        require_choice(split, ("batch", "shards", "starts"), "split")
+        if starts is not None:
+            require_count(starts, "starts")
+        form = as_form(A)
+        if split == "shards" and not form.batch_shape:
+            raise ValueError("With split='shards', A needs a leading batch axis; it may be empty.")
+        shape = form.shape[1:] if split == "shards" else form.shape
+        facts.update(shape=str(tuple(shape)), dtype=str(form.dtype), call=str((split, which, method, starts, seed)))
+        if split == "starts":
+            rows = _own_starts(form, which, starts, seed, options)
+        else:
+            own = form if split == "shards" else form.flatten().select(shard(form.scale.numel()))
+            rows = _rows(biquadratic.m_eig(own, which, starts=starts, seed=seed, **options))
+    rows = torch.cat(ranks.gather(rows))
+    if split == "starts":
+        rows = rows.take_along_dim((SIGNS[which] * rows[..., :1]).argmin(0, keepdim=True), 0)[0]
+    return _pair(rows.reshape(*form.batch_shape, rows.shape[-1]) if split == "batch" else rows, form.m)
+
+
+@torch.no_grad()
+def covariance(samples: ArrayLike, correction: float = 0, *, timeout: float = 300.0) -> Form:
+    """The covariance tensor `(m, n, m, n)` of all ranks' samples, each `(T, m, n)` with its own `T >= 0`.
+
+    The ranks exchange their moments, or the samples themselves where those are fewer numbers.
+    """
+    ranks = _Ranks(timeout)
+    with ranks.together() as facts:
+        own = real_tensor(samples, "samples")
+        if own.ndim != 3:
+            raise ValueError(f"samples must have shape (T, m, n), not {tuple(own.shape)}.")
+        require_finite(own, 3, "samples")
+        facts.update(shape=str(tuple(own.shape[1:])), dtype=str(own.dtype), correction=str(correction))
+    m, n = own.shape[1:]
+    counts = torch.cat(ranks.gather(torch.tensor([len(own)], device=own.device)))
+    if int(counts.max()) <= m * n:
+        return forms.covariance(torch.cat(ranks.gather(own)), correction)
+    mine, total = (StreamingCovariance(m, n, correction, own.device) for _ in range(2))
+    mine.update(own)
+    for count, (mean,), (scatter,) in zip(
+        counts, ranks.gather(mine.mean[None]), ranks.gather(mine.scatter[None]), strict=True
+    ):
+        mine.count, mine.mean, mine.scatter = count, mean, scatter
+        total.merge(mine)
+    return DenseForm(total().to(own.dtype))

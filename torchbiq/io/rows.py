@@ -1,0 +1,134 @@
+"""Splits the text of a matrix into rows of cells, whatever program or person laid it out."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torchbiq.io.text import decimal_mark, number, plain
+
+_COMMENT = re.compile(r"#|%|//|!")
+_DECORATION = re.compile(r"\\(?:begin|end)\{\w+\*?\}(?:\{[lcr| ]*\})?|\\\\|\\hline|[\[\]{}|&$│]")
+# "87.6(2)" is a value with its uncertainty. "(16.2)" may be an accountant's minus, so it stays and is refused.
+_PARENTHESES = re.compile(r"(?<=\d)\(\d{1,3}\)|(\([\d.,]+\))|[()]")
+_FILLER = re.compile(r"[-=_+:*.\s]*|sym\w*\.?|dtype=.*|[*x×]", re.I)
+_FACTOR = r"(\d[\d.]{0,20}(?:e[-+]?\d{1,3})?)"
+_FACTORS = re.compile(
+    rf"(?<![\w.^]){_FACTOR} *\.?\* *(?:$|\[|np\.|torch\.|array)|\]\)? *\.?([*/]) *{_FACTOR}(?![\d.]*[\^*])", re.I | re.M
+)
+
+
+@dataclass
+class Row:
+    """One row of the text. `values` has None for a cell that is no number."""
+
+    line: int
+    text: str
+    label: str
+    cells: list[str]
+    values: list[float | None]
+
+    @property
+    def is_numeric(self) -> bool:
+        return bool(self.values) and 2 * self.values.count(None) <= len(self.values)
+
+
+def _logical_lines(lines: list[str], first: int) -> Iterator[tuple[int, str, str]]:
+    """(line number, content, whole line). Inside brackets a row ends at `]` or `;`, not where a line wraps."""
+    depth, held, start = 0, "", first
+    for line, whole in enumerate(lines, first):
+        content = _COMMENT.split(whole, 1)[0]
+        if "\\" in content:
+            yield from ((line, piece, whole) for piece in content.split("\\\\"))
+            continue
+        for piece in re.split(r"([\[\]{};])", _FACTORS.sub(lambda m: "".join(c for c in m[0] if c in "[]"), content)):
+            start = start if held.strip() else line
+            if piece in ("[", "{"):
+                depth, held = (
+                    depth + 1,
+                    "" if "=" in held or "array" in held or "tensor" in held.lower() else held + " ",
+                )
+            elif piece in ("]", "}") or (piece == ";" and depth):
+                depth -= piece != ";" and depth > 0
+                yield start, held, whole
+                held = ""
+            else:
+                held += piece
+        if held.rstrip().endswith("...") or depth > 1:
+            held = held.rstrip().removesuffix("...") + " "
+        else:
+            yield start, held, whole
+            held = ""
+
+
+def _split(content: str, commas_separate: bool) -> list[str]:
+    content = _PARENTHESES.sub(lambda match: match[1] or " ", _DECORATION.sub(" ", content))
+    if '"' in content:
+        delimiter = next((mark for mark in ";\t," if mark in re.sub(r'"[^"]*"', "", content)), " ")
+        cells = next(csv.reader([content], delimiter=delimiter, skipinitialspace=True), [])
+        return [part for cell in cells for part in ([cell] if number(cell, ",") is not None else cell.split())]
+    cells = []
+    for field in re.split(r"[;\t]", content):
+        grouped = (
+            field != content
+            and re.fullmatch(r" *-?[1-9]\d{0,2}( \d{3})+([.,]\d*)? *", field)
+            and ";" in content.rstrip("; ")
+        )
+        cells += [field.strip()] if grouped else re.split(r"[\s,]+" if commas_separate else r"\s+", field)
+    # Fixed-width output runs a negative number into the one before it.
+    return [
+        part
+        for cell in cells
+        for part in (re.split(r"(?<=\d)(?=-)", cell) if re.fullmatch(r"-?\d*\.\d+(-\d*\.\d+)+", cell) else [cell])
+    ]
+
+
+def _commas_separate(contents: list[str]) -> bool:
+    """False if some line holds several numbers that have commas inside them, and none between them."""
+    for content in contents:
+        cells = _DECORATION.sub(" ", content).replace(";", " ").split()
+        numeric = [cell for cell in cells if number(cell, ",") is not None or number(cell) is not None]
+        if (
+            len(numeric) >= max(2, len(cells) - 1)
+            and any("," in cell for cell in numeric)
+            and not any(c.endswith(",") and c[:-1].replace(".", "").lstrip("-").isdigit() for c in cells)
+        ):
+            return False
+    return True
+
+
+def split_rows(text: str, first: int = 1) -> tuple[list[Row], list[str]]:
+    """The rows of `text`, whose first line has number `first`, and notes on how its numbers were read."""
+    logical = list(_logical_lines(plain(text).split("\n"), first))
+    commas_separate = _commas_separate([content for _, content, _ in logical])
+    split = [
+        [c.strip() for c in _split(content, commas_separate) if not _FILLER.fullmatch(c.strip())]
+        for _, content, _ in logical
+    ]
+    cells = ((line, cell) for (line, _, _), row in zip(logical, split, strict=True) if len(row) > 2 for cell in row)
+    mark = decimal_mark(cells, semicolons=";" in text)
+    rows = []
+    for (line, _, whole), row in zip(logical, split, strict=True):
+        values = [number(cell, mark) for cell in row]
+        # Words before the numbers are a label, but something that looks like a damaged number is not.
+        words = next(
+            (
+                i
+                for i, c in enumerate(row)
+                if values[i] is not None or re.match(r"[-+(]?(\d*[.,]\d|nan$|inf$)", c, re.I)
+            ),
+            len(row),
+        )
+        rows.append(Row(line, whole, " ".join(row[:words]), row[words:], values[words:]))
+    return rows, ["read commas as decimal marks"] if mark == "," else []
+
+
+def common_factor(text: str) -> float:
+    """The number that multiplies a whole pasted matrix: MATLAB's `1.0e+03 *`, or `[...] * 1e9`."""
+    factor = 1.0
+    for before, operator, after in _FACTORS.findall(
+        "\n".join(_COMMENT.split(line, 1)[0].rstrip() for line in text.split("\n"))
+    ):
+        value = number(before or after)
+        factor *= float("nan") if not value else 1 / value if operator == "/" else value
+    return factor

@@ -1,0 +1,80 @@
+"""Atomic output files, and the stored form of a certificate."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from torchbiq.certificate import Certificate, Proof
+from torchbiq.io.arrays import npz_arrays, open_archive
+from torchbiq.io.formats import reading
+from torchbiq.io.limits import MAX_ARRAY_BYTES, ReadError, unpacked_limit
+
+CERTIFICATE_FORMAT = 1
+_FIELDS = {"lower": "f", "upper": "f", "x": "f", "y": "f", "verdict": "i", "closed": "b"}
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A stream whose bytes replace the file only once all are written. After an error the old file stands."""
+    target = Path(path)
+    if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
+        with target.open("wb") as stream:
+            yield stream
+        return
+    target = target.resolve()
+    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with temporary.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
+    """Write a certificate of any batch shape as a versioned NumPy archive, with no pickled object in it."""
+    tensors = {name: getattr(cert, name) for name in _FIELDS}
+    tensors |= {"argument": cert.proof.argument, "multiplier": cert.proof.multiplier}
+    tensors |= {f"gram_{row}": gram for row, gram in cert.proof.grams.items()}
+    tensors |= {f"cuts_{row}": cuts for row, cuts in cert.proof.cuts.items()}
+    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    with replacing(path) as stream:
+        np.savez(stream, torchbiq_certificate=CERTIFICATE_FORMAT, tol=cert.tol, **arrays)
+
+
+def load_certificate(path: str | os.PathLike[str]) -> Certificate:
+    """Read what `save_certificate` wrote, onto the CPU. Loading proves nothing: `verify` does."""
+    file = Path(path)
+    with reading(file), file.open("rb") as stream:
+        limit = unpacked_limit(file.stat().st_size, MAX_ARRAY_BYTES)
+        arrays = npz_arrays(open_archive(stream, limit), limit) if stream.read(2) == b"PK" else {}
+        if "torchbiq_certificate" not in arrays:
+            raise ReadError("it is not a certificate; `torchbiq certify --save` writes one.")
+        if int(arrays["torchbiq_certificate"]) != CERTIFICATE_FORMAT:
+            raise ReadError(
+                f"it has certificate format {int(arrays['torchbiq_certificate'])}, which needs a newer torchbiq."
+            )
+
+        def tensor(name: str, kind: str) -> torch.Tensor:
+            if name not in arrays or arrays[name].dtype.kind != kind:
+                raise ReadError(f"the certificate's {name!r} is missing or damaged.")
+            return torch.from_numpy(arrays[name].astype(arrays[name].dtype.newbyteorder("=")))
+
+        def by_row(prefix: str, kind: str) -> dict[int, torch.Tensor]:
+            return {int(name.removeprefix(prefix)): tensor(name, kind) for name in arrays if name.startswith(prefix)}
+
+        proof = Proof(tensor("argument", "i"), tensor("multiplier", "f"), by_row("gram_", "f"), by_row("cuts_", "i"))
+        return Certificate(
+            **{name: tensor(name, kind) for name, kind in _FIELDS.items()}, proof=proof, tol=float(tensor("tol", "f"))
+        )

@@ -1,0 +1,97 @@
+"""Text as people save it: encodings, look-alike characters, and numbers in several spellings."""
+
+import codecs
+import re
+from collections.abc import Iterable
+
+from torchbiq.io.limits import ReadError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_LOOK_ALIKES = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-") | dict.fromkeys("\xa0\u2007\u2009\u202f\u3000", " ")
+)
+# Zero-width characters, a terminal's colour codes, and the fences of a Markdown code block.
+_INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\x1a]|\x1b\[[\d;]{0,20}m|^```\w*$", re.M)
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?", re.I | re.A)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
+}
+_UNITS = {unit.lower(): unit for unit in ("GPa", "MPa", "kPa", "TPa", "Pa", "kBar", "Mbar", "N/m", "psi", "ksi")}
+_UNIT = re.compile(rf"(?<![a-z/])({'|'.join(_UNITS)})(?![a-z^])", re.I)
+
+
+def encoding_of(head: bytes) -> str:
+    """The Unicode encoding that the first bytes show."""
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    even, odd = head[0:400:2], head[1:400:2]
+    for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.1 * len(others):
+            return name
+    return "utf-8"
+
+
+def decode(data: bytes) -> tuple[str, list[str]]:
+    """The text with `\\n` line ends, and a note if its encoding had to be assumed."""
+    encoding, notes = encoding_of(data), []
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not encoding.startswith("utf-8"):
+            raise ReadError(f"it starts as {encoding} text but is damaged or cut off at byte {error.start}.") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        notes.append("not UTF-8: read as Windows-1252, which can affect names but not digits")
+    text = text.rstrip("\0")
+    if "\0" in text:
+        raise ReadError("it is neither text nor one of the binary formats .npy, .npz, .pt and .mat.")
+    return _INVISIBLE.sub("", re.sub(r"\r+\n?", "\n", text)), notes
+
+
+def plain(text: str) -> str:
+    """`text` with ASCII minus signs and spaces."""
+    return text if text.isascii() else text.translate(_LOOK_ALIKES)
+
+
+def number(cell: str, mark: str = ".") -> float | None:
+    """The value of a cell whose decimal mark is `mark`, or None if it is no number."""
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(r"[, ']" if mark == "." else r"[. ']", "", cell)
+    if mark == ",":
+        cell = "" if "." in cell else cell.replace(",", ".")
+    return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], semicolons: bool) -> str:
+    """The decimal mark of these (line, cell) pairs. Where "1,234" could be either, refuse rather than guess."""
+    votes, doubtful = {".": 0, ",": 0}, None
+    for line, cell in cells:
+        if "," in cell or "." in cell:
+            readings = [mark for mark in votes if number(cell, mark) is not None]
+            if len(readings) == 1:
+                votes[readings[0]] += 1
+            elif readings and "," in cell:
+                doubtful = doubtful or (line, cell)
+    if doubtful and not any(votes.values()):
+        if semicolons:
+            return ","
+        raise ReadError(
+            f"line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or thousands. Use a decimal point."
+        )
+    return "," if votes[","] > votes["."] else "."
+
+
+def unit_in(text: str) -> str | None:
+    """The last unit of stiffness that `text` names, with its power of ten if it has one."""
+    found = list(_UNIT.finditer(text))
+    if not found:
+        return None
+    factor = re.search(r"(10\^?\{?[-+]?\d+\}?|1e[-+]?\d+)\s*$", text[: found[-1].start()][-20:], re.I)
+    return (f"{factor[1]} " if factor else "") + _UNITS[found[-1][1].lower()]

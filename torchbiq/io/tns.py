@@ -1,0 +1,102 @@
+"""The two .tns formats: FROSTT's list of entries, and the Tensor Toolbox's dense or sparse text."""
+
+import io
+import itertools
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from torchbiq.io.content import Content, Matrix
+from torchbiq.io.limits import MAX_ARRAY_BYTES, MAX_NESTING, ReadError, at_line, require_array_size
+from torchbiq.io.text import number, plain
+
+
+def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
+    for line, content in enumerate(io.StringIO(text), 1):
+        cells = re.split("[#%]", content, maxsplit=1)[0].replace(";", " ").split()
+        if cells:
+            yield line, cells
+
+
+def _table(rows: list[tuple[int, list[str]]], width: int) -> Matrix:
+    for line, cells in rows:
+        if len(cells) != width:
+            raise at_line(line, f"expected {width} numbers, but found {len(cells)}.")
+    values = [number(cell) for _, cells in rows for cell in cells]
+    for place, value in enumerate(values):
+        if value is None or not math.isfinite(value):
+            line, cells = rows[place // width]
+            raise at_line(line, f"{cells[place % width][:40]!r} is not a finite number.")
+    return np.array(values, dtype=np.float64).reshape(len(rows), width)
+
+
+def _sparse(rows: list[tuple[int, list[str]]], order: int, shape: list[int] | None) -> Content:
+    table = _table(rows, order + 1)
+    indices = table[:, :-1]
+    bad = ((indices < 1) | (indices != np.round(indices)) | (indices > (shape or 2**31))).any(1)
+    if bad.any():
+        raise at_line(rows[int(bad.argmax())][0], "indices must be whole numbers from 1 up to the tensor's size.")
+    sizes = shape or [int(size) for size in indices.max(0)]
+    if math.prod(sizes) >= 2**63:
+        raise ReadError(f"it declares shape {tuple(sizes)}, which is above the limit for a sparse tensor.")
+    tensor = torch.sparse_coo_tensor(
+        torch.from_numpy(indices.T.astype(np.int64) - 1), torch.from_numpy(table[:, -1]), sizes, check_invariants=True
+    ).coalesce()
+    notes = ["summed entries with the same indices"] * (len(tensor.values()) < len(rows))
+    return Content(tensor, shape_is_guessed=shape is None, notes=notes)
+
+
+def _sizes(lines: Iterator[tuple[int, list[str]]], count: int, what: str) -> list[int]:
+    line, cells = next(lines, (0, []))
+    if not line:
+        raise ReadError(f"it is cut off before {what}.")
+    if len(cells) != count or not all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells):
+        raise at_line(line, f"expected {what}: {count} whole number{'s' * (count > 1)}.")
+    return [int(cell) for cell in cells]
+
+
+def _toolbox(kind: str, lines: Iterator[tuple[int, list[str]]]) -> Content:
+    if kind not in ("tensor", "sptensor", "matrix"):
+        raise ReadError(f"it holds a Tensor Toolbox {kind}; export full(X) instead.")
+    (order,) = _sizes(lines, 1, "the number of axes")
+    if not 1 <= order <= MAX_NESTING:
+        raise ReadError(f"it declares {order} axes; the limit is {MAX_NESTING}.")
+    shape = _sizes(lines, order, "the size of each axis")
+    if kind == "sptensor":
+        (count,) = _sizes(lines, 1, "the number of entries")
+        rows = list(lines)
+    else:
+        require_array_size(shape, 8, MAX_ARRAY_BYTES)
+        count, rows = math.prod(shape), [(line, [cell]) for line, cells in lines for cell in cells]
+    if len(rows) != count:
+        raise at_line(rows[-1][0] if rows else 3, f"the header declares {count} entries, but {len(rows)} follow.")
+    if kind == "sptensor":
+        return _sparse(rows, order, shape)
+    by_column = kind == "tensor"
+    array = np.ascontiguousarray(_table(rows, 1).reshape(shape, order="F" if by_column else "C"))
+    return Content(torch.from_numpy(array), notes=["read the entries in column-major order"] * by_column)
+
+
+def read_tns(text: str, named_tns: bool) -> Content | None:
+    """Either format; None if the text is neither. `named_tns` settles what content alone cannot."""
+    lines = _lines(plain(text))
+    head = list(itertools.islice(lines, 9))
+    kind = head[0][1][0].lower() if head and len(head[0][1]) == 1 else ""
+    if kind in ("tensor", "sptensor", "matrix", "ktensor", "ttensor") and (
+        named_tns or (len(head) > 1 and len(head[1][1]) == 1)
+    ):
+        return _toolbox(kind, itertools.chain(head[1:], lines))
+    width = len(head[0][1]) if head else 0
+    indexed = all(
+        len(cells) == width and all(re.fullmatch("[0-9]+", c) for c in cells[:-1])
+        for _, cells in head[: 1 if named_tns else 9]
+    )
+    # A few rows of whole numbers could as well be a stiffness matrix, unless they are five wide.
+    if not (
+        indexed and 4 <= width <= MAX_NESTING and (named_tns or width == 5 or (len(head) == 9 and width not in (6, 7)))
+    ):
+        return None
+    return _sparse([*head, *lines], width - 1, None)

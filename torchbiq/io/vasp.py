@@ -1,0 +1,58 @@
+"""The total elastic moduli of a VASP OUTCAR, found without holding the file in memory."""
+
+import re
+from typing import TextIO
+
+from torchbiq.io.content import Content
+from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.matrix import read_matrix
+
+_SIGNS = re.compile(
+    r"\A\s*vasp\.\d|^\s*vasp\.\d\S* +\d+\w{3}\d\d|ELASTIC\s+MODULI[^\n]{0,60}\(kBar\)\s+Direction", re.I | re.M
+)
+_TITLE = re.compile(r"^[^\n]{0,40}?ELASTIC\s+MODULI[^\n]*", re.I | re.M)
+_BLOCK = 8192  # characters that surely hold a title and its matrix
+
+
+def is_outcar(text: str) -> bool:
+    return _SIGNS.search(text) is not None
+
+
+def read_outcar(stream: TextIO, limit: int) -> Content:
+    """The last TOTAL block, in GPa and Voigt order. `limit` is the most characters to read."""
+    titles: dict[str, None] = {}
+    total, totals, line, held, seen = None, 0, 1, "", 0
+    while True:
+        fresh = stream.read(2**22)
+        seen, held = seen + len(fresh), held + fresh
+        if seen > limit:
+            raise ReadError(f"it unpacks to more than the limit of {limit >> 20} MiB.")
+        end = (held.rfind("\n", 0, -_BLOCK) + 1 or max(len(held) - _BLOCK, 0)) if fresh else len(held)
+        for title in _TITLE.finditer(held, 0, end) if "MODULI" in held.upper() else ():
+            name = " ".join(title[0].split())[:80]
+            titles |= {name: None} if len(titles) < 8 else {}
+            if name.upper().startswith("TOTAL"):
+                total = (held[title.start() : title.start() + _BLOCK], line + held.count("\n", 0, title.start()))
+                totals += 1
+        line, held = line + held.count("\n", 0, end), held[end:]
+        if not fresh:
+            break
+    if total is None:
+        has = f"It has only: {'; '.join(titles)}." if titles else "It has no elastic moduli at all."
+        raise ReadError(
+            f"this OUTCAR has no TOTAL ELASTIC MODULI block. {has} Run VASP to its end with IBRION = 6 and ISIF = 3."
+        )
+    content = _read_block(*total)
+    content.data, content.unit = content.data / 10, "GPa"
+    which = "the TOTAL block" if totals == 1 else f"the last of {totals} TOTAL blocks"
+    content.notes = [f"took {which}, at line {total[1]}", "converted kBar to GPa", *content.notes]
+    return content
+
+
+def _read_block(text: str, first: int) -> Content:
+    lines = text.split("\n")
+    rows = [place for place, line in enumerate(lines) if re.match(r"\W*[XYZ]{2}\b", line, re.I)][:6]
+    closing = [place for place, line in enumerate(lines) if rows and place > rows[0] and "---" in line]
+    if not rows or (not closing and (len(rows) < 6 or rows[-1] == len(lines) - 1)):
+        raise at_line(first + len(lines) - 1, "the TOTAL ELASTIC MODULI block is cut off.")
+    return read_matrix("\n".join(lines[: min([*closing, rows[-1] + 1])]), first)

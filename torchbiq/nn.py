@@ -1,0 +1,193 @@
+"""Modules for training through an M-eigenvalue."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_memory, require_nonnegative
+from torchbiq._runtime import isolated
+from torchbiq.eigen import small
+from torchbiq.eigen.biquadratic import MEigenpair, m_eig
+from torchbiq.eigen.multistart import SIGNS
+from torchbiq.eigen.starts import random_starts
+from torchbiq.forms import Form, FormLike, as_form
+from torchbiq.forms.factored import centre
+
+__all__ = ["DefinitenessPenalty", "MEigenvalue", "StreamingCovariance"]
+
+_STATE_FORMAT = 1
+
+
+class MEigenvalue(torch.nn.Module):
+    """The extreme M-eigenvalue, `(...)`, of tensors `(..., m, n, m, n)` that change a little at each call.
+
+    A call starts from the last answer and a few fresh points. It searches in full when there is no last
+    answer of this shape, when the answer jumps, and for sizes up to 3 × 3, where that is faster. The last
+    answer, `x` and `y`, is part of the `state_dict`; in eval mode it is used but not replaced.
+
+    Args:
+        which: "smallest" or "largest".
+        fresh: new random starts at each call.
+        seed: of those starts.
+    """
+
+    def __init__(self, which: str = "smallest", fresh: int = 4, seed: int = 0) -> None:
+        super().__init__()
+        require_choice(which, SIGNS, "which")
+        self.which, self.fresh, self.seed = which, require_count(fresh, "fresh", least=0), seed
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the last answer."""
+        self.x: Tensor | None = None
+        self.y: Tensor | None = None
+        self.calls = 0
+
+    def _warm(self, form: Form) -> MEigenpair | None:
+        sizes, batch = (form.m, form.n), form.batch_shape
+        if self.x is None or self.y is None or set(sizes) <= set(small.SIZES):
+            return None
+        if (self.x.shape, self.y.shape) != ((*batch, form.m), (*batch, form.n)):
+            return None
+        last = torch.cat([self.x, self.y], -1).to(form.scale)[..., None, :]
+        fresh = random_starts(sizes, self.fresh, self.seed + self.calls, form.scale)[0]
+        x0, y0 = torch.cat([last, fresh.expand(*batch, *fresh.shape)], -2).split(sizes, -1)
+        pair = m_eig(form, self.which, starts=(x0, y0))
+        overlap = (pair.x.detach() * x0[..., 0, :]).sum(-1) * (pair.y.detach() * y0[..., 0, :]).sum(-1)
+        return pair if (overlap.abs() > 0.8).all() else self._full(form, pair)
+
+    def _full(self, form: Form, rival: MEigenpair | None = None) -> MEigenpair:
+        pair = m_eig(form if rival is None else form.detach(), self.which, seed=self.seed + self.calls)
+        if rival is None:
+            return pair
+        return m_eig(form, self.which, starts=(torch.stack([pair.x, rival.x], -2), torch.stack([pair.y, rival.y], -2)))
+
+    @isolated
+    def eigenpair(self, A: FormLike) -> MEigenpair:
+        """Like calling the module, but with the vectors and the status too."""
+        form = as_form(A)
+        pair = self._warm(form) or self._full(form)
+        if self.training:
+            self.x, self.y, self.calls = pair.x.detach().clone(), pair.y.detach().clone(), self.calls + 1
+        return pair
+
+    def forward(self, A: FormLike) -> Tensor:
+        return self.eigenpair(A).value
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"format": _STATE_FORMAT, "x": self.x, "y": self.y, "calls": self.calls}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if state.get("format") != _STATE_FORMAT:
+            raise ValueError(f"Cannot read MEigenvalue state of format {state.get('format')!r}.")
+        self.x, self.y, self.calls = state["x"], state["y"], state["calls"]
+
+    def extra_repr(self) -> str:
+        return f"which={self.which!r}, fresh={self.fresh}"
+
+
+class DefinitenessPenalty(torch.nn.Module):
+    """`relu(margin - smallest M-eigenvalue)` of tensors `(..., m, n, m, n)`. A penalty of 0 is no proof.
+
+    Args:
+        margin: the least value that goes unpunished, in the tensor's unit.
+        reduction: "mean" or "sum" over the batch, or "none" for `(...)`.
+        fresh, seed: as for `MEigenvalue`.
+    """
+
+    def __init__(self, margin: float = 0.0, reduction: str = "mean", fresh: int = 4, seed: int = 0) -> None:
+        super().__init__()
+        require_choice(reduction, ("mean", "sum", "none"), "reduction")
+        self.margin, self.reduction = require_nonnegative(margin, "margin"), reduction
+        self.smallest = MEigenvalue("smallest", fresh, seed)
+
+    def forward(self, A: FormLike) -> Tensor:
+        shortfall = torch.relu(self.margin - self.smallest(A))
+        if self.reduction == "none":
+            return shortfall
+        return shortfall.sum() / (max(shortfall.numel(), 1) if self.reduction == "mean" else 1)
+
+    def extra_repr(self) -> str:
+        return f"margin={self.margin}, reduction={self.reduction!r}"
+
+
+class StreamingCovariance(torch.nn.Module):
+    """The covariance tensor of `m × n` samples that arrive in batches, kept in float64.
+
+    Batches are centred one by one and merged by Chan, Golub and LeVeque's formula, so a large mean costs no
+    accuracy. The buffers are `count`, `mean`, `(m, n)`, and `scatter`, `(m, n, m, n)`.
+
+    Args:
+        correction: the sum is divided by `count - correction`.
+    """
+
+    count: Tensor
+    mean: Tensor
+    scatter: Tensor
+
+    def __init__(self, m: int, n: int, correction: float = 0, device: torch.device | str | None = None) -> None:
+        super().__init__()
+        size = require_count(m, "m") * require_count(n, "n")
+        require_memory(
+            32 * size**2, f"A streaming covariance at ({m}, {n})", "covariance(samples) needs no such array."
+        )
+        self.correction = require_nonnegative(correction, "correction")
+        self.register_buffer("count", torch.zeros((), dtype=torch.long, device=device))
+        self.register_buffer("mean", torch.zeros(m, n, dtype=torch.float64, device=device))
+        self.register_buffer("scatter", torch.zeros(m, n, m, n, dtype=torch.float64, device=device))
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        """Follow the model to another device, but not to a lower precision."""
+        for name, buffer in self.named_buffers():
+            moved = fn(buffer)
+            setattr(self, name, moved if moved.dtype == buffer.dtype else buffer.to(moved.device))
+        return self
+
+    def _joined(self, count: Tensor | int, mean: Tensor, scatter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        total, gap = self.count + count, mean - self.mean
+        share = count / total.clamp_min(1).double()
+        return (
+            total,
+            self.mean + share * gap,
+            self.scatter + scatter + self.count * share * gap[:, :, None, None] * gap,
+        )
+
+    def _with(self, samples: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:
+        tensor = real_tensor(samples, "samples").to(self.mean)
+        if tensor.ndim != 3 or tensor.shape[1:] != self.mean.shape:
+            raise ValueError(
+                f"samples must have shape (T, {', '.join(map(str, self.mean.shape))}), not {tuple(tensor.shape)}."
+            )
+        if len(tensor) == 0:
+            return self.count, self.mean, self.scatter
+        centred, mean = centre(tensor)
+        return self._joined(len(tensor), mean, torch.einsum("tij,tkl->ijkl", centred, centred))
+
+    def _keep(self, count: Tensor, mean: Tensor, scatter: Tensor) -> Self:
+        self.count, self.mean, self.scatter = count, mean.detach(), scatter.detach()
+        return self
+
+    def update(self, samples: ArrayLike) -> Self:
+        """Take in `samples`, `(T, m, n)`."""
+        with torch.no_grad():
+            return self._keep(*self._with(samples))
+
+    def merge(self, other: "StreamingCovariance") -> Self:
+        """Take in everything that `other` has seen."""
+        if other.mean.shape != self.mean.shape:
+            raise ValueError(f"Cannot merge samples of shape {tuple(other.mean.shape)} into {tuple(self.mean.shape)}.")
+        device = self.mean.device
+        return self._keep(*self._joined(other.count.to(device), other.mean.to(device), other.scatter.to(device)))
+
+    def forward(self, samples: ArrayLike | None = None) -> Tensor:
+        """The covariance `(m, n, m, n)` of all samples so far and of these, in which it is differentiable.
+
+        In training mode the new samples are also taken in.
+        """
+        count, mean, scatter = (self.count, self.mean, self.scatter) if samples is None else self._with(samples)
+        if count <= self.correction:
+            raise ValueError(f"A covariance with correction={self.correction:g} needs more than {int(count)} samples.")
+        if self.training:
+            self._keep(count, mean, scatter)
+        return scatter / (count.double() - self.correction)

@@ -1,0 +1,192 @@
+"""Pictures, with matplotlib from the extra `plot`. Each function draws on `ax`, or on new Axes, and returns it."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchbiq._checks import ArrayLike, real_tensor
+from torchbiq.applications.elasticity import acoustic_tensor
+from torchbiq.bounds import Bracket, Intervals
+from torchbiq.certificate import Certificate
+from torchbiq.eigen.biquadratic import MEigenpair, m_eig
+from torchbiq.eigen.census import Kind
+from torchbiq.eigen.listing import Spectrum
+from torchbiq.forms import FormLike, as_form
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "directions", "margins", "spectrum"]
+
+_BLUE, _RED, _GREY = "#2166ac", "#b2182b", "#8c8c8c"
+_MARKERS = {Kind.MINIMUM: "v", Kind.SADDLE: "x", Kind.MAXIMUM: "^", Kind.DEGENERATE: "o"}
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise ImportError("Plots need matplotlib, from torchbiq's extra `plot`: pip install matplotlib") from None
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    require_matplotlib()
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _numpy(tensor: Tensor) -> NDArray[np.float64]:
+    return tensor.detach().cpu().double().numpy()
+
+
+def _signed_field(ax: "Axes", x: NDArray[Any], y: NDArray[Any], values: NDArray[Any], label: str) -> None:
+    """Filled contours, blue above zero and red below, with the zero contour drawn."""
+    from matplotlib import colormaps, colors, ticker
+
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    if high - low <= 1e-9 * max(abs(low), abs(high)):  # isotropy: one colour, not contours of rounding
+        values, pad = np.full_like(values, low), 0.05 * abs(low) or 1.0
+        low, high = low - pad, high + pad
+    levels = np.asarray(ticker.MaxNLocator(14).tick_values(low, high))
+    middles = (levels[1:] + levels[:-1]) / 2
+    below, above = int((middles < 0).sum()), int((middles >= 0).sum())
+    shades = [
+        *colormaps["Reds"](np.linspace(0.3, 0.85, below)[::-1]),
+        *colormaps["Blues"](np.linspace(0.08, 0.85, above)),
+    ]
+    filled = ax.contourf(
+        x, y, values, levels, cmap=colors.ListedColormap(shades), norm=colors.BoundaryNorm(levels, len(shades))
+    )
+    ax.figure.colorbar(filled, ax=ax, label=label, shrink=0.85)
+    if np.nanmin(values) < 0 < np.nanmax(values):
+        ax.contour(x, y, values, [0], colors="black", linewidths=1.2)
+
+
+def directions(A: FormLike, ax: "Axes | None" = None, unit: str | None = None) -> "Axes":
+    """The smallest acoustic eigenvalue of one tensor `(m, n, m, n)` over all normals, with the weakest marked.
+
+    For `n = 3` it is an equal-area map of the upper hemisphere, with the zero contour. For `n = 2` it is a
+    polar curve, with zero as a dashed circle.
+    """
+    form = as_form(A).detach()
+    if form.batch_shape or form.n not in (2, 3):
+        raise ValueError(f"directions draws one tensor with n = 2 or 3, not one of shape {tuple(form.shape)}.")
+    ax, weakest = _axes(ax), m_eig(form)
+    label = "smallest acoustic eigenvalue" + (f" ({unit})" if unit else "")
+    angle, normal = np.linspace(0, 2 * math.pi, 361), _numpy(weakest.y)
+
+    def lowest(*components: NDArray[Any]) -> NDArray[np.float64]:
+        return _numpy(torch.linalg.eigvalsh(acoustic_tensor(form, np.stack(components, -1)))[..., 0])
+
+    if form.n == 3:
+        radius, angle = np.meshgrid(np.linspace(0, 1, 91), angle)
+        x, y, stretch = radius * np.cos(angle), radius * np.sin(angle), np.sqrt(2 - radius**2)
+        _signed_field(ax, x, y, lowest(x * stretch, y * stretch, 1 - radius**2), label)
+        ax.plot(x[:, -1], y[:, -1], color="black", linewidth=0.8)
+        normal = normal if normal[2] >= 0 else -normal
+        mark = normal[:2] / math.sqrt(1 + normal[2])
+        ax.text(0, 0, "z", ha="center", va="center")
+    else:
+        mark = normal * _polar_curve(ax, angle, lowest(np.cos(angle), np.sin(angle)), label)
+    ax.text(1.07, 0, "x", ha="center", va="center")
+    ax.text(0, 1.07, "y", ha="center", va="center")
+    shown = ", ".join(f"{round(component, 2) + 0.0:.2f}" for component in normal)
+    text = f"weakest: {float(weakest.value):.5g}{' ' + unit if unit else ''} along ({shown})"
+    ax.plot(*mark, "*", color="gold", markeredgecolor="black", markersize=16, label=text)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0.02), frameon=False)
+    ax.set(aspect="equal", xlim=(-1.12, 1.12), ylim=(-1.12, 1.12))
+    ax.set_axis_off()
+    return ax
+
+
+def _polar_curve(ax: "Axes", angle: NDArray[Any], values: NDArray[Any], label: str) -> float:
+    """Draw `values` as radii, from a little below the least of them and zero. Returns the least's radius."""
+    from matplotlib import ticker
+
+    low, high = min(float(values.min()), 0.0), max(float(values.max()), 0.0)
+    centre = low - 0.25 * ((high - low) or 1.0)
+
+    def ring(level: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+        return (level - centre) / (high - centre) * np.cos(angle), (level - centre) / (high - centre) * np.sin(angle)
+
+    for level in ticker.MaxNLocator(4).tick_values(low, high + (high == low)):
+        if centre < level <= high:
+            ax.plot(
+                *ring(level),
+                color="black" if level == 0 else "#d0d0d0",
+                linestyle="--" if level == 0 else "-",
+                linewidth=0.8,
+            )
+            ax.text(ring(level)[0][20], ring(level)[1][20], f"{level:g}", color="#555555", fontsize="small")
+    ax.plot(*ring(values), color=_BLUE, label=label)
+    ax.plot(*ring(np.where(values < 0, values, np.nan)), color=_RED, linewidth=2)
+    return (float(values.min()) - centre) / (high - centre)
+
+
+def convergence(pair: MEigenpair, ax: "Axes | None" = None, quantity: str = "residual") -> "Axes":
+    """The "value" or the "residual" of every start by iteration, from `m_eig(A, trace=True)` of one tensor."""
+    if pair.trace is None or pair.value.ndim or quantity not in ("value", "residual"):
+        raise ValueError("convergence draws the 'value' or 'residual' of m_eig(A, trace=True) for one tensor.")
+    ax, values, residuals = _axes(ax), _numpy(pair.trace.value), _numpy(pair.trace.residual)
+    # A run that has stopped repeats itself to the end; draw it only that far.
+    moving = np.cumsum((np.diff(residuals, prepend=np.nan) != 0)[:, ::-1], axis=1)[:, ::-1] > 0
+    curves = np.where(moving, values if quantity == "value" else np.maximum(residuals, 1e-17 * residuals.max()), np.nan)
+    best = int(np.abs(values[:, -1] - float(pair.value.detach())).argmin())
+    ax.plot(curves[:100].T, color=_GREY, alpha=0.35, linewidth=0.7)
+    ax.plot(curves[best], color=_BLUE, linewidth=2, label=f"best of {len(curves)} starts")
+    ax.set(
+        xlabel="iteration",
+        ylabel=quantity,
+        yscale="log" if quantity == "residual" and residuals.max() > 0 else "linear",
+    )
+    ax.legend(frameon=False)
+    return ax
+
+
+def spectrum(
+    pairs: Spectrum | None,
+    intervals: Intervals | None = None,
+    bracket: Certificate | Bracket | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One tensor's eigenvalues by kind, above its Gershgorin row and column `intervals` and with its `bracket`."""
+    if any(part is not None and part.lower.ndim for part in (intervals, bracket)) or (pairs and pairs.count.ndim):
+        raise ValueError("spectrum draws the results for one tensor, not for a batch.")
+    ax, names = _axes(ax), list[str]()
+    if intervals is not None:
+        for name, ends in (("Gershgorin columns", intervals.columns), ("Gershgorin rows", intervals.rows)):
+            ax.hlines(len(names) + np.linspace(-0.3, 0.3, len(ends)), *_numpy(ends).T, color=_GREY, linewidth=2)
+            names.append(name)
+    if pairs is not None:
+        for kind, marker in _MARKERS.items():
+            values = _numpy(pairs.values[pairs.kinds == kind])
+            if len(values):
+                ax.plot(values, np.full(len(values), len(names)), marker, color=_BLUE)
+                names.append(kind.name.lower())
+    if bracket is not None:
+        lower, upper = float(bracket.lower), float(bracket.upper)
+        ax.axvspan(lower, upper, facecolor=(_RED, 0.2), edgecolor=_RED, label=f"smallest in [{lower:.6g}, {upper:.6g}]")
+        ax.legend(frameon=False, loc="upper right")
+    ax.set_yticks(range(len(names)), names)
+    ax.set(xlabel="eigenvalue", ylim=(-0.6, len(names) + 0.1))
+    ax.use_sticky_edges = False
+    ax.grid(axis="x", color="#eeeeee")
+    return ax
+
+
+def margins(first: ArrayLike, second: ArrayLike, values: ArrayLike, ax: "Axes | None" = None) -> "Axes":
+    """A field of smallest M-eigenvalues, `(a, b)`, over loads `(a,)` and `(b,)`, with its zero contour."""
+    x, y, field = (_numpy(real_tensor(data, "margins' input")) for data in (first, second, values))
+    if x.ndim != 1 or y.ndim != 1 or field.shape != (len(x), len(y)) or min(field.shape) < 2:
+        raise ValueError(f"values must have shape (len(first), len(second)), at least 2 × 2, not {field.shape}.")
+    ax = _axes(ax)
+    _signed_field(ax, x, y, field.T, "smallest M-eigenvalue")
+    ax.set(xlabel="first load", ylabel="second load")
+    return ax
