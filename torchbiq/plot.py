@@ -90,7 +90,7 @@ def directions(A: FormLike, ax: "Axes | None" = None, unit: str | None = None) -
         x, y, stretch = radius * np.cos(angle), radius * np.sin(angle), np.sqrt(2 - radius**2)
         _signed_field(ax, x, y, lowest(x * stretch, y * stretch, 1 - radius**2), label)
         ax.plot(x[:, -1], y[:, -1], color="black", linewidth=0.8)
-        normal = normal if normal[2] >= 0 else -normal
+        normal = normal if normal[2] >= -1e-9 else -normal
         mark = normal[:2] / math.sqrt(1 + normal[2])
         ax.text(0, 0, "z", ha="center", va="center")
     else:

@@ -30,7 +30,8 @@ def test_values_and_vectors_pass_gradcheck(name):
 
     data = data.clone().requires_grad_()
     assert gradcheck(outputs, data, eps=1e-4, fast_mode=True)
-    assert gradgradcheck(lambda tensor: solve(tensor).value, data, eps=1e-4, fast_mode=True)
+    if name != "coo":  # torch differentiates its sparse constructor only once
+        assert gradgradcheck(lambda tensor: solve(tensor).value, data, eps=1e-4, fast_mode=True)
 
 
 @pytest.mark.parametrize("A", [tb.gallery.isotropic(), tb.gallery.copper(), 0 * tb.gallery.choi()])

@@ -15,6 +15,8 @@ from torchbiq.eigen.spectrum import m_spectrum
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.base import divisor
 
+__all__ = ["SectionalRange", "constant_curvature", "m_eigenvalues", "orthonormal_form", "sectional_range"]
+
 
 @dataclass(frozen=True)
 class SectionalRange:

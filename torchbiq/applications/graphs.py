@@ -9,6 +9,8 @@ from torchbiq._checks import ArrayLike, numeric_tensor, real_tensor, require_fin
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, SparseForm, as_form
 
+__all__ = ["Matching", "adjacency", "laplacian", "match", "matching_scores"]
+
 
 def _entries(edges: ArrayLike, weights: ArrayLike) -> tuple[Tensor, Tensor]:
     table = numeric_tensor(edges, "edges")

@@ -17,6 +17,8 @@ from torchbiq._checks import (
 from torchbiq.certificate import Certificate, certify
 from torchbiq.eigen.biquadratic import m_eig
 
+__all__ = ["ProductState", "block_positivity", "complex_vector", "product_extreme", "real_form"]
+
 
 @dataclass(frozen=True)
 class ProductState:

@@ -6,6 +6,8 @@ from torchbiq._checks import ArrayLike
 from torchbiq.eigen.biquadratic import MEigenpair, m_eig
 from torchbiq.forms import covariance
 
+__all__ = ["Directions", "separable_directions"]
+
 
 @dataclass(frozen=True)
 class Directions:

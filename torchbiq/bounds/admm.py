@@ -28,7 +28,17 @@ class ADMM:
         start = moments[:, :, None] * moments[:, None]
         # Stiff at first, which holds the moments at the start while the multiplier catches up.
         penalty = 10 * (eigenvalues - eigenvalues[:, :1]).median(1).values.clamp_min(1e-4)[:, None, None]
-        return {"gram": gram, "point": start - slack / penalty, "penalty": penalty, "slack": slack, "moments": start}
+        sides = {"slack": slack, "moments": start, "minimiser": moments[:, :, None]}
+        return {"gram": gram, "point": start - slack / penalty, "penalty": penalty, **sides}
+
+    def _aligned(self, gram: Tensor, idle: Tensor, z: Tensor) -> Tensor:
+        """The nearest multiplier that makes the minimiser z an eigenvector, as an exact relaxation's must.
+
+        The bound is then exact as soon as the other eigenvalues lie above, long before ADMM has converged.
+        """
+        image = (gram + idle) @ z
+        product = (image - z * (z.mT @ image)) * z.mT
+        return idle - 2 * self.space.idle(product + product.mT)
 
     def _split(self, point: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
         """The PSD part of `point`, and the move to the next point."""
@@ -50,16 +60,22 @@ class ADMM:
         slack = penalty * (moments - point)
         idle = self.space.idle(slack - gram)
         level = torch.linalg.eigvalsh(gram + idle)[:, 0]
+        if self.space.order == 0:
+            aligned = self._aligned(gram, idle, state["minimiser"])
+            aligned_level = torch.linalg.eigvalsh(gram + aligned)[:, 0]
+            idle = torch.where((aligned_level > level)[:, None, None], aligned, idle)
+            level = torch.maximum(aligned_level, level)
 
         gap = ((gram * moments).sum((1, 2)) - level).abs() + (penalty * _size(move))[:, 0, 0]
         # The penalty drifts to the ratio of how far the two sides moved, so that neither lags the other.
         ratio = _size(slack - state["slack"]) / (penalty * _size(moments - state["moments"]))
-        new_penalty = (penalty * (0.8 * ratio).nan_to_num(1).clamp(0.1, 10).pow(0.2)).clamp(1e-6, 1e4)
+        new_penalty = (penalty * ratio.nan_to_num(1).clamp(0.1, 10).pow(0.2)).clamp(1e-6, 1e4)
         point = moments - slack / new_penalty
         return {
             "gram": gram,
             "point": (point + point.mT) / 2,
             "slack": slack,
+            "minimiser": state["minimiser"],
             "penalty": new_penalty,
             "idle": idle,
             "level": level,

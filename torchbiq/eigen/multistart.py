@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunks, require_count, require_nonnegative
-from torchbiq.forms.base import Kernel
+from torchbiq.forms.base import Kernel, divisor
 from torchbiq.geometry import Spheres
 from torchbiq.optim.cg import CG
 from torchbiq.optim.lbfgs import LBFGS
-from torchbiq.optim.loop import Control, Solver, State, Status, minimize
+from torchbiq.optim.loop import OUTCOME, Control, Solver, State, Status, minimize
 from torchbiq.optim.newton import Newton
 
 #: Takes a kernel, starts `(P, S, d)` and a tolerance `(P, 1, 1)` to an outcome for each start that it kept.
@@ -63,10 +63,14 @@ def tuned(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) ->
     scouted = run(scout, kernel.to(torch.float32), rough, loose, replace(control, max_iter=budget))
     if 0 < control.finalists < start.shape[1]:
         scouted = take(scouted, scouted["value"].topk(control.finalists, 1, largest=False).indices)
-    if control.trace is not None:
-        control.trace[:] = [entry.to(start) for entry in control.trace[:-1]]
-    rest = replace(control, max_iter=control.max_iter - budget)
+    rest = replace(control, max_iter=control.max_iter - budget, trace=None if control.trace is None else [])
     outcome = polish(kernel, scouted["point"].to(start), tolerance, rest)
+    if control.trace and rest.trace:
+        # Each start's polish follows on from its own last scouting step, not from the slowest start's.
+        both = torch.stack([*control.trace, *rest.trace]).to(start)
+        steps = torch.arange(len(both) - 1, device=start.device).view(-1, 1, 1, 1)
+        later = (steps - scouted["iterations"] + len(control.trace)).clamp(max=len(both) - 1)
+        control.trace[:] = both.take_along_dim(torch.where(steps < scouted["iterations"], steps, later), 0).unbind()
     return outcome | {"iterations": outcome["iterations"] + scouted["iterations"]}
 
 
@@ -74,8 +78,8 @@ METHODS: dict[str, Method] = {"auto": tuned, "lbfgs": lbfgs, "cg": cg}
 
 
 def take(state: State, index: Tensor) -> State:
-    """The runs at `index`, `(P, K, 1)`."""
-    return {key: tensor.take_along_dim(index, 1) for key, tensor in state.items()}
+    """The outcome of the runs at `index`, `(P, K, 1)`."""
+    return {key: state[key].take_along_dim(index, 1) for key in OUTCOME}
 
 
 def best_of(state: State) -> State:
@@ -120,7 +124,7 @@ def checked_limits(tol: float | None, max_iter: int | None, default_max_iter: in
 
 def kernel_tolerance(kernel: Kernel, scale: Tensor, tol: float | None) -> Tensor:
     """`tol` times the scale in the kernel's unit, `(P, 1, 1)`. The default stays above rounding."""
-    relative = (scale / kernel.unit)[:, None, None]
+    relative = (divisor(scale) / kernel.unit)[:, None, None]
     if tol is not None:
         return tol * relative
     if scale.dtype == torch.float64:

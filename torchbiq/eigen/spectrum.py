@@ -11,7 +11,16 @@ from torchbiq.eigen import multistart
 from torchbiq.eigen.listing import Batch, Spectrum
 from torchbiq.eigen.start_systems import DiagonalBiquadratic, DiagonalSymmetric, m_count, z_count
 from torchbiq.eigen.starts import random_starts
-from torchbiq.eigen.survey import MULTISTART, by_eigh, by_homotopy, by_iteration, by_newton, equation_runs, power_runs
+from torchbiq.eigen.survey import (
+    MULTISTART,
+    by_eigh,
+    by_homotopy,
+    by_iteration,
+    by_newton,
+    equation_runs,
+    power_runs,
+    spread_starts,
+)
 from torchbiq.eigen.symmetric import check_shift, symmetric_starts
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric
@@ -108,6 +117,8 @@ def z_spectrum(
     tracked = _within_limit(method, paths, max_paths) and method != "newton"
     batch = Batch(SymmetricKernel(tensor.double(), scale.flatten().double()), scale)
     start = symmetric_starts(starts, n, seed, scale.double())
+    if isinstance(starts, int) and method in ("sshopm", *_VARIANTS):
+        start = spread_starts(batch.kernel, start)
     if method in _VARIANTS:
         runs = functools.partial(equation_runs, variant=_VARIANTS[method], max_iter=max_iter)
         return batch.spectrum(by_iteration(batch, start, runs))

@@ -17,7 +17,7 @@ from torchbiq.eigen.start_systems import StartSystem
 from torchbiq.eigen.symmetric import sshopm
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel
-from torchbiq.geometry import dot
+from torchbiq.geometry import dot, norm
 from torchbiq.optim.equations import RootCG
 from torchbiq.optim.loop import Control, State, minimize
 
@@ -86,12 +86,17 @@ class _EigenEquations:
         return type(self)(self.kernel.select(problems), self.norm[problems])
 
 
+def spread_starts(kernel: Kernel, start: Tensor) -> Tensor:
+    """Give every other start a power step. Random points have small values, and a root finder stays near them."""
+    image = kernel.gradient(start[:, 1::2])
+    spread = start.clone()
+    spread[:, 1::2] = torch.where(norm(image) > 1e-8, image / norm(image), start[:, 1::2])
+    return spread
+
+
 def equation_runs(kernel: SymmetricKernel, start: Tensor, variant: str, max_iter: int) -> State:
     equations = _EigenEquations(kernel, kernel.frobenius.clamp_min(1)[:, None, None])
-    # A run keeps close to its first λ, and values at random points are small: stretch every other one.
-    value = dot(start, kernel.gradient(start)) / equations.norm
-    value[:, 1::2] = value[:, 1::2].sign() * value.abs().amax(1, keepdim=True)
-    point = torch.cat([start, value], -1)
+    point = torch.cat([start, dot(start, kernel.gradient(start)) / equations.norm], -1)
     solver = RootCG(variant)
     outcome = minimize(solver, equations, solver.init(equations, point, 1e-4), Control(max_iter))
     return outcome | {"point": outcome["point"][..., :-1]}

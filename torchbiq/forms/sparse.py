@@ -188,7 +188,7 @@ class SparseKernel(BiquadraticKernel):
         n = self.sizes[1]
         rows = torch.cat([i * n + j, i * n + l, k * n + j, k * n + l], 1)
         present, rows = rows.unique(return_inverse=True)
-        sums = self.values.new_zeros(len(rows), len(present))
+        sums = self.values.new_zeros(len(rows), len(present) + 1)
         return sums.scatter_add(1, rows, self.values.abs().repeat(1, 4) / 4).amax(1)
 
 

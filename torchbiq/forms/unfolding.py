@@ -13,6 +13,7 @@ from torchbiq.forms.sparse import SparseForm
 
 _LANCZOS_TOLERANCE = 1e-9
 _CROSSED = 8
+_SPARSE_PAIRS = 4
 
 
 def unfolded(entries: Tensor) -> Tensor:
@@ -68,10 +69,12 @@ def svd_rounding(form: Form, matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Ling et al.'s rounding of vectors in `R^mn`, given as `(P, r, m, n)`, to the best pair `(x, y)`.
 
     Theorem 4.2 needs each matrix's own singular pairs, and all are tried. The paper crosses every left
-    vector with every right one too; here that is done among the leading few.
+    vector with every right one too; here that is done among the leading few. Each try is a pass over the
+    entries of a sparse form, so only its leading pairs are used.
     """
     left, weights, right = torch.linalg.svd(matrices, full_matrices=False)
-    xs, ys = left.mT.flatten(1, 2), right.flatten(1, 2)
+    kept = slice(_SPARSE_PAIRS if isinstance(form, SparseForm) else None)
+    xs, ys, weights = left.mT[:, :, kept].flatten(1, 2), right[:, :, kept].flatten(1, 2), weights[:, :, kept]
     own = form(xs.transpose(0, 1), ys.transpose(0, 1)).T
     leading = weights.flatten(1).topk(min(_CROSSED, xs.shape[1]), 1).indices
     chosen = torch.cat([own.argmin(1, keepdim=True), leading], 1)[..., None]

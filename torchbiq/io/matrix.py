@@ -56,10 +56,15 @@ def _order(labels: list[str], size: int) -> list[int] | None:
     return [components.index(c) for c in _ORDERS[size]] if sorted(components) == sorted(_ORDERS[size]) else None
 
 
+def _shapes(size: int) -> tuple[list[int], list[int], list[int]]:
+    """The lengths of the rows of a full matrix, an upper triangle and a lower one."""
+    return [size] * size, list(range(size, 0, -1)), list(range(1, size + 1))
+
+
 def _layout(rows: list[Row]) -> tuple[list[list[float | None]], list[str]] | None:
     """The values and labels of rows that are a full or a ragged matrix, perhaps with numbers for labels."""
     size = len(rows)
-    shapes = ([size] * size, list(range(size, 0, -1)), list(range(1, size + 1)))
+    shapes = _shapes(size)
     if [len(row.values) for row in rows] in shapes:
         return [row.values for row in rows], [row.label for row in rows]
     labels = [row.cells[0] for row in rows]
@@ -108,8 +113,8 @@ def _fault(run: _Run) -> ReadError:
     start = next((i for i, row in enumerate(run.rows) if len(row.values) >= size), 0)
     lengths = [len(row.values) for row in run.rows]
     rows = run.rows if lengths[:2] == [1, 2] else run.rows[start:]
-    shapes = ([size] * size, list(range(size, 0, -1)), list(range(1, size + 1)))
-    shape = max(shapes, key=lambda shape: sum(len(row.values) == n for row, n in zip(rows, shape, strict=False)))
+    full, upper, lower = _shapes(size)
+    shape = lower if lengths[:2] == [1, 2] else upper if len(set(lengths[start:])) > 2 else full
     for row, expected in zip(rows, shape, strict=False):
         if len(row.values) != expected:
             after = f" after the text {row.label[:40]!r}" if row.label else ""

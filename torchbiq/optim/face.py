@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import torch
@@ -181,7 +182,7 @@ class BatchedOptimizer(torch.optim.Optimizer):
         try:
             solver = self._solver(objective, options)
             state = self._reconcile(solver, objective, self.state.get(holder, {}), options["tol"])
-            state = iterate(solver, objective, state, options["max_iter"], _while_running)
+            state = _iterate_running(solver, objective, state, options["max_iter"])
             point = state["point"]
             self.state[holder] = {**state, "batch": tuple(objective.batch), "format": STATE_FORMAT}
         finally:
@@ -227,6 +228,32 @@ class BatchedOptimizer(torch.optim.Optimizer):
     def iterations(self) -> Tensor:
         """How many iterations each problem has taken, rejected trials included."""
         return self._report("iterations")
+
+
+@dataclass
+class _SomeRows:
+    """The objective of some problems. The closure still sees all, the others at their place in `point`."""
+
+    objective: Objective
+    point: Tensor
+    rows: Tensor
+
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self.objective(self.point.index_copy(1, self.rows, point))
+        return value.index_select(1, self.rows), gradient.index_select(1, self.rows)
+
+    def select(self, problems: Tensor) -> Self:
+        return self
+
+
+def _iterate_running(solver: Solver, objective: Objective, state: State, count: int) -> State:
+    """Iterate on the problems that have not stopped, so that the others cost only their share of the closure."""
+    rows = is_running(state).flatten().nonzero()[:, 0]
+    if len(rows) == state["value"].shape[1]:
+        return iterate(solver, objective, state, count, _while_running)
+    some = {key: tensor.index_select(1, rows) for key, tensor in state.items()}
+    some = iterate(solver, _SomeRows(objective, state["point"], rows), some, count, _while_running)
+    return {key: tensor.index_copy(1, rows, some[key]) for key, tensor in state.items()}
 
 
 def _while_running(objective: Objective, state: State) -> tuple[Objective, State] | None:

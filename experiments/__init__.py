@@ -1,0 +1,1 @@
+"""Reproductions of the papers, benchmarks and examples. Run `python -m experiments --help`."""

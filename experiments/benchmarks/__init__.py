@@ -1,0 +1,1 @@
+"""Each benchmark times torchbiq beside a peer, in one run."""

@@ -1,0 +1,22 @@
+"""L-BFGS, CG and PAM from the same starts, beside "auto"."""
+
+import functools
+
+import torchbiq as tb
+from experiments.benchmarks.harness import race, speedup
+from experiments.comparison import compare_methods
+
+
+def run():
+    tb.m_eig(tb.gallery.gaussian(4, 4))
+    for n in (3, 5, 10, 20, 50):
+        A = tb.gallery.gaussian(n, n)
+        outcomes = compare_methods(A, starts=32, max_iter=1500)
+        (auto,) = race(functools.partial(tb.m_eig, A, starts=32), rounds=2)
+        detail = "; ".join(
+            f"{o.method} {o.seconds:.2g} s, {o.iterations:.0f} iterations, {o.hit:.0%} hit" for o in outcomes
+        )
+        fastest = min(outcomes, key=lambda outcome: outcome.seconds)
+        yield speedup(
+            f'"auto", 32 starts, Gaussian {n} × {n}', fastest.method, auto.seconds, fastest.seconds, None, detail=detail
+        )

@@ -1,0 +1,145 @@
+"""`m_eig`: many starts on one tensor, many small tensors, and memory."""
+
+import functools
+
+import numpy as np
+import pymanopt
+import scipy.optimize
+import torch
+
+import torchbiq as tb
+from experiments import inputs
+from experiments.benchmarks.harness import Row, footprint, race, speedup
+
+GRADIENT_TOLERANCE = 1e-6  # where the peers stop; torchbiq goes on to its default of 1e-10 of scale
+
+
+def scipy_lbfgs(B, x0, y0):
+    m = x0.shape[1]
+
+    def quotient(z):
+        x, y = z[:m], z[m:]
+        xx, yy = x @ x, y @ y
+        W = (B @ np.outer(x, y).ravel()).reshape(m, -1) / (xx * yy)
+        on_x = W @ y
+        value = x @ on_x
+        return value, 2 * np.concatenate([on_x - value * x / xx, x @ W - value * y / yy])
+
+    options = {"gtol": GRADIENT_TOLERANCE, "ftol": 0}
+    return min(
+        scipy.optimize.minimize(quotient, z, jac=True, method="L-BFGS-B", options=options).fun
+        for z in np.hstack([x0, y0])
+    )
+
+
+def pymanopt_cg(B, x0, y0):
+    manifold = pymanopt.manifolds.Product([pymanopt.manifolds.Sphere(v.shape[1]) for v in (x0, y0)])
+
+    @pymanopt.function.numpy(manifold)
+    def cost(x, y):
+        z = np.outer(x, y).ravel()
+        return z @ B @ z
+
+    @pymanopt.function.numpy(manifold)
+    def gradient(x, y):
+        W = 2 * (B @ np.outer(x, y).ravel()).reshape(len(x), -1)
+        return W @ y, x @ W
+
+    problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
+    solver = pymanopt.optimizers.ConjugateGradient(min_gradient_norm=GRADIENT_TOLERANCE, verbosity=0)
+    return min(solver.run(problem, initial_point=[x, y]).cost for x, y in zip(x0, y0, strict=True))
+
+
+def numpy_scan(A):
+    index = np.arange(1000) + 0.5
+    height, angle = index / 1000, index * np.pi * (3 - 5**0.5)
+    y = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height], 1)
+    products, matrices = (y[:, :, None] * y[:, None]).reshape(-1, 9), A.transpose(0, 2, 4, 1, 3).reshape(-1, 9, 9)
+    parts = np.array_split(matrices, len(A) // 50)
+    return np.concatenate([np.linalg.eigvalsh((products @ M).reshape(-1, 1000, 3, 3))[..., 0].min(1) for M in parts])
+
+
+def many_starts():
+    A, starts = (
+        inputs.uniform_covariance(10, 30).to_dense(),
+        (inputs.unit_vectors(256, 10), inputs.unit_vectors(256, 30, 1)),
+    )
+    arrays = A.reshape(300, 300).numpy(), *(start.numpy() for start in starts)
+    tb.m_eig(A, starts=starts)
+    ours, *peers = race(
+        lambda: tb.m_eig(A, starts=starts),
+        lambda: scipy_lbfgs(*arrays),
+        lambda: pymanopt_cg(*arrays),
+        patience=8,
+        rounds=5,
+    )
+    for name, peer, bar in zip(("SciPy L-BFGS-B", "Pymanopt CG"), peers, (15, 75), strict=True):
+        right = ours.result.value <= peer.result + 1e-9
+        yield speedup("256 starts, (10, 30) covariance", name, ours.seconds, peer.seconds, bar, right)
+
+
+def many_tensors():
+    A, sample = inputs.tangents(100_000), 2500
+    (first,) = race(lambda: tb.m_eig(A, compile=True), rounds=1)
+    eager, compiled, peer = race(
+        lambda: tb.m_eig(A), lambda: tb.m_eig(A, compile=True), lambda: numpy_scan(A[:sample].numpy()), rounds=5
+    )
+    for name, ours, bar, detail in (
+        ("", eager, 25, f"the peer is timed on {sample:,}"),
+        (", compiled", compiled, 150, f"first call {first.seconds:.0f} s"),
+    ):
+        right = (ours.result.value[:sample].numpy() <= peer.result + 1e-9).all() and ours.result.converged.all()
+        yield speedup(
+            f"100,000 tangents{name}",
+            "NumPy scan of 1,000 directions",
+            ours.seconds,
+            peer.seconds * len(A) / sample,
+            bar,
+            right,
+            detail,
+        )
+
+
+def smallest(A):
+    return bool(tb.m_eig(A).converged.all())
+
+
+def largest_variance(samples):
+    return bool(tb.m_eig(tb.covariance(samples), "largest").converged)
+
+
+def memory():
+    tenth, whole = (footprint(functools.partial(inputs.tangents, count), smallest) for count in (100_000, 1_000_000))
+    growth = whole[0] / tenth[0]
+    yield Row(
+        "1,000,000 tangents, time",
+        "100,000 tangents",
+        f"{growth:.1f}×",
+        "linear",
+        growth < 12 and whole[2],
+        f"{whole[0]:.1f} s",
+    )
+    yield Row("1,000,000 tangents, extra memory", "", f"{whole[1]:.0f} MB", "948 MB", whole[1] < 948)
+    seconds, megabytes, converged = footprint(functools.partial(inputs.normal, 500, 200, 200), largest_variance)
+    yield Row(
+        "500 samples of 200 × 200, extra memory",
+        "",
+        f"{megabytes:.0f} MB",
+        "780 MB",
+        megabytes < 780 and converged,
+        f"{seconds:.1f} s",
+    )
+
+
+def kernel_rate():
+    kernel = tb.as_form(inputs.normal(1, 30, 30, 30, 30)).kernel().to(torch.float32)
+    point, square = inputs.normal(1, 256, 60).float(), inputs.normal(1024, 1024).float()
+    ours, product = race(lambda: kernel.gradient(point), lambda: square @ square, rounds=20)
+    rate, peak = 4 * 465**2 * 256 / ours.seconds / 1e9, 2 * 1024**3 / product.seconds / 1e9
+    detail = f"{rate:.0f} of {peak:.0f} GFLOP/s, counting the packed products alone"
+    yield Row("dense gradient, (30, 30), 256 starts", "float32 matrix product", f"{rate / peak:.0%}", detail=detail)
+
+
+def run():
+    for benchmark in (many_starts, many_tensors, memory, kernel_rate):
+        yield from benchmark()

@@ -1,0 +1,1 @@
+"""Runnable examples of training through an M-eigenvalue."""

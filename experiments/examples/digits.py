@@ -1,0 +1,58 @@
+"""Keep matrix-valued features from collapsing, with M-eigenvalues of their covariance tensor as a loss.
+
+A classifier turns each of scikit-learn's digits into a 4 × 4 feature matrix. Left alone, it lets some
+separable direction `xᵀ X y` carry almost no variance. The log of the greatest over the least such variance,
+added to the loss, prevents that.
+"""
+
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from sklearn.datasets import load_digits
+
+import torchbiq as tb
+from experiments.examples import options
+
+
+def train(weight: float, steps: int) -> tuple[list[float], float, float]:
+    """The ratio of the variances at each step, the held-out accuracy, and a proved bound on the final ratio."""
+    images, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
+    images, known, held_out = images.float() / 16, slice(0, None, 2), slice(1, None, 2)
+    torch.manual_seed(0)
+    encoder = torch.nn.Sequential(
+        torch.nn.Linear(64, 32), torch.nn.ReLU(), torch.nn.Linear(32, 16), torch.nn.Unflatten(1, (4, 4))
+    )
+    head = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 10))
+    least, greatest, ratios = tb.nn.MEigenvalue("smallest"), tb.nn.MEigenvalue("largest"), []
+    optimizer = torch.optim.Adam([*encoder.parameters(), *head.parameters()], lr=0.02)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        features = encoder(images[known])
+        covariance = tb.covariance(features)
+        ratio = greatest(covariance) / least(covariance)
+        (torch.nn.functional.cross_entropy(head(features), labels[known]) + weight * ratio.log()).backward()
+        optimizer.step()
+        ratios.append(float(ratio.detach()))
+    covariance = tb.covariance(encoder(images[known]))
+    accuracy = (head(encoder(images[held_out])).argmax(1) == labels[held_out]).double().mean()
+    return ratios, float(accuracy), float(-tb.certify(-covariance).lower / tb.certify(covariance).lower)
+
+
+def main(quick: bool, path: Path) -> dict[str, tuple[float, float]]:
+    """Returns each run's held-out accuracy and its proved ratio of variances."""
+    figure, results = Figure((6, 4), layout="constrained"), {}
+    ax = figure.subplots()
+    for name, weight in (("cross-entropy alone", 0.0), ("with the M-eigenvalue loss", 0.1)):
+        ratios, accuracy, proved = train(weight, 40 if quick else 300)
+        results[name] = accuracy, proved
+        print(f"{name}: held-out accuracy {accuracy:.1%}; greatest over least separable variance at most {proved:.1f}")
+        ax.semilogy(ratios, label=f"{name} ({accuracy:.1%} accurate)")
+    ax.set(xlabel="training step", ylabel="greatest / least separable variance")
+    ax.legend(frameon=False)
+    figure.savefig(path, dpi=150)
+    return results
+
+
+if __name__ == "__main__":
+    main(*options.parse(__doc__, "digits.png"))

@@ -1,0 +1,40 @@
+"""The random inputs that the papers and the benchmarks share."""
+
+import torch
+from torch import Tensor
+
+import torchbiq as tb
+
+
+def seeded(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)
+
+
+def normal(*shape: int, seed: int = 0) -> Tensor:
+    return torch.randn(shape, generator=seeded(seed), dtype=torch.float64)
+
+
+def unit_vectors(count: int, size: int, seed: int = 0) -> Tensor:
+    return torch.nn.functional.normalize(normal(count, size, seed=seed), dim=-1)
+
+
+def uniform_covariance(m: int, n: int, seed: int = 0) -> tb.Form:
+    """Qi-Cui Example 7.3: the covariance of 10,000 matrices that are uniform on [0, 10]."""
+    return tb.covariance(10 * torch.rand(10_000, m, n, generator=seeded(seed), dtype=torch.float64))
+
+
+def sparse_gaussian(m: int, n: int, entries: int, seed: int = 0) -> tb.SparseForm:
+    source = seeded(seed)
+    indices = torch.stack([torch.randint(size, (entries,), generator=source) for size in (m, n, m, n)])
+    return tb.SparseForm(indices, normal(entries, seed=seed + 1), (m, n))
+
+
+def tangents(count: int) -> Tensor:
+    """St Venant-Kirchhoff tangents with λ = 1.5 and μ = 1 at `F = I + 0.2 N(0, 1)`, from their closed form."""
+    result, eye = torch.empty(count, 3, 3, 3, 3, dtype=torch.float64), torch.eye(3, dtype=torch.float64)
+    for F, out in zip((eye + 0.2 * normal(count, 3, 3)).split(2000), result.split(2000), strict=True):
+        strain = (F.mT @ F - eye) / 2
+        stress = 1.5 * torch.einsum("pii->p", strain)[:, None, None] * eye + 2 * strain
+        out.copy_(torch.einsum("ik,pjl->pijkl", eye, stress) + torch.einsum("pik,jl->pijkl", F @ F.mT, eye))
+        out.add_(1.5 * torch.einsum("pij,pkl->pijkl", F, F) + torch.einsum("pil,pkj->pijkl", F, F))
+    return result

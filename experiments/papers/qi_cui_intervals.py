@@ -1,0 +1,98 @@
+"""Qi and Cui (2025), Tables 1 to 3: intervals that hold every M-eigenvalue."""
+
+import torch
+
+import torchbiq as tb
+from experiments import inputs
+from experiments.papers.report import Report, listed
+
+# The entries set to 2, and the intervals of He-Li-Wei, of Zhao and of Theorem 4.1.
+TABLE_1 = [
+    (None, "-", "-", (-5, 13)),
+    ((), "[-1, 9]", "[1, 7]", (1, 7)),
+    (("1212",), "[-3, 9]", "[-1, 7]", (0, 7)),
+    (("1312", "1213"), "[-3, 11]", "[-0.8637, 8.8637]", (0, 8)),
+    (("1313",), "[-2, 9]", "[0, 7]", (1, 7)),
+]
+TABLE_2 = {
+    (2, 2): ((-8.10, 21.36), (-2.37, 15.65), (-2.68, 16.07)),
+    (2, 5): ((-60.73, 82.29), (-34.43, 56.00), (-33.60, 55.79)),
+    (2, 10): ((-224.41, 261.26), (-135.97, 172.98), (-131.85, 168.69)),
+    (2, 20): ((-827.48, 893.86), (-518.89, 584.25), (-496.26, 561.33)),
+    (5, 2): ((-60.75, 82.43), (-34.32, 56.14), (-33.52, 55.84)),
+    (5, 5): ((-598.99, 630.01), (-174.55, 205.50), (-143.27, 174.20)),
+    (5, 10): ((-1821.69, 1867.11), (-498.30, 544.05), (-435.28, 481.81)),
+    (5, 20): ((-5942.73, 6018.45), (-1584.09, 1660.27), (-1423.54, 1501.01)),
+}
+TABLE_3 = [
+    [2, 2, 27, 9, 64, 18, 75, 7],
+    [2, 5, 4, 51, 45, 3, 43, 54],
+    [2, 10, 0, 78, 22, 0, 18, 82],
+    [2, 20, 0, 95, 5, 0, 6, 94],
+    [5, 2, 3, 65, 32, 3, 45, 52],
+    [5, 5, 0, 100, 0, 0, 0, 100],
+    [5, 10, 0, 100, 0, 0, 0, 100],
+]
+COLUMNS = [
+    "He-Li-Wei (as published)",
+    "Zhao (as published)",
+    "Thm 4.1, published",
+    "Thm 4.1, ours",
+    "",
+    "unfolding",
+    "SOS",
+]
+
+
+def tighter_intervals(A, digits):
+    """The mean intervals of the unfolding and of the SOS bound."""
+    unfolding = tb.bounds.unfolding(A)
+    low, high = tb.bounds.sos(torch.stack([A, -A]), tol=1e-5).lower
+    return listed([unfolding.lower.mean(), unfolding.largest.mean()], digits), listed(
+        [low.mean(), -high.mean()], digits
+    )
+
+
+def example_7_2(m, n, count):
+    """One random integer from 1 to m + n for each orbit of the symmetry, plus (m + n) I."""
+    draws = torch.randint(1, m + n + 1, (count, m, n, m, n), generator=inputs.seeded(m * 100 + n))
+    i, j, k, l = torch.meshgrid(*(torch.arange(size) for size in (m, n, m, n)), indexing="ij")
+    return draws[:, i.minimum(k), j.minimum(l), i.maximum(k), j.maximum(l)] + (m + n) * tb.identity(m, n)
+
+
+def run(report: Report) -> None:
+    rows = []
+    for entries, *others, published in TABLE_1:
+        A = tb.gallery.qi_cui_7_1(symmetric=entries is not None)
+        for entry in entries or ():
+            A[tuple(int(digit) - 1 for digit in entry)] = 2
+        name = "C" if entries is None else "A" + "".join(f", a{entry} = 2" for entry in entries)
+        found = tb.bounds.gershgorin(A)
+        verdict = report.agree(f"Qi-Cui Table 1, {name}", [found.lower, found.upper], published, 1e-9)
+        rows.append(
+            [name, *others, list(published), listed([found.lower, found.upper], 0), verdict, *tighter_intervals(A, 4)]
+        )
+    report.table("Qi-Cui Table 1: intervals for Example 7.1", ["tensor", *COLUMNS], rows)
+
+    rows, solved = [], 2 if report.quick else 100
+    for (m, n), (*others, published) in TABLE_2.items():
+        A = example_7_2(m, n, 100)
+        found = tb.bounds.gershgorin(A)
+        means = [found.lower.mean(), found.upper.mean()]
+        tolerances = [4 * end.std() * (2 / 100) ** 0.5 for end in (found.lower, found.upper)]
+        verdict = report.agree(f"Qi-Cui Table 2, ({m}, {n})", means, published, tolerances)
+        rows.append(
+            [
+                (m, n),
+                *(listed(ends, 2) for ends in (*others, published, means)),
+                verdict,
+                *tighter_intervals(A[:solved], 2),
+            ]
+        )
+    note = f"Means of 100 tensors, which must agree to four standard errors; the last two columns are of {solved}."
+    report.table("Qi-Cui Table 2: mean intervals for Example 7.2", ["(m, n)", *COLUMNS], rows, note)
+
+    header = ["m", "n", "lz = l", "lz < l", "lz > l", "uz = u", "uz < u", "uz > u"]
+    report.table(
+        "Qi-Cui Table 3, as published", header, TABLE_3, "Not reproduced: it needs Zhao's bound, from another paper."
+    )

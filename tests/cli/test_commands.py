@@ -1,0 +1,151 @@
+import csv
+import io
+import json
+import os
+import sys
+
+import numpy as np
+import pytest
+
+import torchbiq as tb
+from tests.io.samples import OUTCAR, C, lines, table
+from tests.support import close, randn
+from torchbiq import _runtime
+from torchbiq.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "good.txt").write_text(lines())
+    (tmp_path / "bad.txt").write_text(lines(C[:4]))
+    (tmp_path / "OUTCAR").write_text(OUTCAR)
+    (tmp_path / "many.csv").write_text(table([C, -C], ["=cmd|calc", "\u03b2\x07"]), encoding="utf-8")
+    np.save(tmp_path / "general.npy", randn(4, 4, 4, 4).numpy())
+
+    def call(command):
+        try:
+            status = main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+def results(output):
+    return json.loads(output, parse_constant=pytest.fail)["results"]
+
+
+def test_eig_on_every_kind(run):
+    status, output, _ = run("eig gallery:quartz gallery:zeng-zhou-4.2 gallery:ling-5.2 gallery:qi-cui-7.1 --json")
+    close([result["value"] for result in results(output)], [29.4925594, -1.0953517, -0.25, 2.5], 1e-7)
+    assert (status, json.loads(output)["format"], json.loads(output)["unit"]) == (0, 1, None)
+    assert "5.25" in run("eig gallery:qi-cui-7.1 --largest")[1]
+    np.save("cubic.npy", tb.gallery.zeng_zhou_4_1().numpy())
+    assert "-0.872985144" in run("eig cubic.npy --kind symmetric")[1]
+
+
+def test_certify_speaks_of_materials(run):
+    status, output, errors = run("certify gallery:quartz")
+    assert (status, errors) == (0, "")
+    assert all(
+        word in output
+        for word in ("quartz: strongly elliptic", "29.4925594 GPa", "normal", "polarisation", "Born-stable")
+    )
+    np.savetxt("auxetic.txt", tb.to_voigt(tb.gallery.isotropic(-0.9, 1)).numpy())
+    (result,) = results(run("certify auxetic.txt --json")[1])
+    assert (result["strongly_elliptic"], result["born_stable"], result["verified"]) == (True, False, True)
+    assert "NOT strongly elliptic" in run("certify gallery:bcc-titanium")[1]
+
+
+def test_several_files_are_one_batch_and_a_bad_one_is_reported(run, monkeypatch):
+    certify, sizes = tb.certify, []
+    monkeypatch.setattr(tb, "certify", lambda form, *args: (sizes.append(len(form.scale)), certify(form, *args))[1])
+    status, output, errors = run("certify good.txt bad.txt general.npy missing.txt OUTCAR --json")
+    assert (status, sizes) == (2, [2, 1])
+    assert [result["name"] for result in results(output)] == ["good", "general", "OUTCAR"]
+    assert all(word in errors for word in ("bad.txt, line 4", "missing.txt", "kBar"))
+    assert len(json.loads(output)["errors"]) == 2
+
+
+def test_names_cannot_act_as_formulas_or_steer_the_terminal(run):
+    rows = list(csv.DictReader(io.StringIO(run("certify many.csv --csv")[1])))
+    assert rows[0]["name"] == "'=cmd|calc"
+    assert float(rows[1]["upper"]) < 0
+    assert "\u03b2\\x07" in run("certify many.csv")[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "status"),
+    [
+        ("certify good.txt --require-positive", 0),
+        ("certify many.csv", 0),
+        ("certify many.csv --require-positive", 1),
+        ("certify gallery:choi --require-positive", 1),
+        ("--version", 0),
+        ("certify --help", 0),
+        ("certify gallery:unknown", 2),
+        ("certify gallery:zeng-zhou-4.1", 2),
+        ("certify good.txt --tol -1", 2),
+        ("certify good.txt --device nonsense", 2),
+        ("certify good.txt --device meta", 2),
+        ("certify good.txt --save good.txt", 2),
+        ("certify good.txt general.npy --save proof", 2),
+        ("certify good.txt --plot picture.doc", 2),
+        ("eig good.txt -o missing/out.txt", 2),
+        ("eig .", 2),
+        ("verify good.txt good.txt", 2),
+    ],
+)
+def test_exit_status(run, command, status):
+    found, output, errors = run(command)
+    assert found == status
+    assert "error" in errors if status == 2 else output
+
+
+def test_save_and_verify(run):
+    assert run("certify good.txt gallery:choi --save proof.npz")[0] == 0
+    assert run("verify OUTCAR gallery:choi proof.npz")[0] == 0
+    status, output, _ = run("verify gallery:quartz gallery:choi proof.npz --json")
+    assert (status, [result["verified"] for result in results(output)]) == (1, [False, True])
+    assert run("verify good.txt proof.npz")[0] == 2
+    tb.io.save_certificate(tb.certify(tb.gallery.quartz()), "single.npz")
+    assert "verified" in run("verify gallery:quartz single.npz")[1]
+
+
+def test_an_interrupt_leaves_the_old_file(run, tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    assert run("eig good.txt -o out.txt")[:2] == (0, "")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    monkeypatch.setattr(os, "fsync", interrupt)
+    assert run("eig gallery:quartz -o out.txt")[0] == 130
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_spectrum_and_classify(run):
+    first, second = results(run("spectrum gallery:isotropic gallery:zeng-zhou-4.1 --json")[1])
+    close(first["values"], [1, 3.5])
+    assert (first["complete"], second["complete"], len(second["values"])) == (False, True, 7)
+    assert "may be incomplete" in run("spectrum gallery:isotropic")[1]
+    assert results(run("classify gallery:qi-cui-3.3 --json")[1])[0]["diagonal"]
+    assert "undecided" in run("classify gallery:choi")[1]
+
+
+@pytest.mark.parametrize(
+    "command", ["certify many.csv", "eig general.npy", "spectrum gallery:qi-cui-3.3", "eig gallery:zeng-zhou-4.2"]
+)
+def test_plots(run, tmp_path, command):
+    assert run(f"{command} --plot picture.png")[0] == 0
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("command", ["certify", "spectrum"])
+def test_progress_shows_only_on_a_terminal(run, monkeypatch, command):
+    tqdm = _runtime.tqdm
+    monkeypatch.setattr(_runtime, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    assert run(f"{command} good.txt")[2] == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert f"{command}:" in run(f"{command} good.txt")[2]

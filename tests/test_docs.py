@@ -1,0 +1,52 @@
+"""Runs every code block of the README and the manual."""
+
+import re
+import shlex
+import socket
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+from tests.support import ROOT
+from torchbiq.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_line(line):
+    """Run a line's torchbiq command. Installing and pytest itself are what .ci/run does, from the README's text."""
+    *setup, command = (shlex.split(part) for part in line.split("&&"))
+    assert all(words[0] in ("python3", ".venv/bin/pip") for words in setup)
+    if command != [".venv/bin/pytest"]:
+        assert command[0].endswith("torchbiq")
+        assert main(command[1:]) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with socket.socket() as probe:  # for the page on scale-out: one rank, on loopback
+        probe.bind(("127.0.0.1", 0))
+        rank = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    rank["GLOO_SOCKET_IFNAME"] = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    for name, setting in rank.items():
+        monkeypatch.setenv(name, setting)
+    namespace = {}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
+            if language == "python":
+                exec(compile(code, page.name, "exec"), namespace)
+            elif language == "sh":
+                for line in code.splitlines():
+                    run_line(line)
+            else:  # the output of the block before
+                assert code in capsys.readouterr().out
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\(([\w./-]+\.\w+)\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

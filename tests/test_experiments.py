@@ -1,0 +1,29 @@
+import torch
+
+from experiments.examples import digits, neural_energy
+from experiments.papers import qi_cui_intervals, reproduce
+from experiments.papers.report import Report
+
+
+def test_the_penalty_raises_the_certified_share(tmp_path):
+    with torch.random.fork_rng():
+        without, with_penalty = neural_energy.main(True, tmp_path / "picture.png").values()
+    assert with_penalty > without + 0.05
+    assert (tmp_path / "picture.png").exists()
+
+
+def test_the_eigenvalue_loss_evens_out_the_variances(tmp_path):
+    with torch.random.fork_rng():
+        (_, ratio_without), (accuracy, ratio) = digits.main(True, tmp_path / "picture.png").values()
+    assert 1 < ratio < ratio_without / 3
+    assert accuracy > 0.85
+
+
+def test_a_figure_that_disagrees_fails_the_run(tmp_path, monkeypatch):
+    from experiments import papers
+
+    for module in (papers.qi_cui_search, papers.ling, papers.zeng_zhou, papers.methods):
+        monkeypatch.setattr(module, "run", lambda report: None)
+    monkeypatch.setattr(qi_cui_intervals, "TABLE_2", {(2, 2): ((0, 0), (0, 0), (-2.68, 20.0))})
+    assert reproduce(True, tmp_path) == 1
+    assert Report(True, tmp_path).agree("NaN", [float("nan")], [0], 1) == "DISAGREES"

@@ -1,0 +1,72 @@
+"""The shape of the package: its floors, its public names and what importing it does."""
+
+import ast
+import inspect
+import subprocess
+import sys
+
+import torchbiq as tb
+from tests.support import ROOT
+
+FLOORS = [
+    ("_checks", "_runtime", "_version"),
+    ("forms", "geometry", "manifolds"),
+    ("optim",),
+    ("eigen", "bounds"),
+    ("certificate",),
+    ("applications", "gallery", "structure"),
+    ("io", "plot", "nn", "distributed"),
+    ("__init__",),
+    ("cli", "__main__"),
+]
+FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names}
+
+
+def imports(path):
+    """The modules of the package that a file imports, without the leading "torchbiq."."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module == "torchbiq":
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom | ast.Import):
+            names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+            yield from (name.partition(".")[2] or "__init__" for name in names if name.split(".")[0] == "torchbiq")
+
+
+def test_imports_point_down():
+    for path in (ROOT / "torchbiq").rglob("*.py"):
+        own = FLOOR_OF[path.relative_to(ROOT / "torchbiq").parts[0].removesuffix(".py")]
+        assert all(FLOOR_OF[name.split(".")[0]] <= own for name in imports(path)), path
+
+
+def test_verify_shares_no_solver_code():
+    assert set(imports(ROOT / "torchbiq/certificate/verify.py")) == {
+        "_checks",
+        "_runtime",
+        "forms",
+        "certificate.result",
+    }
+
+
+def test_every_public_name_has_its_own_docstring():
+    def members(module):
+        for name in getattr(module, "__all__", None) or [name for name in vars(module) if name[0] != "_"]:
+            item = getattr(module, name)
+            if inspect.ismodule(item) and item.__name__.startswith("torchbiq"):
+                yield from members(item)
+            elif (
+                (inspect.isfunction(item) or inspect.isclass(item))
+                and item.__module__.startswith("torchbiq")
+                and "._" not in item.__module__
+            ):
+                yield item
+
+    assert [item for item in members(tb) if not item.__doc__ or item.__doc__.startswith(f"{item.__name__}(")] == []
+
+
+def test_importing_and_solving_is_quiet_and_loads_nothing_heavy():
+    script = (
+        "import sys, torchbiq as tb; tb.certify(tb.gallery.quartz());"
+        "assert not {'torch._dynamo', 'matplotlib', 'cvxpy'} & set(sys.modules)"
+    )
+    run = subprocess.run([sys.executable, "-W", "error", "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
