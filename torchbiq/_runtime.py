@@ -17,6 +17,9 @@ from torchbiq._checks import require_count, require_nonnegative
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# One loop for a whole unrolled step, with fused multiply-adds.
+_COMPILER_OPTIONS: dict[str, Any] = {"max_fusion_size": 512, "cpp.enable_floating_point_contract_flag": "fast"}
+
 
 def isolated(function: Callable[P, R]) -> Callable[P, R]:
     """Shield a solver from its caller's autocast, and keep torch.compile from tracing its loop."""
@@ -51,7 +54,7 @@ class _Fused:
             return self.eager(*args)
         try:
             if self.compiled is None:
-                self.compiled = torch.compile(self.eager, dynamic=True, options={"max_fusion_size": 512})
+                self.compiled = torch.compile(self.eager, dynamic=True, options=_COMPILER_OPTIONS)
             return self.compiled(*args)
         except Exception as error:
             result = self.eager(*args)  # a fault that is not the compiler's surfaces here

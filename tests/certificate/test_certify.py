@@ -98,6 +98,19 @@ def test_each_argument_is_used_where_it_fits():
         assert cert.proof.argument == argument
 
 
+def test_a_float32_covariance_is_proved_for_its_samples():
+    samples = (randn(20, 30, 4, 2) + 100).float()
+    for sign in (1, -1):
+        forms = [form if sign > 0 else -form for form in (tb.covariance(samples), tb.covariance(samples.double()))]
+        cert = certified(forms[0], tol=1e-10)
+        assert tb.verify(forms[1], cert).all()
+
+
+def test_a_sparse_form_too_wide_for_any_matrix_still_gets_a_bracket():
+    cert = certified(tb.SparseForm([[0, 5], [1, 7], [0, 9], [1, 7]], [-1.0, 3.0], (40_000, 40_000)), time_limit=0)
+    close(cert.lower, -1.5)
+
+
 def test_an_open_bracket_is_undecided_and_never_a_bool():
     cert = certified(gallery.choi() + 1e-3 * tb.identity(3, 3), time_limit=0)
     assert cert.verdict == Verdict.UNDECIDED

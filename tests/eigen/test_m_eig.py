@@ -99,6 +99,13 @@ def test_the_grid_kernel_on_hard_crystals_under_rotation():
     assert ((pair.value - cert.lower) / scale(A)).max() < 1e-6
 
 
+def test_float32_converges_where_the_value_dwarfs_the_entries():
+    samples = randn(50, 40, 40) + 5 * randn(50, 1, 1, seed=1)
+    single, double = (tb.m_eig(tb.covariance(data), "largest", starts=8) for data in (samples.float(), samples))
+    assert single.converged
+    close(single.value / double.value, 1, 1e-5)
+
+
 def test_seeds_repeat_and_the_global_generator_is_left_alone():
     A, state = randn(4, 5, 4, 5), torch.get_rng_state()
     assert torch.equal(tb.m_eig(A, seed=3).x, tb.m_eig(A, seed=3).x)

@@ -6,6 +6,7 @@ import torch
 
 import torchbiq as tb
 from tests.support import close, randn, unit, value
+from torchbiq.forms.dense_kernels import PackedKernel, UnfoldedKernel
 
 
 def test_symmetrize_keeps_the_form_and_identity_is_one():
@@ -107,3 +108,12 @@ def test_symmetric_tensors_from_unique_entries_and_by_averaging():
     raw = randn(2, 3, 3, 3)
     orders = [(1, 2, 3), (1, 3, 2), (2, 1, 3), (2, 3, 1), (3, 1, 2), (3, 2, 1)]
     close(tb.symmetrize_tensor(raw, 3), sum(raw.permute(0, *order) for order in orders) / 6)
+
+
+@pytest.mark.parametrize("points", [2, 20])
+def test_the_packed_and_the_unfolded_kernel_agree(points):
+    A = randn(2, 4, 5, 4, 5)
+    packed, unfolded = (kind(A, A.abs().amax((1, 2, 3, 4))) for kind in (PackedKernel, UnfoldedKernel))
+    point, (x, x2), (y, y2) = randn(2, points, 9), randn(2, 2, 4, points), randn(2, 2, 5, points)
+    for call in ("gradient", point), ("hessian", point), ("along_x", x, y, y2), ("along_y", y, x, x2), ("ceiling",):
+        close(*(getattr(kernel, call[0])(*call[1:]) for kernel in (packed, unfolded)))

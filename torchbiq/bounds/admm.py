@@ -14,7 +14,7 @@ _OVER_RELAXATION = 1.6
 
 
 class ADMM:
-    steps, max_rounds = 10, 2000  # the bound is evaluated once in a round of steps
+    steps = 10  # the bound is evaluated once in a round of steps
 
     def __init__(self, space: GramSpace) -> None:
         self.space = space

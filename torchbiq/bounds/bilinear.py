@@ -6,7 +6,7 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite
 from torchbiq._runtime import isolated
 from torchbiq.forms import Form, FormLike, as_form
-from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import best_pair
 
 

@@ -41,9 +41,9 @@ class Scaled:
     """A batch as flat float64 forms with largest entry in [1, 4). Its unit is a power of four, so is exact."""
 
     def __init__(self, A: FormLike) -> None:
-        given = as_form(A).detach()
+        given = as_form(A)
         self.batch, self.dtype = given.batch_shape, given.dtype
-        form = given.flatten().to(torch.float64)
+        form = given.precise().flatten()
         exponent = (torch.frexp(form.scale).exponent - 1).div(2, rounding_mode="floor")
         self.unit = torch.exp2(2.0 * exponent.double()).masked_fill(form.scale == 0, 1)
         self.form = form.divided(self.unit)

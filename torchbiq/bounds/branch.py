@@ -17,7 +17,7 @@ from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
 from torchbiq.bounds.sos import smaller_side_last
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import Form, FormLike
-from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded
 
 MAX_SIDE = 12  # of the smaller sphere, whose 2^(n-1) orthants are only the beginning

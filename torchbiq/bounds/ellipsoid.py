@@ -16,7 +16,7 @@ from torchbiq.bounds.bilinear import operator, round_pair
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify, safe_lowest
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.forms import Form, FormLike
-from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded
 
 

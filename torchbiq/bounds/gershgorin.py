@@ -59,6 +59,21 @@ def discs(form: Form) -> tuple[Tensor, Tensor]:
     return centres, radii * (1 + 4 * (terms + 4) * EPS) + 4 * (error + EPS * form.scale)[:, None, None]
 
 
+def lowest_disc(form: Form) -> Tensor:
+    """The lower end of all discs, `(P,)`. A very sparse form gets it with no m × n array."""
+    if isinstance(form, SparseForm) and form.m * form.n > 4 * form.values.numel():
+        i, j, k, l = form.indices.unbind(1)
+        pairs, corners = torch.stack([a * form.n + b for a in (i, k) for b in (j, l)]).unique(return_inverse=True)
+        share = torch.where((i == k) & (j == l), form.values, -form.values.abs()) / 4
+        ends, sizes = form.values.new_zeros(2, len(share), len(pairs) + 1)
+        for corner in corners:
+            ends.scatter_add_(1, corner, share)
+            sizes.scatter_add_(1, corner, share.abs())
+        return (ends - 8 * (form.values.shape[1] + 4) * EPS * sizes).amin(1) - EPS * form.scale
+    centres, radii = discs(form)
+    return (centres - radii).flatten(1).amin(1)
+
+
 def _intervals(form: Form) -> dict[str, Tensor]:
     centres, radii = discs(form)
     low, high = centres - radii, centres + radii

@@ -11,8 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbiq.forms.convert import symmetric_part
-from torchbiq.forms.dense import triangle, unfold
+from torchbiq.forms.dense_kernels import symmetric_part, triangle, unfold
 from torchbiq.forms.symmetric import monomials, orderings
 
 

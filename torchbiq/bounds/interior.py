@@ -12,7 +12,7 @@ from torchbiq.optim.loop import State
 
 
 class InteriorPoint:
-    steps, max_rounds = 1, 50
+    steps = 1
 
     def __init__(self, space: GramSpace) -> None:
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)

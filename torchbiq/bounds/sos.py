@@ -1,6 +1,7 @@
 """Sum-of-squares bounds: the first order, Ling et al. (4.2), and the hierarchy (3.6) and (3.9)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +16,7 @@ from torchbiq.bounds.interior import InteriorPoint
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import Form, FormLike
-from torchbiq.forms.dense import unfold
+from torchbiq.forms.dense_kernels import unfold
 from torchbiq.forms.unfolding import svd_rounding, unfolded
 
 #: The largest Gram matrix. One iteration on it takes seconds, and a solve takes hundreds.
@@ -105,16 +106,38 @@ class Relaxation:
 
         `start` is a local minimiser. A solve also ends once it could close no more than `share` of the way to `goal`.
         """
-        rows = (self.lower < goal).nonzero()[:, 0]
         self.converged = self.lower >= goal
         moments = self.space.moments(*(start[::-1] if self.swapped else start))
         self.moments = moments[:, :, None] * moments[:, None]
-        if len(rows) == 0 or deadline.passed():
+        for solver, rounds in self._solvers():
+            rows = (~self.converged).nonzero()[:, 0]
+            if len(rows) and not deadline.passed():
+                rounds = rounds if max_iter is None else min(rounds, -(-max_iter // solver.steps))
+                self._run(solver, rounds, rows, moments, goal, tol, share, deadline)
+
+    def _solvers(self) -> Iterator[tuple[ADMM | InteriorPoint, int]]:
+        """Each solver with its most rounds. ADMM is quick on exact relaxations, the interior point sure on all."""
+        if self.space.freedom > _INTERIOR_LIMIT:
+            yield ADMM(self.space), 2000
             return
-        solver = InteriorPoint(self.space) if self.space.freedom <= _INTERIOR_LIMIT else ADMM(self.space)
+        if self.space.order == 0 and self.space.freedom > 30:
+            yield ADMM(self.space), 8
+        if not self.converged.all():
+            yield InteriorPoint(self.space), 50
+
+    def _run(
+        self,
+        solver: ADMM | InteriorPoint,
+        rounds: int,
+        rows: Tensor,
+        moments: Tensor,
+        goal: Tensor,
+        tol: Tensor,
+        share: float,
+        deadline: Deadline,
+    ) -> None:
         state = solver.begin(self.gram[rows], self.idle[rows], moments[rows])
         best, best_level = self.idle[rows], self.lower[rows]
-        rounds = solver.max_rounds if max_iter is None else -(-max_iter // solver.steps)
         for left in reversed(range(rounds)):
             state = solver.advance(state)
             best = torch.where((state["level"] > best_level)[:, None, None], state["idle"], best)

@@ -7,7 +7,7 @@ from torchbiq._checks import locate
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
 from torchbiq.forms import Form, FormLike, SparseForm
-from torchbiq.forms.convert import symmetric_part
+from torchbiq.forms.dense_kernels import symmetric_part
 
 
 def block_bytes(form: Form) -> int:

@@ -10,7 +10,7 @@ from torchbiq._checks import MEMORY_LIMIT, chunks, require_choice, require_nonne
 from torchbiq._runtime import Deadline, generator, isolated, progress
 from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify
 from torchbiq.bounds.branch import MAX_CELLS, Cones
-from torchbiq.bounds.gershgorin import discs
+from torchbiq.bounds.gershgorin import lowest_disc
 from torchbiq.bounds.gram import GramSpace, gram_size, pack_multiplier
 from torchbiq.bounds.sos import MAX_GRAM_SIZE, Relaxation
 from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
@@ -18,13 +18,16 @@ from torchbiq.certificate.ledger import Ledger
 from torchbiq.certificate.result import Argument, Certificate
 from torchbiq.eigen.biquadratic import find_extreme
 from torchbiq.eigen.multistart import FINALISTS
+from torchbiq.eigen.starts import default_count
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm
 from torchbiq.optim.loop import Control
 
 #: Sparse input gets the bounds that need an `mn × mn` matrix only up to this `mn`.
 SPARSE_GRAM_LIMIT = 400
 _GRACE = 0.25  # seconds that the witness and the cheapest bounds may take whatever the time limit
-_EIGH_SECONDS = 4e-10  # per cubed row, on one core: decides what is worth starting, never what is valid
+# Rough rates on one core. They decide what is worth starting, never what is valid.
+_EIGH_SECONDS = 4e-10  # per cubed row
+_FLOP_SECONDS = 4e-11
 
 
 class _Prover:
@@ -74,14 +77,17 @@ class _Prover:
                 mass = (form.weights.clamp(max=0) * form.factors.flatten(2).norm(dim=2).square()).sum(1)
                 self.ledger.offer_bound(part, mass * (1 + 4 * (form.stored + 4) * EPS) + 0.0, Argument.SQUARES)
             else:
-                centres, radii = discs(form)
-                self.ledger.offer_bound(part, (centres - radii).flatten(1).amin(1), Argument.GERSHGORIN)
+                self.ledger.offer_bound(part, lowest_disc(form), Argument.GERSHGORIN)
 
     def search(self, rows: Tensor, start: tuple[Tensor, Tensor] | None = None, max_iter: int = 1000) -> None:
         """A local search, from the usual starts or from one given point for each problem."""
         control = Control(max_iter, FINALISTS, deadline=self.deadline.share(0.5, _GRACE))
         form = self.form if len(rows) == len(self.form.scale) else self.form.select(rows)
-        point = None if start is None else torch.cat(start, 1)[:, None]
+        point: Tensor | int | None = None if start is None else torch.cat(start, 1)[:, None]
+        # Where one search would not fit in the time, a few starts that converge beat many that do not.
+        affordable = control.deadline.remaining() / (100 * _FLOP_SECONDS * form.cost)
+        if point is None and affordable < default_count(form.m + form.n, form.cost):
+            point = max(4, int(affordable))
         best = find_extreme(form, 1, "auto", point, None, self.seed, control)["best"]["point"][:, 0]
         for part in chunks(len(rows), 32 * form.stored):
             self.ledger.offer_witness(rows[part], *best[part].split((form.m, form.n), 1))

@@ -22,9 +22,9 @@ EPS = 2.0**-52  # twice the unit roundoff, which covers the second-order terms o
 @torch.no_grad()
 def verify(A: FormLike, cert: Certificate) -> Tensor:
     """Whether each bracket and verdict of `cert` is proved for `A`, `(..., m, n, m, n)`. Returns bool `(...)`."""
-    given = as_form(A).detach()
+    given = as_form(A)
     _require_same_shape(given, cert)
-    form = given.flatten().to(torch.float64)
+    form = given.precise().flatten()
     # Dividing by a power of four is exact, and keeps every sum below clear of overflow and underflow.
     unit = torch.exp2(2 * ((torch.frexp(form.scale).exponent.double() - 1) / 2).floor())
     form = form.divided(unit)
@@ -116,10 +116,14 @@ def _by_dominance(form: Form, lower: Tensor) -> Tensor:
     """Each `|x[i] y[j] x[k] y[l]|` is at most the mean of the four `x[i or k]² y[j or l]²`."""
     if isinstance(form, SparseForm):
         (i, j, k, l), values = form.indices.unbind(1), form.values
-        centre, radius = values.new_zeros(2, len(values), form.m * form.n)
-        centre.scatter_add_(1, i * form.n + j, values * ((i == k) & (j == l)))
-        for row, column in ((i, j), (i, l), (k, j), (k, l)):
-            radius.scatter_add_(1, row * form.n + column, values.abs() * ((i != k) | (j != l)) / 4)
+        # Only the pairs that some entry touches get a column; a last one of zeros stands for any others.
+        pairs, corners = torch.stack([i * form.n + j, i * form.n + l, k * form.n + j, k * form.n + l]).unique(
+            return_inverse=True
+        )
+        centre, radius = values.new_zeros(2, len(values), min(len(pairs) + 1, form.m * form.n))
+        centre.scatter_add_(1, corners[0], values * ((i == k) & (j == l)))
+        for corner in corners:
+            radius.scatter_add_(1, corner, values.abs() * ((i != k) | (j != l)) / 4)
         error = (2 * values.shape[1] + 2) * EPS * radius + EPS * centre.abs()
     else:
         a, entry_error = _entries(form)

@@ -14,9 +14,9 @@ from torchbiq.eigen.gradients import differentiable
 from torchbiq.eigen.multilinear import solve_pam
 from torchbiq.eigen.multistart import Method, Trace, best_of, join
 from torchbiq.eigen.starts import default_count, given_starts, random_starts, sparse_starts
-from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, SparseForm, as_form
+from torchbiq.forms import Form, FormLike, SparseForm, as_form
 from torchbiq.forms.base import Kernel
-from torchbiq.forms.dense import PackedKernel
+from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.geometry import canonical_sign
 from torchbiq.optim.loop import Control, State, Status
 
@@ -76,7 +76,7 @@ def m_eig(
             problems, `(..., m)` and `(..., n)` for one each, or `(..., S, m)` and `(..., S, n)`. By default
             the count grows with the size, and "auto" scans a grid for tensors up to 3 × 3.
         tol: the residual to reach, relative to the largest entry. By default 1e-10 in float64, and in
-            float32 `1e-6 * max(8, m + n)`.
+            float32 `1e-6 * max(8, m + n)`, or 4e-6 of the value if that is more.
         max_iter: the most iterations of one start.
         seed: of the random starts. The global generator is left alone.
         compile: fuse the hot steps with torch.compile. The first call takes up to a minute.
@@ -88,7 +88,13 @@ def m_eig(
     generator(seed)
     form = as_form(A)
     limit = multistart.checked_limits(tol, max_iter, _MAX_ITER[method])
-    control = Control(limit, 0 if all_starts or trace else multistart.FINALISTS, [] if trace else None, compile=compile)
+    control = Control(
+        limit,
+        0 if all_starts or trace else multistart.FINALISTS,
+        [] if trace else None,
+        compile=compile,
+        floor=multistart.floor(form.dtype, tol),
+    )
     flat = form.flatten()
     with torch.inference_mode():
         if isinstance(starts, tuple | list) and len(starts) == 2:
@@ -110,18 +116,18 @@ def find_extreme(
     sizes, count = (form.m, form.n), len(form.scale)
     scan = method == "auto" and start is None and control.finalists > 0 and set(sizes) <= set(small.SIZES)
     scan = scan and not isinstance(form, SparseForm)
-    factored = isinstance(form, FactoredForm)
     hinted = start is None and isinstance(form, SparseForm) and not scan
     if not isinstance(start, Tensor):
         number = start or default_count(sum(sizes), form.cost)
         start = random_starts(sizes, number, seed, form.scale).expand(count, -1, -1)
-    per_start = 8 * (2 * (form.m**2 + form.n**2) + 40 * sum(sizes))
+    per_start = 8 * (4 * min(form.m * form.n, form.stored) + 40 * sum(sizes))
     each = 16 * form.stored + (4000 if scan else start.shape[1] * per_start)
     best, everything = [], []
     with progress(count, "m_eig", "tensor") as bar:
         for part in chunks(count, each):
-            piece = DenseForm(form.select(part).to_dense()) if scan and factored else form.select(part)
-            kernel = piece.kernel() if sign > 0 else -piece.kernel()
+            piece = form.select(part)
+            kernel = PackedKernel(piece.to_dense(), piece.scale) if scan else piece.kernel()
+            kernel = kernel if sign > 0 else -kernel
             tolerance = multistart.kernel_tolerance(kernel, piece.scale, tol)
             points = start[part]
             if hinted:

@@ -36,7 +36,10 @@ class Trace:
 
 
 def run(solver: Solver, kernel: Kernel, start: Tensor, tolerance: Tensor | float, control: Control) -> State:
-    return minimize(solver, kernel, solver.init(kernel, start, tolerance, magnitude=1), control)
+    state = solver.init(kernel, start, tolerance, magnitude=1)
+    if control.floor:
+        state["floor"] = torch.full_like(state["value"], control.floor * kernel.degree / len(kernel.sizes))
+    return minimize(solver, kernel, state, control)
 
 
 def lbfgs(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
@@ -60,7 +63,9 @@ def tuned(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) ->
     scout = LBFGS(Spheres(kernel.sizes, rough), history_size=4)
     budget = min(3 * control.max_iter // 4, 300)
     loose = tolerance.clamp_min(_SCOUT_TOLERANCE)
-    scouted = run(scout, kernel.to(torch.float32), rough, loose, replace(control, max_iter=budget))
+    scouted = run(
+        scout, kernel.to(torch.float32), rough, loose, replace(control, max_iter=budget, floor=floor(rough.dtype, None))
+    )
     if 0 < control.finalists < start.shape[1]:
         scouted = take(scouted, scouted["value"].topk(control.finalists, 1, largest=False).indices)
     rest = replace(control, max_iter=control.max_iter - budget, trace=None if control.trace is None else [])
@@ -107,8 +112,10 @@ def run_bytes(kernel: Kernel) -> int:
 
 def search(method: Method, kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
     """`method` over as many starts at a time as memory allows, with its trace if `control` keeps one."""
-    outcomes = []
-    for part in chunks(start.shape[1], run_bytes(kernel), 2**27):
+    outcomes, each, size = [], run_bytes(kernel), start.shape[-1]
+    if method is tuned and not control.finalists and size <= NEWTON_LIMIT:  # every start gets a Hessian
+        each += 8 * size * (kernel.workspace + 8 * size)
+    for part in chunks(start.shape[1], each, 2**27):
         trace: list[Tensor] | None = None if control.trace is None else []
         outcome = method(kernel, start[:, part], tolerance, replace(control, trace=trace))
         outcomes.append(outcome if trace is None else outcome | {"trace": torch.stack(trace, 2)})
@@ -120,6 +127,11 @@ def checked_limits(tol: float | None, max_iter: int | None, default_max_iter: in
     if tol is not None:
         require_nonnegative(tol, "tol")
     return default_max_iter if max_iter is None else require_count(max_iter, "max_iter", least=0)
+
+
+def floor(dtype: torch.dtype, tol: float | None) -> float:
+    """By default, a float32 residual need not fall below what rounding does to a value far above the scale."""
+    return 4e-6 if tol is None and dtype == torch.float32 else 0.0
 
 
 def kernel_tolerance(kernel: Kernel, scale: Tensor, tol: float | None) -> Tensor:

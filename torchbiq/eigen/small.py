@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbiq._checks import chunks
 from torchbiq._runtime import maybe_compiled
 from torchbiq.eigen import closed_forms as cf
-from torchbiq.forms.dense import PackedKernel
+from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.optim.loop import State, Status
 from torchbiq.optim.newton import MEMORY
 

@@ -102,7 +102,11 @@ def z_eig(
     require_choice(method, _MAX_ITER, "method")
     check_shift(shift, method)
     tensor, scale = as_symmetric(T, order)
-    control = Control(multistart.checked_limits(tol, max_iter, _MAX_ITER[method]), multistart.FINALISTS)
+    control = Control(
+        multistart.checked_limits(tol, max_iter, _MAX_ITER[method]),
+        multistart.FINALISTS,
+        floor=multistart.floor(tensor.dtype, tol),
+    )
     methods: dict[str, Method] = {**multistart.METHODS, "sshopm": functools.partial(sshopm, shift=shift)}
     n, degree, sign, scales = tensor.shape[-1], tensor.ndim - 1, multistart.SIGNS[which], scale.flatten()
     outcomes = []

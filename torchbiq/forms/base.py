@@ -210,6 +210,10 @@ class Form(ABC):
             return self._map(lambda tensor: tensor.to(target) if tensor.is_floating_point() else tensor)
         return self._map(lambda tensor: tensor.to(target))
 
+    def precise(self) -> "Form":
+        """The forms in float64 and with no gradient: what bounds and certificates are about."""
+        return self.detach().to(torch.float64)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"
 

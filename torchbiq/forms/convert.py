@@ -6,6 +6,7 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, require_count
 from torchbiq.forms.base import Form
 from torchbiq.forms.dense import DenseForm
+from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.sparse import SparseForm
 
 #: A torch tensor, dense or sparse, a NumPy array or a Form, of shape `(..., m, n, m, n)`.
@@ -19,11 +20,6 @@ def as_form(A: FormLike) -> Form:
     if isinstance(A, Tensor) and A.layout != torch.strided:
         return SparseForm.from_torch(A)
     return DenseForm(A)
-
-
-def symmetric_part(entries: Tensor) -> Tensor:
-    half = entries / 4 + entries.transpose(-4, -2) / 4
-    return half + half.transpose(-3, -1)
 
 
 def symmetrize(A: FormLike) -> Tensor:

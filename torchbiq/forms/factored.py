@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, chunks, largest_entry, locate, real_tensor, require_finite, require_nonnegative
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import BiquadraticKernel, Form, divisor
-from torchbiq.forms.dense import PackedKernel
+from torchbiq.forms.dense_kernels import dense_kernel
 
 
 class FactoredForm(Form):
@@ -19,7 +19,7 @@ class FactoredForm(Form):
         weights: broadcast to `(..., T)`; of either sign. All ones by default.
     """
 
-    _batched = ("factors", "weights")
+    _batched: tuple[str, ...] = ("factors", "weights")
 
     def __init__(self, factors: ArrayLike, weights: ArrayLike | None = None) -> None:
         self.factors = _matrices(factors, "factors")
@@ -54,7 +54,7 @@ class FactoredForm(Form):
 
     @property
     def _dense_is_cheaper(self) -> bool:
-        """Whether the packed matrix is both faster to apply and small enough to be worth building."""
+        """Whether the dense matrix is both faster to apply and small enough to be worth building."""
         return self.m * self.n <= min(2 * self.factors.shape[-3], 4096)
 
     @property
@@ -91,7 +91,7 @@ class FactoredForm(Form):
     def kernel(self) -> BiquadraticKernel:
         form = self.detach()
         if self._dense_is_cheaper:
-            return PackedKernel(form._dense(), self.scale)
+            return dense_kernel(form._dense(), self.scale)
         return FactoredKernel(form.factors, form.weights, self.scale)
 
 
@@ -141,6 +141,19 @@ class FactoredKernel(BiquadraticKernel):
         return torch.linalg.eigvalsh(gram)[:, -1]
 
 
+class _SinglePrecisionCovariance(FactoredForm):
+    """Keeps its samples, so that a proof is about their covariance and not about its rounding to float32."""
+
+    _batched = (*FactoredForm._batched, "samples")
+
+    def __init__(self, samples: Tensor, centred: Tensor, count: float) -> None:
+        super().__init__(centred, 1 / count)
+        self.samples, self.count = samples.detach().clone(), count
+
+    def precise(self) -> Form:
+        return FactoredForm(centre(self.samples.double())[0], self.weights.detach().sign().double() / self.count)
+
+
 def _matrices(data: ArrayLike, name: str) -> Tensor:
     tensor = real_tensor(data, name)
     if tensor.layout != torch.strided:
@@ -170,8 +183,11 @@ def covariance(samples: ArrayLike, correction: float = 0) -> FactoredForm:
     Returns:
         A factored form with batch shape `(...)`, differentiable with respect to the samples.
     """
-    centred, _ = centre(samples)
+    tensor = _matrices(samples, "samples")
+    centred, _ = centre(tensor)
     count = centred.shape[-3]
     if require_nonnegative(correction, "correction") >= count:
         raise ValueError(f"correction={correction} needs more than the {count} samples given.")
+    if tensor.dtype == torch.float32:
+        return _SinglePrecisionCovariance(tensor, centred, count - correction)
     return FactoredForm(centred, 1 / (count - correction))

@@ -57,7 +57,8 @@ class SparseForm(Form):
 
     @property
     def cost(self) -> int:
-        return 80 * self.stored  # gathers run far below the rate of a matrix product
+        # Gathers and long vectors run far below the rate of a matrix product.
+        return 400 * self.values.shape[-1] + 4000 * (self.m + self.n)
 
     def _dense(self) -> Tensor:
         i, j, k, l = self.indices.unbind(-2)

@@ -7,8 +7,7 @@ from torch import Tensor
 from torchbiq._checks import chunks, require_memory
 from torchbiq._runtime import generator, normal
 from torchbiq.forms.base import Form, divisor
-from torchbiq.forms.convert import symmetric_part
-from torchbiq.forms.dense import unfold
+from torchbiq.forms.dense_kernels import symmetric_part, unfold
 from torchbiq.forms.sparse import SparseForm
 
 _LANCZOS_TOLERANCE = 1e-9

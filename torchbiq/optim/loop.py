@@ -44,6 +44,7 @@ class Control:
         finalists: if not 0, the run only picks this many starts of each problem for a later polish. It gives
             up, with status MAX_ITER, on those clearly beaten, and on all once no other could join them.
         trace: receives the value and residual of every run, `(P, S, 2)`, at the start and after each iteration.
+        floor: a residual within this share of the value counts as converged too.
         finished: is told, now and then, how many more runs have ended.
     """
 
@@ -52,6 +53,7 @@ class Control:
     trace: list[Tensor] | None = None
     deadline: Deadline = NEVER
     compile: bool = False
+    floor: float = 0.0
     finished: Callable[[int], object] | None = None
 
 
@@ -116,7 +118,10 @@ def choose(mask: Tensor, new: State, old: State) -> State:
 def conclude(state: State, changes: State, running: Tensor, stalled: Tensor) -> State:
     """Count the iteration, and stop the runs that converged or stalled."""
     status = state["status"].masked_fill(running & stalled, int(Status.STALLED))
-    status = status.masked_fill(running & (changes["residual"] <= state["tolerance"]), int(Status.CONVERGED))
+    limit = (
+        state["tolerance"].maximum(state["floor"] * changes["value"].abs()) if "floor" in state else state["tolerance"]
+    )
+    status = status.masked_fill(running & (changes["residual"] <= limit), int(Status.CONVERGED))
     return changes | {"status": status, "iterations": state["iterations"] + running}
 
 

@@ -1,0 +1,150 @@
+"""The two ways to apply a dense tensor: as its unfolding, or packed by symmetry.
+
+Both take the mean of the diagonal out as `shift`, so that float32 spends its digits on what varies.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import largest_entry
+from torchbiq.forms.base import BiquadraticKernel, divisor
+
+_PACKING_PAYS = 12  # the smaller side from which halving the flops outweighs unpacking
+
+
+def unfold(entries: Tensor) -> Tensor:
+    """`(..., m, n, m, n)` as a matrix `(..., mn, mn)`."""
+    return entries.flatten(-2).flatten(-3, -2)
+
+
+def triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows and columns of an upper triangle, and each entry's place in it, `(size, size)`."""
+    rows, columns = torch.triu_indices(size, size, device=device)
+    index = torch.arange(size, device=device)
+    low, high = torch.minimum(index[:, None], index), torch.maximum(index[:, None], index)
+    return rows, columns, low * (2 * size - low - 1) // 2 + high
+
+
+def symmetric_part(entries: Tensor) -> Tensor:
+    half = entries / 4 + entries.transpose(-4, -2) / 4
+    return half + half.transpose(-3, -1)
+
+
+def dense_kernel(entries: Tensor, scale: Tensor) -> BiquadraticKernel:
+    """The faster kernel for entries `(P, m, n, m, n)`."""
+    return (PackedKernel if min(entries.shape[1:3]) >= _PACKING_PAYS else UnfoldedKernel)(entries, scale)
+
+
+def _normalise(matrix: Tensor, size: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """Scale `(P, ...)` in place to entries of size one. Returns the kernel's shift and unit."""
+    limits = torch.finfo(matrix.dtype)
+    spread = largest_entry(matrix, matrix.ndim - 1).clamp_min(limits.eps)
+    matrix.div_(spread.view(-1, *[1] * (matrix.ndim - 1)))
+    return size * mean, (size * spread).clamp_min(limits.tiny * 2**-20)
+
+
+class UnfoldedKernel(BiquadraticKernel):
+    """One product `B (x ⊗ y)` gives both halves of the gradient."""
+
+    _batched = ("matrix",)
+
+    def __init__(self, entries: Tensor, scale: Tensor) -> None:
+        self.sizes = m, n = entries.shape[1], entries.shape[2]
+        self.workspace = 4 * m * n
+        size = divisor(scale)
+        self.matrix = unfold(symmetric_part(entries / size[:, None, None, None, None])).contiguous()
+        diagonal = self.matrix.diagonal(dim1=1, dim2=2)
+        mean = diagonal.mean(1)
+        diagonal.sub_(mean[:, None])
+        self.shift, self.unit = _normalise(self.matrix, size, mean)
+
+    def _image(self, x: Tensor, y: Tensor) -> Tensor:
+        return (self.matrix @ (x[:, :, None] * y[:, None]).flatten(1, 2)).unflatten(1, self.sizes)
+
+    def gradient(self, point: Tensor) -> Tensor:
+        if point.shape[1] < 16:  # too few points to fill a vector register along their axis
+            x, y = point[..., : self.sizes[0], None], point[..., None, self.sizes[0] :]
+            image = ((x * y).flatten(2) @ self.matrix).unflatten(2, self.sizes)
+            return torch.cat([(image * y).sum(3), (image * x).sum(2)], 2)
+        x, y = point.mT.contiguous().split(self.sizes, 1)
+        image = self._image(x, y)
+        return torch.cat([(image * y[:, None]).sum(2), (image * x[:, :, None]).sum(1)], 1).mT.contiguous()
+
+    def along_x(self, x: Tensor, y: Tensor, y2: Tensor) -> Tensor:
+        return (self._image(x, y2) * y[:, None]).sum(2)
+
+    def along_y(self, y: Tensor, x: Tensor, x2: Tensor) -> Tensor:
+        return (self._image(x2, y) * x[:, :, None]).sum(1)
+
+    def blocks(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (m, n), x, y = self.sizes, x.mT, y.mT
+        with_y = (y @ self.matrix.view(len(y), m * n * m, n).mT).unflatten(2, (m, n, m))
+        with_x = (x @ self.matrix.view(len(x), m, n * m * n)).unflatten(2, (n, m, n))
+        xx, xy = (with_y * y[:, :, None, :, None]).sum(3), (with_y * x[:, :, :, None, None]).sum(2).mT
+        return xx, 2 * xy, (with_x * x[:, :, None, :, None]).sum(3)
+
+    def ceiling(self) -> Tensor:
+        return torch.linalg.eigvalsh(self.matrix)[:, -1]
+
+
+class PackedKernel(BiquadraticKernel):
+    """`f = pack(xxᵀ)ᵀ M pack(yyᵀ)` on upper triangles: half the flops and a quarter of the storage."""
+
+    _batched = ("matrix",)
+
+    def __init__(self, entries: Tensor, scale: Tensor) -> None:
+        self.sizes = m, n = entries.shape[1], entries.shape[2]
+        self.workspace = 2 * (m * m + n * n)
+        self.x_rows, self.x_columns, self.x_places = triangle(m, entries.device)
+        self.y_rows, self.y_columns, self.y_places = triangle(n, entries.device)
+        x_diagonal = (self.x_rows == self.x_columns).to(entries.dtype)[:, None]
+        y_diagonal = (self.y_rows == self.y_columns).to(entries.dtype)[:, None]
+        self.x_weights, self.y_weights = 2 - x_diagonal, 2 - y_diagonal
+
+        size = divisor(scale)
+        i, k, j, l = self.x_rows[:, None], self.x_columns[:, None], self.y_rows, self.y_columns
+        flat = entries.flatten(1)
+        total = entries.new_zeros(len(entries), len(i) * len(j))
+        for a, c in ((i, k), (k, i)):
+            for b, d in ((j, l), (l, j)):
+                index = ((a * n * m + c) * n + (b * m * n + d)).view(1, -1)
+                total.addcdiv_(flat.gather(1, index.expand_as(total)), size[:, None], value=0.25)
+        identity = (x_diagonal * y_diagonal.mT).flatten()
+        mean = total @ identity / (m * n)
+        total.addr_(mean, identity, alpha=-1)
+        self.shift, self.unit = _normalise(total, size, mean)
+        self.matrix = total.view(len(entries), len(i), len(j))
+
+    def along_x(self, x: Tensor, y: Tensor, y2: Tensor) -> Tensor:
+        packed = _pack(y, y2, self.y_rows, self.y_columns, self.y_weights)
+        return (_unpack(self.matrix @ packed, self.x_places) * x[:, None]).sum(2)
+
+    def along_y(self, y: Tensor, x: Tensor, x2: Tensor) -> Tensor:
+        packed = _pack(x, x2, self.x_rows, self.x_columns, self.x_weights)
+        return (_unpack(self.matrix.mT @ packed, self.y_places) * y[:, None]).sum(2)
+
+    def blocks(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        n = self.sizes[1]
+        index = self.y_places.view(1, 1, -1).expand(*self.matrix.shape[:2], -1)
+        half = self.matrix.gather(2, index).unflatten(2, (n, n)).flatten(1, 2) @ y
+        half = _unpack(half.unflatten(1, (-1, n)), self.x_places)  # Σ_l a[i,j,k,l] y[l], as (P, i, k, j, S)
+        xx = (half * y[:, None, None]).sum(3)
+        xy = 2 * (half * x[:, None, :, None]).sum(2)
+        yy = _unpack(self.matrix.mT @ _pack(x, x, self.x_rows, self.x_columns, self.x_weights), self.y_places)
+        return xx.movedim(-1, 1), xy.movedim(-1, 1), yy.movedim(-1, 1)
+
+    def ceiling(self) -> Tensor:
+        entries = self.matrix[:, self.x_places[:, None, :, None], self.y_places[:, None, :]]
+        return torch.linalg.eigvalsh(unfold(entries))[:, -1]
+
+
+def _pack(a: Tensor, b: Tensor, rows: Tensor, columns: Tensor, weights: Tensor) -> Tensor:
+    """The upper triangle of the symmetric part of `abᵀ`, with entries off the diagonal doubled."""
+    product = a.index_select(1, rows) * b.index_select(1, columns)
+    if a is not b:
+        product = (product + a.index_select(1, columns) * b.index_select(1, rows)) / 2
+    return product * weights
+
+
+def _unpack(packed: Tensor, places: Tensor) -> Tensor:
+    return packed.index_select(1, places.flatten()).unflatten(1, places.shape)
