@@ -14,6 +14,7 @@ def test_the_warm_module_tracks_a_drifting_tensor_and_a_jump():
         warm, cold = module(A), tb.m_eig(A).value
         close(warm, cold)
         close(*(torch.autograd.grad(v.sum(), A)[0] for v in (warm, cold)), 1e-7)
+    module.fresh = 0
     assert module.eigenpair(A).iterations.max() <= 3
     assert module(randn(5, 4, 2, 4, 2)).shape == (5,)
 

@@ -29,9 +29,13 @@ def test_values_and_vectors_pass_gradcheck(name):
         return pair.value, pair.x, getattr(pair, "y", pair.x)
 
     data = data.clone().requires_grad_()
-    assert gradcheck(outputs, data, eps=1e-4, fast_mode=True)
+    assert gradcheck(outputs, data, fast_mode=True)
     if name != "coo":  # torch differentiates its sparse constructor only once
-        assert gradgradcheck(lambda tensor: solve(tensor).value, data, eps=1e-4, fast_mode=True)
+        assert gradgradcheck(lambda tensor: solve(tensor).value, data, fast_mode=True)
+
+
+def test_vectors_are_accurate_enough_for_a_full_gradcheck():
+    assert gradcheck(lambda A: tb.m_eig(A, starts=8).y, randn(2, 4, 2, 4).requires_grad_())
 
 
 @pytest.mark.parametrize("A", [tb.gallery.isotropic(), tb.gallery.copper(), 0 * tb.gallery.choi()])

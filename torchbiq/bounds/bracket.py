@@ -118,3 +118,8 @@ def safe_lowest(eigenvalues: Tensor, error: Tensor) -> Tensor:
     lowest, size = eigenvalues[..., 0], eigenvalues.shape[-1]
     spread = (eigenvalues - lowest[..., None]).sum(-1) + eigenvalues.norm(dim=-1)
     return lowest - 8 * (size + 4) * EPS * spread - 4 * error
+
+
+def smaller_side_last(entries: Tensor) -> Tensor:
+    """`(P, m, n, m, n)` with x and y exchanged if `m < n`."""
+    return entries.permute(0, 2, 1, 4, 3) if entries.shape[1] < entries.shape[2] else entries

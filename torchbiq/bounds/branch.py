@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torchbiq._checks import MEMORY_LIMIT, TooLargeError, chunks, require_count, require_nonnegative
 from torchbiq._runtime import Deadline, isolated
-from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
-from torchbiq.bounds.sos import smaller_side_last
+from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import Form, FormLike
 from torchbiq.forms.dense_kernels import symmetric_part

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchbiq._checks import CHUNK_BYTES, TooLargeError, require_count
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bilinear import operator
-from torchbiq.bounds.bracket import Bracket, Scaled, densify, safe_lowest
-from torchbiq.bounds.sos import smaller_side_last
+from torchbiq.bounds.bracket import Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.forms import Form, FormLike
 from torchbiq.forms.unfolding import unfolded

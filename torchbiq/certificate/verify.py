@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbiq._checks import chunks
 from torchbiq._runtime import isolated
-from torchbiq.certificate.result import Argument, Certificate, Verdict
+from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
 
 EPS = 2.0**-52  # twice the unit roundoff, which covers the second-order terms of every bound below
@@ -46,25 +46,33 @@ def verify(A: FormLike, cert: Certificate) -> Tensor:
         size = form.stored if kind <= Argument.BLOCKS_IN_Y else max(form.stored, (form.m * form.n) ** 2)
         for part in chunks(len(every), 64 * size) if len(every) else ():
             rows = every[part]
-            some, bound = form.select(rows), lower[rows]
-            if kind == Argument.GERSHGORIN:
-                holds = _by_dominance(some, bound)
-            elif kind == Argument.SQUARES:
-                holds = _by_squares(some, bound)
-            elif kind in (Argument.BLOCKS_IN_X, Argument.BLOCKS_IN_Y):
-                holds = _by_blocks(some, bound, kind - Argument.BLOCKS_IN_X)
-            elif kind == Argument.MULTIPLIER:
-                holds = _by_multiplier(*_entries(some), bound, multiplier[rows])
-            else:
-                holds = torch.zeros_like(rows, dtype=torch.bool)
-                for place, (row, a, error) in enumerate(zip(rows.tolist(), *_entries(some), strict=True)):
-                    a = a.permute(1, 0, 3, 2) if form.m < form.n else a  # y is the smaller side
-                    if kind == Argument.GRAM and row in cert.proof.grams:
-                        holds[place] = _by_gram(a, error, lower[row], cert.proof.grams[row].to(a) / unit[row])
-                    if kind == Argument.CELLS and row in cert.proof.cuts:
-                        holds[place] = _by_cells(a, error, lower[row], cert.proof.cuts[row].to(a.device).long())
-            proved[rows] = holds & _witnessed(some, x[rows], y[rows], upper[rows], 2.0**-1074 / unit[rows])
+            some = form.select(rows)
+            proved[rows] = _witnessed(some, x[rows], y[rows], upper[rows], 2.0**-1074 / unit[rows])
+            proved[rows] &= _bounded(kind, some, lower[rows], multiplier[rows], cert.proof, rows, unit[rows])
     return (valid & proved).reshape(given.batch_shape)
+
+
+def _bounded(
+    kind: Argument, form: Form, lower: Tensor, multiplier: Tensor, proof: Proof, rows: Tensor, unit: Tensor
+) -> Tensor:
+    """Whether the argument shows `f >= lower` for these forms, which are `rows` of the batch."""
+    if kind == Argument.GERSHGORIN:
+        return _by_dominance(form, lower)
+    if kind == Argument.SQUARES:
+        return _by_squares(form, lower)
+    if kind in (Argument.BLOCKS_IN_X, Argument.BLOCKS_IN_Y):
+        return _by_blocks(form, lower, kind - Argument.BLOCKS_IN_X)
+    a, error = _entries(form)
+    if kind == Argument.MULTIPLIER:
+        return _by_multiplier(a, error, lower, multiplier)
+    a = a.permute(0, 2, 1, 4, 3) if form.m < form.n else a  # y is the smaller side
+    holds = torch.zeros_like(lower, dtype=torch.bool)
+    for p, row in enumerate(rows.tolist()):
+        if kind == Argument.GRAM and row in proof.grams:
+            holds[p] = _by_gram(a[p], error[p], lower[p], proof.grams[row].to(a) / unit[p])
+        if kind == Argument.CELLS and row in proof.cuts:
+            holds[p] = _by_cells(a[p], error[p], lower[p], proof.cuts[row].to(a.device).long())
+    return holds
 
 
 def _require_same_shape(form: Form, cert: Certificate) -> None:

@@ -121,7 +121,7 @@ def find_extreme(
         number = start or default_count(sum(sizes), form.cost)
         start = random_starts(sizes, number, seed, form.scale).expand(count, -1, -1)
     per_start = 8 * (4 * min(form.m * form.n, form.stored) + 40 * sum(sizes))
-    each = 16 * form.stored + (4000 if scan else start.shape[1] * per_start)
+    each = 16 * form.stored + (0 if scan and control.compile else 4000 if scan else start.shape[1] * per_start)
     best, everything = [], []
     with progress(count, "m_eig", "tensor") as bar:
         for part in chunks(count, each):

@@ -54,7 +54,8 @@ def polish(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -
     """Converge from good points, in full precision."""
     spheres = Spheres(kernel.sizes, start)
     solver = Newton(spheres) if start.shape[-1] <= NEWTON_LIMIT else LBFGS(spheres)
-    return run(solver, kernel, spheres.normalize(start), tolerance, replace(control, finalists=0, compile=False))
+    outcome = run(solver, kernel, spheres.normalize(start), tolerance, replace(control, finalists=0, compile=False))
+    return outcome | {"status": outcome["status"].masked_fill(outcome["residual"] <= tolerance, Status.CONVERGED)}
 
 
 def tuned(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
@@ -89,6 +90,8 @@ def take(state: State, index: Tensor) -> State:
 
 def best_of(state: State) -> State:
     """Each problem's lowest run. Among values that tie to rounding, one that converged."""
+    if state["value"].shape[1] == 1:
+        return {key: state[key] for key in OUTCOME}
     value = state["value"].nan_to_num(torch.inf, torch.inf)
     bonus = 32 * torch.finfo(value.dtype).eps * value.abs().clamp_min(1)
     return take(state, (value - bonus * (state["status"] == Status.CONVERGED)).argmin(1, keepdim=True))

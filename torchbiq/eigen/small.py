@@ -5,12 +5,14 @@ Newton steps then run from the grid's low points, with the batch on the last axi
 """
 
 import functools
+import itertools
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks
+from torchbiq._checks import CHUNK_BYTES, chunks
 from torchbiq._runtime import maybe_compiled
 from torchbiq.eigen import closed_forms as cf
 from torchbiq.forms.dense_kernels import PackedKernel
@@ -22,12 +24,13 @@ _DIRECTIONS = {2: 32, 3: 112}
 _NEIGHBOURS = {2: 2, 3: 4}
 _ROUNDS = (4, 1, 1, 2, 4, 6, 10, 12)  # Newton steps between two sweeps of the finished runs
 MAX_STEPS = sum(_ROUNDS)
+_FUSED_BLOCK = 4680  # problems
 _MARGIN = 0.15  # how far above the lowest a grid point may be, as a share of the largest coefficient
 
 
 @functools.cache
-def _grid(n: int) -> tuple[list[list[float]], list[list[int]]]:
-    """Evenly spread directions up to sign, `(n, G)`, on no symmetry axis, and the nearest to each."""
+def _grid(n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Evenly spread directions up to sign, `(n, G)`, on no symmetry axis; their products; the nearest to each."""
     count = _DIRECTIONS[n]
     index = torch.arange(count, dtype=torch.float64, device="cpu") + 0.4
     if n == 2:
@@ -37,11 +40,14 @@ def _grid(n: int) -> tuple[list[list[float]], list[list[int]]]:
         radius = (1 - height**2).sqrt()
         points = torch.stack([radius * angle.cos(), radius * angle.sin(), height])
     nearest = (points.T @ points).abs().topk(_NEIGHBOURS[n] + 1, dim=0).indices[1:]
-    return points.tolist(), nearest.tolist()
+    return points, torch.stack(cf.pack(points.unbind(), points.unbind()), 1).float(), nearest.contiguous()
 
 
-def _landscape(acoustic: Tensor) -> Tensor:
-    return cf.lowest_value(acoustic.unbind())
+def _landscape(matrix: Tensor, features: Tensor) -> Tensor:
+    """The smallest eigenvalue of `C(y)` at each direction, `(G, P)`, in float32."""
+    if torch.compiler.is_compiling():  # written out, the product fuses with what follows
+        return cf.lowest_value(_contract(matrix, features.T[..., None].unbind()))
+    return cf.lowest_value((features @ matrix).unbind())
 
 
 def _low_points(values: Tensor, neighbours: Tensor) -> Tensor:
@@ -53,18 +59,17 @@ def _low_points(values: Tensor, neighbours: Tensor) -> Tensor:
 
 def _scan(matrix: Tensor, n: int, compile: bool) -> tuple[Tensor, Tensor]:
     """The problem, `(C,)`, and the y, `(n, C)`, of each local minimum of the grid."""
-    points, nearest = _grid(n)
-    grid, neighbours = matrix.new_tensor(points), torch.tensor(nearest, device=matrix.device)
-    features = torch.stack(cf.pack(grid.unbind(), grid.unbind()), 1).float()
-    masks = []
-    budget = 2**19 if matrix.is_cpu else 2**26  # a CPU wants each temporary in its cache
-    for part in chunks(matrix.shape[-1], 4 * len(features), budget):
-        values = maybe_compiled(_landscape, compile and part.stop - part.start > 128)(
-            features @ matrix[..., part].float()
+    grid, features, neighbours = (tensor.to(matrix.device) for tensor in _grid(n))
+    problems, directions = [], []
+    for part in chunks(matrix.shape[-1], 4 * len(features), 2**19 if matrix.is_cpu else CHUNK_BYTES):
+        values = maybe_compiled(_landscape, compile and part.stop - part.start > len(features))(
+            matrix[..., part].float(), features
         )
-        masks.append(_low_points(values, neighbours))
-    places = _at_least_a_few(torch.cat([mask.T for mask in masks]).flatten().nonzero()[:, 0], compile)
-    return places // len(features), _columns(grid, places % len(features))
+        direction, problem = _low_points(values, neighbours).nonzero().unbind(1)
+        problems.append(problem + part.start)
+        directions.append(direction)
+    problem, direction = (_at_least_a_few(torch.cat(parts), compile) for parts in (problems, directions))
+    return problem, _columns(grid.to(matrix), direction)
 
 
 def _contract(matrix: Tensor, packed: cf.Vector) -> cf.Vector:
@@ -126,40 +131,68 @@ def _noise(like: Tensor) -> float:
     return 32 * torch.finfo(like.dtype).eps
 
 
-def solve_small(kernel: PackedKernel, tolerance: Tensor, max_iter: int, compile: bool) -> State:
-    """The best run of each problem, as a solver's outcome with one start. RUNNING marks the unfinished."""
-    matrices = kernel.matrix.permute(1, 2, 0).contiguous()
-    noise, count = _noise(matrices), len(kernel.matrix)
-    problem, y = _scan(matrices, kernel.sizes[1], compile)
-    matrix = _columns(matrices, problem)
-    run = maybe_compiled(_first_runs, compile)(matrix, y)
-    best_finished = matrices.new_full((count,), torch.inf)
-    problems, reports, steps = [], [], 0
-    for length in _ROUNDS:
-        for _ in range(min(length, max_iter + 1 - steps)):
-            run = maybe_compiled(_newton, compile)(matrix, run)
-            steps += 1
-        value, residual, pivot, hope = run[:4]
+@dataclass
+class _Runs:
+    """The Newton runs still going, along the last axis."""
+
+    problem: Tensor
+    matrix: Tensor
+    rows: list[Tensor]
+
+
+class _Search:
+    """Advances runs, and collects a report from each that finishes: value, residual, point, settled, steps."""
+
+    def __init__(self, kernel: PackedKernel, tolerance: Tensor, max_iter: int, compile: bool) -> None:
+        self.kernel, self.tolerance, self.compile = kernel, tolerance, compile
+        self.last_step = min(max_iter + 1, MAX_STEPS)  # the first only evaluates the start
+        self.best_finished = torch.full_like(tolerance, torch.inf)
+        self.problems: list[Tensor] = []
+        self.reports: list[Tensor] = []
+
+    def begin(self, part: slice) -> _Runs:
+        matrices = self.kernel.matrix[part].permute(1, 2, 0)
+        problem, y = _scan(matrices, self.kernel.sizes[1], self.compile)
+        matrix = _columns(matrices, problem)
+        return _Runs(problem + part.start, matrix, maybe_compiled(_first_runs, self.compile)(matrix, y))
+
+    def advance(self, runs: _Runs, done: int, count: int) -> _Runs:
+        """Take `count` more steps after `done`, and return the runs that are to go on."""
+        problem, rows, steps = runs.problem, runs.rows, min(done + count, self.last_step)
+        for _ in range(steps - done):
+            rows = maybe_compiled(_newton, self.compile)(runs.matrix, rows)
+        (value, residual, pivot, hope), tolerance = rows[:4], self.tolerance.index_select(0, problem)
+        noise = _noise(value)
         # Symmetry makes many runs tie. Only a problem's leader goes on, and those that could still beat it.
-        best = best_finished.scatter_reduce(0, problem, value, "amin")[problem]
-        leader = (value == best) & (best < best_finished[problem])
-        alive = leader | (value - hope < best - tolerance[problem].clamp(noise, 1e-7))
-        settled = (residual <= tolerance[problem]) & (pivot >= -(noise**0.5) - 4 * residual)
-        leaving = alive if steps > max_iter or steps == MAX_STEPS else alive & settled
+        best = self.best_finished.scatter_reduce(0, problem, value, "amin").index_select(0, problem)
+        leader = (value == best) & (best < self.best_finished.index_select(0, problem))
+        alive = leader | (value - hope < best - tolerance.clamp(noise, 1e-7))
+        settled = (residual <= tolerance) & (pivot >= -(noise**0.5) - 4 * residual)
+        leaving = alive if steps == self.last_step else alive & settled
 
         index = leaving.nonzero()[:, 0]
-        rows = [value, residual, *run[5 : 5 + sum(kernel.sizes)], settled, torch.full_like(value, steps - 1)]
-        problems.append(problem[index])
-        reports.append(torch.stack([row.index_select(0, index) for row in rows]))
-        best_finished = best_finished.scatter_reduce(0, problems[-1], reports[-1][0], "amin")
-        index = (alive & ~leaving).nonzero()[:, 0]
-        if len(index) == 0:
-            break
-        if len(index) < len(problem):
-            index = _at_least_a_few(index, compile)
-            problem, matrix = problem[index], _columns(matrix, index)
-            run = [row.index_select(0, index) for row in run]
-    return _winners(torch.cat(problems), torch.cat(reports, 1), count, noise)
+        report = [
+            row.index_select(0, index) for row in (value, residual, *rows[5 : 5 + sum(self.kernel.sizes)], settled)
+        ]
+        self.problems.append(problem.index_select(0, index))
+        self.reports.append(torch.stack([*report, torch.full_like(report[0], steps - 1)]))
+        self.best_finished.scatter_reduce_(0, self.problems[-1], report[0], "amin")
+        index = _at_least_a_few((alive & ~leaving).nonzero()[:, 0], self.compile)
+        return _Runs(problem[index], _columns(runs.matrix, index), [row.index_select(0, index) for row in rows])
+
+
+def solve_small(kernel: PackedKernel, tolerance: Tensor, max_iter: int, compile: bool) -> State:
+    """The best run of each problem, as a solver's outcome with one start. RUNNING marks the unfinished."""
+    search, count = _Search(kernel, tolerance, max_iter, compile), len(tolerance)
+    # Most steps fall in the first round. Fused, they wait on memory, so they run a cache's worth at a time.
+    block = _FUSED_BLOCK if compile and tolerance.is_cpu else count
+    parts = [search.advance(search.begin(part), 0, _ROUNDS[0]) for part in chunks(count, 1, block)]
+    rows = [torch.cat(pieces) for pieces in zip(*(part.rows for part in parts), strict=True)]
+    runs = _Runs(torch.cat([part.problem for part in parts]), torch.cat([part.matrix for part in parts], -1), rows)
+    for done, length in zip(itertools.accumulate(_ROUNDS), _ROUNDS[1:], strict=False):
+        if len(runs.problem):
+            runs = search.advance(runs, done, length)
+    return _winners(torch.cat(search.problems), torch.cat(search.reports, 1), count, _noise(tolerance))
 
 
 def _at_least_a_few(index: Tensor, compile: bool) -> Tensor:

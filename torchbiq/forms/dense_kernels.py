@@ -103,17 +103,13 @@ class PackedKernel(BiquadraticKernel):
 
         size = divisor(scale)
         i, k, j, l = self.x_rows[:, None], self.x_columns[:, None], self.y_rows, self.y_columns
-        flat = entries.flatten(1)
-        total = entries.new_zeros(len(entries), len(i) * len(j))
-        for a, c in ((i, k), (k, i)):
-            for b, d in ((j, l), (l, j)):
-                index = ((a * n * m + c) * n + (b * m * n + d)).view(1, -1)
-                total.addcdiv_(flat.gather(1, index.expand_as(total)), size[:, None], value=0.25)
+        orbits = [(((a * n + b) * m + c) * n + d).flatten() for a, c in ((i, k), (k, i)) for b, d in ((j, l), (l, j))]
+        total = _orbit_means(entries.flatten(1), orbits).div_(size[:, None])
         identity = (x_diagonal * y_diagonal.mT).flatten()
         mean = total @ identity / (m * n)
         total.addr_(mean, identity, alpha=-1)
         self.shift, self.unit = _normalise(total, size, mean)
-        self.matrix = total.view(len(entries), len(i), len(j))
+        self.matrix = total.unflatten(1, (len(i), len(j)))
 
     def along_x(self, x: Tensor, y: Tensor, y2: Tensor) -> Tensor:
         packed = _pack(y, y2, self.y_rows, self.y_columns, self.y_weights)
@@ -136,6 +132,17 @@ class PackedKernel(BiquadraticKernel):
     def ceiling(self) -> Tensor:
         entries = self.matrix[:, self.x_places[:, None, :, None], self.y_places[:, None, :]]
         return torch.linalg.eigvalsh(unfold(entries))[:, -1]
+
+
+def _orbit_means(flat: Tensor, orbits: list[Tensor]) -> Tensor:
+    """The mean of the four columns of `flat` that each place of `orbits` names."""
+    if flat.shape[1] <= 81:  # one product beats gathering, and lays the batch last, as the small kernel wants it
+        eye = torch.eye(flat.shape[1], dtype=flat.dtype, device=flat.device)
+        return (eye[torch.stack(orbits)].mean(0) @ flat.T).T
+    total = flat.new_zeros(len(flat), len(orbits[0]))
+    for index in orbits:
+        total.add_(flat.gather(1, index.expand_as(total)), alpha=0.25)
+    return total
 
 
 def _pack(a: Tensor, b: Tensor, rows: Tensor, columns: Tensor, weights: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from typing import IO, cast
 from torchbiq._checks import numeric_tensor
 from torchbiq.io import arrays, limits
 from torchbiq.io.content import Content
+from torchbiq.io.documents import read_json
 from torchbiq.io.limits import MissingFileError, ReadError, unpacked_limit
 from torchbiq.io.matrix import read_matrix
-from torchbiq.io.tables import read_json, read_table
+from torchbiq.io.tables import read_table
 from torchbiq.io.text import decode, encoding_of
 from torchbiq.io.tns import read_tns
 from torchbiq.io.vasp import is_outcar, read_outcar

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchbiq._checks import require_choice
 from torchbiq.geometry import dot
-from torchbiq.optim.face import ClosureObjective, Params, SphereOptimizer
+from torchbiq.optim.closure import ClosureObjective
+from torchbiq.optim.face import Params, SphereOptimizer
 from torchbiq.optim.loop import Objective, State
 from torchbiq.optim.search import LineSearch, unit_step
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchbiq._checks import require_choice, require_nonnegative
 from torchbiq.geometry import dot, norm
 from torchbiq.optim.cg import VARIANTS
-from torchbiq.optim.face import BatchedOptimizer, ClosureObjective, Params
+from torchbiq.optim.closure import ClosureObjective
+from torchbiq.optim.face import BatchedOptimizer, Params
 from torchbiq.optim.loop import Objective, Solver, State, choose, conclude, is_running
 
 

@@ -45,7 +45,10 @@ class Newton(SphereSolver):
         changes = choose(accepted, trial | {"ceiling": ceiling}, state)
         changes["damping"] = (state["damping"] * torch.where(accepted, 0.4, 8.0)).clamp(0.5, 1e16)
         stalled = convex & ~accepted & (norm(step) <= torch.finfo(step.dtype).eps)
-        return conclude(state, changes, running, stalled)
+        # One step past the tolerance reaches rounding level, which finite differences of a vector need.
+        within = state["residual"] <= state["tolerance"]
+        tolerance = torch.where(within, state["tolerance"], state["tolerance"].minimum(4 * state["noise"]))
+        return conclude(state | {"tolerance": tolerance}, changes, running, stalled)
 
 
 class NearestStationary(SphereSolver):

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchbiq._checks import require_nonnegative
 from torchbiq.geometry import norm
-from torchbiq.optim.face import ClosureObjective, Params, SphereOptimizer
+from torchbiq.optim.closure import ClosureObjective
+from torchbiq.optim.face import Params, SphereOptimizer
 from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
 from torchbiq.optim.search import SphereSolver
 
