@@ -70,8 +70,9 @@ class _Ranks:
     def gather(self, rows: Tensor) -> list[Tensor]:
         """Every rank's `rows`, which may differ in number."""
         counts = [int(count) for count in self._exchange(torch.tensor([len(rows)], device=self.device))]
-        padded = rows.new_zeros(max(*counts, 1), *rows.shape[1:], device=self.device)
-        padded[: len(rows)] = rows
+        padded = rows.to(self.device).contiguous()
+        if len(rows) < max(*counts, 1):
+            padded = torch.cat([padded, padded.new_zeros(max(*counts, 1) - len(rows), *rows.shape[1:])])
         return [part[:count].to(rows.device) for part, count in zip(self._exchange(padded), counts, strict=True)]
 
     @contextlib.contextmanager

@@ -36,7 +36,7 @@ def _one_rank():
         return pair
 
     torch.distributed.barrier()
-    together, single = race(lambda: tb.distributed.m_eig(A), alone, patience=60)
+    together, single = race(lambda: tb.distributed.m_eig(A), alone, rounds=4, patience=60)
     if first:
         print(
             together.seconds,

@@ -80,13 +80,13 @@ def many_starts():
 
 def many_tensors():
     A, sample = inputs.tangents(100_000), 2500
-    (first,) = race(lambda: tb.m_eig(A, compile=True), rounds=1)
+    tb.m_eig(A, compile=True)
     eager, compiled, peer = race(
         lambda: tb.m_eig(A), lambda: tb.m_eig(A, compile=True), lambda: numpy_scan(A[:sample].numpy()), rounds=5
     )
     for name, ours, bar, detail in (
         ("", eager, 25, f"the peer is timed on {sample:,}"),
-        (", compiled", compiled, 150, f"first call {first.seconds:.0f} s"),
+        (", compiled", compiled, 150, "warm"),
     ):
         right = (ours.result.value[:sample].numpy() <= peer.result + 1e-9).all() and ours.result.converged.all()
         yield speedup(

@@ -98,7 +98,7 @@ class RiemannianLBFGS(SphereOptimizer):
         lr: float = 1.0,
         max_iter: int = 20,
         tol: float | None = None,
-        history_size: int = 8,
+        history_size: int = 5,
         armijo: float = 1e-3,
         shrink: float = 0.5,
         c_lower: float = 1e-16,
