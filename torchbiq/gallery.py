@@ -51,7 +51,7 @@ def copper() -> Tensor:
 
 
 def bcc_titanium() -> Tensor:
-    """Body-centred cubic titanium in GPa, `(3, 3, 3, 3)`, from a VASP run at 0 K, where it is unstable."""
+    """Body-centred cubic titanium in GPa, `(3, 3, 3, 3)`, from a VASP run in the vasp_manager project; unstable."""
     return cubic(102.12, 110.26, 46.29)
 
 

@@ -13,7 +13,7 @@ from torchbiq.io.content import Content
 from torchbiq.io.documents import read_json
 from torchbiq.io.limits import MissingFileError, ReadError, unpacked_limit
 from torchbiq.io.matrix import read_matrix
-from torchbiq.io.tables import read_table
+from torchbiq.io.tables import IncompleteHeaderError, read_table
 from torchbiq.io.text import decode, encoding_of
 from torchbiq.io.tns import read_tns
 from torchbiq.io.vasp import is_outcar, read_outcar
@@ -45,6 +45,18 @@ def _everything(stream: IO[bytes], limit: int) -> bytes:
         if size > limit:
             raise ReadError(f"it holds more than the limit of {limit >> 20} MiB for its format.")
     return b"".join(pieces)
+
+
+def _read_plain(text: str, named_tns: bool) -> Content:
+    try:
+        table = read_table(text)
+    except IncompleteHeaderError:
+        with contextlib.suppress(ReadError):
+            content = read_matrix(text)
+            if content.data.shape == (6, 6):
+                return content
+        raise
+    return table or read_tns(text, named_tns) or read_matrix(text)
 
 
 def read_content(path: Path, key: str | None) -> Content:
@@ -80,11 +92,6 @@ def read_content(path: Path, key: str | None) -> Content:
         text, notes = decode(_everything(stream, limits.MAX_TEXT_BYTES))
     if "(kBar)" in text and is_outcar(text):
         return read_outcar(io.StringIO(text), len(text))
-    content = (
-        read_json(text)
-        or read_table(text)
-        or read_tns(text, ".tns" in map(str.lower, path.suffixes))
-        or read_matrix(text)
-    )
+    content = read_json(text) or _read_plain(text, ".tns" in map(str.lower, path.suffixes))
     content.notes[:0] = notes
     return content

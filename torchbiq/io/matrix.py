@@ -9,7 +9,7 @@ import torch
 from torchbiq.io.content import Content, Matrix, symmetric_stiffness
 from torchbiq.io.entries import read_entries
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError, at_line
-from torchbiq.io.rows import Row, common_factor, split_rows
+from torchbiq.io.rows import Row, common_factor, split_rows, unwrapped
 from torchbiq.io.text import unit_in
 
 _ORDERS = {6: ["11", "22", "33", "23", "13", "12"], 3: ["11", "22", "12"]}
@@ -140,15 +140,12 @@ def _search(run: _Run, size: int) -> tuple[list[Content], ReadError | None]:
         if matrix is not None:
             skipped = len(run.rows) > size and not (start == 1 and _is_header(run.rows[0], size))
             notes = [f"took lines {rows[0].line} to {rows[-1].line} as the matrix"] * skipped + matrix[1]
-            found.append(Content(torch.from_numpy(matrix[0]), True, unit=unit_in(run.heading), notes=notes))
+            found.append(
+                Content(torch.from_numpy(matrix[0]), True, unit=unit_in(run.heading + "\n" + rows[0].text), notes=notes)
+            )
         start += 1 if matrix is None else size
-    left_over = len(run.rows) - size * len(found)
-    if (
-        found
-        and size == 6
-        and left_over >= 4
-        and sum(len(row.values) >= 6 for row in run.rows) >= size * len(found) + 4
-    ):
+    # Rows to spare are a stray line or two. Most of another matrix means that this one may be the wrong one.
+    if found and sum(len(row.values) >= size for row in run.rows) >= size * len(found) + (4 if size == 6 else 3):
         return [], fault or at_line(run.rows[-1].line, "there are more rows here than one matrix has.")
     return found, fault
 
@@ -159,7 +156,7 @@ def _castep_block(text: str) -> tuple[str, int]:
     if not marks:
         return text, 1
     start = marks[-1].start(1)
-    end = re.search(r"^\s*(END\b|={5}|BEGIN\b)", text[start + 1 : start + 8000], re.I | re.M)
+    end = re.search(r"^[ \t]*(END\b|={5}|BEGIN\b)", text[start + 1 : start + 8000], re.I | re.M)
     length = end.start() + 1 if end and end.start() > 80 else 8000
     return text[start : start + length], text.count("\n", 0, start) + 1
 
@@ -169,9 +166,9 @@ def read_matrix(text: str, first: int = 1) -> Content:
     text, offset = _castep_block(text)
     if len(text) > MAX_MATRIX_TEXT:
         raise ReadError(
-            f"it is in no known format, and above the {MAX_MATRIX_TEXT >> 20} MiB that are searched for a matrix."
+            f"it is in no known format, and above the {MAX_MATRIX_TEXT >> 10} KiB that are searched for a matrix."
         )
-    rows, notes = split_rows(text, first + offset - 1)
+    rows, notes = split_rows(unwrapped(text), first + offset - 1)
     content = read_entries(rows, text) or _choose(_runs(rows))
     content.notes[:0] = [f"took the elastic constants at line {offset}"] * (offset > 1) + notes
     factor = common_factor(text)

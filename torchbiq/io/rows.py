@@ -1,11 +1,12 @@
 """Splits the text of a matrix into rows of cells, whatever program or person laid it out."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from torchbiq.io.text import decimal_mark, number, plain
+from torchbiq.io.text import decimal_mark, number, plain, unit_in
 
 _COMMENT = re.compile(r"#|%|//|!")
 _DECORATION = re.compile(r"\\(?:begin|end)\{\w+\*?\}(?:\{[lcr| ]*\})?|\\\\|\\hline|[\[\]{}|&$│]")
@@ -97,6 +98,22 @@ def _commas_separate(contents: list[str]) -> bool:
     return True
 
 
+def unwrapped(text: str) -> str:
+    """Rejoin a matrix that MATLAB displayed as "Columns 1 through 4" and so on. Lines keep their numbers."""
+    lines = text.split("\n")
+    titles = [place for place, line in enumerate(lines) if re.fullmatch(r"Columns? \d( through \d)?", line.strip())]
+    blocks = [
+        list(itertools.islice((p for p in range(title + 1, len(lines)) if lines[p].strip()), 6)) for title in titles[:7]
+    ]
+    if not 2 <= len(blocks) <= 6 or any(len(block) < 6 or set(block) & set(titles) for block in blocks):
+        return text
+    for places in zip(*blocks, strict=True):
+        row = " ".join(lines[place] for place in places)
+        for place in places:
+            lines[place] = row if place == places[0] else ""
+    return "\n".join("" if place in titles else line for place, line in enumerate(lines))
+
+
 def split_rows(text: str, first: int = 1) -> tuple[list[Row], list[str]]:
     """The rows of `text`, whose first line has number `first`, and notes on how its numbers were read."""
     logical = list(_logical_lines(plain(text).split("\n"), first))
@@ -109,6 +126,7 @@ def split_rows(text: str, first: int = 1) -> tuple[list[Row], list[str]]:
     mark = decimal_mark(cells, semicolons=";" in text)
     rows = []
     for (line, _, whole), row in zip(logical, split, strict=True):
+        row = row[:-1] if len(row) > 1 and (unit_in(row[-1]) or "").lower() == row[-1].lower() else row
         values = [number(cell, mark) for cell in row]
         # Words before the numbers are a label, but something that looks like a damaged number is not.
         words = next(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchbiq.io.content import Content, symmetric_batch
-from torchbiq.io.limits import at_line
+from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.text import decimal_mark, number, plain, unit_in
 
 _COLUMN = re.compile(r"c[ _]?\{?([1-6])[,_]?([1-6])\}?(?:[\W_].*)?", re.I)
@@ -46,9 +46,8 @@ def _columns(header: list[str], line: int) -> tuple[dict[int, tuple[int, int]], 
         f"C{i}{j}" for i, j in itertools.combinations_with_replacement(axes, 2) if not {(i, j), (j, i)} & present
     ]
     if missing:
-        raise at_line(
-            line,
-            f"the header lacks {', '.join(missing)}. Give all 36 columns or the upper 21, zeros included.",
+        raise IncompleteHeaderError(
+            f"line {line}: the header lacks {', '.join(missing)}. Give all 36 columns or the upper 21, zeros included."
         )
     return {column: (axes.index(i), axes.index(j)) for column, (i, j) in places.items()}, len(axes)
 
@@ -62,6 +61,10 @@ def _records(text: str, skipped: int, delimiter: str) -> Iterator[tuple[int, lis
                 yield reader.line_num + skipped, cells
     except csv.Error as error:
         raise at_line(reader.line_num + skipped, f"{error}.") from None
+
+
+class IncompleteHeaderError(ReadError):
+    """A line names some constants but not all, so it may be a matrix's title rather than a table's header."""
 
 
 def read_table(text: str) -> Content | None:

@@ -8,7 +8,8 @@ from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.matrix import read_matrix
 
 _SIGNS = re.compile(
-    r"\A\s*vasp\.\d|^\s*vasp\.\d\S* +\d+\w{3}\d\d|ELASTIC\s+MODULI[^\n]{0,60}\(kBar\)\s+Direction", re.I | re.M
+    r"\A\s*vasp\.\d|^[ \t]{0,8}vasp\.\d\S{0,20} +\d+\w{3}\d\d|ELASTIC\s+MODULI[^\n]{0,60}\(kBar\)\s+Direction",
+    re.I | re.M,
 )
 _TITLE = re.compile(r"^[^\n]{0,40}?ELASTIC\s+MODULI[^\n]*", re.I | re.M)
 _BLOCK = 8192  # characters that surely hold a title and its matrix
@@ -51,7 +52,7 @@ def read_outcar(stream: TextIO, limit: int) -> Content:
 
 def _read_block(text: str, first: int) -> Content:
     lines = text.split("\n")
-    rows = [place for place, line in enumerate(lines) if re.match(r"\W*[XYZ]{2}\b", line, re.I)][:6]
+    rows = [place for place, line in enumerate(lines) if re.match(r"\W*+[XYZ]{2}\b", line, re.I)][:6]
     closing = [place for place, line in enumerate(lines) if rows and place > rows[0] and "---" in line]
     if not rows or (not closing and (len(rows) < 6 or rows[-1] == len(lines) - 1)):
         raise at_line(first + len(lines) - 1, "the TOTAL ELASTIC MODULI block is cut off.")
