@@ -44,9 +44,10 @@ class Spheres:
         self.owner = torch.tensor(owner, device=like.device)
         # A Cayley step along u is the projection of x + u - |u|²/4 x.
         self.bend = like.new_tensor([0.25 * (name == "cayley") for name in names])[self.owner]
-        # For a few short blocks one small matrix product is the fastest way to sum over each.
+        # For a few short blocks one small matrix product is the fastest way to sum over each,
+        # except where autocast or a GPU's TF32 might run it in lower precision.
         self.same_block = None
-        if len(sizes) > 1 and len(owner) <= 64:
+        if len(sizes) > 1 and len(owner) <= 64 and like.is_cpu and not torch.is_autocast_enabled("cpu"):
             self.same_block = (self.owner[:, None] == self.owner).to(like.dtype)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:

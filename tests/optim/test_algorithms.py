@@ -52,6 +52,13 @@ def test_product_parameters_and_trials_that_are_nan(kind):
     close(z[1:3], [0.55, 1], 1e-7)
 
 
+def test_autocast_does_not_reach_the_geometry():
+    z = geoopt.ManifoldParameter(torch.tensor([0.8, 0.6, 0.0, 0.6, 0.8]), manifold=SphereProduct(2, 3))
+    with torch.autocast("cpu"):
+        RiemannianLBFGS([z], max_iter=50).step(lambda: z.sum())
+    close(z, [-(2**-0.5)] * 2 + [-(3**-0.5)] * 3, 1e-4)
+
+
 def test_pam_takes_the_proximal_step_of_each_group():
     M, starts = randn(3, 4), (unit(3), unit(4))
     u, v = (geoopt.ManifoldParameter(start.clone(), manifold=Sphere()) for start in starts)
