@@ -1,0 +1,154 @@
+"""The two promises: what a release stored still opens, and a program written against it still runs."""
+
+import dataclasses
+import functools
+import importlib
+import inspect
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchbiq as tb
+from tests.released import record
+from tests.support import close, randn
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/signatures.json"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+def table(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def assert_holds(new, old, tol=0.0):
+    """All of `old` is in `new`, which may have more keys."""
+    if isinstance(old, dict):
+        for key in old:
+            assert_holds(new[key], old[key], tol)
+    elif isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_holds(*pair, tol)
+    elif isinstance(old, torch.Tensor):
+        torch.testing.assert_close(new, old, rtol=tol, atol=tol)
+    else:
+        assert type(new) is type(old)
+        assert new == (pytest.approx(old, rel=tol, abs=tol) if isinstance(old, float) else old)
+
+
+def test_stored_certificates_of_every_argument_verify(release):
+    arguments = set()
+    for name, (kind, given, _) in torch.load(release / "certified-inputs.pt").items():
+        cert = tb.io.load_certificate(release / "certificates" / f"{name}.npz")
+        assert tb.verify(record.FORMS[kind](*given), cert).all(), name
+        arguments |= set(cert.proof.argument.flatten().tolist())
+    assert arguments >= set(range(7))
+
+
+@pytest.mark.parametrize("kind", record.OPTIMIZERS)
+def test_optimizers_resume_as_if_never_stopped(release, kind):
+    saved = torch.load(release / "optimizer-states.pt")[kind]
+    params, closure = record.singular_pair(kind, saved["params"])
+    optimizer = getattr(tb.optim, kind)(params)
+    optimizer.load_state_dict(saved["state"])
+    optimizer.step(closure)
+    close(torch.cat(params, -1), torch.cat(saved["next"], -1))
+    assert torch.equal(optimizer.iterations, saved["iterations"])
+
+
+@pytest.mark.parametrize("kind", record.OPTIMIZERS)
+def test_pickled_optimizers_go_on(release, kind):
+    optimizer, saved = unpickled(release, "optimizers")[kind], torch.load(release / "optimizer-states.pt")[kind]
+    own = optimizer.param_groups[0]["params"]
+    params, closure = record.singular_pair(kind, saved["params"])
+    params[:] = own
+    optimizer.step(closure)
+    close(torch.cat(own, -1), torch.cat(saved["next"], -1))
+
+
+def test_modules_load_from_their_state_and_from_a_pickle(release):
+    states, A = torch.load(release / "module-states.pt"), randn(2, 4, 4, 4, 4)
+    fresh = {"MEigenvalue": (), "DefinitenessPenalty": (), "StreamingCovariance": (2, 3)}
+    fresh = {name: getattr(tb.nn, name)(*arguments) for name, arguments in fresh.items()}
+    for name, module in fresh.items():
+        module.load_state_dict(states[name])
+    for modules in (fresh, unpickled(release, "modules")):
+        assert_holds(modules["MEigenvalue"].x, states["MEigenvalue"]["_extra_state"]["x"])
+        assert modules["MEigenvalue"].calls == modules["DefinitenessPenalty"].smallest.calls == 1
+        close(modules["MEigenvalue"](A), tb.m_eig(A).value)
+        close(modules["DefinitenessPenalty"](A), -tb.m_eig(A).value.mean())
+        close(modules["StreamingCovariance"](), tb.covariance(randn(9, 2, 3)).to_dense())
+
+
+def test_pickled_results_open_whole(release):
+    objects = unpickled(release, "results")
+    assert_holds([record.contents(item) for item in objects], torch.load(release / "result-contents.pt"), 1e-6)
+    for item in objects:
+        assert repr(item)
+        if isinstance(item, tb.Form):
+            cert = tb.certify(item)
+            assert tb.verify(item, cert)
+            close(tb.m_eig(item).value, cert.upper, 1e-5)
+    names = {type(item).__name__ for item in objects} | {"Bracket", "Proof"}
+    for path in table(release, "signatures"):
+        item = resolved(path)
+        assert not (inspect.isclass(item) and dataclasses.is_dataclass(item)) or item.__name__ in names, path
+
+
+def resolved(path):
+    module, names = path.split(":")
+    return functools.reduce(getattr, names.split("."), importlib.import_module(module))
+
+
+def incompatibilities(old, new):
+    """Why a call that fitted the parameters `old` might not fit `new`."""
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        if name not in now:
+            yield f"{name} is gone"
+        elif kind != "KEYWORD_ONLY" and now[name][:2] != (place, kind):
+            yield f"{name} has moved"
+        elif default not in (None, now[name][2]):
+            yield f"{name} has another default"
+    for name in now.keys() - {name for name, _, _ in old}:
+        if now[name][2] is None and not now[name][1].startswith("VAR"):
+            yield f"{name} is new and required"
+
+
+def test_signatures(release):
+    for path, old in table(release, "signatures").items():
+        item = resolved(path)
+        assert old is None or list(incompatibilities(old, record.parameters(item))) == [], path
+
+
+@pytest.mark.parametrize(
+    "changed", [lambda a: 0, lambda b, a=1: 0, lambda a, b=2: 0, lambda a, *, b=1: 0, lambda a, b=1, *, c: 0]
+)
+def test_a_changed_signature_is_noticed(changed):
+    assert list(incompatibilities(record.parameters(lambda a, b=1: 0), record.parameters(changed)))
+
+
+def test_flags(release):
+    now = record.flags()
+    for flag, choices in table(release, "flags").items():
+        assert set(choices) <= set(now[flag]) or not now[flag], flag
+
+
+def test_json_output(release):
+    """Every field is still there. Those that depend on the path of the search need only keep their type."""
+    incidental = ("x", "y", "normal", "polarisation", "iterations", "proof")
+    for command, old in table(release, "outputs").items():
+        new = record.printed(command)
+        for was, now in zip(old["results"], new["results"], strict=True):
+            assert all(type(now[key]) is type(was.pop(key)) for key in incidental if key in was)
+        assert_holds(new, old, 1e-4)
