@@ -3,9 +3,11 @@
 import math
 import numbers
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 #: Anything that `real_tensor` accepts: a torch tensor, a NumPy array or nested lists of numbers.
@@ -33,9 +35,19 @@ def numeric_tensor(data: ArrayLike, name: str) -> Tensor:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(data).__name__}.")
-    dtype = np.dtype(np.float64) if array.dtype == np.longdouble else array.dtype.newbyteorder("=")
+    if array.dtype.type in (np.longdouble, np.clongdouble):
+        array = _in_double_precision(array, name)
+    dtype = array.dtype.newbyteorder("=")
     shareable = array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides)
     return torch.from_numpy(array.astype(dtype, copy=not shareable))
+
+
+def _in_double_precision(array: NDArray[Any], name: str) -> NDArray[Any]:
+    with np.errstate(over="ignore", under="ignore"):
+        cast = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    if ((cast != array) & np.isfinite(array) & (np.isinf(cast) | (np.abs(cast) < 2.0**-900))).any():
+        raise ValueError(f"{name} holds long doubles that overflow or underflow float64; rescale it.")
+    return cast
 
 
 def real_tensor(data: ArrayLike, name: str) -> Tensor:

@@ -52,6 +52,17 @@ def test_large_samples_never_build_the_dense_array():
     assert tb.verify(tb.covariance(factors), cert)
 
 
+def test_the_scale_of_mixed_signs_is_exact_and_computed_on_first_use():
+    factors, weights = randn(3, 6, 40, 50), randn(3, 6, seed=1)
+    factors[1, 1], weights[1, 1] = 30 * factors[1, 0], -weights[1, 0] / 900 + 100
+    factors[1, 2], weights[1, 2] = factors[1, 1], -100  # large terms that cancel
+    form = tb.FactoredForm(factors, weights)
+    tb.m_eig(form, starts=2, max_iter=2)
+    assert "scale" not in vars(form)
+    close(form.scale, form.to_dense().abs().amax((1, 2, 3, 4)), 1e-8)
+    assert (form.magnitude >= form.scale).all()
+
+
 def test_sparse_duplicates_are_summed_and_indices_checked():
     form = tb.SparseForm([[0, 0, 1], [1, 1, 0], [0, 0, 1], [1, 1, 0]], [1.0, 2.0, -5.0], (2, 2))
     close(form.diagonal(), [[0, 3], [-5, 0]])

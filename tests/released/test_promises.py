@@ -50,7 +50,13 @@ def test_stored_certificates_of_every_argument_verify(release):
     arguments = set()
     for name, (kind, given, _) in torch.load(release / "certified-inputs.pt").items():
         cert = tb.io.load_certificate(release / "certificates" / f"{name}.npz")
-        assert tb.verify(record.FORMS[kind](*given), cert).all(), name
+        A = record.FORMS[kind](*given)
+        if name == "multiplier-repeated-float32" and release.name == "5426bc7":
+            # That release summed in float32, and this upper end lies below the true minimum.
+            assert cert.upper < tb.certify(tb.SparseForm(given[0], given[1].double(), given[2]), tol=1e-10).lower
+            assert not tb.verify(A, cert)
+            continue
+        assert tb.verify(A, cert).all(), name
         arguments |= set(cert.proof.argument.flatten().tolist())
     assert arguments >= set(range(7))
 

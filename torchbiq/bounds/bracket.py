@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchbiq._checks import chunks, require_memory
 from torchbiq._runtime import progress
-from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
+from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense import DenseForm
+from torchbiq.forms.exact import EPS as EPS
 from torchbiq.geometry import canonical_sign, norm
 
-EPS = torch.finfo(torch.float64).eps
 B = TypeVar("B")
 
 
@@ -38,15 +38,12 @@ class Bracket:
 
 
 class Scaled:
-    """A batch as flat float64 forms with largest entry in [1, 4). Its unit is a power of four, so is exact."""
+    """A batch as flat float64 forms with `magnitude` in [1, 4). Its unit is a power of four, so is exact."""
 
     def __init__(self, A: FormLike) -> None:
         given = as_form(A)
         self.batch, self.dtype = given.batch_shape, given.dtype
-        form = given.precise().flatten()
-        exponent = (torch.frexp(form.scale).exponent - 1).div(2, rounding_mode="floor")
-        self.unit = torch.exp2(2.0 * exponent.double()).masked_fill(form.scale == 0, 1)
-        self.form = form.divided(self.unit)
+        self.form, self.unit = given.normalised()
 
     def shaped(self, tensor: Tensor) -> Tensor:
         return tensor.reshape(self.batch + tensor.shape[1:])
@@ -86,22 +83,13 @@ class Scaled:
 def attained(form: Form, x: Tensor, y: Tensor) -> Tensor:
     """`f(x, y)` on the spheres plus a bound on its rounding error, so that it is never below the minimum."""
     x, y = x / norm(x), y / norm(y)
-    if isinstance(form, SparseForm):
-        terms = form.values.shape[-1]
-    else:
-        terms = 2 * form.m * form.n + (form.factors.shape[-3] if isinstance(form, FactoredForm) else 0)
-    absolute = form.with_tensors([tensor.abs() for tensor in form.tensors])
-    return form(x, y) + (terms + 2 * (form.m + form.n) + 16) * 2 * EPS * absolute(x.abs(), y.abs())
+    return form(x, y) + 4 * form.value_error(x, y)
 
 
 def densify(form: Form) -> tuple[Tensor, Tensor]:
     """The entries of a flat batch, and a bound `(P,)` on the 2-norm of what rounding did or will do to them."""
     entries = form.to_dense()
-    error = 4 * EPS * entries.flatten(1).norm(dim=1)
-    if isinstance(form, FactoredForm):
-        mass = (form.weights.abs() * form.factors.flatten(2).norm(dim=2).square()).sum(1)
-        error = error + (form.factors.shape[1] + 4) * EPS * mass
-    return entries, error
+    return entries, 4 * EPS * entries.flatten(1).norm(dim=1) + form.entry_error()
 
 
 def dense_twin(form: Form, entries: Tensor) -> Form:

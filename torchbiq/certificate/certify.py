@@ -21,6 +21,7 @@ from torchbiq.eigen.biquadratic import find_extreme
 from torchbiq.eigen.multistart import FINALISTS
 from torchbiq.eigen.starts import default_count
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm
+from torchbiq.forms.exact import UNDERFLOW
 from torchbiq.optim.loop import Control
 
 #: Sparse input gets the bounds that need an `mn × mn` matrix only up to this `mn`.
@@ -76,7 +77,10 @@ class _Prover:
         for part, form in self.pieces(rows, 32 * self.form.stored):
             if isinstance(form, FactoredForm):
                 mass = (form.weights.clamp(max=0) * form.factors.flatten(2).norm(dim=2).square()).sum(1)
-                self.ledger.offer_bound(part, mass * (1 + 4 * (form.stored + 4) * EPS) + 0.0, Argument.SQUARES)
+                lower = mass * (1 + 4 * (form.m * form.n + form.entry_roundings) * EPS)
+                self.ledger.offer_bound(
+                    part, lower - 4 * UNDERFLOW * (form.weights < 0).any(1).to(mass), Argument.SQUARES
+                )
             else:
                 self.ledger.offer_bound(part, lowest_disc(form), Argument.GERSHGORIN)
 

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchbiq._checks import largest_entry, locate
 from torchbiq.bounds.bracket import Scaled, attained
 from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
+from torchbiq.forms.exact import SMALLEST, flushed
 from torchbiq.geometry import canonical_sign, norm
 
 
@@ -32,7 +34,7 @@ class Ledger:
         return rows[self.lower[rows] < self.goal(rows)]
 
     def offer_witness(self, rows: Tensor, x: Tensor, y: Tensor) -> None:
-        x, y = canonical_sign(x / norm(x)), canonical_sign(y / norm(y))
+        x, y = (canonical_sign(flushed(vector / norm(vector))) for vector in (x, y))
         upper = attained(self.batch.form.select(rows if len(self.upper) > 1 else slice(len(rows))), x, y)
         better = upper < self.upper[rows]
         rows = rows[better]
@@ -50,19 +52,32 @@ class Ledger:
             self.multiplier = multipliers.new_zeros(len(self.lower), *multipliers.shape[1:])
         self.multiplier[rows] = multipliers
 
+    def _proof(self) -> tuple[Proof, Tensor]:
+        """The evidence in the caller's unit, and what it costs each bound that tiny entries are rounded there."""
+        batch, used = self.batch, self.argument == Argument.MULTIPLIER
+        multiplier = self.multiplier * used[:, None, None] * batch.unit[:, None, None]
+        grams = {row: gram * batch.unit[row] for row, gram in self.grams.items() if self.argument[row] == Argument.GRAM}
+        cuts = {row: cuts for row, cuts in self.cuts.items() if self.argument[row] == Argument.CELLS}
+        rows, sizes = used * (batch.form.m * batch.form.n), largest_entry(multiplier, 2)
+        for row, gram in grams.items():
+            rows[row], sizes[row] = 4 * len(gram), largest_entry(gram, 2)
+        _require_range(batch.shaped(sizes))
+        return Proof(batch.shaped(self.argument), batch.shaped(multiplier), grams, cuts), rows * (SMALLEST / batch.unit)
+
     def certificate(self) -> Certificate:
-        batch = self.batch
-        lower = batch.restore(self.lower, -torch.inf, torch.float64)
+        batch, (proof, loss) = self.batch, self._proof()
+        lower = batch.restore(self.lower - loss, -torch.inf, torch.float64)
         upper = batch.restore(self.upper, torch.inf, torch.float64)
-        unit = batch.shaped(batch.unit)
-        closed = upper / unit - lower / unit <= batch.shaped(self.width)
+        _require_range(torch.maximum(lower.abs(), upper.abs()))
+        closed = batch.shaped(
+            batch.form.is_within(upper.flatten() / batch.unit - lower.flatten() / batch.unit, self.tol)
+        )
         verdict = torch.where(closed, int(Verdict.BORDERLINE), int(Verdict.UNDECIDED))
         verdict = verdict.masked_fill(lower > 0, Verdict.POSITIVE_DEFINITE).masked_fill(upper < 0, Verdict.NOT_PSD)
-        used = (self.argument == Argument.MULTIPLIER)[:, None, None]
-        proof = Proof(
-            batch.shaped(self.argument),
-            batch.shaped(self.multiplier * used * batch.unit[:, None, None]),
-            {row: gram * batch.unit[row] for row, gram in self.grams.items() if self.argument[row] == Argument.GRAM},
-            {row: cuts for row, cuts in self.cuts.items() if self.argument[row] == Argument.CELLS},
-        )
         return Certificate(lower, upper, batch.shaped(self.x), batch.shaped(self.y), verdict, proof, closed, self.tol)
+
+
+def _require_range(sizes: Tensor) -> None:
+    bad = ~(sizes < torch.finfo(sizes.dtype).max)
+    if bad.any():
+        raise ValueError(f"The bracket or its proof overflows float64{locate(bad)}; divide A by a power of two.")

@@ -1,7 +1,8 @@
 """Checks a certificate against its tensor. It uses no solver: only sums, products and Cholesky factors.
 
 Every test allows for its own rounding, by the standard bounds for floating-point sums and for the Cholesky
-factorisation (Higham, Accuracy and Stability of Numerical Algorithms, chapters 3 and 10).
+factorisation (Higham, Accuracy and Stability of Numerical Algorithms, chapters 3 and 10). `EPS` is twice
+the unit roundoff, which covers their second-order terms. Each form states the rounding of its own sums.
 """
 
 import itertools
@@ -14,8 +15,7 @@ from torchbiq._checks import chunks
 from torchbiq._runtime import isolated
 from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
-
-EPS = 2.0**-52  # twice the unit roundoff, which covers the second-order terms of every bound below
+from torchbiq.forms.exact import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
 
 
 @isolated
@@ -24,16 +24,13 @@ def verify(A: FormLike, cert: Certificate) -> Tensor:
     """Whether each bracket and verdict of `cert` is proved for `A`, `(..., m, n, m, n)`. Returns bool `(...)`."""
     given = as_form(A)
     _require_same_shape(given, cert)
-    form = given.precise().flatten()
-    # Dividing by a power of four is exact, and keeps every sum below clear of overflow and underflow.
-    unit = torch.exp2(2 * ((torch.frexp(form.scale).exponent.double() - 1) / 2).floor())
-    form = form.divided(unit)
+    form, unit = given.normalised()  # exact, and keeps every sum below clear of overflow
 
     def flat(tensor: Tensor) -> Tensor:
         return tensor.to(unit).reshape(len(unit), *tensor.shape[len(given.batch_shape) :])
 
-    lower, upper, verdict = flat(cert.lower) / unit, flat(cert.upper) / unit, flat(cert.verdict)
-    closed = upper - lower <= cert.tol * form.scale
+    lower, upper = (keeping_support(flat(end) / unit, flat(end)) for end in (cert.lower, cert.upper))
+    closed, verdict = form.is_within(upper - lower, cert.tol), flat(cert.verdict)
     expected = torch.where(closed, int(Verdict.BORDERLINE), int(Verdict.UNDECIDED))
     expected = expected.masked_fill(lower > 0, Verdict.POSITIVE_DEFINITE).masked_fill(upper < 0, Verdict.NOT_PSD)
     valid = (verdict == expected) & (flat(cert.closed) == closed) & (lower <= upper)
@@ -47,7 +44,7 @@ def verify(A: FormLike, cert: Certificate) -> Tensor:
         for part in chunks(len(every), 64 * size) if len(every) else ():
             rows = every[part]
             some = form.select(rows)
-            proved[rows] = _witnessed(some, x[rows], y[rows], upper[rows], 2.0**-1074 / unit[rows])
+            proved[rows] = _witnessed(some, x[rows], y[rows], upper[rows], SMALLEST / unit[rows], given.dtype)
             proved[rows] &= _bounded(kind, some, lower[rows], multiplier[rows], cert.proof, rows, unit[rows])
     return (valid & proved).reshape(given.batch_shape)
 
@@ -102,22 +99,24 @@ def _is_psd(matrix: Tensor, shift: Tensor, error: Tensor) -> Tensor:
 def _entries(form: Form) -> tuple[Tensor, Tensor]:
     """The symmetrised entries `(P, m, n, m, n)`, and a bound on the Frobenius norm of their rounding error."""
     a = form.to_dense()
-    error = 2 * EPS * a.flatten(1).norm(dim=1)
-    if isinstance(form, FactoredForm):
-        error += (form.factors.shape[1] + 4) * EPS * (form.weights.abs() * form.factors.square().sum((2, 3))).sum(1)
+    error = 2 * EPS * a.flatten(1).norm(dim=1) + form.entry_error()
     a = a + a.transpose(1, 3)
     return (a + a.transpose(2, 4)) / 4, error
 
 
-def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor) -> Tensor:
-    """x and y are unit vectors, and `upper` is `f(x, y)` rounded up."""
+def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor, dtype: torch.dtype) -> Tensor:
+    """x and y are unit vectors, and `upper` is `f(x, y)` rounded up, in float64 or in the input's `dtype`."""
     lengths = torch.stack([x.norm(dim=1), y.norm(dim=1)])
     x, y = x / lengths[0, :, None], y / lengths[1, :, None]
-    terms = form.values.shape[1] if isinstance(form, SparseForm) else 2 * form.m * form.n
-    terms += 2 * (form.m + form.n) + 16 + (form.factors.shape[1] if isinstance(form, FactoredForm) else 0)
-    error = terms * EPS / 2 * form.with_tensors([t.abs() for t in form.tensors])(x.abs(), y.abs())
-    excess = upper - form(x, y)
-    return ((lengths - 1).abs() < 1e-9).all(0) & (excess >= error) & (excess <= 16 * error + grain)
+
+    def rounded_up(x: Tensor, y: Tensor) -> Tensor:
+        excess, error = upper - form(x, y), form.value_error(x, y)
+        return (excess >= error) & (excess <= 16 * error * (torch.finfo(dtype).eps / EPS) + grain)
+
+    holds = rounded_up(x, y)
+    if not holds.all():  # an upper end of 0 may rest on a zero beside the witness, nearer than underflow can show
+        holds |= rounded_up(flushed(x), flushed(y))
+    return ((lengths - 1).abs() < 1e-9).all(0) & holds
 
 
 def _by_dominance(form: Form, lower: Tensor) -> Tensor:
@@ -132,7 +131,7 @@ def _by_dominance(form: Form, lower: Tensor) -> Tensor:
         centre.scatter_add_(1, corners[0], values * ((i == k) & (j == l)))
         for corner in corners:
             radius.scatter_add_(1, corner, values.abs() * ((i != k) | (j != l)) / 4)
-        error = (2 * values.shape[1] + 2) * EPS * radius + EPS * centre.abs()
+        error = (2 * values.shape[1] + 2) * EPS * radius + EPS * centre.abs() + form.entry_error()[:, None]
     else:
         a, entry_error = _entries(form)
         matrix = a.flatten(3).flatten(1, 2)
@@ -147,7 +146,8 @@ def _by_squares(form: Form, lower: Tensor) -> Tensor:
     if not isinstance(form, FactoredForm):
         return torch.zeros_like(lower, dtype=torch.bool)
     negative = (form.weights.clamp(max=0) * form.factors.square().sum((2, 3))).sum(1)
-    return lower <= negative * (1 + (form.stored + 4) * EPS)
+    error = (form.m * form.n + form.entry_roundings) * EPS / 2 * -negative
+    return lower <= negative - error - UNDERFLOW * (form.weights < 0).any(1).to(error)
 
 
 def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_memory
+from torchbiq.forms.exact import EPS, UNDERFLOW
 
 
 class Kernel(ABC):
@@ -104,6 +105,7 @@ class Form(ABC):
     n: int
     scale: Tensor  # (...), the largest absolute entry of each tensor
     _batched: tuple[str, ...]  # the attributes that lead with the batch axes
+    _unrounded: "Form | None" = None  # the forms as they were given, if storing them in float32 rounded them
 
     @abstractmethod
     def _dense(self) -> Tensor: ...
@@ -137,8 +139,18 @@ class Form(ABC):
         return 4 * self.stored
 
     @property
+    def magnitude(self) -> Tensor:
+        """A bound `(...)` on the entries that is cheap. It is `scale`, unless terms of both signs may cancel."""
+        return self.scale
+
+    def is_within(self, width: Tensor, tol: float) -> Tensor:
+        """Whether `width <= tol * scale`, `(...)`, without computing the scale where `magnitude` settles it."""
+        possible = width <= 2 * tol * self.magnitude
+        return possible if not possible.any() else width <= tol * self.scale
+
+    @property
     def batch_shape(self) -> torch.Size:
-        return self.scale.shape
+        return self.magnitude.shape
 
     @property
     def shape(self) -> torch.Size:
@@ -146,11 +158,11 @@ class Form(ABC):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.scale.dtype
+        return self.magnitude.dtype
 
     @property
     def device(self) -> torch.device:
-        return self.scale.device
+        return self.magnitude.device
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -164,7 +176,7 @@ class Form(ABC):
     def to_dense(self) -> Tensor:
         """The entries, `(..., m, n, m, n)`, as they were given: not symmetrised."""
         if self.stored < (self.m * self.n) ** 2:
-            size = self.scale.numel() * (self.m * self.n) ** 2 * self.dtype.itemsize
+            size = self.batch_shape.numel() * (self.m * self.n) ** 2 * self.dtype.itemsize
             require_memory(size, f"The dense array of {self!r}", "m_eig and certify work without it.")
         return self._dense()
 
@@ -176,7 +188,7 @@ class Form(ABC):
                 f"x and y must end in sizes {self.m} and {self.n}, not {tuple(x.shape)} and {tuple(y.shape)}."
             )
         try:
-            torch.broadcast_tensors(self.scale, x[..., 0], y[..., 0])
+            torch.broadcast_tensors(self.magnitude, x[..., 0], y[..., 0])
         except RuntimeError:
             raise ValueError(
                 f"x {tuple(x.shape)} and y {tuple(y.shape)} do not broadcast against the batch of {self!r}."
@@ -184,17 +196,28 @@ class Form(ABC):
         dtype = torch.promote_types(self.dtype, torch.promote_types(x.dtype, y.dtype))
         return self.to(dtype)._evaluate(x.to(dtype), y.to(dtype))
 
-    def _replace(self, **attributes: Tensor) -> Self:
+    def _replace(self, **attributes: "Tensor | Form | None") -> Self:
         form = copy.copy(self)
         vars(form).update(attributes)
         return form
 
+    def _with_unrounded(self, function: Callable[["Form"], "Form"]) -> Self:
+        return self if self._unrounded is None else self._replace(_unrounded=function(self._unrounded))
+
+    def _map_stored(self, function: Callable[[Tensor], Tensor]) -> Self:
+        names = [*(name for name in ("scale", "magnitude") if name in vars(self)), *self._batched]
+        return self._replace(**{name: function(getattr(self, name)) for name in names})
+
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return self._replace(**{name: function(getattr(self, name)) for name in ("scale", *self._batched)})
+        return self._map_stored(function)._with_unrounded(lambda form: form._map(function))
+
+    def _measured(self) -> Self:
+        """The same forms with their scale taken anew, since a cast or an update in place may have changed it."""
+        return self
 
     def flatten(self) -> Self:
         """The same forms along one batch axis."""
-        count, axes = self.scale.numel(), self.scale.ndim
+        count, axes = self.batch_shape.numel(), len(self.batch_shape)
         return self._map(lambda tensor: tensor.reshape(count, *tensor.shape[axes:]))
 
     def select(self, problems: Tensor | slice | int) -> Self:
@@ -207,12 +230,43 @@ class Form(ABC):
     def to(self, target: torch.dtype | torch.device | str) -> Self:
         """The same forms in another precision or on another device."""
         if isinstance(target, torch.dtype):
-            return self._map(lambda tensor: tensor.to(target) if tensor.is_floating_point() else tensor)
+            return self._map_stored(lambda tensor: tensor.to(target) if tensor.is_floating_point() else tensor)
         return self._map(lambda tensor: tensor.to(target))
 
     def precise(self) -> "Form":
-        """The forms in float64 and with no gradient: what bounds and certificates are about."""
-        return self.detach().to(torch.float64)
+        """The forms as they were given, in float64 and with no gradient: what answers and proofs are about."""
+        return (self._unrounded or self).detach().to(torch.float64)._measured()
+
+    def normalised(self) -> tuple["Form", Tensor]:
+        """`precise()` along one axis, over the powers of four `(P,)` that bring `magnitude` to [1, 4); and those."""
+        form = self.precise().flatten()
+        # A magnitude of 0 may be one that underflowed.
+        exponent = torch.frexp(form.magnitude.masked_fill(form.magnitude == 0, 2.0**-1022)).exponent
+        unit = torch.exp2(2.0 * (exponent - 1).div(2, rounding_mode="floor").double())
+        return form.divided(unit), unit
+
+    @property
+    def _roundings(self) -> float:
+        """The most roundings between the caller's numbers and a value, in any one of its terms."""
+        return 2 * self.m * self.n
+
+    def value_error(self, x: Tensor, y: Tensor) -> Tensor:
+        """How far the computed value of `normalised` forms can be from the true one at the computed unit vectors.
+
+        It is 0 where every term has a factor that is 0.
+        """
+
+        def of_terms(size: Callable[[Tensor], Tensor]) -> Tensor:
+            return self.with_tensors([size(t) if t.is_floating_point() else t for t in self.tensors])(size(x), size(y))
+
+        error = (self._roundings + 2 * (self.m + self.n) + 16) * EPS / 2 * of_terms(torch.abs)
+        if (error == 0).any():
+            return error + UNDERFLOW * of_terms(lambda tensor: tensor.sign().abs()).sign()
+        return error + UNDERFLOW
+
+    def entry_error(self) -> Tensor:
+        """How far `to_dense()` of `normalised` forms can be off in Frobenius norm, beyond a rounding of each entry."""
+        return UNDERFLOW**0.4 * self.magnitude.sign()  # so much that its square cannot underflow
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"

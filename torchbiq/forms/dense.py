@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, real_tensor, require_finite
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size
 from torchbiq.forms.dense_kernels import dense_kernel, unfold
+from torchbiq.forms.exact import keeping_support
 
 
 class DenseForm(Form):
@@ -39,7 +40,11 @@ class DenseForm(Form):
         return self._replace(entries=-self.entries)
 
     def divided(self, unit: Tensor) -> Self:
-        return self._replace(entries=self.entries / unit[..., None, None, None, None], scale=self.scale / unit)
+        entries = keeping_support(self.entries / unit[..., None, None, None, None], self.entries)
+        return self._replace(entries=entries, scale=self.scale / unit)
+
+    def _measured(self) -> Self:
+        return self._replace(scale=require_finite(self.entries, 4, "A"))
 
     def diagonal(self) -> Tensor:
         return torch.einsum("...ijij->...ij", self.entries)

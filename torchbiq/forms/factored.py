@@ -1,5 +1,8 @@
 """Weighted sums of squares of bilinear forms (Qi-Cui Prop. 2.3), and the covariance tensor."""
 
+import functools
+import math
+import operator
 from typing import Self
 
 import torch
@@ -9,6 +12,16 @@ from torchbiq._checks import ArrayLike, chunks, largest_entry, locate, real_tens
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import BiquadraticKernel, Form, divisor
 from torchbiq.forms.dense_kernels import dense_kernel
+from torchbiq.forms.exact import (
+    EPS,
+    UNDERFLOW,
+    cast_remainder,
+    flat_places,
+    grouped_sums,
+    keeping_support,
+    listed_entries,
+    times_power_of_two,
+)
 
 
 class FactoredForm(Form):
@@ -22,31 +35,68 @@ class FactoredForm(Form):
     _batched: tuple[str, ...] = ("factors", "weights")
 
     def __init__(self, factors: ArrayLike, weights: ArrayLike | None = None) -> None:
-        self.factors = _matrices(factors, "factors")
+        self.factors, given_factors = _matrices(factors, "factors")
         self.m, self.n = self.factors.shape[-2:]
-        given = real_tensor(1.0 if weights is None else weights, "weights").to(self.factors)
+        given = real_tensor(1.0 if weights is None else weights, "weights").to(self.factors.device)
         try:
-            self.weights = given.expand(self.factors.shape[:-2])
+            self.weights = given.to(self.factors.dtype).expand(self.factors.shape[:-2])
         except RuntimeError:
             raise ValueError(
                 f"weights of shape {tuple(given.shape)} do not broadcast to {tuple(self.factors.shape[:-2])}."
             ) from None
-        require_finite(self.weights, 1, "weights")
-        self.scale = self._largest_entry()
-        if not self.scale.isfinite().all():
-            raise ValueError(f"The squares overflow {self.dtype}{locate(~self.scale.isfinite())}; rescale.")
+        given = given.detach().expand_as(self.weights)
+        require_finite(given, 1, "weights")
+        if given_factors is not self.factors or (self.weights != given).any():
+            self._unrounded = self._replace(factors=given_factors.detach(), weights=given.clone())
+        if not self.magnitude.isfinite().all():
+            raise ValueError(f"The squares overflow {self.dtype}{locate(~self.magnitude.isfinite())}; rescale.")
 
+    @functools.cached_property
+    def magnitude(self) -> Tensor:
+        return largest_entry(self._absolute_diagonal(), 2)
+
+    @functools.cached_property
     @isolated
-    @torch.no_grad()
-    def _largest_entry(self) -> Tensor:
-        scale = largest_entry(self.diagonal(), 2)
+    def scale(self) -> Tensor:  # type: ignore[override]
+        """The largest absolute entry, `(...)`. With weights of both signs it can cost `(mn)² T` at first use."""
         # With weights of one sign the unfolding is semidefinite, so its largest entry is on the diagonal.
-        if ((self.weights > 0).any(-1) & (self.weights < 0).any(-1)).any():
-            rows = self.factors.flatten(-2)
-            for part in chunks(rows.shape[-1], 8 * rows.shape[-1] * scale.numel()):
-                block = (self.weights[..., None] * rows[..., part]).mT @ rows
-                scale = torch.maximum(scale, largest_entry(block, 2))
+        if not ((self.weights > 0).any(-1) & (self.weights < 0).any(-1)).any():
+            return self.magnitude
+        form = self.detach()
+        rows, scale = form.factors.flatten(-2), largest_entry(form.diagonal(), 2)
+        # By Cauchy and Schwarz, entry (p, q) is at most roots[p] roots[q]. So the largest roots go first.
+        roots, order = self._absolute_diagonal().flatten(-2).sqrt().sort(descending=True)
+        rows = rows.take_along_dim(order[..., None, :], -1)
+        for part in chunks(rows.shape[-1], 8 * rows.shape[-1] * scale.numel(), 2**24):
+            reach = int((roots * roots[..., part.start, None] > scale[..., None]).sum(-1).max())
+            if reach <= part.start:
+                break
+            block = (form.weights[..., None] * rows[..., part]).mT @ rows[..., part.start : reach]
+            scale = torch.maximum(scale, largest_entry(block, 2))
         return scale
+
+    def _absolute_diagonal(self) -> Tensor:
+        return self._replace(factors=self.factors.detach(), weights=self.weights.detach().abs()).diagonal()
+
+    def _measured(self) -> Self:
+        form = self._replace()
+        for name in ("scale", "magnitude"):
+            vars(form).pop(name, None)
+        return form
+
+    @property
+    def entry_roundings(self) -> float:
+        """The most roundings between the caller's numbers and a term of an entry, those of `centre` included."""
+        count = self.factors.shape[-3]
+        return count + 2 * math.sqrt(count) + count**3 * EPS + 16
+
+    @property
+    def _roundings(self) -> float:
+        return super()._roundings + self.entry_roundings
+
+    def entry_error(self) -> Tensor:
+        mass = (self.weights.abs() * self.factors.flatten(-2).norm(dim=-1).square()).sum(-1)
+        return self.entry_roundings * EPS / 2 * mass + UNDERFLOW**0.4 * self.weights.any(-1).to(mass)
 
     @property
     def stored(self) -> int:
@@ -63,8 +113,8 @@ class FactoredForm(Form):
 
     def _dense(self) -> Tensor:
         rows = self.factors.flatten(-2)
-        parts = chunks(rows.shape[-2], 8 * rows.shape[-1] * self.scale.numel(), 2**22)
-        if rows.shape[-1] ** 2 * self.scale.numel() > 2**18:
+        parts = chunks(rows.shape[-2], 8 * rows.shape[-1] * self.batch_shape.numel(), 2**22)
+        if rows.shape[-1] ** 2 * self.batch_shape.numel() > 2**18:
             parts = iter([slice(None)])  # the running sum would cost more than the cache saves
         blocks = (rows[..., p, :].mT @ (self.weights[..., p, None] * rows[..., p, :]) for p in parts)
         matrix = sum(blocks, start=next(blocks))
@@ -76,10 +126,16 @@ class FactoredForm(Form):
         return (self.weights * bilinear * bilinear).sum(-1)
 
     def __neg__(self) -> Self:
-        return self._replace(weights=-self.weights)
+        return self._replace(weights=-self.weights)._with_unrounded(operator.neg)
 
     def divided(self, unit: Tensor) -> Self:
-        return self._replace(factors=self.factors / unit.sqrt()[..., None, None, None], scale=self.scale / unit)
+        # Each factor's size moves into its weight, so that no product on the way to an entry is out of range.
+        sizes, (fraction, exponent) = largest_entry(self.factors, 2), torch.frexp(unit[..., None])
+        shifts, weights = torch.frexp(sizes).exponent, self.weights * sizes.sign()
+        factors = keeping_support(times_power_of_two(self.factors, -shifts[..., None, None]), self.factors)
+        weights = keeping_support(times_power_of_two(weights, 2 * shifts - exponent) / fraction, weights)
+        form = self._replace(factors=factors, weights=weights)._measured()
+        return form._with_unrounded(lambda unrounded: unrounded.precise().divided(unit.double()))
 
     def diagonal(self) -> Tensor:
         total = self.factors.new_zeros(*self.factors.shape[:-3], self.m, self.n)
@@ -91,8 +147,8 @@ class FactoredForm(Form):
     def kernel(self) -> BiquadraticKernel:
         form = self.detach()
         if self._dense_is_cheaper:
-            return dense_kernel(form._dense(), self.scale)
-        return FactoredKernel(form.factors, form.weights, self.scale)
+            return dense_kernel(form._dense(), self.magnitude)
+        return FactoredKernel(form.factors, form.weights, self.magnitude)
 
 
 class FactoredKernel(BiquadraticKernel):
@@ -147,30 +203,44 @@ class _SinglePrecisionCovariance(FactoredForm):
     _batched = (*FactoredForm._batched, "samples")
 
     def __init__(self, samples: Tensor, centred: Tensor, count: float) -> None:
-        super().__init__(centred, 1 / count)
+        super().__init__(centred, centred.new_tensor(1 / count))
         self.samples, self.count = samples.detach().clone(), count
 
     def precise(self) -> Form:
-        return FactoredForm(centre(self.samples.double())[0], self.weights.detach().sign().double() / self.count)
+        if self._unrounded is not None:
+            return self._unrounded
+        return FactoredForm(_centred(self.samples.double())[0], self.weights.detach().sign().double() / self.count)
+
+    def divided(self, unit: Tensor) -> Self:
+        return FactoredForm.divided(self._replace(_unrounded=self.precise()), unit)
 
 
-def _matrices(data: ArrayLike, name: str) -> Tensor:
-    tensor = real_tensor(data, name)
-    if tensor.layout != torch.strided:
-        tensor = tensor.to_dense()
+def _matrices(data: ArrayLike, name: str) -> tuple[Tensor, Tensor]:
+    """Checked matrices in their working precision, and in float64 if summing a sparse tensor rounded those."""
+    tensor = given = real_tensor(data, name)
     if tensor.ndim < 3 or 0 in tensor.shape[-3:]:
         raise ValueError(f"{name} must have shape (..., T, m, n) with T, m, n >= 1, not {tuple(tensor.shape)}.")
+    if tensor.layout != torch.strided:
+        indices, values = listed_entries(tensor)
+        given = grouped_sums(values, flat_places(indices, tensor.shape), tensor.numel()).view(tensor.shape)
+        tensor = given.to(tensor.dtype)
     require_finite(tensor, 3, name)
-    return tensor
+    return tensor, given
+
+
+def _centred(samples: Tensor, remainder: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    # Differences from the first sample round in proportion to the spread, however large the mean is.
+    first = samples[..., :1, :, :].detach()
+    centred = samples - first
+    if remainder is not None:
+        centred += (remainder - remainder[..., :1, :, :]).to(centred)
+    offset = centred.mean(-3, keepdim=True)
+    return centred.sub_(offset), (first + offset).squeeze(-3)
 
 
 def centre(samples: ArrayLike) -> tuple[Tensor, Tensor]:
     """Samples `(..., T, m, n)` less their mean, and that mean, `(..., m, n)`."""
-    tensor = _matrices(samples, "samples")
-    rough = tensor.detach().mean(-3, keepdim=True)
-    centred = tensor - rough
-    rest = centred.mean(-3, keepdim=True)  # what rounding left of a large mean
-    return centred.sub_(rest), (rough + rest).squeeze(-3)
+    return _centred(_matrices(samples, "samples")[0])
 
 
 def covariance(samples: ArrayLike, correction: float = 0) -> FactoredForm:
@@ -183,11 +253,11 @@ def covariance(samples: ArrayLike, correction: float = 0) -> FactoredForm:
     Returns:
         A factored form with batch shape `(...)`, differentiable with respect to the samples.
     """
-    tensor = _matrices(samples, "samples")
-    centred, _ = centre(tensor)
+    tensor, given = _matrices(samples, "samples")
+    centred, _ = _centred(tensor, cast_remainder(samples))
     count = centred.shape[-3]
     if require_nonnegative(correction, "correction") >= count:
         raise ValueError(f"correction={correction} needs more than the {count} samples given.")
     if tensor.dtype == torch.float32:
-        return _SinglePrecisionCovariance(tensor, centred, count - correction)
+        return _SinglePrecisionCovariance(given, centred, count - correction)
     return FactoredForm(centred, 1 / (count - correction))

@@ -1,5 +1,6 @@
 """Forms stored as a list of entries."""
 
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Self
 
@@ -16,6 +17,7 @@ from torchbiq._checks import (
     require_memory,
 )
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size, divisor
+from torchbiq.forms.exact import cast_remainder, flat_places, grouped_sums, keeping_support, listed_entries
 
 
 class SparseForm(Form):
@@ -37,19 +39,27 @@ class SparseForm(Form):
         numbers = real_tensor(values, "values")
         index = numeric_tensor(indices, "indices").to(numbers.device)
         _check_entries(index, numbers, full)
-        self.indices, self.values = _summed_by_problem(index.long(), numbers, full)
+        index, terms = index.long(), numbers
+        if (rest := cast_remainder(values)) is not None:
+            index, terms = index.repeat(1, 2), torch.cat([numbers, rest.to(numbers.device)])
+        self.indices, sums = _summed_by_problem(index, terms, full)
+        self.values = sums.to(numbers.dtype)
         self.scale = require_finite(self.values, 1, "A")
+        if not torch.equal(self.values.double(), sums):
+            self._unrounded = self._replace(values=sums.detach())
 
     @classmethod
     def from_torch(cls, tensor: Tensor) -> Self:
         """The form of a torch sparse tensor of shape `(..., m, n, m, n)`."""
         bilinear_size(tensor.shape)
-        tensor = real_tensor(tensor.to_sparse(), "A").coalesce()
-        indices, values = tensor.indices(), tensor.values()
-        if tensor.dense_dim():  # each stored value is a block: list its entries one by one
-            inner = torch.ones_like(values, dtype=torch.bool).nonzero().T
-            indices, values = torch.cat([indices[:, inner[0]], inner[1:]]), values.flatten()
-        return cls(indices, values, tensor.shape)
+        return cls(*listed_entries(tensor), tensor.shape)
+
+    def _measured(self) -> Self:
+        return self._replace(scale=require_finite(self.values, 1, "A"))
+
+    @property
+    def _roundings(self) -> float:
+        return self.values.shape[-1]
 
     @property
     def stored(self) -> int:
@@ -78,10 +88,11 @@ class SparseForm(Form):
         return total
 
     def __neg__(self) -> Self:
-        return self._replace(values=-self.values)
+        return self._replace(values=-self.values)._with_unrounded(operator.neg)
 
     def divided(self, unit: Tensor) -> Self:
-        return self._replace(values=self.values / unit[..., None], scale=self.scale / unit)
+        values = keeping_support(self.values / unit[..., None], self.values)
+        return self._replace(values=values, scale=self.scale / unit)._with_unrounded(lambda form: form.divided(unit))
 
     def diagonal(self) -> Tensor:
         i, j, k, l = self.indices.unbind(-2)
@@ -116,15 +127,12 @@ def _check_entries(indices: Tensor, values: Tensor, shape: torch.Size) -> None:
 
 
 def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
-    """Sum duplicates, then give each problem of the batch its own row of entries."""
+    """Sum duplicates in float64, then give each problem of the batch its own row of entries."""
     batch, (m, n) = shape[:-4], shape[-2:]
     if max(batch.numel(), 1) * (m * n) ** 2 >= 2**63:
         raise ValueError(f"A tensor of shape {tuple(shape)} has more entries than 64 bits can index.")
-    key = indices.new_zeros(indices.shape[1])
-    for row, size in zip(indices, shape, strict=True):
-        key = key * size + row
-    key, group = key.unique(return_inverse=True)
-    values = values.new_zeros(len(key)).index_add(0, group, values)
+    key, group = flat_places(indices, shape).unique(return_inverse=True)
+    values = grouped_sums(values, group, len(key))
     problem = key // (m * n) ** 2
     place = torch.arange(len(key), device=key.device) - torch.searchsorted(problem, problem)
     width = int(place.max()) + 1 if len(key) else 1

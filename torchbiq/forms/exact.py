@@ -1,0 +1,98 @@
+"""Casts, sums and rescalings that lose nothing which a proof could depend on."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbiq._checks import ArrayLike
+
+EPS = 2.0**-52  # twice the unit roundoff of float64
+SMALLEST = 2.0**-1074
+#: More than underflow can do to a sum of products of numbers of size one.
+UNDERFLOW = 2.0**-1000
+
+
+def cast_remainder(data: ArrayLike) -> Tensor | None:
+    """What float64 cannot hold of 64-bit integers or long doubles, on the CPU; None if it holds all."""
+    if isinstance(data, Tensor):
+        if data.dtype not in (torch.int64, torch.uint64) or data.layout != torch.strided:
+            return None
+        data = data.cpu().numpy()
+    array = np.asarray(data)
+    if isinstance(data, list | tuple) and array.dtype.kind == "f" and (np.abs(array) >= 2.0**53).any():
+        array = np.asarray(data, dtype=np.longdouble)  # integers among floats
+    if array.dtype.kind in "iu" and array.itemsize == 8:
+        low = array & 2047
+        rest = ((array - low).astype(np.float64) - array.astype(np.float64)) + low
+    elif array.dtype == np.longdouble and np.isfinite(array).all():
+        rest = array - array.astype(np.float64)
+    else:
+        return None
+    return torch.from_numpy(np.array(rest, dtype=np.float64)) if rest.any() else None
+
+
+def _fsum(terms: list[float]) -> float:
+    try:
+        return math.fsum(terms)
+    except (OverflowError, ValueError):
+        return math.inf
+
+
+def grouped_sums(values: Tensor, group: Tensor, count: int) -> Tensor:
+    """The sum of the `values` in each `group`, as the float64 nearest to it. Differentiable."""
+    values = values.double()
+    terms, sizes = values.detach(), group.bincount(minlength=count)
+    sums = terms.new_zeros(count).index_add_(0, group, terms)
+    crowded = sizes > 2  # one addition is rounded correctly as it is
+    if crowded.any():
+        members = crowded[group]
+        listed = terms[members][group[members].argsort()].tolist()
+        ends = itertools.pairwise([0, *sizes[crowded].cumsum(0).tolist()])
+        sums[crowded] = sums.new_tensor([_fsum(listed[start:stop]) for start, stop in ends])
+    return sums.index_add(0, group, values - terms) if values.requires_grad else sums
+
+
+def listed_entries(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    """The indices `(ndim, nnz)` and values `(nnz,)` of a torch sparse tensor, with no repeated index summed."""
+    tensor = tensor.to_sparse()
+    indices, values = tensor._indices(), tensor._values()
+    if tensor.requires_grad:  # torch differentiates only the coalesced values, so zeros carry their gradient
+        merged = tensor.coalesce()
+        carrier = merged.values() - merged.values().detach()
+        indices, values = torch.cat([indices, merged.indices()], 1), torch.cat([values, carrier])
+    if tensor.dense_dim():  # each stored value is a block: list its entries one by one
+        inner = torch.ones_like(values, dtype=torch.bool).nonzero().T
+        indices, values = torch.cat([indices[:, inner[0]], inner[1:]]), values.flatten()
+    return indices, values
+
+
+def flat_places(indices: Tensor, shape: torch.Size) -> Tensor:
+    places = indices.new_zeros(indices.shape[1])
+    for row, size in zip(indices, shape, strict=True):
+        places = places * size + row
+    return places
+
+
+def times_power_of_two(tensor: Tensor, exponent: Tensor) -> Tensor:
+    """`tensor * 2^exponent`, also where the power itself is out of range."""
+    limit = 3 * math.frexp(torch.finfo(tensor.dtype).max)[1] - 6
+    exponent = exponent.clamp(-limit, limit)
+    third = exponent.div(3, rounding_mode="trunc")
+    step = torch.exp2(third.to(tensor.dtype))
+    return (tensor * step).mul_(step).mul_(torch.exp2((exponent - 2 * third).to(tensor.dtype)))
+
+
+def keeping_support(scaled: Tensor, original: Tensor) -> Tensor:
+    """`scaled`, with the least number of the right sign wherever scaling `original` underflowed to 0."""
+    if scaled.count_nonzero() == original.count_nonzero():
+        return scaled
+    limits = torch.finfo(scaled.dtype)
+    return torch.where(scaled == 0, original.sign() * (limits.tiny * limits.eps), scaled)
+
+
+def flushed(vector: Tensor) -> Tensor:
+    """A unit vector without the components that are so small that their products could underflow."""
+    return vector.masked_fill(vector.abs() < 2.0**-200, 0)
