@@ -255,7 +255,9 @@ def covariance(samples: ArrayLike, correction: float = 0) -> FactoredForm:
     """
     tensor, given = _matrices(samples, "samples")
     centred, _ = _centred(tensor, cast_remainder(samples))
-    count = centred.shape[-3]
+    count, finite = centred.shape[-3], largest_entry(centred, 3).isfinite()
+    if not finite.all():
+        raise ValueError(f"The spread of the samples overflows {centred.dtype}{locate(~finite)}; rescale.")
     if require_nonnegative(correction, "correction") >= count:
         raise ValueError(f"correction={correction} needs more than the {count} samples given.")
     if tensor.dtype == torch.float32:

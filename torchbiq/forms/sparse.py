@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbiq._checks import (
     ArrayLike,
     chunks,
+    locate,
     numeric_tensor,
     real_tensor,
     require_count,
@@ -44,6 +45,8 @@ class SparseForm(Form):
             index, terms = index.repeat(1, 2), torch.cat([numbers, rest.to(numbers.device)])
         self.indices, sums = _summed_by_problem(index, terms, full)
         self.values = sums.to(numbers.dtype)
+        if numbers.isfinite().all() and not (finite := self.values.isfinite().all(-1)).all():
+            raise ValueError(f"The sum of repeated entries overflows {numbers.dtype}{locate(~finite)}; rescale.")
         self.scale = require_finite(self.values, 1, "A")
         if not torch.equal(self.values.double(), sums):
             self._unrounded = self._replace(values=sums.detach())
