@@ -9,11 +9,11 @@ import torchbiq as tb
 from tests.support import ROOT
 
 FLOORS = [
-    ("_checks", "_runtime", "_version"),
+    ("_checks", "_moved", "_runtime", "_version"),
     ("forms", "geometry", "manifolds"),
     ("optim",),
     ("eigen", "bounds"),
-    ("certificate",),
+    ("certificate", "spectra"),
     ("applications", "gallery", "structure"),
     ("io", "plot", "nn", "distributed"),
     ("__init__",),
@@ -43,6 +43,7 @@ def test_verify_shares_no_solver_code():
         "_checks",
         "_runtime",
         "forms",
+        "forms.exact",
         "certificate.result",
     }
 

@@ -2,12 +2,10 @@
 
 from torchbiq import applications, bounds, distributed, forms, gallery, io, manifolds, nn, optim, plot, structure
 from torchbiq._checks import TooLargeError
+from torchbiq._moved import keep_old_paths as _keep_old_paths
 from torchbiq._version import __version__
 from torchbiq.certificate import Certificate, Verdict, certify, verify
 from torchbiq.eigen.biquadratic import MEigenpair, m_eig
-from torchbiq.eigen.census import Kind
-from torchbiq.eigen.listing import Spectrum
-from torchbiq.eigen.spectrum import m_spectrum, z_spectrum
 from torchbiq.eigen.symmetric import ZEigenpair, z_eig
 from torchbiq.forms import (
     FactoredForm,
@@ -23,7 +21,12 @@ from torchbiq.forms import (
     to_voigt,
 )
 from torchbiq.optim import Status
+from torchbiq.spectra.real_pairs import Kind
+from torchbiq.spectra.result import Spectrum
+from torchbiq.spectra.spectrum import m_spectrum, z_spectrum
 from torchbiq.structure import classify
+
+_keep_old_paths()
 
 __all__ = [
     "Certificate",

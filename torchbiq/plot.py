@@ -13,9 +13,9 @@ from torchbiq.applications.elasticity import acoustic_tensor
 from torchbiq.bounds import Bracket, Intervals
 from torchbiq.certificate import Certificate
 from torchbiq.eigen.biquadratic import MEigenpair, m_eig
-from torchbiq.eigen.census import Kind
-from torchbiq.eigen.listing import Spectrum
 from torchbiq.forms import FormLike, as_form
+from torchbiq.spectra.real_pairs import Kind
+from torchbiq.spectra.result import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_finite
 from torchbiq.eigen.biquadratic import m_eig
-from torchbiq.eigen.listing import Spectrum
-from torchbiq.eigen.spectrum import m_spectrum
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.base import divisor
+from torchbiq.spectra.result import Spectrum
+from torchbiq.spectra.spectrum import m_spectrum
 
 __all__ = ["SectionalRange", "constant_curvature", "m_eigenvalues", "orthonormal_form", "sectional_range"]
 

@@ -1,1 +1,1 @@
-"""Eigenpairs: the extreme ones by local search, and whole spectra."""
+"""One extreme eigenpair of each tensor, by local search."""

@@ -6,7 +6,7 @@ from scipy.optimize import root
 import torchbiq as tb
 from tests.support import close, needs_data, orthogonal, randn, residual, rotate, scale
 from torchbiq import gallery
-from torchbiq.eigen import homotopy
+from torchbiq.spectra import homotopy
 
 ZENG_ZHOU = {
     "4.1": [0.00056545, 0.00183434, 0.0032635, 0.01798132, 0.22941867, 0.43058637, 0.87298514],

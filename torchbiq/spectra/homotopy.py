@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunks
-from torchbiq.eigen.start_systems import StartSystem
 from torchbiq.forms.base import Kernel
 from torchbiq.optim.loop import Control, Objective, Solver, State, Status, choose, is_running, minimize
+from torchbiq.spectra.start_systems import StartSystem
 
 #: An endpoint whose Jacobian has a larger inverse than this is singular, as far as float64 can tell.
 _CONDITION_LIMIT = 1e7

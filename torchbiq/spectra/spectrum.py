@@ -8,10 +8,11 @@ import torch
 from torchbiq._checks import ArrayLike, TooLargeError, require_choice, require_count
 from torchbiq._runtime import generator, isolated
 from torchbiq.eigen import multistart
-from torchbiq.eigen.listing import Batch, Spectrum
-from torchbiq.eigen.start_systems import DiagonalBiquadratic, DiagonalSymmetric, m_count, z_count
 from torchbiq.eigen.starts import random_starts
-from torchbiq.eigen.survey import (
+from torchbiq.eigen.symmetric import check_shift, symmetric_starts
+from torchbiq.forms import FormLike, as_form
+from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric
+from torchbiq.spectra.methods import (
     MULTISTART,
     by_eigh,
     by_homotopy,
@@ -21,9 +22,8 @@ from torchbiq.eigen.survey import (
     power_runs,
     spread_starts,
 )
-from torchbiq.eigen.symmetric import check_shift, symmetric_starts
-from torchbiq.forms import FormLike, as_form
-from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric
+from torchbiq.spectra.result import Batch, Spectrum
+from torchbiq.spectra.start_systems import DiagonalBiquadratic, DiagonalSymmetric, m_count, z_count
 
 #: The most paths that a homotopy tracks for one tensor, unless the caller raises `max_paths`.
 MAX_PATHS = 10_000

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchbiq.eigen.census import Resolution
 from torchbiq.forms.base import Kernel
 from torchbiq.optim.loop import State
+from torchbiq.spectra.real_pairs import Resolution
 
 
 @dataclass(frozen=True)

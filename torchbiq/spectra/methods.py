@@ -10,16 +10,16 @@ from torch import Tensor
 from torchbiq._checks import chunks
 from torchbiq._runtime import progress
 from torchbiq.eigen import multistart
-from torchbiq.eigen.census import Kind, Resolution, merged, real_parts, stationary_pairs
-from torchbiq.eigen.homotopy import Endpoints, track_all
-from torchbiq.eigen.listing import Batch, Listing
-from torchbiq.eigen.start_systems import StartSystem
 from torchbiq.eigen.symmetric import sshopm
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel
 from torchbiq.geometry import dot, norm
 from torchbiq.optim.equations import RootCG
 from torchbiq.optim.loop import Control, State, minimize
+from torchbiq.spectra.homotopy import Endpoints, track_all
+from torchbiq.spectra.real_pairs import Kind, Resolution, merged, real_parts, stationary_pairs
+from torchbiq.spectra.result import Batch, Listing
+from torchbiq.spectra.start_systems import StartSystem
 
 MULTISTART = "a multistart search cannot know what it missed"
 _WITHIN_REACH = 0.05  # the residual from which Newton finishes a run; Fletcher-Reeves often jams short of a root

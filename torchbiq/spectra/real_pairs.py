@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchbiq._checks import chunks
 from torchbiq.eigen import multistart
-from torchbiq.eigen.homotopy import first_alike
 from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres, canonical_sign
 from torchbiq.optim.loop import Control, State
 from torchbiq.optim.newton import NearestStationary
+from torchbiq.spectra.homotopy import first_alike
 
 
 class Kind(enum.IntEnum):
