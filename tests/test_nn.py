@@ -63,3 +63,15 @@ def test_streaming_covariance_is_differentiable_in_the_new_samples():
     stream = tb.nn.StreamingCovariance(2, 2).update(randn(5, 2, 2)).eval()
     assert torch.autograd.gradcheck(stream, randn(3, 2, 2, seed=1).requires_grad_())
     assert stream.count == 5
+
+
+def test_a_module_that_raises_its_own_value_keeps_up_with_a_cold_search():
+    A, module, behind = randn(6, 6, 6, 6).requires_grad_(), tb.nn.MEigenvalue(), 0
+    optimizer = torch.optim.Adam([A], lr=0.02)
+    for _ in range(100):
+        optimizer.zero_grad()
+        warm = module(A)
+        behind += bool(warm > tb.m_eig(A.detach()).value + 1e-8)
+        (-warm).backward()
+        optimizer.step()
+    assert behind <= 2

@@ -18,7 +18,7 @@ from torchbiq import forms
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_finite
 from torchbiq.eigen import biquadratic
 from torchbiq.eigen.biquadratic import MEigenpair
-from torchbiq.eigen.multistart import SIGNS
+from torchbiq.eigen.records import SIGNS
 from torchbiq.eigen.starts import default_count, random_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
 from torchbiq.nn import StreamingCovariance
@@ -114,7 +114,7 @@ def _pair(rows: Tensor, m: int) -> MEigenpair:
 def _own_starts(form: Form, which: str, starts: int | None, seed: int, options: dict[str, Any]) -> Tensor:
     """The result of this rank's share of the starts, `(1, ..., m + n + 4)`, or no rows if it has none."""
     count = default_count(form.m + form.n, form.cost) if starts is None else require_count(starts, "starts")
-    points = random_starts((form.m, form.n), count, seed, form.scale)[0, shard(count)]
+    points = random_starts((form.m, form.n), count, seed, form.magnitude)[0, shard(count)]
     if len(points) == 0:
         return points.new_zeros(0, *form.batch_shape, 4 + form.m + form.n)
     x0, y0 = points.expand(*form.batch_shape, *points.shape).split((form.m, form.n), -1)
@@ -157,7 +157,7 @@ def m_eig(
         if split == "starts":
             rows = _own_starts(form, which, starts, seed, options)
         else:
-            own = form if split == "shards" else form.flatten().select(shard(form.scale.numel()))
+            own = form if split == "shards" else form.flatten().select(shard(form.batch_shape.numel()))
             rows = _rows(biquadratic.m_eig(own, which, starts=starts, seed=seed, **options))
     rows = torch.cat(ranks.gather(rows))
     if split == "starts":

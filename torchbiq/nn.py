@@ -1,5 +1,6 @@
 """Modules for training through an M-eigenvalue."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -8,8 +9,8 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_memory, require_nonnegative
 from torchbiq._runtime import isolated
 from torchbiq.eigen import small
-from torchbiq.eigen.biquadratic import MEigenpair, m_eig
-from torchbiq.eigen.multistart import SIGNS
+from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, search
+from torchbiq.eigen.records import SIGNS, Found, Keep, Request, Runs
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.factored import centre
@@ -17,20 +18,44 @@ from torchbiq.forms.factored import centre
 __all__ = ["DefinitenessPenalty", "MEigenvalue", "StreamingCovariance"]
 
 _STATE_FORMAT = 1
+_RIVALS = 11  # with the last answer and the default of fresh points, sixteen starts
+_SAME_BASIN = 0.8  # the overlap above which two points count as one
+
+
+def _overlaps(first: Tensor, second: Tensor, sizes: tuple[int, int]) -> Tensor:
+    """`|x·x'| |y·y'|` for all pairs of points `(P, a, d)` and `(P, b, d)`."""
+    (x, y), (other_x, other_y) = first.split(sizes, -1), second.split(sizes, -1)
+    return ((x @ other_x.mT) * (y @ other_y.mT)).abs()
+
+
+def _rivals(searches: list[Found], sizes: tuple[int, int], sign: int) -> Tensor:
+    """The lowest points `(P, K, d)` of some searches that lie in basins of their own, after the very lowest.
+
+    Training that raises one minimum soon ties it with others, and any of those may be the next to lead.
+    """
+    runs = Runs.joined([runs for found in searches for runs in (found.winner, found.every) if runs is not None], 1)
+    order = (sign * runs.value).argsort(dim=1, stable=True)[:, :128]
+    points = runs.take(order).point.float()
+    repeated = (_overlaps(points, points, sizes) > _SAME_BASIN).tril(-1).any(2)
+    places = torch.arange(1, _RIVALS + 1, device=points.device) % points.shape[1]
+    return points.take_along_dim(repeated.argsort(dim=1, stable=True)[:, places, None], 1)
 
 
 class MEigenvalue(torch.nn.Module):
     """The extreme M-eigenvalue, `(...)`, of tensors `(..., m, n, m, n)` that change a little at each call.
 
-    A call starts from the last answer and a few fresh points. It searches in full when there is no last
-    answer of this shape, when the answer jumps, and for sizes up to 3 × 3, where that is faster. The last
-    answer, `x` and `y`, is part of the `state_dict`; in eval mode it is used but not replaced.
+    A call starts from the last answer, from the next lowest local minima met so far, and from a few fresh points.
+    It searches in full when there is no last answer of this shape, when the answer jumps, and for sizes up to
+    3 × 3, where that is faster. The last answer, `x` and `y`, and its `rivals` are part of the `state_dict`; in
+    eval mode they are used but not replaced.
 
     Args:
         which: "smallest" or "largest".
         fresh: new random starts at each call.
         seed: of those starts.
     """
+
+    rivals: Tensor | None = None  # (..., K, m + n)
 
     def __init__(self, which: str = "smallest", fresh: int = 4, seed: int = 0) -> None:
         super().__init__()
@@ -42,46 +67,59 @@ class MEigenvalue(torch.nn.Module):
         """Forget the last answer."""
         self.x: Tensor | None = None
         self.y: Tensor | None = None
-        self.calls = 0
+        self.rivals, self.calls = None, 0
 
-    def _warm(self, form: Form) -> MEigenpair | None:
-        sizes, batch = (form.m, form.n), form.batch_shape
-        if self.x is None or self.y is None or set(sizes) <= set(small.SIZES):
+    def _remembered(self, form: Form) -> Tensor | None:
+        """The last answer and its rivals, `(P, 1 + K, m + n)`, if they fit the form."""
+        batch = form.batch_shape
+        if self.x is None or self.y is None or (self.x.shape, self.y.shape) != ((*batch, form.m), (*batch, form.n)):
             return None
-        if (self.x.shape, self.y.shape) != ((*batch, form.m), (*batch, form.n)):
-            return None
-        last = torch.cat([self.x, self.y], -1).to(form.scale)[..., None, :]
-        fresh = random_starts(sizes, self.fresh, self.seed + self.calls, form.scale)[0]
-        x0, y0 = torch.cat([last, fresh.expand(*batch, *fresh.shape)], -2).split(sizes, -1)
-        pair = m_eig(form, self.which, starts=(x0, y0))
-        overlap = (pair.x.detach() * x0[..., 0, :]).sum(-1) * (pair.y.detach() * y0[..., 0, :]).sum(-1)
-        return pair if (overlap.abs() > 0.8).all() else self._full(form, pair)
+        points = torch.cat([self.x, self.y], -1)[..., None, :]
+        points = points if self.rivals is None else torch.cat([points, self.rivals], -2)
+        return points.to(form.device, torch.float64).reshape(batch.numel(), *points.shape[-2:])
 
-    def _full(self, form: Form, rival: MEigenpair | None = None) -> MEigenpair:
-        pair = m_eig(form if rival is None else form.detach(), self.which, seed=self.seed + self.calls)
-        if rival is None:
-            return pair
-        return m_eig(form, self.which, starts=(torch.stack([pair.x, rival.x], -2), torch.stack([pair.y, rival.y], -2)))
+    def _search(self, form: Form) -> tuple[Runs, Tensor | None]:
+        """The winning run of each tensor, and its rivals."""
+        sizes, sign = (form.m, form.n), SIGNS[self.which]
+        request = Request.checked(self.which, "auto", None, None, self.seed + self.calls)
+        if set(sizes) <= set(small.SIZES):
+            return search(form, request).winner, None
+        request, known = replace(request, keep=Keep.SCOUTS), self._remembered(form)
+        if known is None:
+            found = search(form, request)
+            return found.winner, _rivals([found], sizes, sign)
+        fresh = random_starts(sizes, self.fresh, request.seed, known).expand(len(known), -1, -1)
+        warm = search(form, replace(request, starts=torch.cat([known, fresh], 1)))
+        winner, rivals = warm.winner, _rivals([warm], sizes, sign)
+        jumped = (_overlaps(winner.point, known[:, :1], sizes).flatten() <= _SAME_BASIN).nonzero()[:, 0]
+        if len(jumped) == 0:
+            return winner, rivals
+        both = [warm.rows(jumped), search(form.flatten().select(jumped), request)]
+        pair = Runs.joined([found.winner for found in both], 1)
+        winner = winner.with_rows(jumped, pair.take((sign * pair.value).argmin(1, keepdim=True)))
+        return winner, rivals.index_copy(0, jumped, _rivals(both, sizes, sign))
 
     @isolated
     def eigenpair(self, A: FormLike) -> MEigenpair:
         """Like calling the module, but with the vectors and the status too."""
         form = as_form(A)
-        pair = self._warm(form) or self._full(form)
+        winner, rivals = self._search(form.detach())
+        pair = eigenpair(form, winner)
         if self.training:
             self.x, self.y, self.calls = pair.x.detach().clone(), pair.y.detach().clone(), self.calls + 1
+            self.rivals = None if rivals is None else rivals.reshape(form.batch_shape + rivals.shape[1:]).to(form.dtype)
         return pair
 
     def forward(self, A: FormLike) -> Tensor:
         return self.eigenpair(A).value
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"format": _STATE_FORMAT, "x": self.x, "y": self.y, "calls": self.calls}
+        return {"format": _STATE_FORMAT, "x": self.x, "y": self.y, "rivals": self.rivals, "calls": self.calls}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         if state.get("format") != _STATE_FORMAT:
             raise ValueError(f"Cannot read MEigenvalue state of format {state.get('format')!r}.")
-        self.x, self.y, self.calls = state["x"], state["y"], state["calls"]
+        self.x, self.y, self.rivals, self.calls = state["x"], state["y"], state.get("rivals"), state["calls"]
 
     def extra_repr(self) -> str:
         return f"which={self.which!r}, fresh={self.fresh}"

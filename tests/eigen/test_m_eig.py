@@ -208,3 +208,13 @@ def test_real_samples(name, smallest, largest):
     close(pair.value, smallest, 6e-8)
     assert pair.residual < 1e-9 * form.scale
     close(tb.m_eig(form, "largest").value, largest, 6e-7)
+
+
+@pytest.mark.parametrize("n", [8, 30])
+def test_a_graded_sparse_spectrum_does_not_stop_lanczos(n):
+    """Its small eigenvalues cluster, and ARPACK cannot separate them."""
+    rows, columns = torch.ones(n, n).nonzero().T
+    indices, values = torch.stack([rows, columns] * 2), torch.logspace(-8, 0, n * n, dtype=torch.float64)
+    form = tb.SparseForm(indices, values, (n, n))
+    close(tb.m_eig(form, starts=None).value / 1e-8, 1, 1e-6)
+    close(tb.bounds.unfolding(form).lower / 1e-8, 1, 1e-6)

@@ -17,12 +17,10 @@ from torchbiq.bounds.sos import MAX_GRAM_SIZE
 from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
 from torchbiq.certificate.ledger import Ledger
 from torchbiq.certificate.result import Argument, Certificate
-from torchbiq.eigen.biquadratic import find_extreme
-from torchbiq.eigen.multistart import FINALISTS
-from torchbiq.eigen.starts import default_count
+from torchbiq.eigen.records import Request
+from torchbiq.eigen.search import find_extreme
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm
 from torchbiq.forms.exact import UNDERFLOW
-from torchbiq.optim.loop import Control
 
 #: Sparse input gets the bounds that need an `mn × mn` matrix only up to this `mn`.
 SPARSE_GRAM_LIMIT = 400
@@ -86,14 +84,13 @@ class _Prover:
 
     def search(self, rows: Tensor, start: tuple[Tensor, Tensor] | None = None, max_iter: int = 1000) -> None:
         """A local search, from the usual starts or from one given point for each problem."""
-        control = Control(max_iter, FINALISTS, deadline=self.deadline.share(0.5, _GRACE))
-        form = self.form if len(rows) == len(self.form.scale) else self.form.select(rows)
-        point: Tensor | int | None = None if start is None else torch.cat(start, 1)[:, None]
+        deadline = self.deadline.share(0.5, _GRACE)
+        form = self.form if len(rows) == len(self.ledger.lower) else self.form.select(rows)
         # Where one search would not fit in the time, a few starts that converge beat many that do not.
-        affordable = control.deadline.remaining() / (100 * _FLOP_SECONDS * form.cost)
-        if point is None and affordable < default_count(form.m + form.n, form.cost):
-            point = max(4, int(affordable))
-        best = find_extreme(form, 1, "auto", point, None, self.seed, control)["best"]["point"][:, 0]
+        affordable = max(4, deadline.remaining() / (100 * _FLOP_SECONDS * form.cost))
+        starts = None if start is None else torch.cat(start, 1)[:, None]
+        request = Request(max_iter=max_iter, seed=self.seed, starts=starts, most_starts=affordable, deadline=deadline)
+        best = find_extreme(form, request).winner.point[:, 0]
         for part in chunks(len(rows), 32 * form.stored):
             self.ledger.offer_witness(rows[part], *best[part].split((form.m, form.n), 1))
 

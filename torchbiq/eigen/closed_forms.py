@@ -38,6 +38,16 @@ def pack(a: Vector, b: Vector) -> list[Tensor]:
     return [a[i] * b[i] if i == j else torch.addcmul(a[i] * b[j], a[j], b[i]) for i, j in pairs]
 
 
+def contract(matrix: Tensor, packed: Vector) -> list[Tensor]:
+    """`C(u, v)`, from a packed kernel's matrix `(rows, columns, ...)` and `pack(u, v)`."""
+    return [dot(row.unbind(), packed) for row in matrix.unbind()]
+
+
+def order(entries: int) -> int:
+    """The size of a symmetric matrix with this many entries in its upper triangle."""
+    return 2 if entries == 3 else 3
+
+
 def tangents(a: Vector) -> list[list[Tensor]]:
     """An orthonormal basis of the plane normal to a unit vector: columns of a Householder reflection."""
     if len(a) == 2:
@@ -48,36 +58,86 @@ def tangents(a: Vector) -> list[list[Tensor]]:
     return [[1 - first * a[0], mixed, -first * last], [mixed, 1 - second * a[1], -second * last]]
 
 
-def lowest_value(matrix: Vector) -> Tensor:
-    """The smallest eigenvalue, to about √eps near a repeated one."""
-    if len(matrix) == 3:
-        half = (matrix[0] - matrix[2]) / 2
-        return (matrix[0] - half) - dot([half, matrix[1]], [half, matrix[1]]).sqrt()
+def _cosine(t: Tensor) -> Tensor:
+    """`2 cos(acos(t)/3)` to 3e-5, with no acos: it is analytic in `s = √(1 + t)`, and this is a quartic in s."""
+    s = (1 + t).clamp(0, 2).sqrt()
+    return 1 + s * (_COSINE[0] + s * (_COSINE[1] + s * (_COSINE[2] + s * _COSINE[3])))
+
+
+def _centred(matrix: Vector) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
+    """A 3 × 3 matrix's mean eigenvalue, half their variance, its traceless part, and that part's determinant."""
     a, b, c, d, e, f = matrix
     mean = (a + d + f) / 3
-    a, d, f = a - mean, d - mean, f - mean
-    bb, cc, ee = b * b, c * c, e * e
-    variance = (torch.addcmul(bb + cc + ee, a, a) - d * f) / 3 + 1e-20
+    a, d = a - mean, d - mean
+    f, bb, cc, ee = -(a + d), b * b, c * c, e * e
+    variance = (torch.addcmul(bb + cc + ee, a, a) - d * f) / 3 + torch.finfo(a.dtype).tiny ** 0.4
     determinant = torch.addcmul(a * d * f, b * c, e, value=2) - dot([a, d, f], [ee, cc, bb])
-    radius = variance.sqrt()
-    # 2 cos(acos(t)/3) is analytic in s = √(1 + t). This quartic in s is within 3e-5 of it, with no acos.
-    s = (1 - determinant / (2 * variance * radius)).clamp(0, 2).sqrt()
-    return mean - radius * (1 + s * (_COSINE[0] + s * (_COSINE[1] + s * (_COSINE[2] + s * _COSINE[3]))))
+    return mean, variance, [a, b, c, d, e, f], determinant
 
 
-def lowest_vector(matrix: Vector) -> list[Tensor]:
-    """Roughly the eigenvector of the smallest eigenvalue: the longest column of a shifted adjugate."""
-    shift = lowest_value(matrix) - 2e-3  # below the eigenvalue, so the adjugate of a repeated one is not zero
+def _halves(matrix: Vector) -> tuple[Tensor, Tensor, Tensor]:
+    """A 2 × 2 matrix's mean eigenvalue, half the difference of its diagonal, and half that of its eigenvalues."""
+    half = (matrix[0] - matrix[2]) / 2
+    return matrix[0] - half, half, dot([half, matrix[1]], [half, matrix[1]]).sqrt()
+
+
+def rough_lowest_value(matrix: Vector) -> Tensor:
+    """The smallest eigenvalue, to 3e-5 of the largest in size, and to √eps near a repeated one."""
     if len(matrix) == 3:
-        a, b, d = matrix[0] - shift, matrix[1], matrix[2] - shift
-        return normalized([torch.where(d > a, d, -b), torch.where(d > a, -b, a)])
-    a, b, c, d, e, f = matrix
+        return lowest_value(matrix)
+    mean, variance, _, determinant = _centred(matrix)
+    radius = variance.sqrt()
+    return mean - radius * _cosine(determinant / (-2 * variance * radius))
+
+
+def _deflated(matrix: Vector) -> tuple[Tensor, Vector, list[list[Tensor]], list[Tensor]]:
+    """The eigenvalue of a 3 × 3 matrix that lies farthest from the others, its vector, the plane normal to that,
+    and the matrix in that plane. Unlike the cubic's formula this is accurate where two eigenvalues nearly agree.
+    """
+    mean, variance, (a, b, c, d, e, f), determinant = _centred(matrix)
+    radius = variance.sqrt().copysign(determinant)
+    t = determinant / (2 * variance * radius)
+    root = _cosine(t)
+    for _ in range(2):  # Newton's method on r³ - 3r = 2t
+        square = root * root
+        root = torch.addcmul(t, square, root) / (1.5 * square - 1.5)
+    shift = radius * root
     a, d, f = a - shift, d - shift, f - shift
     adjugate = [d * f - e * e, c * e - b * f, b * e - c * d, a * f - c * c, b * c - a * e, a * d - b * b]
     first = adjugate[0] >= torch.maximum(adjugate[3], adjugate[5])
     second = adjugate[3] >= adjugate[5]
     rows = [[adjugate[place] for place in row] for row in _PLACES[3]]
-    return normalized([torch.where(first, row[0], torch.where(second, row[1], row[2])) for row in rows])
+    vector = normalized([torch.where(first, row[0], torch.where(second, row[1], row[2])) for row in rows])
+    plane, value = tangents(vector), mean + shift
+    image = times(matrix, plane[0])
+    corner = dot(image, plane[0])
+    return value, vector, plane, [corner, dot(image, plane[1]), 2 * mean - shift - corner]
+
+
+def lowest_value(matrix: Vector) -> Tensor:
+    """The smallest eigenvalue, to the rounding of the largest entry."""
+    if len(matrix) == 3:
+        mean, _, radius = _halves(matrix)
+        return mean - radius
+    value, _, _, rest = _deflated(matrix)
+    return torch.minimum(value, lowest_value(rest))
+
+
+def eigensystem(matrix: Vector) -> tuple[list[Tensor], list[Vector]]:
+    """The eigenvalues and the unit eigenvectors of a float64 matrix, with the smallest first."""
+    if len(matrix) == 3:
+        mean, half, radius = _halves(matrix)
+        long, steep = half.abs() + radius + 1e-100, half > 0
+        lowest = normalized([torch.where(steep, -matrix[1], long), torch.where(steep, long, -matrix[1])])
+        return [mean - radius, mean + radius], [lowest, *tangents(lowest)]
+    value, vector, plane, rest = _deflated(matrix)
+    (low, high), turned = eigensystem(rest)
+    lower, higher = ([dot(entries, mix) for entries in zip(*plane, strict=True)] for mix in turned)
+    first = value < low
+    vectors = [
+        [torch.where(first, *pair) for pair in zip(*both, strict=True)] for both in ((vector, lower), (lower, vector))
+    ]
+    return [torch.minimum(value, low), torch.maximum(value, low), high], [*vectors, higher]
 
 
 def descent_solve(lower: Sequence[Vector], gradient: Vector, floor: Tensor) -> tuple[list[Tensor], Tensor]:

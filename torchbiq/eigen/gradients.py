@@ -13,7 +13,8 @@ from torch import Tensor
 from torchbiq._checks import chunks, require_memory
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import Kernel
-from torchbiq.geometry import Spheres, dot
+from torchbiq.forms.exact import EPS
+from torchbiq.geometry import Spheres, dot, norm
 
 
 class Polynomial(Protocol):
@@ -22,19 +23,26 @@ class Polynomial(Protocol):
     def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
         """`f` at `point`, `(P, d)`, differentiable in both arguments."""
 
-    def kernel(self, tensors: Sequence[Tensor]) -> Kernel: ...
+    def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
+        """In float64."""
 
 
-def _inverse_hessian_times(kernel: Kernel, point: Tensor, vector: Tensor) -> Tensor:
-    """`H⁺ vector`. Directions in which the minimum is flat get no derivative, which keeps it finite."""
+def _inverse_hessian_times(kernel: Kernel, point: Tensor, vector: Tensor, dtype: torch.dtype) -> Tensor:
+    """`H⁺ vector`. Directions in which the minimum is flat get no derivative, which keeps it finite.
+
+    A curvature is flat if the input's `dtype` cannot tell it from 0 beside the value, or the point's residual cannot.
+    """
     size = point.shape[-1]
     require_memory(32 * size * size, "The derivative of an eigenvector", "Differentiate the value alone.")
-    spheres, flat = Spheres(kernel.sizes, point), torch.finfo(point.dtype).eps ** 0.5
+    spheres, blur = Spheres(kernel.sizes, point), torch.finfo(dtype).eps ** 0.5
     solutions = []
     for part in chunks(len(point), 8 * size * (kernel.workspace + 8 * size)):
         piece, at = kernel.select(part), point[part, None]
-        hessian = spheres.hessian(at, piece.gradient(at), piece.hessian(at), radial=0.0)[:, 0]
-        inverse = torch.linalg.pinv(hessian, atol=flat, rtol=0, hermitian=True)
+        loss, gradient = piece(at)
+        hessian = spheres.hessian(at, gradient, piece.hessian(at), radial=0.0)[:, 0]
+        noise = norm(spheres.project(at, gradient)).flatten() + EPS * (1 + torch.linalg.matrix_norm(hessian))
+        flat = (blur * piece.eigenvalue(loss.flatten()).abs() / piece.unit).maximum(64 * noise).clamp(max=blur)
+        inverse = torch.linalg.pinv(hessian, atol=flat, rtol=torch.zeros_like(flat), hermitian=True)
         solutions.append(dot(inverse, vector[part, None])[..., 0])
     return torch.cat(solutions) / (kernel.unit[:, None] * (kernel.degree / len(kernel.sizes)))
 
@@ -75,7 +83,7 @@ class _Eigenpair(torch.autograd.Function):
                 totals = list(torch.autograd.grad(value, inputs, on_value, create_graph=again))
             if on_point is not None:
                 kernel = ctx.polynomial.kernel([tensor.detach() for tensor in tensors])
-                move = _inverse_hessian_times(kernel, point.detach(), -on_point.detach())
+                move = _inverse_hessian_times(kernel, point.detach(), -on_point.detach(), tensors[-1].dtype)
                 at = point.detach().requires_grad_()
                 (slope,) = torch.autograd.grad(ctx.polynomial.value(aliases, at).sum(), at, create_graph=True)
                 for place, part in enumerate(torch.autograd.grad(slope, inputs, move)):
@@ -88,7 +96,7 @@ class _Eigenpair(torch.autograd.Function):
 def differentiable(
     polynomial: Polynomial, tensors: Sequence[Tensor], value: Tensor, point: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """An eigenvalue `(P,)` and its vector `(P, d)`, joined to the autograd graph of `tensors`."""
+    """An eigenvalue `(P,)` and its vector `(P, d)`, both float64, joined to the autograd graph of `tensors`."""
     if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in tensors):
         return value, point
     return _Eigenpair.apply(polynomial, value, point, *tensors)  # type: ignore[no-untyped-call]

@@ -6,11 +6,12 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
+from torchbiq.eigen.multistart import opening
+from torchbiq.eigen.records import Problems, Runs
 from torchbiq.forms.base import BiquadraticKernel
 from torchbiq.geometry import Spheres, dot
-from torchbiq.optim.loop import Control, Objective, State, Status, minimize
+from torchbiq.optim.loop import Control, Objective, Status, minimize
 from torchbiq.optim.pam import Alternating
-from torchbiq.optim.search import SphereSolver
 
 
 @dataclass
@@ -40,28 +41,32 @@ class _Sweeps(Alternating):
         return cast(Multilinear, objective).partial(blocks, index)
 
 
-def best_pair(kernel: BiquadraticKernel, solver: SphereSolver, point: Tensor, tolerance: Tensor) -> State:
-    """The state at the best of (u, v), (u, z), (w, v) and (w, z)."""
+def best_pair(kernel: BiquadraticKernel, point: Tensor) -> Tensor:
+    """The best of (u, v), (u, z), (w, v) and (w, z)."""
     u, v, w, z = point.split(kernel.sizes * 2, -1)
     pairs = torch.stack([torch.cat([x, y], -1) for x in (u, w) for y in (v, z)], 2)
     best = kernel(pairs.flatten(1, 2))[0].view(*pairs.shape[:3], 1).argmin(2, keepdim=True)
-    return solver.init(kernel, pairs.take_along_dim(best, 2)[:, :, 0], tolerance)
+    return pairs.take_along_dim(best, 2)[:, :, 0]
 
 
-def solve_pam(kernel: BiquadraticKernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
+def solve_pam(problems: Problems, start: Tensor, control: Control) -> Runs:
     """Run PAM from `(x, y, x, y)`. The outcome, and its status, are those of the pair that it returns."""
+    kernel = cast(BiquadraticKernel, problems.kernel)
     # At α = λmax(B) exactly, F can be flat across u ≠ w; a little more ties the two halves together.
     ceiling = kernel.ceiling()[:, None, None]
     objective = Multilinear(kernel, ceiling + 0.01 * (1 + ceiling.abs()))
     solver = _Sweeps(Spheres(kernel.sizes * 2, start), proximal=(0.0,) * 4)
-    state = solver.init(objective, start.repeat(1, 1, 2), tolerance / 4)
-    outcome = minimize(solver, objective, state, replace(control, finalists=0))
-    pair = best_pair(kernel, _Sweeps(Spheres(kernel.sizes, start), ()), outcome["point"], tolerance)
-    stopped = outcome["status"].masked_fill(outcome["status"] == Status.CONVERGED, Status.STALLED)
-    status = torch.where(pair["status"] == Status.CONVERGED, pair["status"], stopped)
-    for entry in control.trace or []:
+    state = solver.init(objective, start.repeat(1, 1, 2), problems.tolerance / 4, magnitude=1)
+    if problems.share is not None:
+        zeros, offset = torch.zeros_like(state["value"]), objective.alpha + (kernel.shift / kernel.unit)[:, None, None]
+        state |= {"share": zeros + problems.share / 4, "offset": zeros + offset}
+    trace: list[Tensor] | None = None if control.trace is None else []
+    outcome = minimize(solver, objective, state, replace(control, trace=trace))
+    pair = opening(_Sweeps(Spheres(kernel.sizes, start), ()), problems, best_pair(kernel, outcome["point"]))
+    ended = outcome["status"] != Status.MAX_ITER
+    converged = (pair["status"] == Status.CONVERGED) | (ended & (pair["residual"] <= problems.tolerance))
+    status = outcome["status"].masked_fill(outcome["status"] == Status.CONVERGED, Status.STALLED)
+    for entry in trace or []:
         entry[..., :1].add_(objective.alpha).div_(2)
-    return {key: pair[key] for key in ("point", "value", "residual")} | {
-        "status": status,
-        "iterations": outcome["iterations"],
-    }
+    ending = {"status": status.masked_fill(converged, Status.CONVERGED), "iterations": outcome["iterations"]}
+    return Runs.of(pair | ending, trace)

@@ -1,172 +1,165 @@
-"""Local searches from many starts on any kernel, and the tuned path that `method="auto"` takes."""
+"""Local searches from many starts on any kernel: one named method, or scouting and polishing for `"auto"`."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks, require_count, require_nonnegative
-from torchbiq.forms.base import Kernel, divisor
+from torchbiq._checks import chunks
+from torchbiq.eigen.records import NEWTON_LIMIT, Found, Keep, Problems, Request, Runs
+from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres
 from torchbiq.optim.cg import CG
 from torchbiq.optim.lbfgs import LBFGS
-from torchbiq.optim.loop import OUTCOME, Control, Solver, State, Status, minimize
+from torchbiq.optim.loop import Control, Solver, State, Status, minimize, opening_status, stopping_residual
 from torchbiq.optim.newton import Newton
 
-#: Takes a kernel, starts `(P, S, d)` and a tolerance `(P, 1, 1)` to an outcome for each start that it kept.
-Method = Callable[[Kernel, Tensor, Tensor, Control], State]
+#: Takes problems and their starts `(P, S, d)` to the end of each run.
+Method = Callable[[Problems, Tensor, Control], Runs]
 
-SIGNS = {"smallest": 1, "largest": -1}
 FINALISTS = 3
-NEWTON_LIMIT = 1024  # the largest dimension at which a dense Hessian pays
-_SCOUT_TOLERANCE = 3e-5
+SCOUT_TOLERANCE = 3e-5
+SCOUT_STEPS = 300
+#: Where the value and a curvature are both below this share of the entries, float32 cannot rank the scouts.
+STIFF = 0.03
+_SCOUT_FLOOR = 4e-6  # what rounding does to a float32 residual, as a share of a value far above the scale
+_STIFF_FINALISTS = 64
+_STIFF_FLOPS = 2**32  # for one step of all of them
+_ZERO = 64 * torch.finfo(torch.float64).eps
 
 
-@dataclass(frozen=True)
-class Trace:
-    """The `value` and `residual` of every start before and after each iteration, `(..., S, steps + 1)`.
-
-    A run that has stopped repeats its last entry.
-    """
-
-    value: Tensor
-    residual: Tensor
-
-
-def run(solver: Solver, kernel: Kernel, start: Tensor, tolerance: Tensor | float, control: Control) -> State:
-    state = solver.init(kernel, start, tolerance, magnitude=1)
-    if control.floor:
-        state["floor"] = torch.full_like(state["value"], control.floor * kernel.degree / len(kernel.sizes))
-    return minimize(solver, kernel, state, control)
+def opening(solver: Solver, problems: Problems, start: Tensor) -> State:
+    """The solver's state at `start`, with the problems' rule for stopping."""
+    kernel = problems.kernel
+    state = solver.init(kernel, start, problems.tolerance, magnitude=1)
+    if problems.share is not None:
+        per_loss, zeros = kernel.degree / len(kernel.sizes), torch.zeros_like(state["value"])
+        state["offset"] = zeros + (kernel.shift / kernel.unit / per_loss)[:, None, None]
+        state["share"] = zeros + problems.share * per_loss
+        state["status"] = opening_status(state)
+    return state
 
 
-def lbfgs(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
-    return run(LBFGS(Spheres(kernel.sizes, start)), kernel, start, tolerance, replace(control, finalists=0))
+def run(solver: Solver, problems: Problems, start: Tensor, control: Control, floor: float = 0) -> Runs:
+    """Run every start to its end. A residual within the share `floor` of the value counts as converged."""
+    state = opening(solver, problems, start)
+    if floor:
+        state["floor"] = torch.full_like(state["value"], floor * problems.kernel.degree / len(problems.kernel.sizes))
+    trace: list[Tensor] | None = None if control.trace is None else []
+    outcome = minimize(solver, problems.kernel, state, replace(control, trace=trace))
+    # A run that rounding stops has met the share of its value as far as it can.
+    reached = torch.where(outcome["status"] == Status.STALLED, state["tolerance"], stopping_residual(state, outcome))
+    status = outcome["status"].masked_fill(outcome["residual"] <= reached, Status.CONVERGED)
+    return Runs.of(outcome | {"status": status}, trace)
 
 
-def cg(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
-    return run(CG(Spheres(kernel.sizes, start)), kernel, start, tolerance, replace(control, finalists=0))
+def lbfgs(problems: Problems, start: Tensor, control: Control) -> Runs:
+    return run(LBFGS(Spheres(problems.kernel.sizes, start)), problems, start, control)
 
 
-def polish(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
-    """Converge from good points, in full precision."""
-    spheres = Spheres(kernel.sizes, start)
-    solver = Newton(spheres) if start.shape[-1] <= NEWTON_LIMIT else LBFGS(spheres)
-    outcome = run(solver, kernel, spheres.normalize(start), tolerance, replace(control, finalists=0, compile=False))
-    return outcome | {"status": outcome["status"].masked_fill(outcome["residual"] <= tolerance, Status.CONVERGED)}
+def cg(problems: Problems, start: Tensor, control: Control) -> Runs:
+    return run(CG(Spheres(problems.kernel.sizes, start)), problems, start, control)
 
 
-def tuned(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
-    """Scout with L-BFGS in float32, then polish the best few, or all of them if no `finalists` are set."""
-    rough = start.float()
-    scout = LBFGS(Spheres(kernel.sizes, rough), history_size=4)
-    budget = min(3 * control.max_iter // 4, 300)
-    loose = tolerance.clamp_min(_SCOUT_TOLERANCE)
-    scouted = run(
-        scout, kernel.to(torch.float32), rough, loose, replace(control, max_iter=budget, floor=floor(rough.dtype, None))
-    )
-    if 0 < control.finalists < start.shape[1]:
-        scouted = take(scouted, scouted["value"].topk(control.finalists, 1, largest=False).indices)
-    rest = replace(control, max_iter=control.max_iter - budget, trace=None if control.trace is None else [])
-    outcome = polish(kernel, scouted["point"].to(start), tolerance, rest)
-    if control.trace and rest.trace:
-        # Each start's polish follows on from its own last scouting step, not from the slowest start's.
-        both = torch.stack([*control.trace, *rest.trace]).to(start)
-        steps = torch.arange(len(both) - 1, device=start.device).view(-1, 1, 1, 1)
-        later = (steps - scouted["iterations"] + len(control.trace)).clamp(max=len(both) - 1)
-        control.trace[:] = both.take_along_dim(torch.where(steps < scouted["iterations"], steps, later), 0).unbind()
-    return outcome | {"iterations": outcome["iterations"] + scouted["iterations"]}
-
-
-METHODS: dict[str, Method] = {"auto": tuned, "lbfgs": lbfgs, "cg": cg}
-
-
-def take(state: State, index: Tensor) -> State:
-    """The outcome of the runs at `index`, `(P, K, 1)`."""
-    return {key: state[key].take_along_dim(index, 1) for key in OUTCOME}
-
-
-def best_of(state: State) -> State:
-    """Each problem's lowest run. Among values that tie to rounding, one that converged."""
-    if state["value"].shape[1] == 1:
-        return {key: state[key] for key in OUTCOME}
-    value = state["value"].nan_to_num(torch.inf, torch.inf)
-    bonus = 32 * torch.finfo(value.dtype).eps * value.abs().clamp_min(1)
-    return take(state, (value - bonus * (state["status"] == Status.CONVERGED)).argmin(1, keepdim=True))
-
-
-def join(states: Sequence[State], dim: int) -> State:
-    """Concatenate outcomes. Traces of different lengths are padded with their last entry."""
-    if len(states) == 1:
-        return states[0]
-    if "trace" in states[0]:
-        longest = max(state["trace"].shape[2] for state in states)
-        steps = torch.arange(longest, device=states[0]["trace"].device)
-        states = [s | {"trace": s["trace"][:, :, steps.clamp(max=s["trace"].shape[2] - 1)]} for s in states]
-    return {key: torch.cat([state[key] for state in states], dim) for key in states[0]}
-
-
-def run_bytes(kernel: Kernel) -> int:
+def run_bytes(kernel: Kernel, hessian: bool = False) -> int:
     """About how much memory one start takes while it runs."""
-    return 8 * (kernel.workspace + 40 * sum(kernel.sizes))
+    size = sum(kernel.sizes)
+    return 8 * (kernel.workspace + 40 * size) + hessian * 8 * (4 * kernel.workspace + 8 * size * size)
 
 
-def search(method: Method, kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> State:
-    """`method` over as many starts at a time as memory allows, with its trace if `control` keeps one."""
-    outcomes, each, size = [], run_bytes(kernel), start.shape[-1]
-    if method is tuned and not control.finalists and size <= NEWTON_LIMIT:  # every start gets a Hessian
-        each += 8 * size * (kernel.workspace + 8 * size)
-    for part in chunks(start.shape[1], each, 2**27):
-        trace: list[Tensor] | None = None if control.trace is None else []
-        outcome = method(kernel, start[:, part], tolerance, replace(control, trace=trace))
-        outcomes.append(outcome if trace is None else outcome | {"trace": torch.stack(trace, 2)})
-    return join(outcomes, 1)
+def in_pieces(method: Method, problems: Problems, start: Tensor, control: Control, hessian: bool = False) -> Runs:
+    """`method` on as many runs at a time as memory allows."""
+    each, blocks = run_bytes(problems.kernel, hessian), []
+    for rows in chunks(len(start), each * start.shape[1], 2**27):
+        some = problems if rows.stop - rows.start == len(start) else problems.select(rows)
+        parts = [method(some, start[rows, columns], control) for columns in chunks(start.shape[1], each, 2**27)]
+        blocks.append(Runs.joined(parts, 1))
+    return Runs.joined(blocks, 0)
 
 
-def checked_limits(tol: float | None, max_iter: int | None, default_max_iter: int) -> int:
-    """Check a caller's stopping rules, and return the limit on iterations."""
-    if tol is not None:
-        require_nonnegative(tol, "tol")
-    return default_max_iter if max_iter is None else require_count(max_iter, "max_iter", least=0)
+def scout(problems: Problems, start: Tensor, control: Control) -> Runs:
+    """L-BFGS in float32, until it is clear which runs are the `control.finalists`."""
+
+    def method(problems: Problems, start: Tensor, control: Control) -> Runs:
+        solver = LBFGS(Spheres(problems.kernel.sizes, start), history_size=4)
+        return run(solver, problems, start, control, _SCOUT_FLOOR)
+
+    rough = Problems(problems.kernel.to(torch.float32), problems.tolerance.clamp_min(SCOUT_TOLERANCE))
+    return in_pieces(method, rough, start.float(), control)
 
 
-def floor(dtype: torch.dtype, tol: float | None) -> float:
-    """By default, a float32 residual need not fall below what rounding does to a value far above the scale."""
-    return 4e-6 if tol is None and dtype == torch.float32 else 0.0
+def polish(problems: Problems, start: Tensor, control: Control, settle: bool) -> Runs:
+    """Converge from good points in float64, by Newton's method unless its Hessian would be too large.
+
+    With `settle` the longer vector is eliminated. That follows a narrow valley, for an eigenproblem in each step.
+    """
+    spheres, newton = Spheres(problems.kernel.sizes, problems.tolerance), start.shape[-1] <= NEWTON_LIMIT
+
+    def method(problems: Problems, start: Tensor, control: Control) -> Runs:
+        start = problems.kernel.settled(start) if settle and newton and control.max_iter else start
+        return run(Newton(spheres, settle) if newton else LBFGS(spheres), problems, start, control)
+
+    return in_pieces(method, problems, spheres.normalize(start.double()), replace(control, compile=False), newton)
 
 
-def kernel_tolerance(kernel: Kernel, scale: Tensor, tol: float | None) -> Tensor:
-    """`tol` times the scale in the kernel's unit, `(P, 1, 1)`. The default stays above rounding."""
-    relative = (divisor(scale) / kernel.unit)[:, None, None]
-    if tol is not None:
-        return tol * relative
-    if scale.dtype == torch.float64:
-        return 1e-10 * relative
-    return 2e-6 * max(4.0, sum(kernel.sizes) / 2) * relative
+def _polish_after(problems: Problems, earlier: Runs, control: Control, settle: bool = True) -> Runs:
+    """Polish runs further. Their counts of iterations, and their traces, go on."""
+    later = polish(problems, earlier.point, control, settle)
+    if earlier.trace is not None and later.trace is not None:
+        # Each start's polish follows on from its own last step, not from the slowest start's.
+        both, done = torch.cat([earlier.trace.to(later.trace), later.trace], 2), earlier.iterations[..., None]
+        steps = torch.arange(both.shape[2] - 1, device=both.device)
+        onward = (steps - done + earlier.trace.shape[2]).clamp(max=both.shape[2] - 1)
+        later = replace(later, trace=both.take_along_dim(torch.where(steps < done, steps, onward)[..., None], 2))
+    return replace(later, iterations=earlier.iterations + later.iterations)
 
 
-def in_original_units(kernel: Kernel, state: State, sign: float) -> State:
-    """An outcome with the values and residuals of the caller's tensor. `sign` is -1 if it was negated."""
-    unit = kernel.unit[:, None, None]
-    result = state | {"value": sign * kernel.eigenvalue(state["value"]) + 0.0, "residual": unit * state["residual"]}
-    if "trace" in state:
-        value, residual = state["trace"].unbind(-1)
-        result["trace"] = torch.stack([sign * kernel.eigenvalue(value), unit * residual], -1)
-    return result
+def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
+    """The problems whose answer is small beside their entries and lies in a soft valley. A plain 0 is not small."""
+    size = problems.own_size(winner.value[:, 0])
+    rows = ((size < STIFF) & (size > _ZERO)).nonzero()[:, 0]
+    if len(rows) == 0 or winner.point.shape[-1] > NEWTON_LIMIT:
+        return rows
+    kernel, point = problems.kernel if len(rows) == len(size) else problems.kernel.select(rows), winner.point[rows]
+    hessian = Spheres(kernel.sizes, point).hessian(point, kernel.gradient(point), kernel.hessian(point), radial=1.0)
+    hessian.diagonal(dim1=-2, dim2=-1).sub_(STIFF)
+    return rows[torch.linalg.cholesky_ex(hessian[:, 0]).info != 0]
 
 
-def diagnostics(runs: State, shape: Sequence[int]) -> dict[str, Any]:
-    """The fields of a result that say how its search ended."""
-    fields = {key: runs[key].reshape(shape) for key in ("residual", "status", "iterations")}
-    return fields | {"converged": fields["status"] == Status.CONVERGED}
+def _rank_in_full_precision(problems: Problems, scouts: Runs, control: Control) -> Runs:
+    """The finalists among many scouts, chosen by Newton's method. Every other run first settles its shorter side."""
+    kernel, size = problems.kernel, scouts.point.shape[-1]
+    scouts = scouts.lowest(max(8, min(_STIFF_FINALISTS, _STIFF_FLOPS // (size * (kernel.workspace + 4 * size**2)))))
+    point = scouts.point.double()
+    for part in chunks(point.shape[1] // 2, len(point) * run_bytes(kernel, True)) if size <= NEWTON_LIMIT else ():
+        point[:, 1::2][:, part] = kernel.settled(point[:, 1::2][:, part], longer=False)
+    ranked = _polish_after(problems, replace(scouts, point=point), replace(control, finalists=FINALISTS))
+    return ranked.lowest(FINALISTS)
 
 
-def trace_of(runs: State, batch: Sequence[int]) -> Trace:
-    return Trace(*runs["trace"].reshape(*batch, *runs["trace"].shape[1:]).unbind(-1))
+def scout_and_polish(problems: Problems, start: Tensor, request: Request) -> Found:
+    """Scout from every start and polish the best few, or all if the request keeps them."""
+    control, budget = request.control(), min(3 * request.max_iter // 4, SCOUT_STEPS)
+    finalists = FINALISTS if request.keep < Keep.ENDS else 0
+    scouts = scout(problems, start, replace(control, max_iter=budget, finalists=finalists))
+    control = replace(control, max_iter=request.max_iter - budget)
+    small = bool((problems.own_size(scouts.value.amin(1)) < STIFF).any())
+    if not finalists:
+        every = _polish_after(problems, scouts, control, small)
+        return Found(every.winner(), every)
+    winner = _polish_after(problems, scouts.lowest(FINALISTS), control, small).winner()
+    again = small and start.shape[1] > FINALISTS and control.max_iter > 1 and not control.deadline.passed()
+    if again and len(rows := _stiff_rows(problems, winner)):
+        stiff = problems if len(rows) == len(start) else problems.select(rows)
+        control = replace(control, max_iter=control.max_iter // 2)
+        ranked = _rank_in_full_precision(stiff, scouts.rows(rows), control)
+        rivals = [winner.rows(rows), _polish_after(stiff, ranked, control)]
+        winner = winner.with_rows(rows, Runs.joined(rivals, 1).winner())
+    return Found(winner, scouts if request.keep == Keep.SCOUTS else None)
 
 
-def released(state: State) -> State:
-    """Copies that autograd may use of tensors made under inference mode, where operations dispatch faster."""
-    return {key: tensor.clone() for key, tensor in state.items()}
+def by_method(method: Method, problems: Problems, start: Tensor, request: Request) -> Found:
+    """One algorithm, from every start to its end."""
+    every = in_pieces(method, problems, start, request.control())
+    return Found(every.winner(), every if request.keep else None)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, largest_entry, real_tensor, require_memory
-from torchbiq._runtime import generator, normal
+from torchbiq._runtime import Deadline, generator, normal
 from torchbiq.forms import SparseForm
 from torchbiq.forms.unfolding import sparse_lowest, svd_rounding
 from torchbiq.geometry import Spheres, norm
@@ -26,14 +26,14 @@ def random_starts(sizes: Sequence[int], count: int, seed: int, like: Tensor) -> 
 
 
 def given_starts(vectors: Sequence[ArrayLike], sizes: Sequence[int], scale: Tensor) -> Tensor:
-    """The caller's starts as unit vectors `(P, S, d)`, for a batch with the shape of `scale`.
+    """The caller's starts as float64 unit vectors `(P, S, d)`, for a batch with the shape of `scale`.
 
     A vector whose leading shape is the batch's gives one start to each problem. Any other broadcasts to
     `(..., S, size)`.
     """
     batch, blocks = scale.shape, []
     for name, vector, size in zip(("x0", "y0"), vectors, sizes, strict=False):
-        block = real_tensor(vector, name).detach().to(scale.device)
+        block = real_tensor(vector, name).detach().to(scale.device, torch.float64)
         if block.shape[-1:] != (size,):
             raise ValueError(f"{name} must end in size {size}, not shape {tuple(block.shape)}.")
         if block.ndim == 1 or block.shape[:-1] == batch:
@@ -41,7 +41,7 @@ def given_starts(vectors: Sequence[ArrayLike], sizes: Sequence[int], scale: Tens
         largest = largest_entry(block, 1)[..., None]
         if block.shape[-2] == 0 or not ((largest > 0) & largest.isfinite()).all():
             raise ValueError(f"{name} must hold at least one vector, each finite and not zero.")
-        blocks.append((block / largest / norm(block / largest)).to(scale))
+        blocks.append(block / largest / norm(block / largest))
     count = max(block.shape[-2] for block in blocks)
     try:
         blocks = [block.expand(*batch, count, block.shape[-1]) for block in blocks]
@@ -53,7 +53,7 @@ def given_starts(vectors: Sequence[ArrayLike], sizes: Sequence[int], scale: Tens
     return torch.cat(blocks, -1).reshape(batch.numel(), count, sum(sizes))
 
 
-def sparse_starts(form: SparseForm, count: int = 16) -> Tensor:
+def sparse_starts(form: SparseForm, deadline: Deadline, count: int = 16) -> Tensor:
     """Starts `(P, S, d)` for sparse forms, whose minimisers sit on few entries that random starts miss.
 
     They are the best points on the single entries that reach lowest, and the rounded unfolding vector.
@@ -68,7 +68,7 @@ def sparse_starts(form: SparseForm, count: int = 16) -> Tensor:
     point = form.values.new_zeros(*chosen.shape, form.m + form.n)
     point.scatter_(2, k, flip).scatter_(2, form.m + l, torch.where(i == k, flip, 1))
     point.scatter_(2, i, 1).scatter_(2, form.m + j, 1)
-    if form.m * form.n <= _LANCZOS_LIMIT:
-        rounded = svd_rounding(form, sparse_lowest(form)[1][:, None].to(form.dtype))
+    if form.m * form.n <= _LANCZOS_LIMIT and not deadline.passed():
+        rounded = svd_rounding(form, sparse_lowest(form, deadline.share(0.5))[1][:, None].to(form.dtype))
         point = torch.cat([point, torch.cat(rounded, -1)[:, None]], 1)
     return Spheres((form.m, form.n), point).normalize(point)

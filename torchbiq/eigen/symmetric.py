@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,15 +11,14 @@ from torchbiq._checks import ArrayLike, chunks, require_choice, require_count, r
 from torchbiq._runtime import isolated
 from torchbiq.eigen import multistart
 from torchbiq.eigen.gradients import differentiable
-from torchbiq.eigen.multistart import Method, best_of, join
+from torchbiq.eigen.multistart import Method
+from torchbiq.eigen.records import Found, Problems, Request, Runs
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, symmetric_value
 from torchbiq.geometry import Spheres, canonical_sign
-from torchbiq.optim.loop import Control, State
+from torchbiq.optim.loop import Control
 from torchbiq.optim.power import ShiftedPower
-
-_MAX_ITER = {"auto": 1000, "lbfgs": 1000, "cg": 4000, "sshopm": 5000}
 
 
 @dataclass(frozen=True)
@@ -41,10 +40,9 @@ class ZEigenpair:
     iterations: Tensor
 
 
-def sshopm(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control, shift: float | None) -> State:
-    scaled = None if shift is None else (shift / kernel.unit)[:, None, None]
-    solver = ShiftedPower(Spheres(kernel.sizes, start), scaled)
-    return multistart.run(solver, kernel, start, tolerance, replace(control, finalists=0))
+def sshopm(problems: Problems, start: Tensor, control: Control, shift: float | None) -> Runs:
+    scaled = None if shift is None else (shift / problems.kernel.unit)[:, None, None]
+    return multistart.run(ShiftedPower(Spheres(problems.kernel.sizes, start), scaled), problems, start, control)
 
 
 def check_shift(shift: float | None, method: str) -> None:
@@ -58,7 +56,7 @@ def symmetric_starts(starts: int | ArrayLike, n: int, seed: int, scale: Tensor) 
     """`(P, S, n)` from a count or from the caller's vectors."""
     if isinstance(starts, list | tuple) or getattr(starts, "ndim", 0) > 0:
         return given_starts([starts], [n], scale)
-    return random_starts([n], require_count(starts, "starts"), seed, scale).expand(scale.numel(), -1, -1)
+    return random_starts([n], require_count(starts, "starts"), seed, scale.double()).expand(scale.numel(), -1, -1)
 
 
 @dataclass
@@ -66,10 +64,10 @@ class _Symmetric:
     scale: Tensor
 
     def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
-        return symmetric_value(tensors[0], point)
+        return symmetric_value(tensors[0].to(point), point)
 
     def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
-        return SymmetricKernel(tensors[0], self.scale)
+        return SymmetricKernel(tensors[0].double(), self.scale)
 
 
 @isolated
@@ -98,29 +96,25 @@ def z_eig(
         tol, max_iter, seed: as for `m_eig`.
         shift: the fixed α of "sshopm", in the tensor's unit. By default it adapts at every step.
     """
-    require_choice(which, multistart.SIGNS, "which")
-    require_choice(method, _MAX_ITER, "method")
+    methods: dict[str, Method] = {"lbfgs": multistart.lbfgs, "cg": multistart.cg}
+    methods["sshopm"] = functools.partial(sshopm, shift=shift)
+    require_choice(method, ("auto", *methods), "method")
     check_shift(shift, method)
-    tensor, scale = as_symmetric(T, order)
-    control = Control(
-        multistart.checked_limits(tol, max_iter, _MAX_ITER[method]),
-        multistart.FINALISTS,
-        floor=multistart.floor(tensor.dtype, tol),
+    request, (tensor, scale) = Request.checked(which, method, tol, max_iter, seed), as_symmetric(T, order)
+    n, degree, scales, found = tensor.shape[-1], tensor.ndim - 1, scale.flatten().double(), []
+    follow = (
+        multistart.scout_and_polish if method == "auto" else functools.partial(multistart.by_method, methods[method])
     )
-    methods: dict[str, Method] = {**multistart.METHODS, "sshopm": functools.partial(sshopm, shift=shift)}
-    n, degree, sign, scales = tensor.shape[-1], tensor.ndim - 1, multistart.SIGNS[which], scale.flatten()
-    outcomes = []
     with torch.inference_mode():
-        starts = default_count(degree * n // 2, n**degree) if starts is None else starts
-        start = symmetric_starts(starts, n, seed, scale)
+        start = symmetric_starts(
+            default_count(degree * n // 2, n**degree) if starts is None else starts, n, seed, scale
+        )
         for part in chunks(len(tensor), 32 * n**degree + start.shape[1] * 8 * (4 * n * n + 40 * n)):
-            kernel = SymmetricKernel(sign * tensor[part], scales[part])
-            tolerance = multistart.kernel_tolerance(kernel, scales[part], tol)
-            runs = multistart.search(methods[method], kernel, start[part], tolerance, control)
-            outcomes.append(multistart.in_original_units(kernel, best_of(runs), sign))
-    best = multistart.released(join(outcomes, 0))
-    x = best["point"][:, 0] if degree % 2 else canonical_sign(best["point"][:, 0])
-    value, x = differentiable(_Symmetric(scales), [tensor], best["value"].flatten(), x)
-    return ZEigenpair(
-        value.reshape(scale.shape), x.reshape(*scale.shape, n), **multistart.diagnostics(best, scale.shape)
-    )
+            kernel = SymmetricKernel(tensor[part].double(), scales[part])
+            problems = Problems.conditioned(kernel, scales[part], request, tensor.dtype)
+            found.append(follow(problems, start[part], request).in_original_units(problems.kernel, request.sign))
+    best = Found.joined(found).released().winner
+    x = best.point[:, 0] if degree % 2 else canonical_sign(best.point[:, 0])
+    value, x = differentiable(_Symmetric(scales), [tensor], best.value.flatten(), x)
+    value, x = value.reshape(scale.shape).to(tensor.dtype), x.reshape(*scale.shape, n).to(tensor.dtype)
+    return ZEigenpair(value, x, **best.diagnostics(scale.shape, tensor.dtype))

@@ -34,6 +34,10 @@ class Kernel(ABC):
     def hessian(self, point: Tensor) -> Tensor:
         """The Jacobian of `gradient`, `(P, S, d, d)`."""
 
+    def settled(self, point: Tensor, longer: bool = True) -> Tensor:
+        """`point` with its `longer` or its shorter vector at the exact minimum, if `f` is quadratic in that."""
+        return point
+
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The function that solvers minimise, `(P, S, 1)`, and `gradient`, which is its gradient."""
         gradient = self.gradient(point)
@@ -89,6 +93,17 @@ class BiquadraticKernel(Kernel):
     def gradient(self, point: Tensor) -> Tensor:
         x, y = point.mT.contiguous().split(self.sizes, 1)
         return torch.cat([self.along_x(x, y, y), self.along_y(y, x, x)], 1).mT.contiguous()
+
+    def quadratic(self, x: Tensor, y: Tensor, side: int) -> Tensor:
+        """`C(y)` for `side` 0 and `D(x)` for 1, `(P, S, size, size)`."""
+        return self.blocks(x, y)[2 * side]
+
+    def settled(self, point: Tensor, longer: bool = True) -> Tensor:
+        side, vectors = int((self.sizes[0] < self.sizes[1]) == longer), list(point.split(self.sizes, -1))
+        matrix = self.quadratic(vectors[0].mT.contiguous(), vectors[1].mT.contiguous(), side)
+        lowest = torch.linalg.eigh(matrix.nan_to_num(0)).eigenvectors[..., 0]
+        vectors[side] = torch.where((lowest * vectors[side]).sum(-1, keepdim=True) < 0, -lowest, lowest)
+        return torch.cat(vectors, -1)
 
     def hessian(self, point: Tensor) -> Tensor:
         xx, xy, yy = self.blocks(*point.mT.contiguous().split(self.sizes, 1))

@@ -1,16 +1,22 @@
 """The symmetrised `mn × mn` unfolding `B`, for which `f(x, y) = (x ⊗ y)ᵀ B (x ⊗ y)`."""
 
+import contextlib
+from typing import Any
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbiq._checks import chunks, require_memory
-from torchbiq._runtime import generator, normal
+from torchbiq._runtime import NEVER, Deadline, generator, normal
 from torchbiq.forms.base import Form, divisor
 from torchbiq.forms.dense_kernels import symmetric_part, unfold
 from torchbiq.forms.sparse import SparseForm
 
-_LANCZOS_TOLERANCE = 1e-9
+_LANCZOS_TOLERANCES = (1e-3, 1e-9)
+_RESTARTS = 200
+_DENSE_ROWS = 256  # up to which a full decomposition is the quicker
 _CROSSED = 8
 _SPARSE_PAIRS = 4
 
@@ -20,18 +26,47 @@ def unfolded(entries: Tensor) -> Tensor:
     return unfold(symmetric_part(entries))
 
 
-def sparse_lowest(form: SparseForm) -> tuple[Tensor, Tensor]:
+class _OutOfTimeError(Exception):
+    pass
+
+
+def _lowest_pair(matrix: Any, deadline: Deadline) -> tuple[float, NDArray[np.float64]]:
+    """An estimate of the lowest eigenpair of a symmetric SciPy matrix: the best that a bounded effort gives."""
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+    if matrix.shape[0] == 0:
+        return np.inf, np.zeros(0)
+    if matrix.shape[0] <= _DENSE_ROWS:
+        values, vectors = np.linalg.eigh(matrix.toarray())
+        return values[0], vectors[:, 0]
+    # ARPACK starts inside the matrix's range and tests relative to the eigenvalue, so it would miss
+    # an eigenvalue of 0. The shift makes every eigenvalue negative.
+    shift = 1 + abs(matrix).sum(1).max()
+
+    def shifted(vector: NDArray[np.float64]) -> NDArray[np.float64]:
+        if deadline.passed():
+            raise _OutOfTimeError
+        return matrix @ vector - shift * vector
+
+    vector = normal(matrix.shape[:1], generator(0), torch.empty(0, dtype=torch.float64, device="cpu")).numpy()
+    operator = LinearOperator(matrix.shape, shifted, dtype=np.float64)
+    with contextlib.suppress(ArpackError, _OutOfTimeError):  # a run that fails returns nothing, hence the stages
+        for tolerance in _LANCZOS_TOLERANCES:
+            vector = eigsh(operator, k=1, which="SA", tol=tolerance, v0=vector, maxiter=_RESTARTS)[1][:, 0]
+    vector = vector / np.linalg.norm(vector)
+    return vector @ (matrix @ vector), vector
+
+
+def sparse_lowest(form: SparseForm, deadline: Deadline = NEVER) -> tuple[Tensor, Tensor]:
     """Lanczos estimates of `λmin(B)`, `(P,)`, and of its eigenvector as a matrix, `(P, m, n)`.
 
     SciPy's ARPACK does the work, on the CPU. The value lies above the true one, so it proves nothing.
     """
-    from scipy.sparse import coo_array, eye_array
-    from scipy.sparse.linalg import eigsh
+    from scipy.sparse import coo_array
 
     m, n, size = form.m, form.n, form.m * form.n
     require_memory(8 * (24 + len(form.scale)) * size, f"Lanczos on {form!r}", "Use m_eig.")
     values, vectors = np.zeros(len(form.scale)), np.zeros((len(form.scale), size))
-    start = normal((size,), generator(0), torch.empty(0, dtype=torch.float64, device="cpu")).numpy()
     index_type = np.int32 if size < 2**31 else np.int64
     for problem, unit in enumerate(divisor(form.scale).tolist()):
         i, j, k, l = form.indices[problem].cpu().numpy().astype(index_type)
@@ -39,16 +74,22 @@ def sparse_lowest(form: SparseForm) -> tuple[Tensor, Tensor]:
         places = np.concatenate([i * n + j, k * n + j]), np.concatenate([k * n + l, i * n + l])
         half = coo_array((quarters, places), shape=(size, size)).tocsr()
         matrix = half + half.T
-        if size == 1 or matrix.count_nonzero() == 0:
-            values[problem], vectors[problem, 0] = unit * matrix[0, 0], 1
-            continue
-        # ARPACK starts inside the matrix's range and tests relative to the eigenvalue, so it would miss
-        # an eigenvalue of 0. The shift makes every eigenvalue negative.
-        shift = 1 + abs(matrix).sum(1).max()
-        shifted = matrix - shift * eye_array(size, format="csr")
-        value, vector = eigsh(shifted, k=1, which="SA", tol=_LANCZOS_TOLERANCE, v0=start)
-        values[problem], vectors[problem] = unit * (value[0] + shift), vector[:, 0]
+        used, diagonal = np.flatnonzero(np.diff(matrix.indptr)), matrix.diagonal()
+        value, vector = _lowest_pair(matrix if len(used) == size else matrix[used][:, used], deadline)
+        if value < diagonal.min():
+            values[problem], vectors[problem, used] = unit * value, vector
+        else:  # a row with no entries, or a cluster of small ones that Lanczos could not resolve
+            values[problem], vectors[problem, diagonal.argmin()] = unit * diagonal.min(), 1
     return torch.from_numpy(values).to(form.device), torch.from_numpy(vectors).to(form.device).view(-1, m, n)
+
+
+def _leading_svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Roughly the leading singular triples, by a few steps of subspace iteration."""
+    basis = matrices @ normal((matrices.shape[-1], 4 * _SPARSE_PAIRS), generator(0), matrices)
+    for _ in range(8):
+        basis = torch.linalg.qr(matrices @ (matrices.mT @ basis)).Q
+    left, weights, right = torch.linalg.svd(basis.mT @ matrices, full_matrices=False)
+    return basis @ left, weights, right
 
 
 def best_pair(form: Form, xs: Tensor, ys: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,7 +112,8 @@ def svd_rounding(form: Form, matrices: Tensor) -> tuple[Tensor, Tensor]:
     vector with every right one too; here that is done among the leading few. Each try is a pass over the
     entries of a sparse form, so only its leading pairs are used.
     """
-    left, weights, right = torch.linalg.svd(matrices, full_matrices=False)
+    few = isinstance(form, SparseForm) and min(form.m, form.n) > _DENSE_ROWS
+    left, weights, right = _leading_svd(matrices) if few else torch.linalg.svd(matrices, full_matrices=False)
     kept = slice(_SPARSE_PAIRS if isinstance(form, SparseForm) else None)
     xs, ys, weights = left.mT[:, :, kept].flatten(1, 2), right[:, :, kept].flatten(1, 2), weights[:, :, kept]
     own = form(xs.transpose(0, 1), ys.transpose(0, 1)).T

@@ -44,7 +44,6 @@ class Control:
         finalists: if not 0, the run only picks this many starts of each problem for a later polish. It gives
             up, with status MAX_ITER, on those clearly beaten, and on all once no other could join them.
         trace: receives the value and residual of every run, `(P, S, 2)`, at the start and after each iteration.
-        floor: a residual within this share of the value counts as converged too.
         finished: is told, now and then, how many more runs have ended.
     """
 
@@ -53,7 +52,6 @@ class Control:
     trace: list[Tensor] | None = None
     deadline: Deadline = NEVER
     compile: bool = False
-    floor: float = 0.0
     finished: Callable[[int], object] | None = None
 
 
@@ -95,8 +93,28 @@ class Solver(ABC):
         return state | self.begin(objective, state)
 
 
+def own_size_tolerance(tolerance: Tensor, share: Tensor | float, size: Tensor, noise: Tensor | float) -> Tensor:
+    """`tolerance`, tightened to a `share` of the value's `size` as far as rounding allows, unless that size is 0."""
+    return torch.where(size <= 4 * noise, tolerance, (share * size).clamp(min=8 * noise).minimum(tolerance))
+
+
+def stopping_residual(state: State, now: State) -> Tensor:
+    """The residual at which each run has converged, with the value that it has `now`.
+
+    It is the state's `tolerance`. With an entry `floor` it is no less than that share of the value. With entries
+    `share` and `offset` it is no more than that share of `value + offset`.
+    """
+    if "floor" in state:
+        return state["tolerance"].maximum(state["floor"] * now["value"].abs())
+    if "share" in state:
+        size = (now["value"] + state["offset"]).abs()
+        return own_size_tolerance(state["tolerance"], state["share"], size, state["noise"])
+    return state["tolerance"]
+
+
 def opening_status(state: State) -> Tensor:
-    status = torch.where(state["residual"] <= state["tolerance"], int(Status.CONVERGED), int(Status.RUNNING))
+    converged = state["residual"] <= stopping_residual(state, state)
+    status = torch.where(converged, int(Status.CONVERGED), int(Status.RUNNING))
     return status.masked_fill(~(state["value"] + state["residual"]).isfinite(), Status.NON_FINITE)
 
 
@@ -118,9 +136,7 @@ def choose(mask: Tensor, new: State, old: State) -> State:
 def conclude(state: State, changes: State, running: Tensor, stalled: Tensor) -> State:
     """Count the iteration, and stop the runs that converged or stalled."""
     status = state["status"].masked_fill(running & stalled, int(Status.STALLED))
-    limit = (
-        state["tolerance"].maximum(state["floor"] * changes["value"].abs()) if "floor" in state else state["tolerance"]
-    )
+    limit = stopping_residual(state, changes)
     status = status.masked_fill(running & (changes["residual"] <= limit), int(Status.CONVERGED))
     return changes | {"status": status, "iterations": state["iterations"] + running}
 

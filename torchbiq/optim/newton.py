@@ -1,12 +1,13 @@
 """Damped Newton steps on spheres, for objectives that can give their Hessian."""
 
+from dataclasses import dataclass
 from typing import Protocol, cast
 
 import torch
 from torch import Tensor
 
 from torchbiq.geometry import dot, norm
-from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
+from torchbiq.optim.loop import Objective, State, choose, conclude, is_running, stopping_residual
 from torchbiq.optim.search import SphereSolver, decreases
 
 #: A step along a curved valley climbs its wall a little, and the next one comes down. So a trial need only
@@ -18,13 +19,20 @@ class SecondOrder(Objective, Protocol):
     def hessian(self, point: Tensor) -> Tensor:
         """The Euclidean Hessian, `(P, S, d, d)`."""
 
+    def settled(self, point: Tensor) -> Tensor:
+        """A point that is no higher, with whatever variables can be minimised exactly at their minimum."""
 
+
+@dataclass
 class Newton(SphereSolver):
     """Levenberg-Marquardt with a damping of `damping * residual`, for objectives of size one.
 
     Damping in proportion to the residual keeps convergence fast where the minimisers form a continuum.
+    With `settle` every trial point is `settled`, which returns it to the floor of a narrow valley; the step in
+    the other variables is then Newton's on that floor, by the Schur complement.
     """
 
+    settle: bool = False
     check_every = 3
 
     def begin(self, objective: Objective, state: State) -> State:
@@ -34,19 +42,23 @@ class Newton(SphereSolver):
         running, point, gradient = is_running(state), state["point"], state["gradient"]
         hessian = cast(SecondOrder, objective).hessian(point)
         hessian = self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0)
-        hessian.diagonal(dim1=-2, dim2=-1).add_(state["damping"] * state["residual"] + state["noise"])
+        # At a small minimum of large terms, only the Hessian shows how large their rounding is.
+        noise = state["noise"].maximum(2 * torch.finfo(point.dtype).eps * norm(hessian.flatten(-2)))
+        state = state | {"noise": noise}
+        hessian.diagonal(dim1=-2, dim2=-1).add_(state["damping"] * state["residual"] + noise)
         factor, failed = torch.linalg.cholesky_ex(hessian)
         convex = failed[..., None] == 0
         step = torch.where(convex, -torch.cholesky_solve(gradient[..., None], factor)[..., 0], 0)
-        trial = self.evaluate(objective, self.spheres.retract(point, step))
+        moved = self.spheres.retract(point, step)
+        trial = self.evaluate(objective, cast(SecondOrder, objective).settled(moved) if self.settle else moved)
         slopes = dot(gradient, step), dot(trial["gradient"], step)
         accepted = running & convex & decreases(state | {"value": state["ceiling"]}, trial, *slopes, 1e-3)
         ceiling = torch.lerp(trial["value"], state["ceiling"], MEMORY).maximum(trial["value"])
-        changes = choose(accepted, trial | {"ceiling": ceiling}, state)
+        changes = choose(accepted, trial | {"ceiling": ceiling}, state) | {"noise": noise}
         changes["damping"] = (state["damping"] * torch.where(accepted, 0.4, 8.0)).clamp(0.5, 1e16)
         stalled = convex & ~accepted & (norm(step) <= torch.finfo(step.dtype).eps)
         # One step past the tolerance reaches rounding level, which finite differences of a vector need.
-        within = state["residual"] <= state["tolerance"]
+        within = state["residual"] <= stopping_residual(state, state)
         tolerance = torch.where(within, state["tolerance"], state["tolerance"].minimum(4 * state["noise"]))
         return conclude(state | {"tolerance": tolerance}, changes, running, stalled)
 

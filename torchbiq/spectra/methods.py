@@ -10,12 +10,13 @@ from torch import Tensor
 from torchbiq._checks import chunks
 from torchbiq._runtime import progress
 from torchbiq.eigen import multistart
+from torchbiq.eigen.records import Problems, Request, Runs
 from torchbiq.eigen.symmetric import sshopm
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel
 from torchbiq.geometry import dot, norm
 from torchbiq.optim.equations import RootCG
-from torchbiq.optim.loop import Control, State, minimize
+from torchbiq.optim.loop import Control, minimize
 from torchbiq.spectra.homotopy import Endpoints, track_all
 from torchbiq.spectra.real_pairs import Kind, Resolution, merged, real_parts, stationary_pairs
 from torchbiq.spectra.result import Batch, Listing
@@ -27,8 +28,8 @@ _WITHIN_REACH = 0.05  # the residual from which Newton finishes a run; Fletcher-
 
 def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
     """Points `(N, d)` to polish for one problem: the starts, and the extremes that descent finds from them."""
-    control, tolerance = Control(300, multistart.FINALISTS), start.new_full((1, 1, 1), 1e-12)
-    ends = [multistart.search(multistart.tuned, k, start, tolerance, control)["point"] for k in (kernel, -kernel)]
+    request, tolerance = Request(max_iter=300), start.new_full((1, 1, 1), 1e-12)
+    ends = [multistart.scout_and_polish(Problems(k, tolerance), start, request).winner.point for k in (kernel, -kernel)]
     return torch.cat([*ends, start], 1)[0]
 
 
@@ -94,28 +95,28 @@ def spread_starts(kernel: Kernel, start: Tensor) -> Tensor:
     return spread
 
 
-def equation_runs(kernel: SymmetricKernel, start: Tensor, variant: str, max_iter: int) -> State:
+def equation_runs(kernel: SymmetricKernel, start: Tensor, variant: str, max_iter: int) -> Runs:
     equations = _EigenEquations(kernel, kernel.frobenius.clamp_min(1)[:, None, None])
     point = torch.cat([start, dot(start, kernel.gradient(start)) / equations.norm], -1)
     solver = RootCG(variant)
     outcome = minimize(solver, equations, solver.init(equations, point, 1e-4), Control(max_iter))
-    return outcome | {"point": outcome["point"][..., :-1]}
+    return Runs.of(outcome | {"point": outcome["point"][..., :-1]})
 
 
-def by_iteration(batch: Batch, start: Tensor, runs_of: Callable[[Any, Tensor], State]) -> list[Listing]:
+def by_iteration(batch: Batch, start: Tensor, runs_of: Callable[[Any, Tensor], Runs]) -> list[Listing]:
     listings = []
     for (kernel, resolution), points in zip(batch.problems(), start, strict=True):
         parts = chunks(len(points), multistart.run_bytes(kernel))
-        runs = multistart.join([runs_of(kernel, points[None, part]) for part in parts], 1)
-        arrived = runs["point"][runs["residual"][..., 0] <= _WITHIN_REACH]
+        runs = Runs.joined([runs_of(kernel, points[None, part]) for part in parts], 1)
+        arrived = runs.point[runs.residual <= _WITHIN_REACH]
         pairs = merged(stationary_pairs(kernel, arrived, resolution), kernel, resolution, by_value=False)
         listings.append(Listing(pairs, MULTISTART))
     return listings
 
 
-def power_runs(kernel: Kernel, start: Tensor, shift: float | None, max_iter: int) -> State:
+def power_runs(kernel: Kernel, start: Tensor, shift: float | None, max_iter: int) -> Runs:
     tolerance = start.new_full((1, 1, 1), 1e-4)
-    return multistart.join([sshopm(k, start, tolerance, Control(max_iter), shift) for k in (kernel, -kernel)], 1)
+    return Runs.joined([sshopm(Problems(k, tolerance), start, Control(max_iter), shift) for k in (kernel, -kernel)], 1)
 
 
 def by_eigh(batch: Batch, start: Tensor) -> list[Listing]:

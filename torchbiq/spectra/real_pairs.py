@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbiq._checks import chunks
 from torchbiq.eigen import multistart
+from torchbiq.eigen.records import Problems
 from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres, canonical_sign
 from torchbiq.optim.loop import Control, State
@@ -53,8 +54,9 @@ def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> 
     found = []
     for part in chunks(len(points), 8 * size * (kernel.workspace + 16 * size)):
         start = spheres.normalize(points[None, part])
-        outcome = multistart.run(NearestStationary(spheres), kernel, start, 1e-14, Control(80))
-        point = outcome["point"][:, outcome["residual"].flatten() <= resolution.residual]
+        problem = Problems(kernel, start.new_full((1, 1, 1), 1e-14))
+        runs = multistart.run(NearestStationary(spheres), problem, start, Control(80))
+        point = runs.point[:, runs.residual[0] <= resolution.residual]
         point = torch.cat([canonical_sign(block) for block in point.split(kernel.sizes, -1)], -1)
         if kernel.degree % 2:  # (λ, x) and (-λ, -x) are one pair
             point = torch.where(kernel(point)[0] < -resolution.value, -point, point)
@@ -70,7 +72,7 @@ def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> 
         kind = torch.where(index == curvatures.shape[-1], int(Kind.MAXIMUM), int(Kind.SADDLE))
         kind = kind.masked_fill(index == 0, Kind.MINIMUM).masked_fill(flat.any(-1), Kind.DEGENERATE)
         found.append({"point": point[0], "value": value[0, :, 0], "residual": residual, "kind": kind, "index": index})
-    return multistart.join(found, 0)
+    return {key: torch.cat([part[key] for part in found]) for key in found[0]}
 
 
 def merged(pairs: State, kernel: Kernel, resolution: Resolution, by_value: bool) -> State:

@@ -7,7 +7,7 @@ import torch
 
 from torchbiq._checks import ArrayLike, TooLargeError, require_choice, require_count
 from torchbiq._runtime import generator, isolated
-from torchbiq.eigen import multistart
+from torchbiq.eigen.records import NEWTON_LIMIT
 from torchbiq.eigen.starts import random_starts
 from torchbiq.eigen.symmetric import check_shift, symmetric_starts
 from torchbiq.forms import FormLike, as_form
@@ -50,9 +50,9 @@ def _multistart_reason(method: str, paths: int) -> str:
 
 
 def _require_hessians(size: int) -> None:
-    if size > multistart.NEWTON_LIMIT:
+    if size > NEWTON_LIMIT:
         raise TooLargeError(
-            f"A spectrum in {size} variables is above the limit of {multistart.NEWTON_LIMIT}. "
+            f"A spectrum in {size} variables is above the limit of {NEWTON_LIMIT}. "
             "m_eig and z_eig find the extreme eigenvalues."
         )
 
@@ -76,7 +76,7 @@ def m_spectrum(
     _require_hessians(form.m + form.n)
     paths = m_count(form.m, form.n)
     tracked = _within_limit(method, paths, max_paths) and method != "newton"
-    batch = Batch(form.flatten().detach().to(torch.float64).kernel(), form.scale)
+    batch = Batch(form.precise().flatten().kernel(), form.magnitude)
     like = batch.kernel.unit
     start = random_starts((form.m, form.n), require_count(starts, "starts"), seed, like).expand(len(like), -1, -1)
     if tracked:

@@ -1,0 +1,218 @@
+"""What passes between the steps of a search: the request, the conditioned problems, and the runs on them."""
+
+import enum
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import require_choice, require_count, require_nonnegative
+from torchbiq._runtime import NEVER, Deadline
+from torchbiq.forms.base import Kernel, divisor
+from torchbiq.optim.loop import Control, State, Status
+
+SIGNS = {"smallest": 1, "largest": -1}
+DEFAULT_TOL = 1e-10
+NEWTON_LIMIT = 1024  # the largest dimension at which a dense Hessian pays
+_MAX_ITER = {"auto": 1000, "lbfgs": 1000, "cg": 4000, "pam": 10000, "sshopm": 5000}
+
+
+class Keep(enum.IntEnum):
+    """What a search returns beside each problem's winner. Each asks for more work than the one before."""
+
+    WINNER = 0
+    SCOUTS = 1  #: where every start was when the finalists were chosen
+    ENDS = 2  #: every start, run to its end
+    TRACES = 3  #: and its course
+
+
+@dataclass(frozen=True)
+class Request:
+    """A caller's checked options.
+
+    Attributes:
+        sign: -1 to search for the largest value.
+        starts: the points `(P, S, d)`, a count of random ones, or None for the default starts.
+        most_starts: a cap on the random ones among the default starts.
+    """
+
+    sign: int = 1
+    method: str = "auto"
+    tol: float | None = None
+    max_iter: int = _MAX_ITER["auto"]
+    seed: int = 0
+    starts: Tensor | int | None = None
+    most_starts: float = math.inf
+    keep: Keep = Keep.WINNER
+    compile: bool = False
+    deadline: Deadline = NEVER
+
+    @classmethod
+    def checked(cls, which: str, method: str, tol: float | None, max_iter: int | None, seed: int) -> Self:
+        require_choice(which, SIGNS, "which")
+        return cls(
+            SIGNS[which],
+            method,
+            None if tol is None else require_nonnegative(tol, "tol"),
+            _MAX_ITER[method] if max_iter is None else require_count(max_iter, "max_iter", least=0),
+            require_count(seed, "seed", least=-(2**63)),
+        )
+
+    def control(self) -> Control:
+        trace: list[Tensor] | None = [] if self.keep == Keep.TRACES else None
+        return Control(self.max_iter, trace=trace, deadline=self.deadline, compile=self.compile)
+
+    def accuracy(self, dimension: int, dtype: torch.dtype) -> tuple[float, float | None]:
+        """The residual to reach, relative to the scale; and relative to the value, unless the caller set `tol`."""
+        if self.tol is not None:
+            return self.tol, None
+        newton = self.method == "auto" and dimension <= NEWTON_LIMIT  # to which more digits cost one more step
+        tol = DEFAULT_TOL if newton or dtype == torch.float64 else 1e-6 * max(8, dimension)
+        return tol, math.sqrt(tol) / 10
+
+
+@dataclass(frozen=True)
+class Problems:
+    """A flat batch to minimise, and when a run on it has converged.
+
+    Attributes:
+        tolerance: the residual to reach, in the kernel's unit, `(P, 1, 1)`.
+        share: if not None, the residual must also be within this share of the value, as far as rounding allows.
+    """
+
+    kernel: Kernel
+    tolerance: Tensor
+    share: float | None = None
+
+    @classmethod
+    def conditioned(cls, kernel: Kernel, scale: Tensor, request: Request, dtype: torch.dtype) -> Self:
+        """The problems of a float64 kernel, whose tensors have this `scale` and were given in `dtype`."""
+        tol, share = request.accuracy(sum(kernel.sizes), dtype)
+        return cls(
+            kernel if request.sign > 0 else -kernel, (tol * (divisor(scale) / kernel.unit))[:, None, None], share
+        )
+
+    def select(self, rows: Tensor | slice) -> Self:
+        return replace(self, kernel=self.kernel.select(rows), tolerance=self.tolerance[rows])
+
+    def own_size(self, loss: Tensor) -> Tensor:
+        """The size of the caller's value at each `loss`, `(P, ...)`, in the kernel's unit."""
+        return self.kernel.eigenvalue(loss).abs() / self.kernel.unit.view(-1, *[1] * (loss.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The `value` and `residual` of every start before and after each iteration, `(..., S, steps + 1)`.
+
+    A run that has stopped repeats its last entry.
+    """
+
+    value: Tensor
+    residual: Tensor
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Where `S` runs on each of `P` problems ended: `point` is `(P, S, d)`, and the other tensors `(P, S)`.
+
+    `trace` has the value and the residual after each iteration, `(P, S, steps + 1, 2)`.
+    """
+
+    point: Tensor
+    value: Tensor
+    residual: Tensor
+    status: Tensor
+    iterations: Tensor
+    trace: Tensor | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, outcome: State, trace: list[Tensor] | None = None) -> Self:
+        value, residual, status, iterations = (
+            outcome[k][..., 0] for k in ("value", "residual", "status", "iterations")
+        )
+        return cls(outcome["point"], value, residual, status, iterations, torch.stack(trace, 2) if trace else None)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], dim: int) -> Self:
+        """Concatenate. Traces of different lengths are padded with their last entry."""
+        if len(parts) == 1:
+            return parts[0]
+        traces = [part.trace for part in parts if part.trace is not None]
+        if traces:
+            steps = torch.arange(max(trace.shape[2] for trace in traces), device=traces[0].device)
+            traces = [trace[:, :, steps.clamp(max=trace.shape[2] - 1)] for trace in traces]
+        columns = (torch.cat(column, dim) for column in zip(*(part._columns() for part in parts), strict=True))
+        return replace(cls(*columns), trace=torch.cat(traces, dim) if traces else None)
+
+    def _columns(self) -> tuple[Tensor, ...]:
+        return self.point, self.value, self.residual, self.status, self.iterations
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """`function` of each tensor. The trace is left behind."""
+        return type(self)(*map(function, self._columns()))
+
+    def take(self, index: Tensor) -> Self:
+        """The runs at `index`, `(P, K)`."""
+        return self.map(lambda tensor: tensor.take_along_dim(index if tensor.ndim == 2 else index[..., None], 1))
+
+    def rows(self, index: Tensor) -> Self:
+        """The runs of some of the problems."""
+        return self.map(lambda tensor: tensor[index])
+
+    def lowest(self, count: int) -> Self:
+        return self.take(self.value.topk(min(count, self.value.shape[1]), 1, largest=False).indices)
+
+    def winner(self) -> Self:
+        """Each problem's lowest run. Among values that tie to rounding, one that converged."""
+        if self.value.shape[1] == 1:
+            return replace(self, trace=None)
+        value = self.value.nan_to_num(torch.inf, torch.inf)
+        bonus = 32 * torch.finfo(value.dtype).eps * value.abs().clamp_min(1)
+        return self.take((value - bonus * (self.status == Status.CONVERGED)).argmin(1, keepdim=True))
+
+    def with_rows(self, rows: Tensor, other: Self) -> Self:
+        """These runs, with those of the problems `rows` replaced."""
+        return type(self)(*(a.index_copy(0, rows, b) for a, b in zip(self._columns(), other._columns(), strict=True)))
+
+    def in_original_units(self, kernel: Kernel, sign: int) -> Self:
+        """With the values and residuals of the caller's tensor. `sign` is -1 if it was negated."""
+        unit, trace = kernel.unit[:, None], self.trace
+        if trace is not None:
+            trace = torch.stack([sign * kernel.eigenvalue(trace[..., 0]), unit[..., None] * trace[..., 1]], -1)
+        return replace(
+            self, value=sign * kernel.eigenvalue(self.value) + 0.0, residual=unit * self.residual, trace=trace
+        )
+
+    def diagnostics(self, shape: Sequence[int], dtype: torch.dtype) -> dict[str, Any]:
+        """The fields of a result that say how its search ended."""
+        status = self.status.reshape(shape)
+        fields = {"residual": self.residual.reshape(shape).to(dtype), "iterations": self.iterations.reshape(shape)}
+        return fields | {"status": status, "converged": status == int(Status.CONVERGED)}
+
+
+@dataclass(frozen=True)
+class Found:
+    """The winning run of each problem, and the runs of all starts if they were asked for."""
+
+    winner: Runs
+    every: Runs | None = None
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        every = [part.every for part in parts if part.every is not None]
+        return cls(Runs.joined([part.winner for part in parts], 0), Runs.joined(every, 0) if every else None)
+
+    def rows(self, index: Tensor) -> Self:
+        return type(self)(self.winner.rows(index), self.every and self.every.rows(index))
+
+    def in_original_units(self, kernel: Kernel, sign: int) -> Self:
+        every = self.every and self.every.in_original_units(kernel, sign)
+        return type(self)(self.winner.in_original_units(kernel, sign), every)
+
+    def released(self) -> Self:
+        """Copies that autograd may use of tensors made under inference mode, where operations dispatch faster."""
+        every = self.every and replace(self.every.map(Tensor.clone), trace=self.every.trace)
+        return type(self)(self.winner.map(Tensor.clone), every)

@@ -1,0 +1,113 @@
+"""Starts for 2 × 2 to 3 × 3 tensors, from a grid of directions on each sphere.
+
+For a fixed y the best x is an eigenvector, so a scan of y shows every basin that is wide in y. One that is
+narrow in y is mostly wide in x, so both sides are scanned. The batch is on the last axis throughout.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import CHUNK_BYTES, chunks
+from torchbiq._runtime import maybe_compiled
+from torchbiq.eigen import closed_forms as cf
+
+#: Directions on a circle and on a sphere: for the rough scan in float32, and for the fine one in float64.
+DIRECTIONS = {False: {2: 32, 3: 96}, True: {2: 64, 3: 192}}
+NEIGHBOURS = {2: 2, 3: 4}
+#: The fine scan is for tensors whose lowest value on the rough grid lies here, as a share of their entries.
+SMALL_VALUES = (-0.01, 0.03)
+#: A low point is followed if falling this many times its rise to a neighbour would take it below the lowest.
+REACH = 2.0
+
+
+class Grid(NamedTuple):
+    directions: Tensor  # (n, G), evenly spread up to sign, and on no axis of symmetry
+    products: Tensor  # (G, n (n + 1) / 2), packed
+    neighbours: Tensor  # (K, G)
+
+
+class Starts(NamedTuple):
+    problem: Tensor  # (C,)
+    y: Tensor  # (n, C)
+
+
+@functools.cache
+def grid(n: int, fine: bool) -> Grid:
+    count = DIRECTIONS[fine][n]
+    index = torch.arange(count, dtype=torch.float64, device="cpu") + 0.4
+    if n == 2:
+        points = torch.stack([(index * math.pi / count).cos(), (index * math.pi / count).sin()])
+    else:
+        height, angle = index / count, index * math.pi * (3 - math.sqrt(5))
+        radius = (1 - height**2).sqrt()
+        points = torch.stack([radius * angle.cos(), radius * angle.sin(), height])
+    nearest = (points.T @ points).abs().topk(NEIGHBOURS[n] + 1, dim=0).indices[1:]
+    return Grid(points, torch.stack(cf.pack(points.unbind(), points.unbind()), 1), nearest.contiguous())
+
+
+def columns(tensor: Tensor, index: Tensor) -> Tensor:
+    return tensor.gather(-1, index.expand(*tensor.shape[:-1], -1))
+
+
+def _landscape(lowest: Callable[[cf.Vector], Tensor], matrix: Tensor, products: Tensor) -> Tensor:
+    """The smallest eigenvalue of `C(y)` at each direction, `(G, P)`."""
+    if torch.compiler.is_compiling():  # written out, the product fuses with what follows
+        return lowest(cf.contract(matrix, products.T[..., None].unbind()))
+    return lowest((products @ matrix).unbind())
+
+
+def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor) -> tuple[Tensor, Tensor]:
+    """The direction and the problem of each local minimum of the grid that might lead below `lowest`, `(P,)`."""
+    ceiling = values.index_select(0, neighbours[0])
+    for index in neighbours[1:]:
+        ceiling.clamp_(max=values.index_select(0, index))
+    direction, problem = (values <= ceiling).nonzero().unbind(1)
+    value = values[direction, problem]
+    rise = values[neighbours[:, direction], problem].amax(0) - value
+    noise, lowest = 64 * torch.finfo(values.dtype).eps, lowest[problem]  # a flat landscape needs just one start
+    kept = ((value == lowest) | (value - REACH * rise + noise < lowest)).nonzero()[:, 0]
+    return direction[kept], problem[kept]
+
+
+def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts, Tensor]:
+    """The starts of one scan, which is the fine one if there is no `offset`; and the problems left to that one."""
+    fine, sides = offset is None, (matrix, matrix.transpose(0, 1))
+    dtype, lowest_of = (torch.float64, cf.lowest_value) if fine else (torch.float32, cf.rough_lowest_value)
+    grids = [Grid(*(t.to(matrix.device) for t in grid(cf.order(side.shape[1]), fine))) for side in sides]
+    points: list[list[Tensor]] = [[], []]
+    left = []
+    for part in chunks(
+        matrix.shape[-1], dtype.itemsize * len(grids[0].products), 2**19 if matrix.is_cpu else CHUNK_BYTES
+    ):
+        landscape = maybe_compiled(_landscape, compile and not fine and part.stop - part.start > 200)
+        values = [
+            landscape(lowest_of, side[..., part].to(dtype).contiguous(), g.products.to(dtype))
+            for side, g in zip(sides, grids, strict=True)
+        ]
+        lowest = torch.minimum(values[0].amin(0), values[1].amin(0))
+        if offset is not None:
+            small = (lowest + offset[part] > SMALL_VALUES[0]) & (lowest + offset[part] < SMALL_VALUES[1])
+            lowest = lowest.masked_fill(small, -torch.inf)
+            left.append(small)
+        for found, landscape_values, g in zip(points, values, grids, strict=True):
+            direction, problem = _low_points(landscape_values, g.neighbours, lowest)
+            found.append(torch.stack([direction, problem + part.start]))
+    (y_place, y_problem), (x_place, x_problem) = (torch.cat(found, 1) for found in points)
+    x = columns(grids[1].directions, x_place).unbind()
+    best_y = cf.eigensystem(cf.contract(columns(sides[1], x_problem), cf.pack(x, x)))[1][0]
+    y = torch.cat([columns(grids[0].directions, y_place), torch.stack(list(best_y))], 1)
+    return Starts(torch.cat([y_problem, x_problem]), y), torch.cat(left).nonzero()[:, 0] if left else y_problem[:0]
+
+
+def grid_starts(matrix: Tensor, offset: Tensor, compile: bool) -> Starts:
+    """The starts for packed matrices `(rows, columns, P)`, whose values are the caller's less `offset`, `(P,)`."""
+    rough, small = _scan(matrix, offset, compile)
+    if len(small) == 0:
+        return rough
+    fine, _ = _scan(columns(matrix, small), None, compile)
+    return Starts(torch.cat([rough.problem, small[fine.problem]]), torch.cat([rough.y, fine.y], 1))
