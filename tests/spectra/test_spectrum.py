@@ -162,3 +162,18 @@ def test_the_limit_on_paths():
 def test_real_materials(materials):
     A, _, reference = (tensor[::125] for tensor in materials)
     assert ((tb.m_spectrum(A).values[:, 0] - reference).abs() < 1e-6 * scale(A)).all()
+
+
+@pytest.mark.parametrize("shape", [(1, 400), (400, 1), (1, 1)])
+def test_a_tensor_with_a_side_of_one_is_a_matrix(shape):
+    matrix = randn(max(shape), max(shape))
+    spectrum = tb.m_spectrum(matrix.view(shape * 2))
+    close(spectrum.values, torch.linalg.eigvalsh(matrix + matrix.T) / 2)
+    close(tb.as_form(matrix.view(shape * 2))(spectrum.x, spectrum.y), spectrum.values)
+    assert spectrum.complete
+    assert spectrum.morse_index.tolist() == list(range(max(shape)))
+
+
+def test_a_newton_search_that_would_not_end_is_refused():
+    with pytest.raises(tb.TooLargeError, match="starts="):
+        tb.m_spectrum(tb.covariance(randn(3, 2, 900)))

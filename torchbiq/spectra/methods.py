@@ -18,7 +18,7 @@ from torchbiq.geometry import dot, norm
 from torchbiq.optim.equations import RootCG
 from torchbiq.optim.loop import Control, minimize
 from torchbiq.spectra.homotopy import Endpoints, track_all
-from torchbiq.spectra.real_pairs import Kind, Resolution, merged, real_parts, stationary_pairs
+from torchbiq.spectra.real_pairs import Kind, Resolution, merged, quadratic_pairs, real_parts, stationary_pairs
 from torchbiq.spectra.result import Batch, Listing
 from torchbiq.spectra.start_systems import StartSystem
 
@@ -119,12 +119,11 @@ def power_runs(kernel: Kernel, start: Tensor, shift: float | None, max_iter: int
     return Runs.joined([sshopm(Problems(k, tolerance), start, Control(max_iter), shift) for k in (kernel, -kernel)], 1)
 
 
-def by_eigh(batch: Batch, start: Tensor) -> list[Listing]:
-    """Order 2 needs no paths: `eigh` gives every solution, and they are regular if the values are distinct."""
+def by_eigh(batch: Batch) -> list[Listing]:
+    """A quadratic needs no paths: `eigh` gives every solution, and they are regular if the values are distinct."""
     listings = []
-    for (kernel, resolution), points in zip(batch.problems(), start, strict=True):
-        vectors = torch.linalg.eigh(kernel.hessian(points[None, :1])[0, 0]).eigenvectors.T
-        pairs = merged(stationary_pairs(kernel, vectors, resolution), kernel, resolution, by_value=False)
+    for kernel, resolution in batch.problems():
+        pairs = merged(quadratic_pairs(kernel, resolution), kernel, resolution, by_value=False)
         regular = int((pairs["kind"] != Kind.DEGENERATE).sum())
-        listings.append(Listing(pairs, "" if regular == len(vectors) else "an eigenvalue is repeated", regular))
+        listings.append(Listing(pairs, "" if regular == max(kernel.sizes) else "an eigenvalue is repeated", regular))
     return listings

@@ -48,6 +48,32 @@ def real_parts(points: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     return turned.real.contiguous(), turned.imag.abs().amax(-1)
 
 
+def _marks(curvatures: Tensor, flat: Tensor) -> State:
+    """The `kind` and the Morse `index` of points with these `(N, d)` curvatures, of which some are `flat`."""
+    index = ((curvatures < 0) & ~flat).sum(-1)
+    kind = torch.where(index == curvatures.shape[-1], int(Kind.MAXIMUM), int(Kind.SADDLE))
+    return {
+        "kind": kind.masked_fill(index == 0, Kind.MINIMUM).masked_fill(flat.any(-1), Kind.DEGENERATE),
+        "index": index,
+    }
+
+
+def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> State:
+    """Every pair of one problem that is a matrix: of order 2, or biquadratic with a side of size 1."""
+    size, ones = max(kernel.sizes), kernel.unit.new_ones(1, 1, sum(kernel.sizes))
+    own = slice(-size, None) if kernel.sizes[-1] == size else slice(size)
+    matrix = kernel.hessian(ones)[0, 0, own, own]
+    values, vectors = torch.linalg.eigh(matrix)
+    point = ones[0].repeat(size, 1)
+    point[:, own] = canonical_sign(vectors.T)
+    others = ~torch.eye(size, dtype=torch.bool, device=values.device)
+    curvatures = (values - values[:, None])[others].view(size, size - 1)
+    residual = (matrix @ vectors - vectors * values).norm(dim=0)
+    return {"point": point, "value": values / 2, "residual": residual} | _marks(
+        curvatures, curvatures.abs() <= resolution.curvature
+    )
+
+
 def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> State:
     """Polish `(N, d)` points of one problem, keep those that became eigenvectors, and mark each."""
     spheres, size = Spheres(kernel.sizes, points), points.shape[-1]
@@ -68,10 +94,7 @@ def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> 
         curvatures = curvatures[:, : size - len(kernel.sizes)]
         # By Kantorovich, a curvature below √residual is one that the true eigenvector may not have at all.
         flat = curvatures.abs() <= (10 * residual.sqrt()).clamp_min(resolution.curvature)[:, None]
-        index = ((curvatures < 0) & ~flat).sum(-1)
-        kind = torch.where(index == curvatures.shape[-1], int(Kind.MAXIMUM), int(Kind.SADDLE))
-        kind = kind.masked_fill(index == 0, Kind.MINIMUM).masked_fill(flat.any(-1), Kind.DEGENERATE)
-        found.append({"point": point[0], "value": value[0, :, 0], "residual": residual, "kind": kind, "index": index})
+        found.append({"point": point[0], "value": value[0, :, 0], "residual": residual} | _marks(curvatures, flat))
     return {key: torch.cat([part[key] for part in found]) for key in found[0]}
 
 

@@ -5,7 +5,7 @@ import math
 
 import torch
 
-from torchbiq._checks import ArrayLike, TooLargeError, require_choice, require_count
+from torchbiq._checks import ArrayLike, TooLargeError, require_choice, require_count, require_memory
 from torchbiq._runtime import generator, isolated
 from torchbiq.eigen.records import NEWTON_LIMIT
 from torchbiq.eigen.starts import random_starts
@@ -28,6 +28,7 @@ from torchbiq.spectra.start_systems import DiagonalBiquadratic, DiagonalSymmetri
 #: The most paths that a homotopy tracks for one tensor, unless the caller raises `max_paths`.
 MAX_PATHS = 10_000
 _STARTS = 512
+_NEWTON_WORK = 2**36  # starts times the cube of the dimension
 _VARIANTS = {"fr-cg": "fletcher-reeves", "prp-cg": "polak-ribiere"}
 
 
@@ -49,12 +50,19 @@ def _multistart_reason(method: str, paths: int) -> str:
     return f"a homotopy would need {_spoken(paths)} paths, and {MULTISTART}" if method == "auto" else MULTISTART
 
 
-def _require_hessians(size: int) -> None:
-    if size > NEWTON_LIMIT:
+def _require_hessians(size: int, starts: int = 1) -> None:
+    if size > NEWTON_LIMIT or starts * size**3 > _NEWTON_WORK:
+        fewer = "" if size > NEWTON_LIMIT else f"Pass at most starts={_NEWTON_WORK // size**3}. "
         raise TooLargeError(
-            f"A spectrum in {size} variables is above the limit of {NEWTON_LIMIT}. "
-            "m_eig and z_eig find the extreme eigenvalues."
+            f"A spectrum in {size} variables decomposes a Hessian at every step of every start; the limits are "
+            f"{NEWTON_LIMIT} variables and about half an hour. {fewer}m_eig and z_eig find the extreme eigenvalues."
         )
+
+
+def _require_matrix(size: int) -> None:
+    require_memory(
+        96 * size**2, f"Every eigenpair of a matrix of {size} rows", "m_eig and z_eig find the extreme ones."
+    )
 
 
 @isolated
@@ -68,17 +76,24 @@ def m_spectrum(
 
     Args:
         method: "homotopy" tracks a path to every complex solution, "newton" searches from many starts, and
-            "auto" is the first within `max_paths`, which 5 × 5 is, and the second beyond.
+            "auto" is the first within `max_paths`, which 5 × 5 is, and the second beyond. A tensor with
+            `m = 1` or `n = 1` is a matrix, and needs neither.
         starts: of the Newton search, which also backs up a homotopy that came out incomplete.
     """
     require_choice(method, ("auto", "homotopy", "newton"), "method")
     form = as_form(A)
-    _require_hessians(form.m + form.n)
+    matrix, starts = min(form.m, form.n) == 1, require_count(starts, "starts")
+    if matrix:
+        _require_matrix(form.m * form.n)
+    else:
+        _require_hessians(form.m + form.n, starts)
     paths = m_count(form.m, form.n)
     tracked = _within_limit(method, paths, max_paths) and method != "newton"
     batch = Batch(form.precise().flatten().kernel(), form.magnitude)
+    if matrix:
+        return batch.spectrum(by_eigh(batch))
     like = batch.kernel.unit
-    start = random_starts((form.m, form.n), require_count(starts, "starts"), seed, like).expand(len(like), -1, -1)
+    start = random_starts((form.m, form.n), starts, seed, like).expand(len(like), -1, -1)
     if tracked:
         system = DiagonalBiquadratic(form.m, form.n, generator(seed), like)
         return batch.spectrum(by_homotopy(batch, system, paths, start))
@@ -112,11 +127,17 @@ def z_spectrum(
     require_count(max_iter, "max_iter")
     tensor, scale = as_symmetric(T, order)
     n, degree = tensor.shape[-1], tensor.ndim - 1
-    _require_hessians(n)
+    matrix = degree == 2 and method in ("auto", "homotopy")
+    if matrix:
+        _require_matrix(n)
+    else:
+        _require_hessians(n, starts if isinstance(starts, int) else 1)
     paths = z_count(n, degree)
     tracked = _within_limit(method, paths, max_paths) and method != "newton"
     batch = Batch(SymmetricKernel(tensor.double(), scale.flatten().double()), scale)
     start = symmetric_starts(starts, n, seed, scale.double())
+    if matrix:
+        return batch.spectrum(by_eigh(batch))
     if isinstance(starts, int) and method in ("sshopm", *_VARIANTS):
         start = spread_starts(batch.kernel, start)
     if method in _VARIANTS:
@@ -126,6 +147,4 @@ def z_spectrum(
         return batch.spectrum(by_iteration(batch, start, functools.partial(power_runs, shift=shift, max_iter=max_iter)))
     if not tracked:
         return batch.spectrum(by_newton(batch, start, _multistart_reason(method, paths)))
-    if degree == 2:
-        return batch.spectrum(by_eigh(batch, start))
     return batch.spectrum(by_homotopy(batch, DiagonalSymmetric(n, degree, generator(seed), start), paths, start))
