@@ -104,6 +104,7 @@ class Deadline:
 
 
 NEVER = Deadline()
+GRACE = 0.25  # seconds that a witness and the cheapest bounds may take whatever the time limit
 
 
 def progress(total: int, description: str, unit: str) -> "tqdm[NoReturn]":

@@ -172,3 +172,11 @@ def test_work_that_is_too_large_is_refused_with_its_size():
     ):
         with pytest.raises(tb.TooLargeError, match=size):
             call()
+
+
+@pytest.mark.parametrize(("m", "n", "max_iter"), [(5, 5, None), (5, 5, 10), (3, 6, 10), (4, 3, 0)])
+def test_a_higher_order_is_never_weaker(m, n, max_iter):
+    A = tb.gallery.gaussian(m, n)
+    lower = torch.stack([tb.bounds.sos(A, order, max_iter=max_iter).lower for order in range(2 if m == 5 else 3)])
+    assert (lower.diff() >= 0).all()
+    assert lower[-1] <= tb.m_eig(A).value

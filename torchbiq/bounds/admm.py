@@ -2,11 +2,14 @@
 
 It splits the moment problem, Ling (4.2), between the PSD cone and the affine set of moment matrices with
 trace one. One matrix carries both sides: its positive part is the moments, and its negative part the slack.
+A graded form of order 0 is solved in whitened variables, where the trace becomes a weighted one.
 """
 
 import torch
 from torch import Tensor
 
+from torchbiq._runtime import Deadline
+from torchbiq.bounds.congruence import whitening
 from torchbiq.bounds.gram import GramSpace
 from torchbiq.optim.loop import State
 
@@ -14,75 +17,108 @@ _OVER_RELAXATION = 1.6
 
 
 class ADMM:
+    """In the state, `gram`, `idle`, `level` and `moments` are the caller's, and the rest is in the solver's variables.
+
+    If those differ, `forward` and `inverse` change between them, and a `cost` of 1 is a value of `unit`.
+    """
+
     steps = 10  # the bound is evaluated once in a round of steps
 
-    def __init__(self, space: GramSpace) -> None:
-        self.space = space
+    def __init__(self, space: GramSpace, deadline: Deadline) -> None:
+        self.space, self.deadline = space, deadline
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
-        self.trace = self.eye - space.idle(self.eye[None])[0]  # the trace's gradient among moment matrices
+
+    def _variables(self, gram: Tensor, minimiser: Tensor) -> State:
+        """The problem in the solver's variables, and how to change back."""
+        space, plain = self.space, {"cost": gram, "minimiser": minimiser, "unit": torch.ones_like(gram[:, :1, :1])}
+        plain["metric"] = self.eye.expand_as(gram)
+        if space.order:
+            return plain
+        shifted = gram - (minimiser.mT @ gram @ minimiser) * self.eye
+        change = whitening(shifted.view(-1, space.m, space.n, space.m, space.n))
+        if change is None:
+            return plain
+        length = _size(change.inverse @ minimiser)
+        forward, inverse = change.forward * length, change.inverse / length
+        cost = _congruent(shifted, forward)
+        unit = (_size(cost) / space.size**0.5).clamp_min(1e-100)
+        whitened = {"cost": cost / unit, "minimiser": inverse @ minimiser, "metric": forward.mT @ forward}
+        return whitened | {"unit": unit, "forward": forward, "inverse": inverse}
 
     def begin(self, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
         """Start from a local minimiser's `moments`, `(P, size)`, and from the multiplier `idle`."""
-        eigenvalues = torch.linalg.eigvalsh(gram + idle)
-        slack = gram + idle - eigenvalues[:, :1, None] * self.eye
-        start = moments[:, :, None] * moments[:, None]
+        state = self._variables(gram, moments[:, :, None])
+        metric = state.pop("metric")
+        if "forward" in state:
+            idle = _congruent(idle, state["forward"]) / state["unit"]
+        eigenvalues = torch.linalg.eigvalsh(state["cost"] + idle)
+        slack = state["cost"] + idle - eigenvalues[:, :1, None] * self.eye
+        start = state["minimiser"] * state["minimiser"].mT
         # Stiff at first, which holds the moments at the start while the multiplier catches up.
         penalty = 10 * (eigenvalues - eigenvalues[:, :1]).median(1).values.clamp_min(1e-4)[:, None, None]
-        sides = {"slack": slack, "moments": start, "minimiser": moments[:, :, None]}
-        return {"gram": gram, "point": start - slack / penalty, "penalty": penalty, **sides}
+        state |= {"gram": gram, "metric": metric, "trace": metric - self.space.idle(metric.contiguous())}
+        return state | {"point": start - slack / penalty, "penalty": penalty, "slack": slack, "positive": start}
 
-    def _aligned(self, gram: Tensor, idle: Tensor, z: Tensor) -> Tensor:
+    def _aligned(self, cost: Tensor, idle: Tensor, z: Tensor) -> Tensor:
         """The nearest multiplier that makes the minimiser z an eigenvector, as an exact relaxation's must.
 
         The bound is then exact as soon as the other eigenvalues lie above, long before ADMM has converged.
         """
-        image = (gram + idle) @ z
+        image = (cost + idle) @ z
         product = (image - z * (z.mT @ image)) * z.mT
         return idle - 2 * self.space.idle(product + product.mT)
 
-    def _split(self, point: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        """The PSD part of `point`, and the move to the next point."""
+    def _split(self, point: Tensor, cost: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
+        """The PSD part of `point`, and the move to the next point. `trace` is its gradient among moment matrices."""
         eigenvalues, vectors = torch.linalg.eigh(point)
-        moments = (vectors * eigenvalues.clamp_min(0)[:, None]) @ vectors.mT
-        target = 2 * moments - point - cost
+        positive = (vectors * eigenvalues.clamp_min(0)[:, None]) @ vectors.mT
+        target = 2 * positive - point - cost
         target = target - self.space.idle(target)
-        excess = (target.diagonal(dim1=1, dim2=2).sum(1) - 1) / self.trace.trace()
-        return moments, target - excess[:, None, None] * self.trace - moments
+        return positive, target - (_inner(target, trace) - 1) / _inner(trace, trace) * trace - positive
+
+    def _bound(self, state: State, idle: Tensor) -> tuple[Tensor, Tensor]:
+        """A multiplier in the caller's variables, and the level that it proves."""
+        if "inverse" in state:
+            idle = self.space.idle(_congruent(idle, state["inverse"]) * state["unit"])
+        return idle, torch.linalg.eigvalsh(state["gram"] + idle)[:, 0]
 
     def advance(self, state: State) -> State:
         """Several iterations. `level` is the bound, and `gap` estimates how far it is from the best."""
-        gram, point, penalty = state["gram"], state["point"], state["penalty"]
-        cost = gram / penalty
-        moments, move = self._split(point, cost)
+        cost, point, penalty, trace = state["cost"], state["point"], state["penalty"], state["trace"]
+        positive, move = self._split(point, cost / penalty, trace)
         for _ in range(self.steps - 1):
+            if self.deadline.passed():
+                break
             point = point + _OVER_RELAXATION * move
-            moments, move = self._split(point, cost)
-        slack = penalty * (moments - point)
-        idle = self.space.idle(slack - gram)
-        level = torch.linalg.eigvalsh(gram + idle)[:, 0]
+            positive, move = self._split(point, cost / penalty, trace)
+        slack = penalty * (positive - point)
+        # The slack is cost + multiplier - γ metric, and from order 1 on the metric has an idle part.
+        gamma = _inner(cost - slack, trace) / _inner(trace, trace)
+        multiplier = self.space.idle(slack - cost + gamma * state["metric"])
+        idle, level = self._bound(state, multiplier)
         if self.space.order == 0:
-            aligned = self._aligned(gram, idle, state["minimiser"])
-            aligned_level = torch.linalg.eigvalsh(gram + aligned)[:, 0]
+            aligned, aligned_level = self._bound(state, self._aligned(cost, multiplier, state["minimiser"]))
             idle = torch.where((aligned_level > level)[:, None, None], aligned, idle)
             level = torch.maximum(aligned_level, level)
 
-        gap = ((gram * moments).sum((1, 2)) - level).abs() + (penalty * _size(move))[:, 0, 0]
+        moments = _congruent(positive, state["forward"].mT) if "forward" in state else positive
+        gap = (_inner(state["gram"], moments) - level[:, None, None]).abs() + state["unit"] * penalty * _size(move)
         # The penalty drifts to the ratio of how far the two sides moved, so that neither lags the other.
-        ratio = _size(slack - state["slack"]) / (penalty * _size(moments - state["moments"]))
-        new_penalty = (penalty * ratio.nan_to_num(1).clamp(0.1, 10).pow(0.2)).clamp(1e-6, 1e4)
-        point = moments - slack / new_penalty
-        return {
-            "gram": gram,
-            "point": (point + point.mT) / 2,
-            "slack": slack,
-            "minimiser": state["minimiser"],
-            "penalty": new_penalty,
-            "idle": idle,
-            "level": level,
-            "moments": moments,
-            "gap": gap,
-            "stuck": torch.zeros_like(level, dtype=torch.bool),
-        }
+        ratio = _size(slack - state["slack"]) / (penalty * _size(positive - state["positive"]))
+        penalty = (penalty * ratio.nan_to_num(1).clamp(0.1, 10).pow(0.2)).clamp(1e-6, 1e4)
+        point = positive - slack / penalty
+        own = {"point": (point + point.mT) / 2, "slack": slack, "positive": positive, "penalty": penalty}
+        stuck = torch.zeros_like(level, dtype=torch.bool)
+        return state | own | {"idle": idle, "level": level, "moments": moments, "gap": gap.flatten(), "stuck": stuck}
+
+
+def _congruent(matrix: Tensor, change: Tensor) -> Tensor:
+    product = change.mT @ matrix @ change
+    return (product + product.mT) / 2
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((1, 2), keepdim=True)
 
 
 def _size(matrix: Tensor) -> Tensor:

@@ -6,16 +6,17 @@ edge. Vertices stay on `|v|₁ = 1`, where midpoints are exact in floating point
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import MEMORY_LIMIT, TooLargeError, chunks, require_count, require_nonnegative
-from torchbiq._runtime import Deadline, isolated
+from torchbiq._runtime import GRACE, Deadline, isolated
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest, smaller_side_last
-from torchbiq.eigen.biquadratic import m_eig
-from torchbiq.forms import Form, FormLike
+from torchbiq.eigen.biquadratic import eigenpair, search
+from torchbiq.eigen.records import Request
+from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded
 
@@ -138,7 +139,7 @@ def branch_and_bound(
     require_nonnegative(tol, "tol")
     require_count(max_cells, "max_cells")
     batch, deadline = Scaled(A), Deadline(time_limit)
-    m, n = batch.form.m, batch.form.n
+    m, n, request = batch.form.m, batch.form.n, Request.checked("smallest", "auto", None, None, seed)
     if min(m, n) > MAX_SIDE:
         raise TooLargeError(
             f"Branch and bound at ({m}, {n}) starts from 2^{min(m, n) - 1} cones and would never close; the "
@@ -147,7 +148,8 @@ def branch_and_bound(
 
     def solve(form: Form) -> dict[str, Tensor]:
         entries, error = densify(form)
-        pair = m_eig(entries, seed=seed)
+        timed = replace(request, deadline=deadline.share(0.5, GRACE))
+        pair = eigenpair(form, search(DenseForm(entries), timed).winner)
         lower = safe_lowest(torch.linalg.eigvalsh(unfolded(entries)), error)
         x, y, cells = pair.x.clone(), pair.y.clone(), torch.zeros_like(lower, dtype=torch.long)
         for row, (upper, width) in enumerate(zip(pair.value.tolist(), (tol * form.scale).tolist(), strict=True)):

@@ -57,6 +57,12 @@ class GramSpace:
         gram = unfold(torch.einsum("pikgjb,gja->piakb", half, self._lifting))
         return (gram + gram.mT) / 2
 
+    def raised(self, gram: Tensor) -> Tensor:
+        """A Gram matrix of the order below as one of this order. Its smallest eigenvalue does not fall."""
+        blocks = gram.unflatten(2, (self.m, -1)).unflatten(1, (self.m, -1))
+        half = torch.einsum("pigkh,hjb->pigkjb", blocks, self._lifting)
+        return unfold(torch.einsum("pigkjb,gja->piakb", half, self._lifting))
+
     def moments(self, x: Tensor, y: Tensor) -> Tensor:
         """The vector of monomials at `(x, y)`, `(P, size)`."""
         terms = monomials(self.n, self.order + 1)

@@ -22,7 +22,7 @@ class Relaxation:
     """The SOS relaxation of one order for a flat batch of dense forms, and the best proof found so far.
 
     Attributes:
-        lower: valid bounds, `(P,)`: the smallest eigenvalue of `gram + idle`, less a margin for rounding.
+        lower: valid bounds, `(P,)`: the smallest eigenvalue of `gram + idle`, less `margin` for rounding.
         moments: the latest moment matrices, for rounding.
     """
 
@@ -34,7 +34,7 @@ class Relaxation:
         self.error = error * (self.space.size if order else 1)
         self.idle, self.moments = torch.zeros_like(self.gram), torch.zeros_like(self.gram)
         self.lower = torch.full_like(error, -torch.inf)
-        self.converged = torch.zeros_like(error, dtype=torch.bool)
+        self.margin, self.converged = torch.zeros_like(error), torch.zeros_like(error, dtype=torch.bool)
 
     @staticmethod
     def bytes_each(m: int, n: int, order: int) -> int:
@@ -45,8 +45,10 @@ class Relaxation:
         """Keep `idle` for those of the problems `rows` whose bound it improves."""
         idle = self.space.idle((idle + idle.mT) / 2).nan_to_num(0, 0, 0)
         error = self.error[rows] + 4 * EPS * torch.linalg.matrix_norm(idle)
-        lower = safe_lowest(torch.linalg.eigvalsh(self.gram[rows] + idle), error)
+        eigenvalues = torch.linalg.eigvalsh(self.gram[rows] + idle)
+        lower = safe_lowest(eigenvalues, error)
         better = lower > self.lower[rows]
+        self.margin[rows] = torch.where(better, eigenvalues[:, 0] - lower, self.margin[rows])
         self.lower[rows] = torch.where(better, lower, self.lower[rows])
         self.idle[rows] = torch.where(better[:, None, None], idle, self.idle[rows])
 
@@ -62,6 +64,14 @@ class Relaxation:
                 self.offer(idle, rows)
             elif m == n and 1 < m <= 3:
                 self.offer(idle + _korn_multiplier(self.gram[rows] + idle, m), rows)
+
+    def inherit(self, below: "Relaxation") -> None:
+        """Start from the proof of the order below, so that the bound is no weaker."""
+        gram = below.gram + below.idle
+        if self.swapped and not below.swapped:
+            gram = unfold(smaller_side_last(gram.view_as(below.entries)))
+        self.offer(self.space.raised(gram) - self.gram, torch.arange(len(gram), device=gram.device))
+        self.lower = torch.maximum(self.lower, below.lower)
 
     def solve(
         self,
@@ -79,19 +89,19 @@ class Relaxation:
         self.converged = self.lower >= goal
         moments = self.space.moments(*(start[::-1] if self.swapped else start))
         self.moments = moments[:, :, None] * moments[:, None]
-        for solver, rounds in self._solvers():
+        for solver, rounds in self._solvers(deadline):
             rows = (~self.converged).nonzero()[:, 0]
             if len(rows) and not deadline.passed():
                 rounds = rounds if max_iter is None else min(rounds, -(-max_iter // solver.steps))
                 self._run(solver, rounds, rows, moments, goal, tol, share, deadline)
 
-    def _solvers(self) -> Iterator[tuple[ADMM | InteriorPoint, int]]:
+    def _solvers(self, deadline: Deadline) -> Iterator[tuple[ADMM | InteriorPoint, int]]:
         """Each solver with its most rounds. ADMM is quick on exact relaxations, the interior point sure on all."""
         if self.space.freedom > _INTERIOR_LIMIT:
-            yield ADMM(self.space), 2000
+            yield ADMM(self.space, deadline), 2000
             return
         if self.space.order == 0 and self.space.freedom > 30:
-            yield ADMM(self.space), 8
+            yield ADMM(self.space, deadline), 8
         if not self.converged.all():
             yield InteriorPoint(self.space), 50
 
@@ -112,7 +122,7 @@ class Relaxation:
             state = solver.advance(state)
             best = torch.where((state["level"] > best_level)[:, None, None], state["idle"], best)
             best_level = torch.maximum(state["level"], best_level)
-            converged = (best_level >= goal[rows] + tol[rows] / 8) | (
+            converged = (best_level >= goal[rows] + self.margin[rows] + tol[rows] / 8) | (
                 state["gap"] <= tol[rows].maximum(share * (goal[rows] - best_level))
             )
             done = converged | state["stuck"] | (left == 0 or deadline.passed())

@@ -1,19 +1,20 @@
 """Sum-of-squares bounds: the first order, Ling et al. (4.2), and the hierarchy (3.6) and (3.9)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import TooLargeError, require_count, require_nonnegative
-from torchbiq._runtime import Deadline, isolated
+from torchbiq._runtime import GRACE, Deadline, isolated
 from torchbiq.bounds.bracket import Bracket, Scaled, attained, dense_twin, densify
 from torchbiq.bounds.gram import gram_size
 from torchbiq.bounds.relaxation import Relaxation
 from torchbiq.bounds.unfolding import value_range
-from torchbiq.eigen.biquadratic import m_eig
-from torchbiq.forms import Form, FormLike
+from torchbiq.eigen.biquadratic import eigenpair, search
+from torchbiq.eigen.records import Request
+from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.unfolding import unfolded
 
 #: The largest Gram matrix. One iteration on it takes seconds, and a solve takes hundreds.
@@ -67,6 +68,7 @@ def sos(
 ) -> SOSBracket:
     """The largest γ for which `|v|^(2 order) (f - γ |x|² |y|²)` is a sum of squares, v being the shorter of x and y.
 
+    Each order starts from the proof of the one below, so a higher order is never weaker.
     The solver starts from a local minimiser, and its bound is valid whenever it is stopped. `upper` is the
     better of that minimiser and the SVD rounding. `guarantee` is that of Theorem 4.2,
     `(1 - 1/min(m, n)) (λmax(B) - lower)`.
@@ -83,17 +85,23 @@ def sos(
     require_nonnegative(tol, "tol")
     if max_iter is not None:
         require_count(max_iter, "max_iter", least=0)
-    batch = Scaled(A)
+    batch, request = Scaled(A), Request.checked("smallest", "auto", None, None, seed)
     m, n = batch.form.m, batch.form.n
     require_gram_size(m, n, order)
 
     def solve(form: Form) -> dict[str, Tensor]:
         entries, error = densify(form)
-        form, relaxation = dense_twin(form, entries), Relaxation(entries, error, order)
-        pair = m_eig(entries, seed=seed)
-        goal = pair.value - tol * form.scale
-        relaxation.guess(goal)
-        relaxation.solve(goal, tol * form.scale, deadline, (pair.x, pair.y), max_iter)
+        form = dense_twin(form, entries)
+        pair = eigenpair(form, search(DenseForm(entries), replace(request, deadline=deadline.share(0.5, GRACE))).winner)
+        goal, below = pair.value - tol * form.scale, None
+        for level in range(order + 1):
+            relaxation = Relaxation(entries, error, level)
+            if below is not None:
+                relaxation.inherit(below)
+            relaxation.guess(goal)
+            time = deadline if level == order else deadline.share(0.3)
+            relaxation.solve(goal, tol * form.scale, time, (pair.x, pair.y), max_iter)
+            below = relaxation
         x, y = relaxation.rounded(form, torch.arange(len(goal), device=goal.device))
         better = (attained(form, x, y) < pair.value)[:, None]
         lowest, largest = value_range(torch.linalg.eigvalsh(unfolded(entries)), error)
