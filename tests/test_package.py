@@ -44,6 +44,7 @@ def test_verify_shares_no_solver_code():
         "_runtime",
         "forms",
         "forms.exact",
+        "forms.sparse",
         "certificate.result",
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import torchbiq as tb
+from experiments import planted
 from tests.io.samples import OUTCAR, C, lines, table
 from tests.support import close, randn
 from torchbiq import _runtime
@@ -149,3 +150,13 @@ def test_progress_shows_only_on_a_terminal(run, monkeypatch, command):
     assert run(f"{command} good.txt")[2] == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert f"{command}:" in run(f"{command} good.txt")[2]
+
+
+def test_rtol_decides_a_stiff_material(tmp_path, capsys):
+    torch.save(tb.symmetrize(planted.neo_hookean(1, 1e8)), path := tmp_path / "rubber.pt")
+    gaps = []
+    for flags in ([], ["--rtol", "none", "--tol", "1"]):
+        assert main(["certify", str(path), "--json", *flags]) == 0
+        (result,) = json.loads(capsys.readouterr().out)["results"]
+        gaps.append(result["upper"] - result["lower"])
+    assert gaps[0] <= 1e-3 < 1 < gaps[1]

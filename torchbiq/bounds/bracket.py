@@ -80,10 +80,15 @@ class Scaled:
         )
 
 
+def rounded_value(form: Form, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """`f(x, y)` on the spheres, and an allowance that is several times its rounding error."""
+    x, y = x / norm(x), y / norm(y)
+    return form(x, y), 4 * form.value_error(x, y)
+
+
 def attained(form: Form, x: Tensor, y: Tensor) -> Tensor:
     """`f(x, y)` on the spheres plus a bound on its rounding error, so that it is never below the minimum."""
-    x, y = x / norm(x), y / norm(y)
-    return form(x, y) + 4 * form.value_error(x, y)
+    return torch.add(*rounded_value(form, x, y))
 
 
 def densify(form: Form) -> tuple[Tensor, Tensor]:

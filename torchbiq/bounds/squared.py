@@ -1,18 +1,20 @@
 """Forms with only squared terms on one side, which are a set of eigenvalue problems: Ling Theorem 3.3 (ii)."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from torchbiq._checks import locate
+from torchbiq._checks import locate, require_memory
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
 from torchbiq.forms import Form, FormLike, SparseForm
 from torchbiq.forms.dense_kernels import symmetric_part
+from torchbiq.forms.sparse import SparseBlocks
 
 
 def block_bytes(form: Form) -> int:
-    size = form.m * form.n
-    return 32 * size * (max(form.m, form.n) if isinstance(form, SparseForm) else size)
+    return 32 * (form.stored if isinstance(form, SparseForm) else (form.m * form.n) ** 2)
 
 
 def recognise(form: Form) -> Tensor:
@@ -25,33 +27,51 @@ def recognise(form: Form) -> Tensor:
     return torch.stack([~pair.triu(1).flatten(1).any(1) for pair in pairs], 1)
 
 
-def solve_blocks(form: Form, side: int) -> dict[str, Tensor]:
-    """The minimum of forms with only squares of x (`side` 0) or of y (1): the lowest of one matrix for each."""
-    count, size = (form.m, form.n) if side == 0 else (form.n, form.m)
+def _always(count: int, size: int) -> bool:
+    require_memory(32 * size**2, f"A block of {size} rows", "Use m_eig.")
+    return True
+
+
+def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _always) -> dict[str, Tensor] | None:
+    """The minimum of forms with only squares of x (`side` 0) or of y (1): the lowest of one matrix for each.
+
+    It gives up, with None, once `has_room` says that so many more matrices of that size are too much.
+    """
+    count, blocks = (form.n if side else form.m), []
     if isinstance(form, SparseForm):
-        own, row, column = (form.indices[:, axis] for axis in (side, 1 - side, 3 - side))
-        blocks = form.values.new_zeros(len(own), count * size * size)
-        blocks = blocks.scatter_add_(1, (own * size + row) * size + column, form.values).view(-1, count, size, size)
-        error = 4 * EPS * form.values.norm(dim=1)
+        sparse = SparseBlocks(form, side)
+        for part in sparse.parts():
+            if not has_room(part.stop - part.start, sparse.width):
+                return None
+            blocks.append(torch.linalg.eigvalsh(sparse[part]))
+        eigenvalues = torch.cat(blocks).unflatten(0, (-1, count))
+        error = 4 * EPS * form.values.norm(dim=1) + form.entry_error()
     else:
         entries, error = densify(form)
-        blocks = entries.diagonal(dim1=1 + side, dim2=3 + side).movedim(-1, 1)
-        error = error * (form.m + form.n)
-    blocks = (blocks + blocks.mT) / 2
-    lower, best = safe_lowest(torch.linalg.eigvalsh(blocks), error[:, None]).min(1)
-    vector = torch.linalg.eigh(blocks[torch.arange(len(best), device=best.device), best]).eigenvectors[..., 0]
+        dense = entries.diagonal(dim1=1 + side, dim2=3 + side).movedim(-1, 1)
+        dense, error = (dense + dense.mT) / 2, error * (form.m + form.n)
+        eigenvalues = torch.linalg.eigvalsh(dense)
+    lower, (lowest, best) = safe_lowest(eigenvalues, error[:, None]).amin(1), eigenvalues[..., 0].min(1)
+    problems = torch.arange(len(best), device=best.device)
+    if isinstance(form, SparseForm):
+        vector = lower.new_zeros(len(best), sparse.size)
+        for problem, block in enumerate((problems * count + best).tolist()):
+            vector[problem] = sparse.expand(block, torch.linalg.eigh(sparse[block : block + 1][0]).eigenvectors[:, 0])
+    else:
+        vector = torch.linalg.eigh(dense[problems, best]).eigenvectors[..., 0]
     axis = (torch.arange(count, device=best.device) == best[:, None]).to(vector)
     x, y = (axis, vector) if side == 0 else (vector, axis)
-    return {"lower": lower, "x": x, "y": y, "guarantee": torch.zeros_like(lower)}
+    return {"lower": lower, "x": x, "y": y, "margin": lowest - lower}
 
 
 def _solve(form: Form) -> dict[str, Tensor]:
     sides = recognise(form)
     blank = {"lower": (), "x": (form.m,), "y": (form.n,), "guarantee": ()}
-    found = {key: form.scale.new_zeros(len(sides), *shape) for key, shape in blank.items()}
+    found = {key: form.magnitude.new_zeros(len(sides), *shape) for key, shape in blank.items()}
     for side, mask in enumerate((sides[:, 0], sides[:, 1] & ~sides[:, 0])):
-        for key, tensor in solve_blocks(form.select(mask), side).items():
-            found[key][mask] = tensor
+        if mask.any() and (solved := solve_blocks(form.select(mask), side)):
+            for key in ("lower", "x", "y"):
+                found[key][mask] = solved[key]
     return found | {"bad": ~sides.any(1)}
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import MEMORY_LIMIT, chunks, require_choice, require_nonnegative
-from torchbiq._runtime import Deadline, generator, isolated, progress
+from torchbiq._runtime import GRACE, Deadline, generator, isolated, progress
 from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify
 from torchbiq.bounds.branch import MAX_CELLS, Cones
 from torchbiq.bounds.gershgorin import lowest_disc
@@ -24,7 +24,6 @@ from torchbiq.forms.exact import UNDERFLOW
 
 #: Sparse input gets the bounds that need an `mn × mn` matrix only up to this `mn`.
 SPARSE_GRAM_LIMIT = 400
-_GRACE = 0.25  # seconds that the witness and the cheapest bounds may take whatever the time limit
 # Rough rates on one core. They decide what is worth starting, never what is valid.
 _EIGH_SECONDS = 4e-10  # per cubed row
 _FLOP_SECONDS = 4e-11
@@ -35,10 +34,12 @@ class _Prover:
         self.ledger, self.deadline, self.seed = ledger, deadline, seed
         self.form = ledger.batch.form
         self.long, self.short = max(self.form.m, self.form.n), min(self.form.m, self.form.n)
+        factored = isinstance(self.form, FactoredForm)
+        self.expansion = 2 * _FLOP_SECONDS * self.form.stored * self.long * self.short if factored else 0.0  # seconds
 
     def pieces(self, rows: Tensor, bytes_each: int) -> Iterator[tuple[Tensor, Form]]:
         for part in chunks(len(rows), bytes_each):
-            yield rows[part], self.form if len(self.form.scale) == 1 else self.form.select(rows[part])
+            yield rows[part], self.form if len(self.ledger.lower) == 1 else self.form.select(rows[part])
 
     def fits(self, order: int, eigenproblems: float) -> bool:
         """Whether there is memory for a Gram matrix of this order, and time to decompose it that often."""
@@ -47,8 +48,10 @@ class _Prover:
             return False
         if eigenproblems > 3 and size > MAX_GRAM_SIZE:
             return False
-        seconds = eigenproblems * _EIGH_SECONDS * size**3
-        return 128 * size**2 <= MEMORY_LIMIT and seconds <= max(self.deadline.remaining(), _GRACE)
+        return 128 * size**2 <= MEMORY_LIMIT and self.affords(eigenproblems, size, self.expansion)
+
+    def affords(self, eigenproblems: float, size: int, seconds: float = 0) -> bool:
+        return seconds + eigenproblems * _EIGH_SECONDS * size**3 <= max(self.deadline.remaining(), GRACE)
 
     def plan(self) -> list[tuple[str, Callable[[Tensor], None]]]:
         tiny = self.long <= 3 and self.ledger.sign_only
@@ -64,7 +67,7 @@ class _Prover:
             return stages
         hierarchy = [(f"order {order}", functools.partial(self.relax, order=order)) for order in (1, 2)]
         # Order 1 is batched, and unharmed by a continuum of minimisers; but it grows fast with the long side.
-        if GramSpace(self.long, self.short, 1, self.form.scale).freedom <= 200:
+        if GramSpace(self.long, self.short, 1, self.form.magnitude).freedom <= 200:
             stages.append(hierarchy.pop(0))
         if self.short <= 4:
             stages.append(("branch and bound", functools.partial(self.branch, max_cells=5000)))
@@ -84,8 +87,10 @@ class _Prover:
 
     def search(self, rows: Tensor, start: tuple[Tensor, Tensor] | None = None, max_iter: int = 1000) -> None:
         """A local search, from the usual starts or from one given point for each problem."""
-        deadline = self.deadline.share(0.5, _GRACE)
+        deadline = self.deadline.share(0.5, GRACE)
         form = self.form if len(rows) == len(self.ledger.lower) else self.form.select(rows)
+        if isinstance(form, FactoredForm) and self.expansion > deadline.remaining():
+            form = form.unexpanded()
         # Where one search would not fit in the time, a few starts that converge beat many that do not.
         affordable = max(4, deadline.remaining() / (100 * _FLOP_SECONDS * form.cost))
         starts = None if start is None else torch.cat(start, 1)[:, None]
@@ -96,24 +101,32 @@ class _Prover:
 
     def split_blocks(self, rows: Tensor) -> None:
         """Solve exactly the forms with only squared terms on one side."""
-        if block_bytes(self.form) > MEMORY_LIMIT or (isinstance(self.form, FactoredForm) and not self.fits(0, 1)):
+        sparse = isinstance(self.form, SparseForm)
+        if not sparse and (block_bytes(self.form) > MEMORY_LIMIT or not self.affords(1, self.long)):
+            return
+        if isinstance(self.form, FactoredForm) and not self.fits(0, 1):
             return
         for part, form in self.pieces(rows, block_bytes(self.form)):
             sides = recognise(form)
             for side, argument in enumerate((Argument.BLOCKS_IN_X, Argument.BLOCKS_IN_Y)):
-                if sides[:, side].any():
-                    found = solve_blocks(form.select(sides[:, side]), side)
-                    self.ledger.offer_bound(part[sides[:, side]], found["lower"], argument)
-                    self.ledger.offer_witness(part[sides[:, side]], found["x"], found["y"])
+                chosen = sides[:, side].nonzero()[:, 0]
+                found = solve_blocks(form.select(chosen), side, self.has_room) if len(chosen) else None
+                if found is not None:
+                    self.ledger.offer_witness(part[chosen], found["x"], found["y"])
+                    better = self.ledger.offer_bound(part[chosen], found["lower"], argument)
+                    self.ledger.margin[part[chosen][better]] = found["margin"][better]
+                    sides[chosen] = False
+
+    def has_room(self, count: int, size: int) -> bool:
+        """Whether there is still time, and memory, for the eigenvalues of that many matrices of that size."""
+        return not self.deadline.passed() and 32 * size**2 <= MEMORY_LIMIT and self.affords(count / 2, size)
 
     def relax(self, rows: Tensor, order: int, iterate: bool = True) -> None:
         """The SOS bound of one order, or without `iterate` only the multipliers that can be guessed."""
-        if not self.fits(order, (100 if order else 20) if iterate else 0.5):
+        if not self.fits(order, (100 if order else 20) if iterate else 1):
             return
         ledger, (m, n) = self.ledger, (self.form.m, self.form.n)
-        deadline = (
-            self.deadline.share(0.6 if 3 <= self.short <= 8 else 1) if iterate else self.deadline.share(1, _GRACE)
-        )
+        deadline = self.deadline.share(0.6 if 3 <= self.short <= 8 else 1) if iterate else self.deadline.share(1, GRACE)
         for part, form in self.pieces(rows, Relaxation.bytes_each(m, n, order) // (1 if iterate else 2)):
             if deadline.passed():
                 return
@@ -122,11 +135,11 @@ class _Prover:
             relaxation.guess(ledger.goal(part))
             self.file(part, relaxation)
             for _ in range(3 if iterate else 0):  # again only if rounding found a better witness to aim for
-                goal, tol = ledger.goal(part), (ledger.width[part] / 10).clamp_min(1e-13)
+                goal, tol = ledger.goal(part), (ledger.width(part) / 10).clamp_min(1e-15)
                 relaxation.solve(goal, tol, deadline, (ledger.x[part], ledger.y[part]), share=0.02)
                 self.file(part, relaxation)
-                unfinished = (ledger.lower[part] < goal).nonzero()[:, 0]
-                if len(unfinished):
+                unfinished = (ledger.lower[part] < ledger.goal(part)).nonzero()[:, 0]
+                if len(unfinished) and self.fits(order, 3):
                     twin = dense_twin(form, entries).select(unfinished)
                     self.search(part[unfinished], relaxation.rounded(twin, unfinished))
                 if deadline.passed() or not (ledger.goal(part) < goal - tol).any():
@@ -135,6 +148,7 @@ class _Prover:
     def file(self, rows: Tensor, relaxation: Relaxation) -> None:
         order = relaxation.space.order
         better = self.ledger.offer_bound(rows, relaxation.lower, Argument.GRAM if order else Argument.MULTIPLIER)
+        self.ledger.margin[rows[better]] = relaxation.margin[better]
         if order:
             grams = (relaxation.gram + relaxation.idle)[better]
             self.ledger.grams.update(zip(rows[better].tolist(), grams, strict=True))
@@ -143,14 +157,14 @@ class _Prover:
             self.ledger.file_multipliers(rows[better], multipliers)
 
     def branch(self, rows: Tensor, max_cells: int) -> None:
-        if self.short > 8 or not self.fits(0, 1):
+        if self.short > 8 or not self.fits(0, 1) or not self.affords(2 ** (self.short - 1) * self.short**2, self.long):
             return
         ledger = self.ledger
         for done, row in enumerate(rows.split(1)):
             if self.deadline.passed():
                 return
             entries, error = densify(self.form.select(row))
-            cones, width = Cones(entries[0], error[0]), float(ledger.width[row])
+            cones, width = Cones(entries[0], error[0]), float(ledger.width(row))
             deadline = self.deadline.share(min(1.0, 4 / (len(rows) - done)))  # leave time for the others
             while len(ledger.still_open(row)):
                 cells = cones.cells
@@ -168,7 +182,13 @@ class _Prover:
 @isolated
 @torch.no_grad()
 def certify(
-    A: FormLike, tol: float = 1e-6, until: str = "gap", time_limit: float | None = 60.0, seed: int = 0
+    A: FormLike,
+    tol: float = 1e-6,
+    until: str = "gap",
+    time_limit: float | None = 60.0,
+    seed: int = 0,
+    *,
+    rtol: float | None = 1e-3,
 ) -> Certificate:
     """Bracket the smallest M-eigenvalue of each tensor, and prove the bracket.
 
@@ -180,11 +200,14 @@ def certify(
         until: "gap" works until each bracket is closed, and "verdict" only until its sign is known.
         time_limit: seconds for the whole batch, or None. One pass for a witness and a first bound always runs.
         seed: of the local search.
+        rtol: under "gap", work goes on until the bracket is also this narrow beside the value, or as narrow as
+            rounding allows. None goes by `tol` alone, and so does a value that is 0 to rounding.
     """
     require_choice(until, ("gap", "verdict"), "until")
     generator(seed)
+    rtol = None if rtol is None else require_nonnegative(rtol, "rtol")
     deadline = Deadline(time_limit)
-    ledger = Ledger(Scaled(A), require_nonnegative(tol, "tol"), sign_only=until == "verdict")
+    ledger = Ledger(Scaled(A), require_nonnegative(tol, "tol"), until == "verdict", rtol)
     count = len(ledger.lower)
     rows = torch.arange(count, device=ledger.lower.device)
     with progress(count, "certify", "tensor") as bar:

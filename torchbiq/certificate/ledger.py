@@ -4,41 +4,72 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import largest_entry, locate
-from torchbiq.bounds.bracket import Scaled, attained
+from torchbiq.bounds.bracket import Scaled, rounded_value
 from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
-from torchbiq.forms.exact import SMALLEST, flushed
+from torchbiq.forms.exact import EPS, SMALLEST, flushed
 from torchbiq.geometry import canonical_sign, norm
+
+_POSITIVE = 1e-300
+_ZERO = 64 * EPS  # of the largest entry: a value that no search can tell from 0
 
 
 class Ledger:
-    """Everything here is in the unit of the `Scaled` batch, along its one axis."""
+    """Everything here is in the unit of the `Scaled` batch, along its one axis.
 
-    def __init__(self, batch: Scaled, tol: float, sign_only: bool) -> None:
+    Attributes:
+        blur: how much of `upper` is its allowance for rounding.
+        margin: what rounding costs the bound that could come closest, once one has been computed.
+    """
+
+    def __init__(self, batch: Scaled, tol: float, sign_only: bool, rtol: float | None = None) -> None:
         form = batch.form
-        self.batch, self.tol, self.sign_only = batch, tol, sign_only
-        self.width = tol * form.scale
-        self.lower, self.upper = (torch.full_like(form.scale, -torch.inf), torch.full_like(form.scale, torch.inf))
-        self.x, self.y = (form.scale.new_zeros(len(form.scale), size) for size in (form.m, form.n))
-        self.argument = torch.zeros_like(form.scale, dtype=torch.long)
-        self.multiplier = form.scale.new_zeros(len(form.scale), 0, 0)
+        self.batch, self.tol, self.sign_only, self.rtol = batch, tol, sign_only, rtol
+        self.blur, self.margin = torch.zeros_like(form.magnitude), torch.zeros_like(form.magnitude)
+        self.lower, self.upper = (
+            torch.full_like(form.magnitude, -torch.inf),
+            torch.full_like(form.magnitude, torch.inf),
+        )
+        self.x, self.y = (self.blur.new_zeros(len(self.blur), size) for size in (form.m, form.n))
+        self.argument = torch.zeros_like(form.magnitude, dtype=torch.long)
+        self.multiplier = self.blur.new_zeros(len(self.blur), 0, 0)
         self.grams: dict[int, Tensor] = {}
         self.cuts: dict[int, Tensor] = {}
+
+    def _own_gap(self, rows: Tensor) -> Tensor:
+        """The gap that settles the sign, or is narrow beside the value. It is inf for a value of 0."""
+        upper, blur = self.upper[rows], self.blur[rows]
+        if not self.sign_only and self.rtol is None:
+            return torch.full_like(upper, torch.inf)
+        share = 1.0 if self.sign_only or self.rtol is None else self.rtol / (1 + self.rtol)
+        gap = (share * upper.abs()).maximum(2 * (self.margin[rows] + blur))
+        return gap.masked_fill((upper - blur).abs() <= blur + _ZERO * self.batch.form.magnitude[rows], torch.inf)
+
+    def width(self, rows: Tensor) -> Tensor:
+        """The accuracy that a bound is worked out to."""
+        return (self.tol * self.batch.form.scale[rows]).minimum(self._own_gap(rows))
 
     def goal(self, rows: Tensor) -> Tensor:
         """The lower bound that would finish each problem."""
         upper = self.upper[rows]
-        goal = upper - 0.999 * self.width[rows]
-        return goal.clamp(max=1e-300).masked_fill(upper < 0, -torch.inf) if self.sign_only else goal
+        goal = upper - 0.999 * self.width(rows)
+        if not self.sign_only:
+            return goal
+        goal = torch.where(self._own_gap(rows) <= upper, _POSITIVE, goal.clamp(max=_POSITIVE))
+        return goal.masked_fill(upper < 0, -torch.inf)
 
     def still_open(self, rows: Tensor) -> Tensor:
-        return rows[self.lower[rows] < self.goal(rows)]
+        if self.sign_only:
+            rows = rows[(self.lower[rows] < _POSITIVE) & (self.upper[rows] >= 0)]
+        # The goal needs the scale, which for some forms costs more than every stage that fits them.
+        wide = self.upper[rows] - self.lower[rows] > 2 * self.tol * self.batch.form.magnitude[rows]
+        return rows if wide.all() else rows[self.lower[rows] < self.goal(rows)]
 
     def offer_witness(self, rows: Tensor, x: Tensor, y: Tensor) -> None:
         x, y = (canonical_sign(flushed(vector / norm(vector))) for vector in (x, y))
-        upper = attained(self.batch.form.select(rows if len(self.upper) > 1 else slice(len(rows))), x, y)
-        better = upper < self.upper[rows]
-        rows = rows[better]
-        self.upper[rows], self.x[rows], self.y[rows] = upper[better], x[better], y[better]
+        value, blur = rounded_value(self.batch.form.select(rows if len(self.upper) > 1 else slice(len(rows))), x, y)
+        better = (value + blur < self.upper[rows]).nonzero()[:, 0]
+        rows, blur = rows[better], blur[better]
+        self.upper[rows], self.blur[rows], self.x[rows], self.y[rows] = value[better] + blur, blur, x[better], y[better]
 
     def offer_bound(self, rows: Tensor, lower: Tensor, argument: Argument) -> Tensor:
         """Keep the bounds that are better, and return their mask so that the caller can file their proofs."""

@@ -16,6 +16,7 @@ from torchbiq._runtime import isolated
 from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
 from torchbiq.forms.exact import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
+from torchbiq.forms.sparse import SparseBlocks
 
 
 @isolated
@@ -152,20 +153,16 @@ def _by_squares(form: Form, lower: Tensor) -> Tensor:
 
 def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:
     """If `f = Σ x[i]² yᵀ M[i] y`, it is enough that every `M[i] - lower I` is PSD. `side` 1 exchanges x and y."""
-    count, size = (form.n, form.m) if side else (form.m, form.n)
     if isinstance(form, SparseForm):
-        i, j, k, l = form.indices[:, [1, 0, 3, 2] if side else [0, 1, 2, 3]].unbind(1)
-        only_squares = ((i == k) | (form.values == 0)).all(1)
-        blocks = form.values.new_zeros(len(lower), count * size**2).scatter_add(
-            1, (i * size + j) * size + l, form.values
-        )
-        blocks, error = blocks.view(-1, count, size, size), EPS * form.values.norm(dim=1)
-    else:
-        a, error = _entries(form)
-        a = a.permute(0, 2, 1, 4, 3) if side else a
-        only_squares = ~(a != 0).any(4).any(2).triu(1).flatten(1).any(1)
-        blocks = torch.einsum("pijil->pijl", a)
-    return only_squares & _is_psd((blocks + blocks.mT) / 2, lower[:, None], 2 * error[:, None]).all(1)
+        only_squares = ((form.indices[:, side] == form.indices[:, side + 2]) | (form.values == 0)).all(1)
+        blocks, error = SparseBlocks(form, side), 2 * EPS * form.values.norm(dim=1) + form.entry_error()
+        owner = torch.arange(len(blocks), device=lower.device) // blocks.count
+        holds = [_is_psd(blocks[part], lower[owner[part]], error[owner[part]]) for part in blocks.parts()]
+        return only_squares & torch.cat(holds).view(len(lower), -1).all(1)
+    a, error = _entries(form)
+    a = a.permute(0, 2, 1, 4, 3) if side else a
+    only_squares = ~(a != 0).any(4).any(2).triu(1).flatten(1).any(1)
+    return only_squares & _is_psd(torch.einsum("pijil->pijl", a), lower[:, None], 2 * error[:, None]).all(1)
 
 
 def _by_multiplier(a: Tensor, error: Tensor, lower: Tensor, multiplier: Tensor) -> Tensor:

@@ -32,6 +32,13 @@ def _epilog(examples: list[str]) -> str:
     return "examples:\n" + "".join(f"  torchbiq {example}\n" for example in examples) + f"\n{_EXIT_CODES}"
 
 
+def _share(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or 'none', not {text!r}") from None
+
+
 def _add_common(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "sources", nargs="+", metavar="SOURCE", help=f"a file, or gallery:NAME with one of {', '.join(gallery.ENTRIES)}"
@@ -74,6 +81,12 @@ def build_parser() -> argparse.ArgumentParser:
     certify, eig = commands["certify"], commands["eig"]
     certify.add_argument(
         "--tol", type=float, default=1e-6, help="width of a closed bracket, over the largest entry (default: 1e-6)"
+    )
+    certify.add_argument(
+        "--rtol",
+        type=_share,
+        default=1e-3,
+        help="go on until the bracket is also this narrow beside the value, or 'none' (default: 1e-3)",
     )
     certify.add_argument(
         "--until", choices=("gap", "verdict"), default="gap", help="close the bracket (default), or stop at its sign"

@@ -51,7 +51,7 @@ def eig(batch: Batch, options: argparse.Namespace) -> list[Record]:
 
 def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     form = _form(batch, "certify")
-    cert = tb.certify(form, options.tol, options.until, options.time_limit, options.seed)
+    cert = tb.certify(form, options.tol, options.until, options.time_limit, options.seed, rtol=options.rtol)
     records = _records(
         value=cert.upper,
         lower=cert.lower,

@@ -33,6 +33,7 @@ class FactoredForm(Form):
     """
 
     _batched: tuple[str, ...] = ("factors", "weights")
+    _expands = True  # whether the search may build the dense matrix
 
     def __init__(self, factors: ArrayLike, weights: ArrayLike | None = None) -> None:
         self.factors, given_factors = _matrices(factors, "factors")
@@ -105,7 +106,13 @@ class FactoredForm(Form):
     @property
     def _dense_is_cheaper(self) -> bool:
         """Whether the dense matrix is both faster to apply and small enough to be worth building."""
-        return self.m * self.n <= min(2 * self.factors.shape[-3], 4096)
+        return self._expands and self.m * self.n <= min(2 * self.factors.shape[-3], 4096)
+
+    def unexpanded(self) -> Self:
+        """The same forms, for a search too short to repay building their dense matrix."""
+        form = self._replace()
+        form._expands = False
+        return form
 
     @property
     def cost(self) -> int:
