@@ -134,10 +134,9 @@ def eigensystem(matrix: Vector) -> tuple[list[Tensor], list[Vector]]:
     (low, high), turned = eigensystem(rest)
     lower, higher = ([dot(entries, mix) for entries in zip(*plane, strict=True)] for mix in turned)
     first = value < low
-    vectors = [
-        [torch.where(first, *pair) for pair in zip(*both, strict=True)] for both in ((vector, lower), (lower, vector))
-    ]
-    return [torch.minimum(value, low), torch.maximum(value, low), high], [*vectors, higher]
+    x = [torch.where(first, a, b) for a, b in zip(vector, lower, strict=True)]
+    other = [torch.where(first, b, a) for a, b in zip(vector, lower, strict=True)]
+    return [torch.minimum(value, low), torch.maximum(value, low), high], [x, other, higher]
 
 
 def descent_solve(lower: Sequence[Vector], gradient: Vector, floor: Tensor) -> tuple[list[Tensor], Tensor]:
