@@ -12,6 +12,7 @@ FLOORS = [
     ("_checks", "_moved", "_runtime", "_version"),
     ("forms", "geometry", "manifolds"),
     ("optim",),
+    ("native",),
     ("eigen", "bounds"),
     ("certificate", "spectra"),
     ("applications", "gallery", "structure"),

@@ -117,6 +117,13 @@ def require_memory(size: int, work: str, alternative: str) -> None:
         )
 
 
+def chunk_bytes(like: Tensor, on_cpu: int = CHUNK_BYTES) -> int:
+    """The budget of a chunk: what suits a CPU's cache, or elsewhere what memory allows, since launches cost most."""
+    if like.is_cpu:
+        return on_cpu
+    return min(MEMORY_LIMIT, torch.cuda.mem_get_info(like.device)[1] // 8) if like.is_cuda else MEMORY_LIMIT
+
+
 def chunks(count: int, bytes_each: int, budget: int = CHUNK_BYTES) -> Iterator[slice]:
     """Slices of `range(count)` that each fit the budget. An empty range gives one empty slice."""
     size = max(1, budget // max(1, bytes_each))

@@ -1,5 +1,6 @@
 """Products of unit spheres on plain tensors: the formulas behind the manifolds and the solvers."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -24,8 +25,16 @@ def canonical_sign(vector: Tensor) -> Tensor:
     Of components that tie to within 1e-4 the first decides, so that rounding cannot flip a symmetric vector.
     """
     size = vector.abs()
-    leader = (size >= (1 - 1e-4) * size.amax(-1, keepdim=True)).to(torch.uint8).argmax(-1, keepdim=True)
-    return torch.where(vector.gather(-1, leader) < 0, -vector, vector) + 0.0  # + 0.0 clears -0.0
+    if vector.shape[-1] <= 3:  # reductions over so short an axis are slower than its columns one by one
+        sizes, columns = size.unbind(-1), vector.unbind(-1)
+        least, leader = (1 - 1e-4) * functools.reduce(torch.maximum, sizes), columns[-1]
+        for own, column in zip(sizes[-2::-1], columns[-2::-1], strict=True):
+            leader = torch.where(own >= least, column, leader)
+        leader = leader[..., None]
+    else:
+        tied = size >= (1 - 1e-4) * size.amax(-1, keepdim=True)
+        leader = vector.gather(-1, tied.to(torch.uint8).argmax(-1, keepdim=True))
+    return torch.where(leader < 0, -vector, vector) + 0.0  # + 0.0 clears -0.0
 
 
 class Spheres:

@@ -63,7 +63,7 @@ def test_certify_speaks_of_materials(run):
 
 def test_several_files_are_one_batch_and_a_bad_one_is_reported(run, monkeypatch):
     certify, sizes = tb.certify, []
-    monkeypatch.setattr(tb, "certify", lambda form, *args: (sizes.append(len(form.scale)), certify(form, *args))[1])
+    monkeypatch.setattr(tb, "certify", lambda form, *a, **k: (sizes.append(len(form.scale)), certify(form, *a, **k))[1])
     status, output, errors = run("certify good.txt bad.txt general.npy missing.txt OUTCAR --json")
     assert (status, sizes) == (2, [2, 1])
     assert [result["name"] for result in results(output)] == ["good", "general", "OUTCAR"]

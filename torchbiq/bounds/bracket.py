@@ -110,7 +110,12 @@ def safe_lowest(eigenvalues: Tensor, error: Tensor) -> Tensor:
     """
     lowest, size = eigenvalues[..., 0], eigenvalues.shape[-1]
     spread = (eigenvalues - lowest[..., None]).sum(-1) + eigenvalues.norm(dim=-1)
-    return lowest - 8 * (size + 4) * EPS * spread - 4 * error
+    return lowest - margin(size, spread, error)
+
+
+def margin(size: int, spread: Tensor, error: Tensor) -> Tensor:
+    """What `safe_lowest` allows for a matrix whose norm and whose trace above that eigenvalue add up to `spread`."""
+    return 8 * (size + 4) * EPS * spread + 4 * error
 
 
 def smaller_side_last(entries: Tensor) -> Tensor:

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchbiq._checks import MEMORY_LIMIT, chunks, require_choice, require_nonnegative
-from torchbiq._runtime import GRACE, Deadline, generator, isolated, progress
-from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify
+from torchbiq._checks import MEMORY_LIMIT, chunk_bytes, chunks, require_choice, require_nonnegative
+from torchbiq._runtime import GRACE, Deadline, isolated, progress
+from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify, margin
 from torchbiq.bounds.branch import MAX_CELLS, Cones
 from torchbiq.bounds.gershgorin import lowest_disc
 from torchbiq.bounds.gram import GramSpace, gram_size, pack_multiplier
@@ -17,10 +18,12 @@ from torchbiq.bounds.sos import MAX_GRAM_SIZE
 from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
 from torchbiq.certificate.ledger import Ledger
 from torchbiq.certificate.result import Argument, Certificate
+from torchbiq.eigen.backends import NATIVE
 from torchbiq.eigen.records import Request
-from torchbiq.eigen.search import find_extreme
+from torchbiq.eigen.search import choose_route, find_extreme
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm
 from torchbiq.forms.exact import UNDERFLOW
+from torchbiq.native import kernels
 
 #: Sparse input gets the bounds that need an `mn × mn` matrix only up to this `mn`.
 SPARSE_GRAM_LIMIT = 400
@@ -30,15 +33,15 @@ _FLOP_SECONDS = 4e-11
 
 
 class _Prover:
-    def __init__(self, ledger: Ledger, deadline: Deadline, seed: int) -> None:
-        self.ledger, self.deadline, self.seed = ledger, deadline, seed
+    def __init__(self, ledger: Ledger, deadline: Deadline, request: Request) -> None:
+        self.ledger, self.deadline, self.request = ledger, deadline, request
         self.form = ledger.batch.form
         self.long, self.short = max(self.form.m, self.form.n), min(self.form.m, self.form.n)
         factored = isinstance(self.form, FactoredForm)
         self.expansion = 2 * _FLOP_SECONDS * self.form.stored * self.long * self.short if factored else 0.0  # seconds
 
     def pieces(self, rows: Tensor, bytes_each: int) -> Iterator[tuple[Tensor, Form]]:
-        for part in chunks(len(rows), bytes_each):
+        for part in chunks(len(rows), bytes_each, chunk_bytes(rows)):
             yield rows[part], self.form if len(self.ledger.lower) == 1 else self.form.select(rows[part])
 
     def fits(self, order: int, eigenproblems: float) -> bool:
@@ -54,10 +57,12 @@ class _Prover:
         return seconds + eigenproblems * _EIGH_SECONDS * size**3 <= max(self.deadline.remaining(), GRACE)
 
     def plan(self) -> list[tuple[str, Callable[[Tensor], None]]]:
-        tiny = self.long <= 3 and self.ledger.sign_only
+        native = choose_route(self.form, self.request).backend is NATIVE and 2 <= self.short <= self.long <= 3
+        tiny = self.long <= 3 and self.ledger.sign_only and not native
         stages: list[tuple[str, Callable[[Tensor], None]]] = [
             ("entries", self.read_entries),
             ("local search", functools.partial(self.search, max_iter=0 if tiny else 1000)),
+            *([("sum of squares", self.bound_natively)] if native else []),
             ("unfolding", functools.partial(self.relax, order=0, iterate=False)),
             *([("local search", self.search)] if tiny else []),
             ("blocks", self.split_blocks),
@@ -94,10 +99,24 @@ class _Prover:
         # Where one search would not fit in the time, a few starts that converge beat many that do not.
         affordable = max(4, deadline.remaining() / (100 * _FLOP_SECONDS * form.cost))
         starts = None if start is None else torch.cat(start, 1)[:, None]
-        request = Request(max_iter=max_iter, seed=self.seed, starts=starts, most_starts=affordable, deadline=deadline)
+        request = replace(self.request, max_iter=max_iter, starts=starts, most_starts=affordable, deadline=deadline)
         best = find_extreme(form, request).winner.point[:, 0]
-        for part in chunks(len(rows), 32 * form.stored):
+        for part in chunks(len(rows), 32 * form.stored, chunk_bytes(rows)):
             self.ledger.offer_witness(rows[part], *best[part].split((form.m, form.n), 1))
+
+    def bound_natively(self, rows: Tensor) -> None:
+        """The first-order bound of tensors up to 3 × 3. Narrowing it far beyond `tol` costs next to nothing."""
+        ledger, deadline = self.ledger, self.deadline.share(1, GRACE)
+        for part, form in self.pieces(rows, 32 * self.form.stored + 2**12):
+            if deadline.passed():
+                return
+            (entries, error), gap = densify(form), (ledger.width(part) / 10).clamp(1e-15, 1e-11)
+            found = kernels.bound_small(entries, torch.full_like(gap, 1e-9 if ledger.sign_only else torch.inf), gap)
+            error = error + 8 * EPS * found.multiplier.flatten(1).norm(dim=1)
+            allowance = margin(form.m * form.n, 2 * found.trace + 3 * found.level.abs(), error)
+            better = ledger.offer_bound(part, found.level - allowance, Argument.MULTIPLIER)
+            ledger.margin[part[better]] = allowance[better]
+            ledger.file_multipliers(part[better], found.multiplier[better])
 
     def split_blocks(self, rows: Tensor) -> None:
         """Solve exactly the forms with only squared terms on one side."""
@@ -189,6 +208,7 @@ def certify(
     seed: int = 0,
     *,
     rtol: float | None = 1e-3,
+    backend: str = "auto",
 ) -> Certificate:
     """Bracket the smallest M-eigenvalue of each tensor, and prove the bracket.
 
@@ -202,9 +222,10 @@ def certify(
         seed: of the local search.
         rtol: under "gap", work goes on until the bracket is also this narrow beside the value, or as narrow as
             rounding allows. None goes by `tol` alone, and so does a value that is 0 to rounding.
+        backend: as for `m_eig`. The native kernels do the search, and up to 3 × 3 the first-order bound.
     """
     require_choice(until, ("gap", "verdict"), "until")
-    generator(seed)
+    request = Request.checked("smallest", "auto", None, None, seed, backend)
     rtol = None if rtol is None else require_nonnegative(rtol, "rtol")
     deadline = Deadline(time_limit)
     ledger = Ledger(Scaled(A), require_nonnegative(tol, "tol"), until == "verdict", rtol)
@@ -212,7 +233,7 @@ def certify(
     rows = torch.arange(count, device=ledger.lower.device)
     with progress(count, "certify", "tensor") as bar:
         deadline.pulse = lambda: bar.update(0)
-        for place, (name, stage) in enumerate(_Prover(ledger, deadline, seed).plan()):
+        for place, (name, stage) in enumerate(_Prover(ledger, deadline, request).plan()):
             if len(rows) == 0 or (place > 2 and deadline.passed()):
                 break
             bar.set_postfix_str(name, refresh=False)

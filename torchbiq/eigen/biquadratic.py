@@ -9,7 +9,8 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, require_choice, require_count
 from torchbiq._runtime import isolated
 from torchbiq.eigen.gradients import differentiable
-from torchbiq.eigen.records import Found, Keep, Request, Runs, Trace
+from torchbiq.eigen.multistart import Trace
+from torchbiq.eigen.records import Found, Keep, Request, Runs
 from torchbiq.eigen.search import METHODS, find_extreme
 from torchbiq.eigen.starts import given_starts
 from torchbiq.forms import Form, FormLike, as_form
@@ -56,6 +57,7 @@ def m_eig(
     *,
     all_starts: bool = False,
     trace: bool = False,
+    backend: str = "auto",
 ) -> MEigenpair:
     """The smallest or largest M-eigenvalue of each tensor, by local search from many starts.
 
@@ -72,12 +74,14 @@ def m_eig(
             as well, as far as rounding allows. A named method on float32 input stops at `1e-6 * max(8, m + n)`.
         max_iter: the most iterations of one start.
         seed: of the random starts. The global generator is left alone.
-        compile: fuse the hot steps with torch.compile. The first call takes up to a minute.
+        compile: on the torch backend, fuse the hot steps with torch.compile. The first call takes up to a minute.
         all_starts: run every start to its end and return them all as `starts`.
         trace: return the value and residual of every start at every iteration as `trace`.
+        backend: "native" is the C++ kernels, for "auto" on the CPU up to about 30 × 30, and "torch" serves every
+            call. "auto" takes the first where it can, and "native" says why if it cannot.
     """
     require_choice(method, ("auto", *METHODS), "method")
-    request, form = Request.checked(which, method, tol, max_iter, seed), as_form(A)
+    request, form = Request.checked(which, method, tol, max_iter, seed, backend), as_form(A)
     if isinstance(starts, tuple | list) and len(starts) == 2:
         request = replace(request, starts=given_starts(starts, (form.m, form.n), form.magnitude))
     elif starts is not None:

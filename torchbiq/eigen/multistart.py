@@ -1,12 +1,14 @@
 """Local searches from many starts on any kernel: one named method, or scouting and polishing for `"auto"`."""
 
+import enum
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks
+from torchbiq._checks import chunk_bytes, chunks
 from torchbiq.eigen.records import NEWTON_LIMIT, Found, Keep, Problems, Request, Runs
 from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres
@@ -27,6 +29,32 @@ _SCOUT_FLOOR = 4e-6  # what rounding does to a float32 residual, as a share of a
 _STIFF_FINALISTS = 64
 _STIFF_FLOPS = 2**32  # for one step of all of them
 _ZERO = 64 * torch.finfo(torch.float64).eps
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The `value` and `residual` of every start before and after each iteration, `(..., S, steps + 1)`.
+
+    A run that has stopped repeats its last entry.
+    """
+
+    value: Tensor
+    residual: Tensor
+
+
+class Settle(enum.IntEnum):
+    """Which vector a polish puts at its exact minimum. That follows a narrow valley, for an eigenproblem a step."""
+
+    NEVER = 0
+    LONGER = 1
+    BOTH_SIDES = 2  #: besides, every other start begins with its shorter vector settled
+
+
+class Backend(NamedTuple):
+    """The two hot steps of `"auto"`: `scout` and `polish` below, or their native twins."""
+
+    scout: Method
+    polish: Callable[[Problems, Tensor, Control, Settle], Runs]
 
 
 def opening(solver: Solver, problems: Problems, start: Tensor) -> State:
@@ -70,10 +98,10 @@ def run_bytes(kernel: Kernel, hessian: bool = False) -> int:
 
 def in_pieces(method: Method, problems: Problems, start: Tensor, control: Control, hessian: bool = False) -> Runs:
     """`method` on as many runs at a time as memory allows."""
-    each, blocks = run_bytes(problems.kernel, hessian), []
-    for rows in chunks(len(start), each * start.shape[1], 2**27):
+    each, budget, blocks = run_bytes(problems.kernel, hessian), chunk_bytes(start, 2**27), []
+    for rows in chunks(len(start), each * start.shape[1], budget):
         some = problems if rows.stop - rows.start == len(start) else problems.select(rows)
-        parts = [method(some, start[rows, columns], control) for columns in chunks(start.shape[1], each, 2**27)]
+        parts = [method(some, start[rows, columns], control) for columns in chunks(start.shape[1], each, budget)]
         blocks.append(Runs.joined(parts, 1))
     return Runs.joined(blocks, 0)
 
@@ -89,23 +117,26 @@ def scout(problems: Problems, start: Tensor, control: Control) -> Runs:
     return in_pieces(method, rough, start.float(), control)
 
 
-def polish(problems: Problems, start: Tensor, control: Control, settle: bool) -> Runs:
-    """Converge from good points in float64, by Newton's method unless its Hessian would be too large.
-
-    With `settle` the longer vector is eliminated. That follows a narrow valley, for an eigenproblem in each step.
-    """
+def polish(problems: Problems, start: Tensor, control: Control, settle: Settle) -> Runs:
+    """Converge from good points in float64, by Newton's method unless its Hessian would be too large."""
     spheres, newton = Spheres(problems.kernel.sizes, problems.tolerance), start.shape[-1] <= NEWTON_LIMIT
+    settle = settle if newton and control.max_iter else Settle.NEVER
 
     def method(problems: Problems, start: Tensor, control: Control) -> Runs:
-        start = problems.kernel.settled(start) if settle and newton and control.max_iter else start
-        return run(Newton(spheres, settle) if newton else LBFGS(spheres), problems, start, control)
+        if settle == Settle.BOTH_SIDES and start.shape[1] > 1:
+            start[:, 1::2] = problems.kernel.settled(start[:, 1::2], longer=False)
+        start = problems.kernel.settled(start) if settle else start
+        return run(Newton(spheres, bool(settle)) if newton else LBFGS(spheres), problems, start, control)
 
     return in_pieces(method, problems, spheres.normalize(start.double()), replace(control, compile=False), newton)
 
 
-def _polish_after(problems: Problems, earlier: Runs, control: Control, settle: bool = True) -> Runs:
+TORCH = Backend(scout, polish)
+
+
+def _polish_after(backend: Backend, problems: Problems, earlier: Runs, control: Control, settle: Settle) -> Runs:
     """Polish runs further. Their counts of iterations, and their traces, go on."""
-    later = polish(problems, earlier.point, control, settle)
+    later = backend.polish(problems, earlier.point, control, settle)
     if earlier.trace is not None and later.trace is not None:
         # Each start's polish follows on from its own last step, not from the slowest start's.
         both, done = torch.cat([earlier.trace.to(later.trace), later.trace], 2), earlier.iterations[..., None]
@@ -127,34 +158,30 @@ def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
     return rows[torch.linalg.cholesky_ex(hessian[:, 0]).info != 0]
 
 
-def _rank_in_full_precision(problems: Problems, scouts: Runs, control: Control) -> Runs:
-    """The finalists among many scouts, chosen by Newton's method. Every other run first settles its shorter side."""
-    kernel, size = problems.kernel, scouts.point.shape[-1]
-    scouts = scouts.lowest(max(8, min(_STIFF_FINALISTS, _STIFF_FLOPS // (size * (kernel.workspace + 4 * size**2)))))
-    point = scouts.point.double()
-    for part in chunks(point.shape[1] // 2, len(point) * run_bytes(kernel, True)) if size <= NEWTON_LIMIT else ():
-        point[:, 1::2][:, part] = kernel.settled(point[:, 1::2][:, part], longer=False)
-    ranked = _polish_after(problems, replace(scouts, point=point), replace(control, finalists=FINALISTS))
-    return ranked.lowest(FINALISTS)
+def _search_stiff(backend: Backend, problems: Problems, scouts: Runs, control: Control) -> Runs:
+    """Finalists that Newton's method has chosen among many scouts, polished."""
+    size, control = scouts.point.shape[-1], replace(control, max_iter=control.max_iter // 2)
+    affordable = _STIFF_FLOPS // (size * (problems.kernel.workspace + 4 * size**2))
+    many = scouts.lowest(max(8, min(_STIFF_FINALISTS, affordable)))
+    ranked = _polish_after(backend, problems, many, replace(control, finalists=FINALISTS), Settle.BOTH_SIDES)
+    return _polish_after(backend, problems, ranked.lowest(FINALISTS), control, Settle.LONGER)
 
 
-def scout_and_polish(problems: Problems, start: Tensor, request: Request) -> Found:
+def scout_and_polish(backend: Backend, problems: Problems, start: Tensor, request: Request) -> Found:
     """Scout from every start and polish the best few, or all if the request keeps them."""
     control, budget = request.control(), min(3 * request.max_iter // 4, SCOUT_STEPS)
     finalists = FINALISTS if request.keep < Keep.ENDS else 0
-    scouts = scout(problems, start, replace(control, max_iter=budget, finalists=finalists))
+    scouts = backend.scout(problems, start, replace(control, max_iter=budget, finalists=finalists))
     control = replace(control, max_iter=request.max_iter - budget)
-    small = bool((problems.own_size(scouts.value.amin(1)) < STIFF).any())
+    settle = Settle.LONGER if (problems.own_size(scouts.value.amin(1)) < STIFF).any() else Settle.NEVER
     if not finalists:
-        every = _polish_after(problems, scouts, control, small)
+        every = _polish_after(backend, problems, scouts, control, settle)
         return Found(every.winner(), every)
-    winner = _polish_after(problems, scouts.lowest(FINALISTS), control, small).winner()
-    again = small and start.shape[1] > FINALISTS and control.max_iter > 1 and not control.deadline.passed()
+    winner = _polish_after(backend, problems, scouts.lowest(FINALISTS), control, settle).winner()
+    again = settle and start.shape[1] > FINALISTS and control.max_iter > 1 and not control.deadline.passed()
     if again and len(rows := _stiff_rows(problems, winner)):
         stiff = problems if len(rows) == len(start) else problems.select(rows)
-        control = replace(control, max_iter=control.max_iter // 2)
-        ranked = _rank_in_full_precision(stiff, scouts.rows(rows), control)
-        rivals = [winner.rows(rows), _polish_after(stiff, ranked, control)]
+        rivals = [winner.rows(rows), _search_stiff(backend, stiff, scouts.rows(rows), control)]
         winner = winner.with_rows(rows, Runs.joined(rivals, 1).winner())
     return Found(winner, scouts if request.keep == Keep.SCOUTS else None)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._runtime import NEVER, Deadline
 from torchbiq.forms.base import Kernel, divisor
+from torchbiq.native import BACKENDS
 from torchbiq.optim.loop import Control, State, Status
 
 SIGNS = {"smallest": 1, "largest": -1}
@@ -47,18 +48,23 @@ class Request:
     starts: Tensor | int | None = None
     most_starts: float = math.inf
     keep: Keep = Keep.WINNER
+    backend: str = "auto"
     compile: bool = False
     deadline: Deadline = NEVER
 
     @classmethod
-    def checked(cls, which: str, method: str, tol: float | None, max_iter: int | None, seed: int) -> Self:
+    def checked(
+        cls, which: str, method: str, tol: float | None, max_iter: int | None, seed: int, backend: str = "auto"
+    ) -> Self:
         require_choice(which, SIGNS, "which")
+        require_choice(backend, BACKENDS, "backend")
         return cls(
             SIGNS[which],
             method,
             None if tol is None else require_nonnegative(tol, "tol"),
             _MAX_ITER[method] if max_iter is None else require_count(max_iter, "max_iter", least=0),
             require_count(seed, "seed", least=-(2**63)),
+            backend=backend,
         )
 
     def control(self) -> Control:
@@ -101,17 +107,6 @@ class Problems:
     def own_size(self, loss: Tensor) -> Tensor:
         """The size of the caller's value at each `loss`, `(P, ...)`, in the kernel's unit."""
         return self.kernel.eigenvalue(loss).abs() / self.kernel.unit.view(-1, *[1] * (loss.ndim - 1))
-
-
-@dataclass(frozen=True)
-class Trace:
-    """The `value` and `residual` of every start before and after each iteration, `(..., S, steps + 1)`.
-
-    A run that has stopped repeats its last entry.
-    """
-
-    value: Tensor
-    residual: Tensor
 
 
 @dataclass(frozen=True)

@@ -12,17 +12,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import CHUNK_BYTES, chunks
+from torchbiq._checks import chunk_bytes, chunks
 from torchbiq._runtime import maybe_compiled
 from torchbiq.eigen import closed_forms as cf
 
 #: Directions on a circle and on a sphere: for the rough scan in float32, and for the fine one in float64.
-DIRECTIONS = {False: {2: 32, 3: 96}, True: {2: 64, 3: 192}}
+DIRECTIONS = {False: {2: 32, 3: 96}, True: {2: 48, 3: 144}}
 NEIGHBOURS = {2: 2, 3: 4}
 #: The fine scan is for tensors whose lowest value on the rough grid lies here, as a share of their entries.
 SMALL_VALUES = (-0.01, 0.03)
 #: A low point is followed if falling this many times its rise to a neighbour would take it below the lowest.
 REACH = 2.0
+#: Two minima can share a valley, so a point that only its farthest neighbour undercuts counts too, with this reach.
+VALLEY_REACH = {False: 0.5, True: 2.0}
 
 
 class Grid(NamedTuple):
@@ -61,16 +63,16 @@ def _landscape(lowest: Callable[[cf.Vector], Tensor], matrix: Tensor, products: 
     return lowest((products @ matrix).unbind())
 
 
-def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor) -> tuple[Tensor, Tensor]:
+def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor, fine: bool) -> tuple[Tensor, Tensor]:
     """The direction and the problem of each local minimum of the grid that might lead below `lowest`, `(P,)`."""
     ceiling = values.index_select(0, neighbours[0])
-    for index in neighbours[1:]:
+    for index in neighbours[1:-1]:
         ceiling.clamp_(max=values.index_select(0, index))
     direction, problem = (values <= ceiling).nonzero().unbind(1)
-    value = values[direction, problem]
-    rise = values[neighbours[:, direction], problem].amax(0) - value
+    value, around = values[direction, problem], values[neighbours[:, direction], problem]
+    fall = (around.amax(0) - value) * torch.where(value <= around[-1], REACH, VALLEY_REACH[fine])
     noise, lowest = 64 * torch.finfo(values.dtype).eps, lowest[problem]  # a flat landscape needs just one start
-    kept = ((value == lowest) | (value - REACH * rise + noise < lowest)).nonzero()[:, 0]
+    kept = ((value == lowest) | (value - fall + noise < lowest)).nonzero()[:, 0]
     return direction[kept], problem[kept]
 
 
@@ -81,9 +83,7 @@ def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts,
     grids = [Grid(*(t.to(matrix.device) for t in grid(cf.order(side.shape[1]), fine))) for side in sides]
     points: list[list[Tensor]] = [[], []]
     left = []
-    for part in chunks(
-        matrix.shape[-1], dtype.itemsize * len(grids[0].products), 2**19 if matrix.is_cpu else CHUNK_BYTES
-    ):
+    for part in chunks(matrix.shape[-1], dtype.itemsize * len(grids[0].products), chunk_bytes(matrix, 2**24) // 32):
         landscape = maybe_compiled(_landscape, compile and not fine and part.stop - part.start > 200)
         values = [
             landscape(lowest_of, side[..., part].to(dtype).contiguous(), g.products.to(dtype))
@@ -95,7 +95,7 @@ def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts,
             lowest = lowest.masked_fill(small, -torch.inf)
             left.append(small)
         for found, landscape_values, g in zip(points, values, grids, strict=True):
-            direction, problem = _low_points(landscape_values, g.neighbours, lowest)
+            direction, problem = _low_points(landscape_values, g.neighbours, lowest, fine)
             found.append(torch.stack([direction, problem + part.start]))
     (y_place, y_problem), (x_place, x_problem) = (torch.cat(found, 1) for found in points)
     x = columns(grids[1].directions, x_place).unbind()

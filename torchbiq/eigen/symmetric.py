@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, chunks, require_choice, require_count, require_nonnegative
+from torchbiq._checks import ArrayLike, chunk_bytes, chunks, require_choice, require_count, require_nonnegative
 from torchbiq._runtime import isolated
 from torchbiq.eigen import multistart
+from torchbiq.eigen.backends import choose_backend
 from torchbiq.eigen.gradients import differentiable
 from torchbiq.eigen.multistart import Method
 from torchbiq.eigen.records import Found, Problems, Request, Runs
@@ -82,6 +83,7 @@ def z_eig(
     max_iter: int | None = None,
     seed: int = 0,
     shift: float | None = None,
+    backend: str = "auto",
 ) -> ZEigenpair:
     """The smallest or largest Z-eigenvalue, an extreme of `T xᵈ` on the sphere, by local search.
 
@@ -93,23 +95,26 @@ def z_eig(
         method: "auto" is the tuned path. "lbfgs", "cg" and "sshopm" run that one algorithm to the end.
         order: how many axes belong to one tensor; by default all of them.
         starts: a count, or the starts themselves: `(S, n)`, `(..., n)` or `(..., S, n)`.
-        tol, max_iter, seed: as for `m_eig`.
+        tol, max_iter, seed, backend: as for `m_eig`.
         shift: the fixed α of "sshopm", in the tensor's unit. By default it adapts at every step.
     """
     methods: dict[str, Method] = {"lbfgs": multistart.lbfgs, "cg": multistart.cg}
     methods["sshopm"] = functools.partial(sshopm, shift=shift)
     require_choice(method, ("auto", *methods), "method")
     check_shift(shift, method)
-    request, (tensor, scale) = Request.checked(which, method, tol, max_iter, seed), as_symmetric(T, order)
+    request, (tensor, scale) = Request.checked(which, method, tol, max_iter, seed, backend), as_symmetric(T, order)
     n, degree, scales, found = tensor.shape[-1], tensor.ndim - 1, scale.flatten().double(), []
-    follow = (
-        multistart.scout_and_polish if method == "auto" else functools.partial(multistart.by_method, methods[method])
-    )
+    steps = choose_backend(request, tensor.device, (n,), degree)
+    follow = functools.partial(multistart.scout_and_polish, steps)
+    if method != "auto":
+        follow = functools.partial(multistart.by_method, methods[method])
     with torch.inference_mode():
         start = symmetric_starts(
             default_count(degree * n // 2, n**degree) if starts is None else starts, n, seed, scale
         )
-        for part in chunks(len(tensor), 32 * n**degree + start.shape[1] * 8 * (4 * n * n + 40 * n)):
+        for part in chunks(
+            len(tensor), 32 * n**degree + start.shape[1] * 8 * (4 * n * n + 40 * n), chunk_bytes(tensor)
+        ):
             kernel = SymmetricKernel(tensor[part].double(), scales[part])
             problems = Problems.conditioned(kernel, scales[part], request, tensor.dtype)
             found.append(follow(problems, start[part], request).in_original_units(problems.kernel, request.sign))

@@ -29,7 +29,10 @@ _WITHIN_REACH = 0.05  # the residual from which Newton finishes a run; Fletcher-
 def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
     """Points `(N, d)` to polish for one problem: the starts, and the extremes that descent finds from them."""
     request, tolerance = Request(max_iter=300), start.new_full((1, 1, 1), 1e-12)
-    ends = [multistart.scout_and_polish(Problems(k, tolerance), start, request).winner.point for k in (kernel, -kernel)]
+    ends = [
+        multistart.scout_and_polish(multistart.TORCH, Problems(k, tolerance), start, request).winner.point
+        for k in (kernel, -kernel)
+    ]
     return torch.cat([*ends, start], 1)[0]
 
 

@@ -1,0 +1,177 @@
+"""Calls the C++ kernels on float64 CPU tensors, in tasks of a few milliseconds.
+
+A task's result does not depend on the thread that runs it. Threads last for one call, so a fork inherits none, and
+the main thread returns to Python between tasks, so it sees Ctrl-C.
+"""
+
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchbiq import native
+from torchbiq._checks import chunks
+from torchbiq.forms.base import Kernel
+from torchbiq.forms.dense_kernels import PackedKernel
+from torchbiq.forms.symmetric import SymmetricKernel
+from torchbiq.optim.loop import Control
+
+T = TypeVar("T")
+
+#: The most packed entries of one tensor. Beyond this they leave the second-level cache, and BLAS is as fast.
+MAX_ENTRIES = 2**18
+MAX_SIDE = 64
+_SMALL_TASK = 1024  # problems of 3 × 3 or less
+_TASK_ENTRIES = 2**21  # starts times packed entries
+_MOST_STARTS = 512  # in one task
+
+
+class Outcome(NamedTuple):
+    """`point` is `(P, S, d)`, and the others `(P, S)`."""
+
+    point: Tensor
+    value: Tensor
+    residual: Tensor
+    status: Tensor
+    iterations: Tensor
+
+
+def _in_threads(work: Callable[[T], object], tasks: Iterable[T]) -> None:
+    left, failures = list(tasks)[::-1], []
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    task = left.pop()
+                except IndexError:
+                    return
+                work(task)
+        except BaseException as error:
+            left.clear()
+            failures.append(error)
+
+    helpers = [threading.Thread(target=drain) for _ in range(min(torch.get_num_threads(), len(left)) - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        drain()
+        for helper in helpers:
+            helper.join()
+    finally:
+        left.clear()
+    if failures:
+        raise failures[0]
+
+
+def _array(tensor: Tensor) -> NDArray[Any]:
+    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
+
+
+def _longer_side_first(entries: Tensor, rows: slice) -> NDArray[Any]:
+    array = entries.numpy(force=True)[rows]
+    return np.ascontiguousarray(
+        array.transpose(0, 2, 1, 4, 3) if array.shape[1] < array.shape[2] else array, np.float64
+    )
+
+
+def _blank(count: int, starts: int, size: int) -> list[NDArray[Any]]:
+    types = (np.float64, np.float64, np.int64, np.int64)
+    return [np.empty((count, starts, size)), *(np.empty((count, starts), dtype) for dtype in types)]
+
+
+def _outcome(arrays: list[NDArray[Any]], sizes: tuple[int, ...]) -> Outcome:
+    point = np.roll(arrays[0], sizes[0], -1) if sizes[0] < sizes[-1] else arrays[0]
+    return Outcome(*map(torch.from_numpy, (point, *arrays[1:])))
+
+
+def search_small(entries: Tensor, sign: int, tol: float, share: float | None, max_iter: int) -> Outcome:
+    """The best run on each of `(P, m, n, m, n)` with sizes 2 and 3, in its own unit. RUNNING marks the unfinished."""
+    count, m, n = entries.shape[:3]
+    module, out = native.module(), _blank(count, 1, m + n)
+
+    def work(rows: slice) -> None:
+        module.search_small(
+            _longer_side_first(entries, rows), tuple(a[rows] for a in out), sign, tol, share or 0, max_iter
+        )
+
+    _in_threads(work, chunks(count, 1, _SMALL_TASK))
+    return _outcome(out, (m, n))
+
+
+class Levels(NamedTuple):
+    """Cholesky's method succeeded on `B + K - level I`, which has this `trace`. `level` is -inf where it never did."""
+
+    multiplier: Tensor  # (P, m(m-1)/2, n(n-1)/2)
+    level: Tensor
+    trace: Tensor
+
+
+def bound_small(entries: Tensor, enough: Tensor, gap: Tensor) -> Levels:
+    """Raise each level to `enough`, `(P,)`, or to within `gap` of the first-order bound. Sizes are 2 and 3."""
+    count, m, n = entries.shape[:3]
+    module, given = native.module(), (_array(enough), _array(gap))
+    out = np.empty((count, max(m, n) * (max(m, n) - 1) // 2, min(m, n) * (min(m, n) - 1) // 2)), *np.empty((2, count))
+
+    def work(rows: slice) -> None:
+        module.bound_small(_longer_side_first(entries, rows), *(array[rows] for array in (*given, *out)))
+
+    _in_threads(work, chunks(count, 1, _SMALL_TASK // 4))
+    multiplier, level, trace = map(torch.from_numpy, out)
+    return Levels(multiplier.mT if m < n else multiplier, level, trace)
+
+
+def _matrices(kernel: Kernel) -> tuple[NDArray[Any], int, int, NDArray[Any]]:
+    """The `Tensors` of module.cpp."""
+    if isinstance(kernel, SymmetricKernel):
+        (n,) = kernel.sizes
+        rows, columns = np.triu_indices(n)
+        return _array(kernel.matrix.mT[:, rows * n + columns]), n, 0, np.ascontiguousarray(kernel.factors.numpy())
+    assert isinstance(kernel, PackedKernel)
+    m, n = kernel.sizes
+    return _array(kernel.matrix.mT if m < n else kernel.matrix), max(m, n), min(m, n), np.zeros((0, 0), np.int64)
+
+
+def _from_starts(
+    solver: Callable[..., None],
+    kernel: Kernel,
+    start: Tensor,
+    tolerance: Tensor,
+    control: Control,
+    more: Callable[[slice], tuple[Any, ...]],
+) -> Outcome:
+    (count, starts, size), sizes, shared = start.shape, kernel.sizes, start.stride(0) == 0
+    (matrices, *shape), tolerances = _matrices(kernel), _array(tolerance)
+    points, out = _array(start[:1] if shared else start), _blank(count, starts, size)
+    points = np.roll(points, sizes[1], -1) if sizes[0] < sizes[-1] else points
+
+    def work(task: tuple[slice, slice]) -> None:
+        rows, limits = task[0], (0 if control.deadline.passed() else control.max_iter, control.finalists > 0)
+        own = points[:, task[1]] if shared else points[task]
+        solver((matrices[rows], *shape), own, tolerances[rows], tuple(a[task] for a in out), *limits, *more(rows))
+
+    each = (
+        _TASK_ENTRIES if starts > _MOST_STARTS else max(starts, 16) * (np.prod(matrices.shape[1:]).item() + 200 * size)
+    )
+    parts = chunks(count, each, _TASK_ENTRIES) if count else ()
+    _in_threads(work, ((rows, columns) for rows in parts for columns in chunks(starts, 1, _MOST_STARTS)))
+    return _outcome(out, sizes)
+
+
+def scout(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> Outcome:
+    """L-BFGS in float32 on a packed or a symmetric kernel, from `(P, S, d)`."""
+    return _from_starts(native.module().scout, kernel, start, tolerance, control, lambda rows: ())
+
+
+def polish(
+    kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control, share: float | None, settle: int
+) -> Outcome:
+    """Newton's method in float64, likewise."""
+    offset = _array(kernel.shift / kernel.unit)
+    return _from_starts(
+        native.module().polish, kernel, start, tolerance, control, lambda rows: (offset[rows], share or 0, settle)
+    )

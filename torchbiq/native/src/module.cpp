@@ -1,0 +1,160 @@
+// What native/kernels.py calls. Each function checks its arrays, releases the GIL and works on one thread.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/tuple.h>
+
+#include <initializer_list>
+#include <stdexcept>
+#include <tuple>
+
+#include "barrier.h"
+#include "polish.h"
+#include "scout.h"
+#include "small.h"
+
+namespace torchbiq {
+namespace {
+
+namespace nb = nanobind;
+template <class T> using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+using Input = Array<const double>;
+using Outcome = std::tuple<Array<double>, Array<double>, Array<double>, Array<std::int64_t>, Array<std::int64_t>>;
+// The matrices (P, rows, columns), the sizes m and n, and a symmetric tensor's table of factors.
+using Tensors = std::tuple<Input, Index, Index, Array<const std::int64_t>>;
+
+void require(bool holds, const char* message) {
+  if (!holds) throw std::invalid_argument(message);
+}
+
+template <class A> Index extent(const A& array, std::size_t axis) {
+  require(axis < array.ndim(), "An array has too few axes.");
+  return static_cast<Index>(array.shape(axis));
+}
+
+template <class A> auto* data_of(const A& array, Index size) {
+  require(static_cast<Index>(array.size()) == size, "An array has the wrong size.");
+  return array.data();
+}
+
+Runs runs_of(const Outcome& outcome, Index count, Index size) {
+  const auto& [point, value, residual, status, iterations] = outcome;
+  return {data_of(point, count * size), data_of(value, count), data_of(residual, count), data_of(status, count),
+          data_of(iterations, count)};
+}
+
+void search_small(const Input& entries, const Outcome& outcome, double sign, double tol, double share,
+                  double max_iter) {
+  const Index count = extent(entries, 0), m = extent(entries, 1), n = extent(entries, 2);
+  const double* data = data_of(entries, count * m * n * m * n);
+  const Runs out = runs_of(outcome, count, m + n);
+  const SmallRequest request{sign, tol, share, max_iter};
+  require(2 <= n && n <= m && m <= 3, "The sizes must be 2 × 2, 3 × 2 or 3 × 3.");
+  if (m == 2) SmallSearch<2, 2>(request, out).solve(data, count);
+  if (m != n) SmallSearch<3, 2>(request, out).solve(data, count);
+  if (n == 3) SmallSearch<3, 3>(request, out).solve(data, count);
+}
+
+void bound_small(const Input& entries, const Input& enough, const Input& gap, const Array<double>& multiplier,
+                 const Array<double>& level, const Array<double>& trace) {
+  const Index count = extent(entries, 0), m = extent(entries, 1), n = extent(entries, 2);
+  const double* data = data_of(entries, count * m * n * m * n);
+  require(2 <= n && n <= m && m <= 3, "The sizes must be 2 × 2, 3 × 2 or 3 × 3.");
+  const Levels levels{data_of(enough, count), data_of(gap, count),
+                      data_of(multiplier, count * triangle(m - 1) * triangle(n - 1)), data_of(level, count),
+                      data_of(trace, count)};
+  if (m == 2) Barrier<2, 2>::solve(data, count, levels);
+  if (m != n) Barrier<3, 2>::solve(data, count, levels);
+  if (n == 3) Barrier<3, 3>::solve(data, count, levels);
+}
+
+// Some tensors with their starts, which are (P, S, size), or (1, S, size) for all of them.
+class Batch {
+ public:
+  Batch(const Tensors& tensors, const Input& points, const Input& tolerance, double max_iter, bool give_up)
+      : count_(extent(std::get<0>(tensors), 0)),
+        shape_(shape_of(tensors)),
+        matrices_(data_of(std::get<0>(tensors), count_ * triangle(shape_.m) * shape_.columns)),
+        tolerance_(data_of(tolerance, count_)),
+        shared_(extent(points, 0) == 1),
+        starts_{data_of(points, (shared_ ? 1 : count_) * extent(points, 1) * shape_.size()),
+                extent(points, 1),
+                0,
+                0,
+                max_iter,
+                give_up} {
+    require(starts_.count > 0, "There must be a start.");
+  }
+
+  [[nodiscard]] Index count() const { return count_; }
+  [[nodiscard]] const Shape& shape() const { return shape_; }
+  [[nodiscard]] Runs runs(const Outcome& outcome) const {
+    return runs_of(outcome, count_ * starts_.count, shape_.size());
+  }
+  [[nodiscard]] const double* matrix(Index p) const { return matrices_ + p * triangle(shape_.m) * shape_.columns; }
+
+  [[nodiscard]] Starts starts(Index p) const {
+    Starts own = starts_;
+    own.first_run = p * own.count;
+    own.points += shared_ ? 0 : own.first_run * shape_.size();
+    own.tolerance = tolerance_[p];
+    return own;
+  }
+
+ private:
+  static Shape shape_of(const Tensors& tensors) {
+    const auto& [matrices, m, n, factors] = tensors;
+    const Index columns = extent(matrices, 2), rows = extent(factors, 0);
+    const std::int64_t* table = data_of(factors, rows * columns);
+    require(m > 0 && (n == 0 || (0 < n && n <= m && columns == triangle(n))), "The sizes do not fit the matrices.");
+    for (Index e = 0; e < rows * columns; ++e) require(0 <= table[e] && table[e] < m, "A factor is out of range.");
+    return {m, n, columns, n > 0 ? 4 : rows + 2, table};
+  }
+
+  Index count_;
+  Shape shape_;
+  const double *matrices_, *tolerance_;
+  bool shared_;
+  Starts starts_;
+};
+
+void scout(const Tensors& tensors, const Input& points, const Input& tolerance, const Outcome& outcome, double max_iter,
+           bool give_up) {
+  const Batch batch(tensors, points, tolerance, max_iter, give_up);
+  Scout solver(batch.shape(), batch.runs(outcome));
+  for (Index p = 0; p < batch.count(); ++p) solver.solve(batch.matrix(p), batch.starts(p));
+}
+
+void polish(const Tensors& tensors, const Input& points, const Input& tolerance, const Outcome& outcome,
+            double max_iter, bool give_up, const Input& offset, double share, int settle) {
+  const Batch batch(tensors, points, tolerance, max_iter, give_up);
+  const double* offsets = data_of(offset, batch.count());
+  require(0 <= settle && settle <= static_cast<int>(Settle::kBothSides), "There is no such way to settle.");
+  Polish solver(batch.shape(), batch.runs(outcome), share, static_cast<Settle>(settle));
+  for (Index p = 0; p < batch.count(); ++p) solver.solve(batch.matrix(p), offsets[p], batch.starts(p));
+}
+
+// The wider instruction sets that this machine runs, the widest first.
+nb::list wider_sets() {
+  nb::list names;
+#ifdef __x86_64__
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  const bool avx512 =
+      __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+  if (avx2 && avx512) names.append("avx512");
+  if (avx2) names.append("avx2");
+#endif
+  return names;
+}
+
+}  // namespace
+}  // namespace torchbiq
+
+NB_MODULE(TORCHBIQ_MODULE, module) {
+  const nanobind::call_guard<nanobind::gil_scoped_release> unlocked;
+  module.attr("fingerprint") = TORCHBIQ_FINGERPRINT;
+  module.def("wider_sets", &torchbiq::wider_sets);
+  module.def("search_small", &torchbiq::search_small, unlocked);
+  module.def("bound_small", &torchbiq::bound_small, unlocked);
+  module.def("scout", &torchbiq::scout, unlocked);
+  module.def("polish", &torchbiq::polish, unlocked);
+}

@@ -1,0 +1,134 @@
+// Damped Newton steps in float64, as in optim/newton.py. A lane is a start, and takes the next when it is done.
+#pragma once
+
+#include "polynomial.h"
+#include "runs.h"
+
+namespace torchbiq {
+
+// Whether x is eliminated, and if so whether every other start first has its y settled.
+enum class Settle : std::uint8_t { kNever, kLonger, kBothSides };
+
+class Polish {
+ public:
+  Polish(const Shape& shape, const Runs& out, double share, Settle settle)
+      : shape_(shape),
+        size_(shape.size()),
+        share_(share),
+        settle_(settle),
+        out_(out),
+        polynomial_(shape),
+        now_(size_),
+        trial_(size_),
+        step_(size_),
+        hessian_(size_ * size_) {}
+
+  // The caller's value is `offset` more than this tensor's.
+  void solve(const double* matrix, double offset, const Starts& starts) {
+    polynomial_.load(matrix);
+    const Doubles tolerance = splat<Doubles>(starts.tolerance);
+    const auto is_within = [&](Doubles limit) {
+      const Doubles value = polynomial_.per_loss() * now_.value + offset;
+      return now_.residual <= own_size_tolerance(limit, share_, value, noise_);
+    };
+    double leader = kInfinity;
+    Index next = 0;
+    Mask<Doubles> active = ~Mask<Doubles>{}, other_side{};
+    const auto refill = [&](Index lane) {
+      active[lane] = next < starts.count ? -1 : 0;
+      other_side[lane] = settle_ == Settle::kBothSides && next % 2 == 1 ? active[lane] : 0;
+      for (Index i = 0; i < size_; ++i)
+        now_.point[i][lane] = starts.points[std::min(next, starts.count - 1) * size_ + i];
+      steps_[lane] = -1;  // the first only evaluates the start
+      owner_[lane] = starts.first_run + next++;
+    };
+    for_each_lane(active, refill);
+    while (bits(active) != 0) {
+      // One step past the tolerance reaches rounding level, which finite differences of a vector need.
+      const Mask<Doubles> was_within = (steps_ < 0) | is_within(tolerance);
+      polynomial_.settle(now_.point.data(), 1, other_side & (steps_ < 0));
+      const Mask<Doubles> stalled = step(active);
+      const Mask<Doubles> within = is_within(tolerance);
+      Mask<Doubles> done =
+          (within & (was_within | (now_.residual <= 4 * noise_))) | stalled | (steps_ >= starts.max_iter);
+      if (starts.give_up) done |= is_beaten(now_, active, leader) & (steps_ >= kGrace);
+      for_each_lane(active & done, [&](Index lane) {
+        Status status = stalled[lane] != 0 ? Status::kStalled : Status::kMaxIter;
+        if (within[lane] != 0 || (stalled[lane] != 0 && now_.residual[lane] <= starts.tolerance))
+          status = Status::kConverged;
+        if (!std::isfinite(now_.residual[lane])) status = Status::kNonFinite;
+        out_.finish(owner_[lane], now_.value[lane], now_.residual[lane], status, steps_[lane]);
+        for (Index i = 0; i < size_; ++i) out_.point[owner_[lane] * size_ + i] = now_.point[i][lane];
+        refill(lane);
+      });
+    }
+  }
+
+ private:
+  static constexpr double kGrace = 3;      // steps before a run can be given up
+  static constexpr double kMemory = 0.85;  // of the ceiling that a trial must stay under
+
+  // Tries one step in each lane. Returns the lanes that can go no further.
+  Mask<Doubles> step(Mask<Doubles> active) {
+    const Mask<Doubles> fresh = steps_ < 0;
+    const Mask<Doubles> convex = bits(active & ~fresh) != 0 ? plan() & ~fresh : Mask<Doubles>{};
+    for (Doubles& entry : step_) entry = convex ? entry : Doubles{};
+    retract(shape_, now_.point.data(), splat<Doubles>(1), step_.data(), trial_.point.data());
+    if (settle_ != Settle::kNever) polynomial_.settle(trial_.point.data(), 0, active & (convex | fresh));
+    polynomial_.evaluate(trial_);
+
+    const Doubles slope = dot(now_.gradient.data(), step_.data(), size_);
+    const Doubles trial_slope = dot(trial_.gradient.data(), step_.data(), size_);
+    const Mask<Doubles> accepted = convex & decreases(ceiling_, trial_.value, slope, trial_slope, noise_);
+    now_.take(accepted | fresh, trial_);
+    ceiling_ = accepted ? now_.value + kMemory * max(ceiling_ - now_.value, Doubles{}) : ceiling_;
+    ceiling_ = fresh ? now_.value + now_.residual / 100 : ceiling_;
+    damping_ = fresh ? splat<Doubles>(1) : clamp(accepted ? 0.4 * damping_ : 8 * damping_, 0.5, 1e16);
+    noise_ = fresh ? 8 * kEps<Doubles> * max(4 * abs(now_.value) + now_.residual, splat<Doubles>(1)) : noise_;
+    steps_ += 1;
+    const Mask<Doubles> tiny = sqrt(dot(step_.data(), step_.data(), size_)) <= kEps<Doubles>;
+    return (convex & ~accepted & tiny) | ~(now_.residual < kInfinity);
+  }
+
+  // Solves for Levenberg and Marquardt's step. Returns where the damped Hessian is positive definite.
+  Mask<Doubles> plan() {
+    Doubles* hessian = hessian_.data();
+    polynomial_.hessian(now_.point.data(), hessian);
+    for (Index i = 0; i < size_; ++i) hessian[i * size_ + i] -= polynomial_.per_loss() * now_.value;
+    for (Index sphere = 0; sphere < shape_.spheres(); ++sphere) restrict_to(sphere);
+    // At a small minimum of large terms, only the Hessian shows how large their rounding is.
+    noise_ = max(noise_, 2 * kEps<Doubles> * sqrt(dot(hessian, hessian, size_ * size_)));
+    for (Index i = 0; i < size_; ++i) {
+      hessian[i * size_ + i] += damping_ * now_.residual + noise_;
+      step_[i] = -now_.gradient[i];
+    }
+    const Mask<Doubles> convex = cholesky(hessian, size_);
+    solve_lower(hessian, size_, step_.data());
+    solve_upper(hessian, size_, step_.data());
+    return convex;
+  }
+
+  // H becomes P H P + x xᵀ, with P the projection normal to one sphere's vector x.
+  void restrict_to(Index sphere) {
+    const Index at = shape_.begin(sphere), length = shape_.length(sphere);
+    const Doubles* x = &now_.point[at];
+    Doubles* image = step_.data();
+    for (Index i = 0; i < size_; ++i) image[i] = dot(&hessian_[i * size_ + at], x, length);
+    add_multiple(image + at, -(dot(image + at, x, length) + 1) / 2, x, length);
+    for (Index i = 0; i < size_; ++i) add_multiple(&hessian_[i * size_ + at], -image[i], x, length);
+    for (Index i = 0; i < length; ++i) add_multiple(&hessian_[(at + i) * size_], -x[i], image, size_);
+  }
+
+  Shape shape_;
+  Index size_;
+  double share_;
+  Settle settle_;
+  Runs out_;
+  Polynomial<Doubles> polynomial_;
+  Evaluated<Doubles> now_, trial_;
+  std::vector<Doubles> step_, hessian_;
+  Doubles ceiling_{}, damping_{}, noise_{}, steps_{};
+  std::array<Index, kLanes<Doubles>> owner_{};
+};
+
+}  // namespace torchbiq

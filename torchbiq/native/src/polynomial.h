@@ -1,0 +1,220 @@
+// One dense tensor, evaluated at a point in each lane: the `Kernel` of forms/base.py.
+//
+// Both kinds are `pack(x, x)ᵀ matrix features`, with x the longer vector. The features are `pack(y, y)` for a
+// biquadratic tensor, and the monomials of degree d - 2 in x for a symmetric one.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "closed_forms.h"
+#include "dense.h"
+
+namespace torchbiq {
+
+// A biquadratic tensor has m >= n >= 1. A symmetric one has n = 0, and a table of each monomial's factors.
+struct Shape {
+  Index m, n, columns, degree;
+  const std::int64_t* factors;  // (degree - 2, columns)
+
+  [[nodiscard]] Index size() const { return m + n; }
+  [[nodiscard]] Index spheres() const { return n > 0 ? 2 : 1; }
+  [[nodiscard]] Index begin(Index sphere) const { return sphere * m; }
+  [[nodiscard]] Index length(Index sphere) const { return sphere == 0 ? m : n; }
+};
+
+// Makes `vector` tangent at `point`.
+template <class V> void project(const Shape& shape, const V* point, V* vector) {
+  for (Index sphere = 0; sphere < shape.spheres(); ++sphere) {
+    const Index at = shape.begin(sphere), length = shape.length(sphere);
+    add_multiple(vector + at, -dot(point + at, vector + at, length), point + at, length);
+  }
+}
+
+// Cayley's move from `point` along `factor * step`.
+template <class V> void retract(const Shape& shape, const V* point, V factor, const V* step, V* moved) {
+  for (Index sphere = 0; sphere < shape.spheres(); ++sphere) {
+    const Index at = shape.begin(sphere), length = shape.length(sphere);
+    const V kept = 1 - factor * factor * dot(step + at, step + at, length) / 4;
+    for (Index i = at; i < at + length; ++i) moved[i] = kept * point[i] + factor * step[i];
+    const V inverse = rsqrt(dot(moved + at, moved + at, length));
+    for (Index i = at; i < at + length; ++i) moved[i] *= inverse;
+  }
+}
+
+// A point with the loss that solvers minimise, and its gradient on the spheres.
+template <class V> struct Evaluated {
+  V value{}, residual{};
+  std::vector<V> point, gradient;
+
+  explicit Evaluated(Index size) : point(size), gradient(size) {}
+
+  void take(Mask<V> mask, const Evaluated& other) {
+    value = mask ? other.value : value;
+    residual = mask ? other.residual : residual;
+    for (std::size_t i = 0; i < point.size(); ++i) {
+      point[i] = mask ? other.point[i] : point[i];
+      gradient[i] = mask ? other.gradient[i] : gradient[i];
+    }
+  }
+};
+
+// Armijo's test against `ceiling`. Where the change drowns in rounding, the slopes at the step's ends give it.
+template <class V> Mask<V> decreases(V ceiling, V value, V slope, V trial_slope, V noise) {
+  const V change = abs(value - ceiling) <= noise ? (slope + trial_slope) / 2 : value - ceiling;
+  return change <= splat<V>(1e-3) * slope;
+}
+
+template <class V> class Polynomial {
+ public:
+  explicit Polynomial(const Shape& shape)
+      : shape_(shape),
+        rows_((triangle(shape.m) + kRows - 1) / kRows * kRows),
+        matrix_(rows_ * shape.columns),
+        squares_(rows_),
+        on_x_(rows_),
+        features_(shape.columns),
+        on_y_(shape.columns) {}
+
+  // Takes a tensor (triangle(m), columns), and stores kRows rows at a time in the order in which they are read.
+  void load(const double* matrix) {
+    for (Index r = 0; r < triangle(shape_.m); ++r) {
+      Scalar<V>* row = &matrix_[slot(r, 0)];
+      for (Index c = 0; c < shape_.columns; ++c)
+        row[c * kRows] = static_cast<Scalar<V>>(matrix[r * shape_.columns + c]);
+    }
+  }
+
+  // f over the loss.
+  [[nodiscard]] Scalar<V> per_loss() const { return static_cast<Scalar<V>>(shape_.n > 0 ? 2 : shape_.degree); }
+
+  void evaluate(Evaluated<V>& at) {
+    const V* point = at.point.data();
+    V* gradient = at.gradient.data();
+    contract_at(point);
+    multiply(on_x_.data(), point, shape_.m, gradient);
+    multiply(on_y_.data(), point + shape_.m, shape_.n, gradient + shape_.m);
+    at.value = dot(point, gradient, shape_.m) / per_loss();
+    project(shape_, point, gradient);
+    at.residual = sqrt(dot(gradient, gradient, shape_.size()));
+  }
+
+  // The Euclidean Hessian of the loss, (size, size).
+  void hessian(const V* point, V* out) {
+    const Index m = shape_.m, n = shape_.n, size = m + n;
+    contract_at(point);
+    std::fill_n(out, size * size, V{});
+    for (Index i = 0, r = 0; i < m; ++i) {
+      for (Index k = i; k < m; ++k, ++r) {
+        out[i * size + k] = out[k * size + i] = (per_loss() - 1) * on_x_[r];
+        for (Index j = 0; j < n; ++j) {
+          V sum{};
+          for (Index l = 0; l < n; ++l) sum += matrix_[slot(r, place(n, j, l))] * point[m + l];
+          out[i * size + m + j] += 2 * sum * point[k];
+          if (i != k) out[k * size + m + j] += 2 * sum * point[i];
+        }
+      }
+    }
+    for (Index j = 0; j < n; ++j) {
+      for (Index i = 0; i < m; ++i) out[(m + j) * size + i] = out[i * size + m + j];
+      for (Index l = 0; l < n; ++l) out[(m + j) * size + m + l] = on_y_[place(n, j, l)];
+    }
+  }
+
+  // In the lanes of `mask`, moves one sphere's vector to its exact minimum, if f is quadratic in it.
+  void settle(V* point, Index sphere, Mask<V> mask) {
+    if (shape_.n == 0 || bits(mask) == 0) return;
+    contract_at(point);
+    const Index size = shape_.length(sphere);
+    std::vector<V> square(size * size);
+    for (Index e = 0; e < size * size; ++e) square[e] = (sphere == 0 ? on_x_ : on_y_)[place(size, e / size, e % size)];
+    const std::vector<V> lowest = lowest_eigenvector(square.data(), size);
+    V* own = point + shape_.begin(sphere);
+    const V factor = with_sign_of(1 / sqrt(dot(lowest.data(), lowest.data(), size)), dot(lowest.data(), own, size));
+    for (Index i = 0; i < size; ++i) own[i] = mask ? factor * lowest[i] : own[i];
+  }
+
+ private:
+  static constexpr Index kRows = kVectorBytes == 64 ? 8 : 5;  // twice this many vectors stay in registers
+
+  [[nodiscard]] Index slot(Index r, Index c) const { return (r / kRows * shape_.columns + c) * kRows + r % kRows; }
+
+  static void pack_square(const V* a, Index size, V* packed) {
+    for (Index i = 0; i < size; ++i) {
+      *packed++ = a[i] * a[i];
+      for (Index k = i + 1; k < size; ++k) *packed++ = (a[i] + a[i]) * a[k];
+    }
+  }
+
+  static void multiply(const V* packed, const V* a, Index size, V* image) {
+    for (Index i = 0; i < size; ++i) image[i] = V{};
+    for (Index i = 0; i < size; ++i) {
+      const V own = a[i];
+      V sum = image[i] + *packed++ * own;
+      for (Index k = i + 1; k < size; ++k, ++packed) {
+        sum += *packed * a[k];
+        image[k] += *packed * own;
+      }
+      image[i] = sum;
+    }
+  }
+
+  // The upper triangles of C(y) and D(x), or of T xᵈ⁻².
+  void contract_at(const V* point) {
+    if (shape_.n > 0) {
+      pack_square(point, shape_.m, squares_.data());
+      pack_square(point + shape_.m, shape_.n, features_.data());
+      products<true>();
+      return;
+    }
+    for (Index c = 0; c < shape_.columns; ++c) {
+      features_[c] = splat<V>(1);
+      for (Index d = 0; d < shape_.degree - 2; ++d) features_[c] *= point[shape_.factors[d * shape_.columns + c]];
+    }
+    products<false>();
+  }
+
+  // The hot loop. Each entry is loaded once for the product with the matrix and that with its transpose.
+  template <bool kBothSides> void products() {
+    const Scalar<V>* entry = matrix_.data();
+    const V* features = features_.data();
+    V* on_y = on_y_.data();
+    std::fill(on_y_.begin(), on_y_.end(), V{});
+    for (Index first = 0, columns = shape_.columns; first < rows_; first += kRows) {
+      std::array<V, kRows> sums{}, squares;
+      for (Index r = 0; r < kRows; ++r) squares[r] = squares_[first + r];
+      for (Index c = 0; c < columns; ++c, entry += kRows) {
+        const V feature = features[c];
+        V column = on_y[c];
+        for (Index r = 0; r < kRows; ++r) {
+          sums[r] += entry[r] * feature;
+          column += entry[r] * squares[r];
+        }
+        if constexpr (kBothSides) on_y[c] = column;
+      }
+      for (Index r = 0; r < kRows; ++r) on_x_[first + r] = sums[r];
+    }
+  }
+
+  Shape shape_;
+  Index rows_;
+  std::vector<Scalar<V>> matrix_;
+  std::vector<V> squares_, on_x_, features_, on_y_;
+};
+
+// The starts of one problem, and how far to follow them.
+struct Starts {
+  const double* points;  // (count, size)
+  Index count;
+  Index first_run;  // where their outcomes go
+  double tolerance, max_iter;
+  bool give_up;  // on runs that are clearly beaten
+};
+
+// Were the loss convex, a run could gain at most its gradient times the way left to go.
+template <class V> Mask<V> is_beaten(const Evaluated<V>& run, Mask<V> active, Scalar<V>& leader) {
+  for_each_lane(active & (run.value < leader), [&](Index lane) { leader = std::min(leader, run.value[lane]); });
+  return run.value - 2 * run.residual > leader;
+}
+
+}  // namespace torchbiq

@@ -1,0 +1,35 @@
+// When a run has converged, and where its outcome goes: `Problems` and `Runs` of eigen/records.py.
+#pragma once
+
+#include <cstdint>
+
+#include "lanes.h"
+
+namespace torchbiq {
+
+enum class Status : std::uint8_t { kConverged, kMaxIter, kStalled, kNonFinite, kRunning };
+
+// Arrays with an entry, or a point, for each run.
+struct Runs {
+  double* point;
+  double* value;
+  double* residual;
+  std::int64_t* status;
+  std::int64_t* iterations;
+
+  void finish(Index run, double at, double off_by, Status how, double steps) const {
+    value[run] = at;
+    residual[run] = off_by;
+    status[run] = static_cast<std::int64_t>(how);
+    iterations[run] = static_cast<std::int64_t>(steps);
+  }
+};
+
+// `tolerance`, tightened to a `share` of the value's size as far as rounding allows, unless that size is 0.
+// A share of 0 leaves it as it is.
+inline Doubles own_size_tolerance(Doubles tolerance, double share, Doubles value, Doubles noise) {
+  if (share == 0) return tolerance;
+  return abs(value) <= 4 * noise ? tolerance : min(max(share * abs(value), 8 * noise), tolerance);
+}
+
+}  // namespace torchbiq

@@ -1,0 +1,219 @@
+// The search for 2 × 2 to 3 × 3 tensors, as in eigen/small.py: Newton's method on g(y) = λmin(C(y)), with M >= N.
+// A lane is a problem. It tries its starts in turn, and then takes the next problem.
+#pragma once
+
+#include "runs.h"
+#include "scan.h"
+
+namespace torchbiq {
+
+constexpr double kNoise = 16 * kEps<Doubles>;
+
+template <Index M, Index N> struct Iterate {
+  Doubles value, residual;
+  Doubles curvature;  // the least pivot of the Hessian of g
+  Doubles hope;       // what the run might still gain
+  Vector<Doubles, M> x;
+  Vector<Doubles, N> y, step;
+};
+
+// The iterate at a unit vector y, with its damped Newton step.
+template <Index M, Index N> Iterate<M, N> iterate_at(const Packed<Doubles, M, N>& matrix, const Vector<Doubles, N>& y) {
+  const auto [values, vectors] = eigensystem(contract(matrix, pack(y, y)));
+  const auto turns = tangents(y);
+  const Symmetric<Doubles, N> on_y = contract(transposed(matrix), pack(vectors[0], vectors[0]));
+  const Vector<Doubles, N - 1> gradient = contract(turns, times(on_y, y));
+  const Doubles residual = sqrt(dot(gradient, gradient)), damping = 0.5 * residual + kNoise;
+
+  // The Hessian of g is that of f in y, less what x gains by turning towards each other eigenvector.
+  Symmetric<Doubles, N - 1> hessian;
+  std::array<Symmetric<Doubles, M>, N - 1> changes;
+  for (Index a = 0; a < N - 1; ++a) {
+    changes[a] = contract(matrix, pack(y, turns[a]));
+    for (Index b = a; b < N - 1; ++b) hessian[place(N - 1, a, b)] = dot(times(on_y, turns[a]), turns[b]);
+    hessian[place(N - 1, a, a)] -= values[0];
+  }
+  for (Index k = 1; k < M; ++k) {
+    const Vector<Doubles, N - 1> pull = contract(changes, pack(vectors[0], vectors[k]));
+    const Doubles weight = 4 / max(values[k] - values[0] + damping, splat<Doubles>(kNoise));
+    for (Index a = 0; a < N - 1; ++a) {
+      for (Index b = a; b < N - 1; ++b) hessian[place(N - 1, a, b)] -= weight * pull[a] * pull[b];
+    }
+  }
+
+  // LDLᵀ with each pivot replaced by its size plus the damping, which descends for any Hessian.
+  const Doubles inverse = 1 / (abs(hessian[0]) + damping);
+  Doubles curvature = hessian[0];
+  Vector<Doubles, N - 1> solution{gradient[0] * inverse};
+  if constexpr (N == 3) {
+    const Doubles ratio = hessian[1] * inverse, pivot = hessian[2] - ratio * hessian[1];
+    curvature = min(curvature, pivot);
+    solution[1] = (gradient[1] - ratio * gradient[0]) / (abs(pivot) + damping);
+    solution[0] -= ratio * solution[1];
+  }
+  const Doubles hope = curvature > residual ? min(16 * dot(gradient, solution), 2 * residual) : 2 * residual;
+  const Doubles factor = -0.4 * rsqrt(max(dot(solution, solution), splat<Doubles>(0.4 * 0.4)));
+  return {values[0], residual, curvature, hope, vectors[0], y, factor * contract(transposed(turns), solution)};
+}
+
+// Tries each run's step: takes it and plans the next, or shortens it.
+template <Index M, Index N> [[gnu::flatten]] void newton(const Packed<Doubles, M, N>& matrix, Iterate<M, N>& run) {
+  const Iterate<M, N> next = iterate_at<M, N>(matrix, normalized(run.y + run.step));
+  const Mask<Doubles> accepted = next.value <= run.value + kNoise;
+  run = {accepted ? next.value : run.value,
+         accepted ? next.residual : run.residual,
+         accepted ? next.curvature : run.curvature,
+         accepted ? next.hope : run.hope,
+         select(accepted, next.x, run.x),
+         select(accepted, next.y, run.y),
+         select(accepted, next.step, splat<Doubles>(0.25) * run.step)};
+}
+
+struct SmallRequest {
+  double sign, tol, share, max_iter;
+};
+
+template <Index M, Index N> class SmallSearch {
+ public:
+  SmallSearch(const SmallRequest& request, const Runs& out) : request_(request), out_(out) {}
+
+  // Entries (count, M, N, M, N) to the winning run of each, in the tensor's unit. RUNNING marks the unfinished.
+  void solve(const double* entries, Index count) {
+    for (first_ = 0; first_ < count; first_ += kBlock) {
+      problems_.resize(std::min(count - first_, kBlock));
+      std::vector<SmallProblem<M, N>*> all;
+      for (Index p = 0; p < size(); ++p) {
+        if (p % kLanes<Doubles> == 0) {
+          condition(entries + (first_ + p) * M * N * M * N, &problems_[p], std::min(kLanes<Doubles>, size() - p));
+        }
+        problems_[p].starts.clear();
+        out_.finish(first_ + p, NAN, NAN, Status::kNonFinite, 0);
+        std::fill_n(out_.point + (first_ + p) * (M + N), M + N, NAN);
+        all.push_back(&problems_[p]);
+      }
+      scan<Doubles>(scan<Floats>(all));
+      descend();
+    }
+  }
+
+ private:
+  static constexpr Index kBlock = 256;  // problems that stay in the cache from scan to finish
+
+  struct Problem : SmallProblem<M, N> {
+    double spread, scale;  // their product is the unit, and could underflow
+  };
+
+  [[nodiscard]] Index size() const { return static_cast<Index>(problems_.size()); }
+
+  // Symmetrises the next few tensors, takes the mean of the diagonal out, and scales what is left to size one.
+  [[gnu::flatten]] void condition(const double* entries, Problem* problems, Index count) const {
+    Vector<Doubles, M * N * M * N> a{};
+    Doubles scale{}, mean{}, spread = splat<Doubles>(kEps<Doubles>);
+    for (Index lane = 0; lane < count; ++lane) {
+      for (Doubles& entry : a) entry[lane] = *entries++;
+    }
+    for (const Doubles entry : a) scale = max(scale, abs(entry));
+    scale = scale > 0 ? scale : splat<Doubles>(1);
+    const Doubles inverse = 1 / sqrt(scale), quarter = request_.sign / 4 * inverse;  // 1/scale could overflow
+    const auto at = [&](Index i, Index j, Index k, Index l) { return a[((i * N + j) * M + k) * N + l] * quarter; };
+    Packed<Doubles, M, N> matrix;
+    for (const auto& [i, k] : pairs<M>()) {
+      for (const auto& [j, l] : pairs<N>()) {
+        const Doubles sum = (at(i, j, k, l) + at(k, j, i, l)) + (at(i, l, k, j) + at(k, l, i, j));
+        matrix[place(M, i, k)][place(N, j, l)] = sum * inverse;
+        if (i == k && j == l) mean += sum * inverse * (1.0 / (M * N));
+      }
+    }
+    for (Index e = 0; e < M * N; ++e) matrix[place(M, e / N, e / N)][place(N, e % N, e % N)] -= mean;
+    for (const auto& row : matrix) {
+      for (const Doubles entry : row) spread = max(spread, abs(entry));
+    }
+    for (auto& row : matrix) row = (1 / spread) * row;
+    for (Index lane = 0; lane < count; ++lane) {
+      for (Index r = 0; r < triangle(M); ++r) {
+        for (Index c = 0; c < triangle(N); ++c) problems[lane].matrix[r][c] = matrix[r][c][lane];
+      }
+      problems[lane].scale = scale[lane];
+      problems[lane].spread = spread[lane];
+      problems[lane].offset = mean[lane] / spread[lane];
+    }
+  }
+
+  // Puts a lane at its problem's lowest start that is left, or else at the next problem.
+  void restart(Index lane) {
+    while (owner_[lane] < 0 || problems_[owner_[lane]].starts.empty()) {
+      if (next_ == size()) {
+        active_[lane] = 0;
+        return;
+      }
+      Problem& problem = problems_[owner_[lane] = next_++];
+      problem.copy_to(matrix_, lane);
+      offset_[lane] = problem.offset;
+      tolerance_[lane] = request_.tol / problem.spread;
+      best_[lane] = kInfinity;
+    }
+    std::vector<Start<N>>& starts = problems_[owner_[lane]].starts;
+    Start<N>& start =
+        *std::min_element(starts.begin(), starts.end(), [](auto& a, auto& b) { return a.value < b.value; });
+    for (Index j = 0; j < N; ++j) {
+      run_.y[j][lane] = start.y[j];
+      run_.step[j][lane] = 0;
+    }
+    start = starts.back();
+    starts.pop_back();
+    run_.value[lane] = kInfinity;
+    steps_[lane] = -1;  // the first only evaluates the start
+  }
+
+  void report(Index lane, bool settled) {
+    const Problem& problem = problems_[owner_[lane]];
+    const Index row = first_ + owner_[lane];
+    const auto in_unit = [&](double number) { return number * problem.spread * problem.scale; };
+    best_[lane] = run_.value[lane];
+    for (Index j = 0; j < N; ++j) best_y_[j][lane] = run_.y[j][lane];
+    out_.finish(row, request_.sign * in_unit(run_.value[lane] + problem.offset) + 0.0, in_unit(run_.residual[lane]),
+                settled ? Status::kConverged : Status::kRunning, steps_[lane]);
+    for (Index i = 0; i < M; ++i) out_.point[row * (M + N) + i] = run_.x[i][lane];
+    for (Index j = 0; j < N; ++j) out_.point[row * (M + N) + M + j] = run_.y[j][lane];
+  }
+
+  // Whether a run's step leads, to within a quarter of its length, to the best minimum so far.
+  [[nodiscard]] Mask<Doubles> repeats_best() const {
+    const Vector<Doubles, N> target = run_.y + run_.step;
+    const Vector<Doubles, N> off = target + -dot(target, best_y_) * best_y_;
+    return (run_.value > best_) & (run_.curvature > run_.residual) & (16 * dot(off, off) < dot(run_.step, run_.step));
+  }
+
+  void descend() {
+    next_ = 0;
+    owner_.fill(-1);
+    active_ = ~Mask<Doubles>{};
+    for_each_lane(active_, [&](Index lane) { restart(lane); });
+    while (bits(active_) != 0) {
+      newton<M, N>(matrix_, run_);
+      steps_ += 1;
+      const Doubles tolerance =
+          own_size_tolerance(tolerance_, request_.share, run_.value + offset_, splat<Doubles>(kNoise));
+      const Doubles slack = clamp(1e3 * tolerance, 1e-12, 1e-7) + 4 * run_.residual;
+      const Mask<Doubles> settled = (run_.residual <= tolerance) & (run_.curvature >= -slack);
+      const Mask<Doubles> alive = (run_.value - run_.hope < best_ - clamp(tolerance, kNoise, 1e-7)) & ~repeats_best();
+      for_each_lane(active_ & (settled | ~alive | (steps_ >= request_.max_iter)), [&](Index lane) {
+        if (alive[lane] != 0 && run_.value[lane] < best_[lane]) report(lane, settled[lane] != 0);
+        restart(lane);
+      });
+    }
+  }
+
+  Packed<Doubles, M, N> matrix_{};
+  Iterate<M, N> run_{};
+  Vector<Doubles, N> best_y_{};
+  Doubles offset_{}, tolerance_{}, best_{}, steps_{};
+  Mask<Doubles> active_{};
+  std::array<Index, kLanes<Doubles>> owner_{};
+  SmallRequest request_;
+  Runs out_;
+  std::vector<Problem> problems_;
+  Index first_ = 0, next_ = 0;
+};
+
+}  // namespace torchbiq
