@@ -5,11 +5,14 @@ import inspect
 import subprocess
 import sys
 
+import pytest
+
 import torchbiq as tb
 from tests.support import ROOT
+from torchbiq import _choices
 
 FLOORS = [
-    ("_checks", "_moved", "_runtime", "_version"),
+    ("_checks", "_choices", "_runtime", "_version"),
     ("forms", "geometry", "manifolds"),
     ("optim",),
     ("native",),
@@ -69,7 +72,21 @@ def test_every_public_name_has_its_own_docstring():
 def test_importing_and_solving_is_quiet_and_loads_nothing_heavy():
     script = (
         "import sys, torchbiq as tb; tb.certify(tb.gallery.quartz());"
-        "assert not {'torch._dynamo', 'matplotlib', 'cvxpy'} & set(sys.modules)"
+        "assert not {'torch._dynamo', 'matplotlib', 'cvxpy', 'geoopt', 'scipy'} & set(sys.modules)"
     )
     run = subprocess.run([sys.executable, "-W", "error", "-c", script], cwd=ROOT, capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_and_version_do_not_wait_for_torch(flag):
+    script = f"import sys; sys.modules['torch'] = sys.modules['numpy'] = None; from torchbiq.cli import main; main([{flag!r}])"
+    run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+    assert "torchbiq" in run.stdout
+
+
+def test_names_that_are_listed_twice_agree():
+    assert tuple(tb.gallery.ENTRIES) == _choices.GALLERY
+    assert all(getattr(tb, name) is not None for name in tb.__all__)
+    assert not hasattr(tb, "no_such_name")

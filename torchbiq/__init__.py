@@ -1,32 +1,34 @@
 """M-eigenvalues of biquadratic tensors: found for whole batches, proved, and differentiable."""
 
-from torchbiq import applications, bounds, distributed, forms, gallery, io, manifolds, nn, optim, plot, structure
-from torchbiq._checks import TooLargeError
-from torchbiq._moved import keep_old_paths as _keep_old_paths
-from torchbiq._version import __version__
-from torchbiq.certificate import Certificate, Verdict, certify, verify
-from torchbiq.eigen.biquadratic import MEigenpair, m_eig
-from torchbiq.eigen.symmetric import ZEigenpair, z_eig
-from torchbiq.forms import (
-    FactoredForm,
-    Form,
-    SparseForm,
-    as_form,
-    covariance,
-    from_voigt,
-    identity,
-    symmetric_tensor,
-    symmetrize,
-    symmetrize_tensor,
-    to_voigt,
-)
-from torchbiq.optim import Status
-from torchbiq.spectra.real_pairs import Kind
-from torchbiq.spectra.result import Spectrum
-from torchbiq.spectra.spectrum import m_spectrum, z_spectrum
-from torchbiq.structure import classify
+import importlib
+from typing import TYPE_CHECKING
 
-_keep_old_paths()
+from torchbiq._version import __version__
+
+if TYPE_CHECKING:
+    from torchbiq import applications, bounds, distributed, forms, gallery, io, manifolds, nn, optim, plot, structure
+    from torchbiq._checks import TooLargeError
+    from torchbiq.certificate import Certificate, Verdict, certify, verify
+    from torchbiq.eigen.biquadratic import MEigenpair, m_eig
+    from torchbiq.eigen.symmetric import ZEigenpair, z_eig
+    from torchbiq.forms import (
+        FactoredForm,
+        Form,
+        SparseForm,
+        as_form,
+        covariance,
+        from_voigt,
+        identity,
+        symmetric_tensor,
+        symmetrize,
+        symmetrize_tensor,
+        to_voigt,
+    )
+    from torchbiq.optim import Status
+    from torchbiq.spectra.real_pairs import Kind
+    from torchbiq.spectra.result import Spectrum
+    from torchbiq.spectra.spectrum import m_spectrum, z_spectrum
+    from torchbiq.structure import classify
 
 __all__ = [
     "Certificate",
@@ -68,3 +70,33 @@ __all__ = [
     "z_eig",
     "z_spectrum",
 ]
+
+# Each name is imported on first use, so that a command loads only what it runs.
+_HOMES = {
+    "_checks": ("TooLargeError",),
+    "certificate": ("Certificate", "Verdict", "certify", "verify"),
+    "eigen.biquadratic": ("MEigenpair", "m_eig"),
+    "eigen.symmetric": ("ZEigenpair", "z_eig"),
+    "forms": ("FactoredForm", "Form", "SparseForm", "as_form", "covariance", "identity", "symmetrize"),
+    "forms.symmetric": ("symmetric_tensor", "symmetrize_tensor"),
+    "forms.voigt": ("from_voigt", "to_voigt"),
+    "optim": ("Status",),
+    "spectra.real_pairs": ("Kind",),
+    "spectra.result": ("Spectrum",),
+    "spectra.spectrum": ("m_spectrum", "z_spectrum"),
+    "structure": ("classify",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        home = next((home for home, names in _HOMES.items() if name in names), None)
+        if home is not None:
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
+        if name in (*__all__, "certificate", "eigen", "geometry", "native"):
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,11 +1,11 @@
 """The commands and their options."""
 
 import argparse
+from typing import NoReturn
 
-from torchbiq import gallery
+from torchbiq import native
+from torchbiq._choices import BACKENDS, GALLERY, KINDS, NOTATIONS
 from torchbiq._version import __version__
-from torchbiq.forms.voigt import NOTATIONS
-from torchbiq.io.source import KINDS
 
 _SUMMARIES = {
     "certify": "prove a bracket around the smallest M-eigenvalue, and its sign",
@@ -32,6 +32,15 @@ def _epilog(examples: list[str]) -> str:
     return "examples:\n" + "".join(f"  torchbiq {example}\n" for example in examples) + f"\n{_EXIT_CODES}"
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *given: object, **named: object) -> NoReturn:  # type: ignore[override]
+        try:
+            print(f"torchbiq {__version__} ({native.description()})")
+        except ValueError as error:
+            parser.error(str(error))
+        parser.exit()
+
+
 def _share(text: str) -> float | None:
     try:
         return None if text.lower() == "none" else float(text)
@@ -41,7 +50,7 @@ def _share(text: str) -> float | None:
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "sources", nargs="+", metavar="SOURCE", help=f"a file, or gallery:NAME with one of {', '.join(gallery.ENTRIES)}"
+        "sources", nargs="+", metavar="SOURCE", help=f"a file, or gallery:NAME with one of {', '.join(GALLERY)}"
     )
     parser.add_argument(
         "--kind", choices=KINDS[:-1], default="auto", help="what an array is, where its shape does not say"
@@ -64,7 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog=_epilog([examples[0] for name, examples in _EXAMPLES.items() if name != "verify"]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"torchbiq {__version__}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and the backend, and exit")
     parser.set_defaults(plot=None, save=None, require_positive=False)
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands = {}
@@ -100,6 +109,8 @@ def build_parser() -> argparse.ArgumentParser:
     methods = ("auto", "homotopy", "newton", "fr-cg", "prp-cg", "sshopm")
     commands["spectrum"].add_argument("--method", choices=methods, default="auto", help="(default: auto)")
     commands["verify"].add_argument("certificate", metavar="FILE", help="written by `torchbiq certify --save`")
+    for name in ("certify", "eig"):
+        commands[name].add_argument("--backend", choices=BACKENDS, default="auto", help="(default: auto)")
     for name in ("certify", "classify"):
         commands[name].add_argument("--time-limit", type=float, default=60.0, metavar="SECONDS", help="(default: 60)")
     for name in ("certify", "verify"):

@@ -36,12 +36,13 @@ def _form(batch: Batch, command: str) -> Form:
 
 def eig(batch: Batch, options: argparse.Namespace) -> list[Record]:
     which, tensors = "largest" if options.largest else "smallest", batch.tensors
+    shared = {"seed": options.seed, "backend": options.backend}
     pair: tb.MEigenpair | tb.ZEigenpair
     if isinstance(tensors, Form):
-        pair = tb.m_eig(tensors, which, options.method, options.starts, seed=options.seed)
+        pair = tb.m_eig(tensors, which, options.method, options.starts, **shared)
         vectors = {"x": pair.x, "y": pair.y}
     else:
-        pair = tb.z_eig(tensors, which, options.method, tensors.ndim - 1, starts=options.starts, seed=options.seed)
+        pair = tb.z_eig(tensors, which, options.method, tensors.ndim - 1, starts=options.starts, **shared)
         vectors = {"x": pair.x}
     ending = {"converged": pair.converged, "iterations": pair.iterations, "residual": pair.residual}
     return _records(
@@ -51,7 +52,9 @@ def eig(batch: Batch, options: argparse.Namespace) -> list[Record]:
 
 def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     form = _form(batch, "certify")
-    cert = tb.certify(form, options.tol, options.until, options.time_limit, options.seed, rtol=options.rtol)
+    cert = tb.certify(
+        form, options.tol, options.until, options.time_limit, options.seed, rtol=options.rtol, backend=options.backend
+    )
     records = _records(
         value=cert.upper,
         lower=cert.lower,

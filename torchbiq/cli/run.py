@@ -5,13 +5,11 @@ import io
 import math
 import os
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 
 from torchbiq.cli import output, picture
-from torchbiq.cli.arguments import build_parser
 from torchbiq.cli.batches import Batch, join, load
 from torchbiq.cli.jobs import JOBS, Record
 from torchbiq.io.saving import replacing
@@ -107,16 +105,12 @@ def _run(options: argparse.Namespace) -> int:
     return int(rejected or wanting)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line and return its exit status."""
-    options = build_parser().parse_args(argv)
+def run(options: argparse.Namespace) -> int:
+    """Run a parsed command and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return _run(options)
-    except KeyboardInterrupt:
-        print("torchbiq: interrupted", file=sys.stderr)
-        return 130
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

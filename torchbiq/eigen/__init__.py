@@ -1,1 +1,5 @@
 """One extreme eigenpair of each tensor, by local search."""
+
+from torchbiq.eigen import _moved
+
+_moved.keep_old_paths()

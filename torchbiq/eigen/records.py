@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count, require_nonnegative
+from torchbiq._choices import BACKENDS
 from torchbiq._runtime import NEVER, Deadline
 from torchbiq.forms.base import Kernel, divisor
-from torchbiq.native import BACKENDS
 from torchbiq.optim.loop import Control, State, Status
 
 SIGNS = {"smallest": 1, "largest": -1}

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_finite
+from torchbiq._choices import NOTATIONS
 
-NOTATIONS = ("voigt", "mandel")
 _POSITIONS = {6: [[0, 5, 4], [5, 1, 3], [4, 3, 2]], 3: [[0, 2], [2, 1]]}
 _PAIRS = {3: ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]), 2: ([0, 1, 0], [0, 1, 1])}
 

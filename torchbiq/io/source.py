@@ -9,16 +9,14 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import real_tensor, require_choice
+from torchbiq._choices import KINDS, NOTATIONS
 from torchbiq.forms import Form, as_form, covariance, from_voigt
 from torchbiq.forms.base import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
-from torchbiq.forms.voigt import NOTATIONS
 from torchbiq.io import limits
 from torchbiq.io.content import Content, symmetric_batch
 from torchbiq.io.formats import read_content, reading
 from torchbiq.io.limits import ReadError
-
-KINDS = ("auto", "stiffness", "biquadratic", "samples", "symmetric", "array")
 
 
 @dataclass(frozen=True)

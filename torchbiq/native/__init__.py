@@ -8,7 +8,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-BACKENDS = ("auto", "native", "torch")
 INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
 #: The environment variable that forces one of the instruction sets.
 FORCED_BY = "TORCHBIQ_ISA"

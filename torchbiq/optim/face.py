@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchbiq._checks import require_count, require_nonnegative
 from torchbiq.geometry import Spheres, norm
-from torchbiq.manifolds import sphere_blocks
 from torchbiq.optim.closure import ClosureObjective, SomeRows
 from torchbiq.optim.loop import (
     Objective,
@@ -181,18 +180,24 @@ def _while_running(objective: Objective, state: State) -> tuple[Objective, State
     return (objective, state) if is_running(state).any() else None
 
 
+def _sphere_blocks(parameter: Tensor) -> list[tuple[int, str]]:
+    from torchbiq.manifolds import sphere_blocks  # geoopt takes a second to import, and the solvers do not need it
+
+    return sphere_blocks(parameter)
+
+
 class SphereOptimizer(BatchedOptimizer):
     """A `BatchedOptimizer` whose parameters lie on geoopt spheres or their products."""
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
         for parameter in group["params"]:
-            sphere_blocks(parameter)
+            _sphere_blocks(parameter)
 
     def _spheres(self, objective: ClosureObjective) -> Spheres:
         blocks = []
         for parameter, width in zip(objective.params, objective.widths, strict=True):
-            blocks += sphere_blocks(parameter) * (width // parameter.shape[-1])
+            blocks += _sphere_blocks(parameter) * (width // parameter.shape[-1])
         sizes, retractions = zip(*blocks, strict=True)
         return Spheres(sizes, objective.start, retractions)
 

@@ -1,0 +1,10 @@
+"""The names that options take. They are here so that the command line can offer them without importing torch."""
+
+BACKENDS = ("auto", "native", "torch")
+NOTATIONS = ("voigt", "mandel")
+KINDS = ("auto", "stiffness", "biquadratic", "samples", "symmetric", "array")
+#: The keys of `gallery.ENTRIES`.
+GALLERY = (
+    *("quartz", "olivine", "copper", "bcc-titanium", "isotropic", "qi-cui-3.3", "qi-cui-7.1", "choi"),
+    *("ling-5.1", "ling-5.2", "ling-5.3", "zeng-zhou-4.1", "zeng-zhou-4.2", "zeng-zhou-4.3", "zeng-zhou-4.4"),
+)
