@@ -66,7 +66,11 @@ def largest_entry(tensor: Tensor, dims: int) -> Tensor:
     if 0 in tensor.shape[-dims:]:
         return tensor.new_zeros(tensor.shape[:-dims])
     axes = tuple(range(-dims, 0))
-    return torch.maximum(tensor.amax(axes), -tensor.amin(axes))
+    parts = [tensor]
+    if tensor.is_cpu and tensor.ndim > dims and tensor.numel() > 2**20:  # the second pass then reads the cache
+        parts = list(tensor.split(max(1, 2**16 * len(tensor) // tensor.numel())))
+    sizes = [torch.maximum(part.amax(axes), -part.amin(axes)) for part in parts]
+    return sizes[0] if len(sizes) == 1 else torch.cat(sizes)
 
 
 def locate(bad: Tensor) -> str:

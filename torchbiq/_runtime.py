@@ -1,5 +1,6 @@
 """What a solver needs from its surroundings: isolation, randomness, a clock, a compiler, a progress bar."""
 
+import contextlib
 import functools
 import math
 import sys
@@ -31,11 +32,17 @@ def isolated(function: Callable[P, R]) -> Callable[P, R]:
                     return in_full_precision(*args, **kwargs)
         return function(*args, **kwargs)
 
+    untraced: list[Callable[P, R]] = []
+
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         # Importing dynamo takes over a second, and nothing can be tracing before it is imported.
-        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+        if torch.compiler.is_compiling():
             return torch.compiler.disable(in_full_precision)(*args, **kwargs)
+        if "torch._dynamo" in sys.modules:
+            if not untraced:
+                untraced.append(torch.compiler.disable(in_full_precision))
+            return untraced[0](*args, **kwargs)
         return in_full_precision(*args, **kwargs)
 
     return wrapper
@@ -107,6 +114,21 @@ NEVER = Deadline()
 GRACE = 0.25  # seconds that a witness and the cheapest bounds may take whatever the time limit
 
 
-def progress(total: int, description: str, unit: str) -> "tqdm[NoReturn]":
+class _NoBar(contextlib.AbstractContextManager["_NoBar"]):
+    """Stands in for a bar that would never show. Making one costs as much as a small search."""
+
+    def update(self, count: float) -> None:
+        pass
+
+    def set_postfix_str(self, text: str, refresh: bool) -> None:
+        pass
+
+    def __exit__(self, *details: object) -> None:
+        pass
+
+
+def progress(total: int, description: str, unit: str) -> "tqdm[NoReturn] | _NoBar":
     """A bar on standard error that shows only on a terminal, and only once a second has gone by."""
-    return tqdm(total=total, desc=description, unit=unit, disable=None, delay=1.0, leave=False, miniters=0)
+    if not getattr(sys.stderr, "isatty", bool)():
+        return _NoBar()
+    return tqdm(total=total, desc=description, unit=unit, delay=1.0, leave=False, miniters=0)

@@ -25,7 +25,7 @@ def canonical_sign(vector: Tensor) -> Tensor:
     Of components that tie to within 1e-4 the first decides, so that rounding cannot flip a symmetric vector.
     """
     size = vector.abs()
-    if vector.shape[-1] <= 3:  # reductions over so short an axis are slower than its columns one by one
+    if vector.shape[-1] <= 3 and vector.numel() > 1000:  # many reductions over so short an axis are slow
         sizes, columns = size.unbind(-1), vector.unbind(-1)
         least, leader = (1 - 1e-4) * functools.reduce(torch.maximum, sizes), columns[-1]
         for own, column in zip(sizes[-2::-1], columns[-2::-1], strict=True):

@@ -31,7 +31,7 @@ def test_rtol_narrows_the_bracket_beside_the_value():
     A, minimum = planted.incompressible(50, 1e6)
     gaps = {}
     for rtol in (None, 1e-1, 1e-3):
-        cert = certified(tb.symmetrize(A), rtol=rtol)
+        cert = certified(tb.symmetrize(A), rtol=rtol, backend="torch")  # the native bound narrows all it can
         assert cert.closed.all()
         gaps[rtol] = ((cert.upper - cert.lower) / minimum.abs()).max()
     assert gaps[1e-3] <= 1e-3 < gaps[1e-1] <= 1e-1 < gaps[None]

@@ -157,7 +157,7 @@ def test_rtol_decides_a_stiff_material(tmp_path, capsys):
     torch.save(tb.symmetrize(planted.neo_hookean(1, 1e8)), path := tmp_path / "rubber.pt")
     gaps = []
     for flags in ([], ["--rtol", "none", "--tol", "1"]):
-        assert main(["certify", str(path), "--json", *flags]) == 0
+        assert main(["certify", str(path), "--json", "--backend", "torch", *flags]) == 0
         (result,) = json.loads(capsys.readouterr().out)["results"]
         gaps.append(result["upper"] - result["lower"])
     assert gaps[0] <= 1e-3 < 1 < gaps[1]

@@ -170,7 +170,7 @@ def test_a_large_sparse_form_stays_sparse(monkeypatch):
 
 def test_compiled_steps_give_the_same_answer():
     A = randn(300, 2, 2, 2, 2)
-    close(tb.m_eig(A, compile=True).value, tb.m_eig(A).value)
+    close(tb.m_eig(A, compile=True, backend="torch").value, tb.m_eig(A).value)
 
 
 def test_without_a_compiler_it_warns_and_goes_on(monkeypatch):
@@ -181,7 +181,7 @@ def test_without_a_compiler_it_warns_and_goes_on(monkeypatch):
     monkeypatch.setattr(_runtime, "_fused", _runtime._Fused)
     for A in (gallery.qi_cui_7_1(), gallery.ling_5_2()):
         with pytest.warns(RuntimeWarning, match="uncompiled"):
-            close(tb.m_eig(A, compile=True).value, tb.m_eig(A).value)
+            close(tb.m_eig(A, compile=True, backend="torch").value, tb.m_eig(A).value)
 
 
 @needs_data

@@ -35,6 +35,10 @@ def off_diagonal(entries: Tensor) -> Tensor:
 
 def star_sum(entries: Tensor) -> Tensor:
     """`¼ Σ_pq a[p,j,i,q] + a[p,q,i,j] + a[i,j,p,q] + a[i,q,p,j]`: a quarter of each entry goes to four (i, j)."""
+    m, n = entries.shape[-2:]
+    if m * n <= 16 and entries.shape[:-4].numel() > (m * n) ** 2:  # one product beats sums over such short axes
+        units = torch.eye((m * n) ** 2, dtype=entries.dtype, device=entries.device).view(-1, m, n, m, n)
+        return (entries.flatten(-4) @ star_sum(units).flatten(1)).unflatten(-1, (m, n))
     straight = entries.sum((-2, -1)) + entries.sum((-4, -3))
     return (straight + entries.sum((-3, -2)) + entries.sum((-4, -1)).mT) / 4
 

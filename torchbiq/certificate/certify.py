@@ -58,13 +58,14 @@ class _Prover:
 
     def plan(self) -> list[tuple[str, Callable[[Tensor], None]]]:
         native = choose_route(self.form, self.request).backend is NATIVE and 2 <= self.short <= self.long <= 3
-        tiny = self.long <= 3 and self.ledger.sign_only and not native
+        tiny = self.long <= 3 and self.ledger.sign_only
+        guesses = ("unfolding", functools.partial(self.relax, order=0, iterate=False))
         stages: list[tuple[str, Callable[[Tensor], None]]] = [
             ("entries", self.read_entries),
             ("local search", functools.partial(self.search, max_iter=0 if tiny else 1000)),
-            *([("sum of squares", self.bound_natively)] if native else []),
-            ("unfolding", functools.partial(self.relax, order=0, iterate=False)),
+            ("sum of squares", self.bound_natively) if native else guesses,
             *([("local search", self.search)] if tiny else []),
+            *([guesses] if native else []),
             ("blocks", self.split_blocks),
             ("sum of squares", functools.partial(self.relax, order=0)),
         ]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbiq._checks import ArrayLike, require_choice, require_count
 from torchbiq._runtime import isolated
-from torchbiq.eigen.gradients import differentiable
+from torchbiq.eigen.gradients import differentiable, is_tracked
 from torchbiq.eigen.multistart import Trace
 from torchbiq.eigen.records import Found, Keep, Request, Runs
 from torchbiq.eigen.search import METHODS, find_extreme
@@ -100,7 +100,7 @@ def m_eig(
 def search(form: Form, request: Request) -> Found:
     """`find_extreme` for a batch of any shape, in tensors that autograd may use."""
     with torch.inference_mode():
-        found = find_extreme(form.detach().flatten(), request)
+        found = find_extreme(form.flatten().detach(), request)
     return found.released()
 
 
@@ -119,9 +119,12 @@ class _Biquadratic:
 
 def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
     """The runs on the flattened `form` as a result in its shape and precision, joined to its autograd graph."""
-    sizes, flat = (form.m, form.n), form.flatten()
+    sizes, dtype = (form.m, form.n), form.dtype
     shape = (*form.batch_shape, runs.value.shape[1]) if keep_starts else form.batch_shape
-    point = torch.cat([canonical_sign(block) for block in runs.point.flatten(0, 1).split(sizes, -1)], -1)
-    value, point = differentiable(_Biquadratic(flat.detach()), flat.tensors, runs.value.flatten(), point)
-    x, y = (block.reshape(*shape, block.shape[-1]).to(form.dtype, copy=True) for block in point.split(sizes, -1))
-    return MEigenpair(value.reshape(shape).to(form.dtype), x, y, **runs.diagnostics(shape, form.dtype))
+    value, (x, y) = runs.value, map(canonical_sign, runs.point.split(sizes, -1))
+    if is_tracked(form.tensors):
+        flat, point = form.flatten(), torch.cat([x, y], -1).flatten(0, 1)
+        value, point = differentiable(_Biquadratic(flat.detach()), flat.tensors, value.flatten(), point)
+        x, y = (block.clone() for block in point.split(sizes, -1))
+    x, y = x.reshape(*shape, form.m).to(dtype), y.reshape(*shape, form.n).to(dtype)
+    return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))

@@ -93,10 +93,14 @@ class _Eigenpair(torch.autograd.Function):
         return None, None, None, *(totals.pop(0) if need else None for need in needed)
 
 
+def is_tracked(tensors: Sequence[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def differentiable(
     polynomial: Polynomial, tensors: Sequence[Tensor], value: Tensor, point: Tensor
 ) -> tuple[Tensor, Tensor]:
     """An eigenvalue `(P,)` and its vector `(P, d)`, both float64, joined to the autograd graph of `tensors`."""
-    if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in tensors):
+    if not is_tracked(tensors):
         return value, point
     return _Eigenpair.apply(polynomial, value, point, *tensors)  # type: ignore[no-untyped-call]

@@ -158,15 +158,20 @@ class Runs:
         return self.map(lambda tensor: tensor[index])
 
     def lowest(self, count: int) -> Self:
-        return self.take(self.value.topk(min(count, self.value.shape[1]), 1, largest=False).indices)
+        """The lowest runs, in order. The first start leads those that float32 cannot tell from it."""
+        rank = self.value.clone()
+        rank[:, 0] -= 2e-6 * rank[:, 0].abs().clamp_min(1)
+        return self.take(rank.topk(min(count, rank.shape[1]), 1, largest=False).indices)
 
     def winner(self) -> Self:
-        """Each problem's lowest run. Among values that tie to rounding, one that converged."""
+        """Each problem's lowest run. Among values that tie to rounding, the first that converged, so a warm start holds."""
         if self.value.shape[1] == 1:
             return replace(self, trace=None)
         value = self.value.nan_to_num(torch.inf, torch.inf)
-        bonus = 32 * torch.finfo(value.dtype).eps * value.abs().clamp_min(1)
-        return self.take((value - bonus * (self.status == Status.CONVERGED)).argmin(1, keepdim=True))
+        noise = 32 * torch.finfo(value.dtype).eps * value.abs().clamp_min(1)
+        tied = value <= value.amin(1, keepdim=True) + noise
+        rank = torch.where(tied & (self.status == int(Status.CONVERGED)), -torch.inf, value)
+        return self.take(rank.argmin(1, keepdim=True))
 
     def with_rows(self, rows: Tensor, other: Self) -> Self:
         """These runs, with those of the problems `rows` replaced."""

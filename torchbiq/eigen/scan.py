@@ -17,14 +17,15 @@ from torchbiq._runtime import maybe_compiled
 from torchbiq.eigen import closed_forms as cf
 
 #: Directions on a circle and on a sphere: for the rough scan in float32, and for the fine one in float64.
-DIRECTIONS = {False: {2: 32, 3: 96}, True: {2: 48, 3: 144}}
+DIRECTIONS = {False: {2: 24, 3: 72}, True: {2: 48, 3: 144}}
 NEIGHBOURS = {2: 2, 3: 4}
 #: The fine scan is for tensors whose lowest value on the rough grid lies here, as a share of their entries.
 SMALL_VALUES = (-0.01, 0.03)
-#: A low point is followed if falling this many times its rise to a neighbour would take it below the lowest.
-REACH = 2.0
-#: Two minima can share a valley, so a point that only its farthest neighbour undercuts counts too, with this reach.
-VALLEY_REACH = {False: 0.5, True: 2.0}
+#: A low point is followed if falling a share of its rise to a neighbour would take it below the lowest. Two minima
+#: can lie in one valley, so a point that only its farthest neighbour undercuts counts too, with the second share.
+REACH = (0.7, 0.3)
+#: Beside a value in this range even near ties matter, and the share is the third number.
+CAREFUL = (-0.05, 0.08, 2.0)
 
 
 class Grid(NamedTuple):
@@ -63,14 +64,14 @@ def _landscape(lowest: Callable[[cf.Vector], Tensor], matrix: Tensor, products: 
     return lowest((products @ matrix).unbind())
 
 
-def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor, fine: bool) -> tuple[Tensor, Tensor]:
+def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor, careful: Tensor) -> tuple[Tensor, Tensor]:
     """The direction and the problem of each local minimum of the grid that might lead below `lowest`, `(P,)`."""
     ceiling = values.index_select(0, neighbours[0])
     for index in neighbours[1:-1]:
         ceiling.clamp_(max=values.index_select(0, index))
     direction, problem = (values <= ceiling).nonzero().unbind(1)
     value, around = values[direction, problem], values[neighbours[:, direction], problem]
-    fall = (around.amax(0) - value) * torch.where(value <= around[-1], REACH, VALLEY_REACH[fine])
+    fall = (around.amax(0) - value) * torch.where(value <= around[-1], *REACH).masked_fill(careful[problem], CAREFUL[2])
     noise, lowest = 64 * torch.finfo(values.dtype).eps, lowest[problem]  # a flat landscape needs just one start
     kept = ((value == lowest) | (value - fall + noise < lowest)).nonzero()[:, 0]
     return direction[kept], problem[kept]
@@ -90,12 +91,14 @@ def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts,
             for side, g in zip(sides, grids, strict=True)
         ]
         lowest = torch.minimum(values[0].amin(0), values[1].amin(0))
-        if offset is not None:
-            small = (lowest + offset[part] > SMALL_VALUES[0]) & (lowest + offset[part] < SMALL_VALUES[1])
+        own = torch.zeros_like(lowest) if offset is None else lowest + offset[part]
+        careful = (own > CAREFUL[0]) & (own < CAREFUL[1])
+        if not fine:
+            small = (own > SMALL_VALUES[0]) & (own < SMALL_VALUES[1])
             lowest = lowest.masked_fill(small, -torch.inf)
             left.append(small)
         for found, landscape_values, g in zip(points, values, grids, strict=True):
-            direction, problem = _low_points(landscape_values, g.neighbours, lowest, fine)
+            direction, problem = _low_points(landscape_values, g.neighbours, lowest, careful)
             found.append(torch.stack([direction, problem + part.start]))
     (y_place, y_problem), (x_place, x_problem) = (torch.cat(found, 1) for found in points)
     x = columns(grids[1].directions, x_place).unbind()

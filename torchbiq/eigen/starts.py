@@ -22,7 +22,8 @@ def default_count(dimension: int, cost: int) -> int:
 def random_starts(sizes: Sequence[int], count: int, seed: int, like: Tensor) -> Tensor:
     """`(1, count, d)`. Every problem gets the same ones, so its answer cannot depend on its place in a batch."""
     require_memory(32 * count * sum(sizes), f"Holding {count:,} starts", "Use fewer, over several seeds.")
-    return Spheres(sizes, like).normalize(normal((1, count, sum(sizes)), generator(seed), like))
+    blocks = normal((1, count, sum(sizes)), generator(seed), like).split(tuple(sizes), -1)
+    return torch.cat([block / norm(block) for block in blocks], -1)
 
 
 def given_starts(vectors: Sequence[ArrayLike], sizes: Sequence[int], scale: Tensor) -> Tensor:

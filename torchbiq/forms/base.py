@@ -212,8 +212,8 @@ class Form(ABC):
         return self.to(dtype)._evaluate(x.to(dtype), y.to(dtype))
 
     def _replace(self, **attributes: "Tensor | Form | None") -> Self:
-        form = copy.copy(self)
-        vars(form).update(attributes)
+        form = object.__new__(type(self))
+        vars(form).update(vars(self), **attributes)
         return form
 
     def _with_unrounded(self, function: Callable[["Form"], "Form"]) -> Self:
@@ -233,14 +233,14 @@ class Form(ABC):
     def flatten(self) -> Self:
         """The same forms along one batch axis."""
         count, axes = self.batch_shape.numel(), len(self.batch_shape)
-        return self._map(lambda tensor: tensor.reshape(count, *tensor.shape[axes:]))
+        return self if axes == 1 else self._map(lambda tensor: tensor.reshape(count, *tensor.shape[axes:]))
 
     def select(self, problems: Tensor | slice | int) -> Self:
         """The forms at these places of the first batch axis."""
         return self._map(lambda tensor: tensor[problems])
 
     def detach(self) -> Self:
-        return self._map(Tensor.detach)
+        return self._map(Tensor.detach) if any(tensor.requires_grad for tensor in self.tensors) else self
 
     def to(self, target: torch.dtype | torch.device | str) -> Self:
         """The same forms in another precision or on another device."""

@@ -3,6 +3,9 @@
 Both take the mean of the diagonal out as `shift`, so that float32 spends its digits on what varies.
 """
 
+import functools
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -87,6 +90,25 @@ class UnfoldedKernel(BiquadraticKernel):
         return torch.linalg.eigvalsh(self.matrix)[:, -1]
 
 
+class _Tables(NamedTuple):
+    x: tuple[Tensor, Tensor, Tensor, Tensor]  # the `triangle`, and how often each of its entries counts
+    y: tuple[Tensor, Tensor, Tensor, Tensor]
+    orbits: list[Tensor]  # the four entries of the tensor that each packed one is the mean of
+    identity: Tensor  # packed
+
+
+def _tables(m: int, n: int, dtype: torch.dtype, device: torch.device) -> _Tables:
+    (i, k, x_places), (j, l, y_places) = triangle(m, device), triangle(n, device)
+    x_diagonal, y_diagonal = (i == k).to(dtype)[:, None], (j == l).to(dtype)[:, None]
+    rows = [(a * n * m + c)[:, None] * n for a, c in ((i, k), (k, i))]
+    orbits = [(row + (b * m * n + d)).flatten() for row in rows for b, d in ((j, l), (l, j))]
+    identity = (x_diagonal * y_diagonal.mT).flatten()
+    return _Tables((i, k, x_places, 2 - x_diagonal), (j, l, y_places, 2 - y_diagonal), orbits, identity)
+
+
+_cached_tables = functools.lru_cache(8)(torch.inference_mode(False)(_tables))
+
+
 class PackedKernel(BiquadraticKernel):
     """`f = pack(xxᵀ)ᵀ M pack(yyᵀ)` on upper triangles: half the flops and a quarter of the storage."""
 
@@ -95,21 +117,15 @@ class PackedKernel(BiquadraticKernel):
     def __init__(self, entries: Tensor, scale: Tensor) -> None:
         self.sizes = m, n = entries.shape[1], entries.shape[2]
         self.workspace = 2 * (m * m + n * n)
-        self.x_rows, self.x_columns, self.x_places = triangle(m, entries.device)
-        self.y_rows, self.y_columns, self.y_places = triangle(n, entries.device)
-        x_diagonal = (self.x_rows == self.x_columns).to(entries.dtype)[:, None]
-        y_diagonal = (self.y_rows == self.y_columns).to(entries.dtype)[:, None]
-        self.x_weights, self.y_weights = 2 - x_diagonal, 2 - y_diagonal
-
+        tables = (_cached_tables if (m * n) ** 2 <= 2**17 else _tables)(m, n, entries.dtype, entries.device)
+        self.x_rows, self.x_columns, self.x_places, self.x_weights = tables.x
+        self.y_rows, self.y_columns, self.y_places, self.y_weights = tables.y
         size = divisor(scale)
-        i, k, j, l = self.x_rows[:, None], self.x_columns[:, None], self.y_rows, self.y_columns
-        orbits = [(((a * n + b) * m + c) * n + d).flatten() for a, c in ((i, k), (k, i)) for b, d in ((j, l), (l, j))]
-        total = _orbit_means(entries.flatten(1), orbits).div_(size[:, None])
-        identity = (x_diagonal * y_diagonal.mT).flatten()
-        mean = total @ identity / (m * n)
-        total.addr_(mean, identity, alpha=-1)
+        total = _orbit_means(entries.flatten(1), tables.orbits).div_(size[:, None])
+        mean = total @ tables.identity / (m * n)
+        total.addr_(mean, tables.identity, alpha=-1)
         self.shift, self.unit = _normalise(total, size, mean)
-        self.matrix = total.unflatten(1, (len(i), len(j)))
+        self.matrix = total.unflatten(1, (len(self.x_rows), len(self.y_rows)))
 
     def along_x(self, x: Tensor, y: Tensor, y2: Tensor) -> Tensor:
         packed = _pack(y, y2, self.y_rows, self.y_columns, self.y_weights)

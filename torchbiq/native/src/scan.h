@@ -12,7 +12,7 @@ namespace torchbiq {
 
 // Directions that are evenly spread up to sign. The grid of float64 is the fine one.
 template <class T, Index N> struct Grid {
-  static constexpr Index kCount = (N == 2 ? 16 : 48) * (std::is_same_v<T, double> ? 3 : 2);
+  static constexpr Index kCount = (N == 2 ? 24 : 72) * (std::is_same_v<T, double> ? 2 : 1);
   static constexpr Index kNeighbours = N == 2 ? 2 : 4;
 
   std::array<Vector<T, N>, kCount> directions;
@@ -44,16 +44,19 @@ template <class T, Index N> struct Grid {
   }
 };
 
-template <Index N> struct Start {
+// The grid of one side gives that side's vector. A start from the grid of y has x = 0, as Newton needs only y.
+template <Index M, Index N> struct Start {
   double value;
+  Vector<double, M> x;
   Vector<double, N> y;
 };
 
-// A tensor as `offset I + matrix`, with entries of size one, and its starts, the lowest first.
+// A tensor as `offset I + matrix`, with entries of size one, and its starts.
 template <Index M, Index N> struct SmallProblem {
   Packed<double, M, N> matrix;
   double offset;
-  std::vector<Start<N>> starts;
+  bool careful;  // the value is small, so that even near ties between minima matter
+  std::vector<Start<M, N>> starts;
 
   template <class V> void copy_to(Packed<V, M, N>& lanes, Index lane) const {
     for (Index r = 0; r < triangle(M); ++r) {
@@ -82,10 +85,9 @@ template <class V, Index N> class Landscape {
 
   [[nodiscard]] V lowest() const { return lowest_; }
 
-  // Visits each local minimum that would get below `lowest` by falling twice its rise to a neighbour. Two minima can
-  // share a valley, so a point that only its farthest neighbour undercuts counts too; on the rough grid, if it is lower
-  // still.
-  template <class Visit> void for_each_low_point(V lowest, Visit visit) const {
+  // Visits each local minimum that would get below `lowest` by falling a share of its rise to a neighbour. Two minima
+  // can lie in one valley, so a point that only its farthest neighbour undercuts counts too.
+  template <class Visit> void for_each_low_point(V lowest, Mask<V> careful, Visit visit) const {
     for (Index g = 0; g < Directions::kCount; ++g) {
       const V value = values_[g], farthest = values_[grid_.neighbours[g].back()];
       V low = values_[grid_.neighbours[g][0]], high = farthest;
@@ -93,7 +95,7 @@ template <class V, Index N> class Landscape {
         low = min(low, values_[grid_.neighbours[g][k]]);
         high = max(high, values_[grid_.neighbours[g][k]]);
       }
-      const V share = value <= farthest ? splat<V>(2) : splat<V>(std::is_same_v<V, Doubles> ? 2 : 0.5);
+      const V share = careful ? splat<V>(2) : value <= farthest ? splat<V>(0.7) : splat<V>(0.3);
       const V reach = value - share * (high - value) + 64 * kEps<V>;
       for_each_lane((value <= low) & ((reach < lowest) | (value == lowest)),
                     [&](Index lane) { visit(lane, value[lane], grid_.directions[g]); });
@@ -106,39 +108,29 @@ template <class V, Index N> class Landscape {
   V lowest_ = splat<V>(kInfinity);
 };
 
-// Replaces each x in the lanes' lists by a start at its best y.
+// Gives each start from the grid of x its best y. So far they are all the starts that the problems have.
 template <class V, Index M, Index N>
-[[gnu::flatten]] void add_starts_from_x(const Packed<V, N, M>& matrix, std::vector<Start<M>>* points,
-                                        SmallProblem<M, N>* const* problems, Index count) {
-  for (bool more = true; more;) {
+[[gnu::flatten]] void complete_starts(const Packed<V, N, M>& matrix, SmallProblem<M, N>* const* problems, Index count) {
+  for (std::size_t rank = 0;; ++rank) {
     Vector<V, M> x{};
+    Mask<V> present{};
     for (Index lane = 0; lane < count; ++lane) {
-      for (Index i = 0; i < M && !points[lane].empty(); ++i)
-        x[i][lane] = static_cast<Scalar<V>>(points[lane].back().y[i]);
+      if (rank >= problems[lane]->starts.size()) continue;
+      present[lane] = -1;
+      for (Index i = 0; i < M; ++i) x[i][lane] = static_cast<Scalar<V>>(problems[lane]->starts[rank].x[i]);
     }
+    if (bits(present) == 0) return;
     const Vector<V, N> y = eigensystem(contract(matrix, pack(x, x))).vectors[0];
-    more = false;
-    for (Index lane = 0; lane < count; ++lane) {
-      if (points[lane].empty()) continue;
-      Start<N>& start = problems[lane]->starts.emplace_back(Start<N>{points[lane].back().value, {}});
-      for (Index j = 0; j < N; ++j) start.y[j] = y[j][lane];
-      points[lane].pop_back();
-      more = more || !points[lane].empty();
-    }
+    for_each_lane(present, [&](Index lane) {
+      for (Index j = 0; j < N; ++j) problems[lane]->starts[rank].y[j] = y[j][lane];
+    });
   }
-}
-
-template <class T, std::size_t N> Start<N> start_at(double value, const std::array<T, N>& direction) {
-  Start<N> start{value, {}};
-  std::copy(direction.begin(), direction.end(), start.y.begin());
-  return start;
 }
 
 // Gives the problems their starts. In float32 it returns instead those whose lowest value is too small for it.
 template <class V, Index M, Index N>
 std::vector<SmallProblem<M, N>*> scan(const std::vector<SmallProblem<M, N>*>& all) {
   std::vector<SmallProblem<M, N>*> small;
-  std::array<std::vector<Start<M>>, kLanes<V>> low_in_x;
   for (Index first = 0, total = static_cast<Index>(all.size()); first < total; first += kLanes<V>) {
     SmallProblem<M, N>* const* problems = &all[first];
     const Index count = std::min(kLanes<V>, total - first);
@@ -149,20 +141,28 @@ std::vector<SmallProblem<M, N>*> scan(const std::vector<SmallProblem<M, N>*>& al
     const Landscape<V, M> over_x(other);
 
     V lowest = splat<V>(-kInfinity);  // a lane that stays so gets no start
+    Mask<V> careful{};
     for (Index lane = 0; lane < count; ++lane) {
       const Scalar<V> value = std::min(over_y.lowest()[lane], over_x.lowest()[lane]);
       const double own = value + problems[lane]->offset;
+      problems[lane]->careful = std::is_same_v<V, Doubles> || (-0.05 < own && own < 0.08);
+      careful[lane] = problems[lane]->careful ? -1 : 0;
       if (std::is_same_v<V, Floats> && -0.01 < own && own < 0.03) {
         small.push_back(problems[lane]);
       } else {
         lowest[lane] = value;
       }
     }
-    over_y.for_each_low_point(
-        lowest, [&](Index lane, double value, auto& y) { problems[lane]->starts.push_back(start_at(value, y)); });
-    over_x.for_each_low_point(lowest,
-                              [&](Index lane, double value, auto& x) { low_in_x[lane].push_back(start_at(value, x)); });
-    add_starts_from_x<V, M, N>(other, low_in_x.data(), problems, count);
+    const auto add = [&](Index lane, double value) -> auto& {
+      return problems[lane]->starts.emplace_back(Start<M, N>{value, {}, {}});
+    };
+    over_x.for_each_low_point(lowest, careful, [&](Index lane, double value, auto& x) {
+      std::copy_n(x.begin(), M, add(lane, value).x.begin());
+    });
+    complete_starts<V, M, N>(other, problems, count);
+    over_y.for_each_low_point(lowest, careful, [&](Index lane, double value, auto& y) {
+      std::copy_n(y.begin(), N, add(lane, value).y.begin());
+    });
   }
   return small;
 }

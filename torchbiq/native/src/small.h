@@ -87,6 +87,7 @@ template <Index M, Index N> class SmallSearch {
           condition(entries + (first_ + p) * M * N * M * N, &problems_[p], std::min(kLanes<Doubles>, size() - p));
         }
         problems_[p].starts.clear();
+        problems_[p].starts.reserve(16);
         out_.finish(first_ + p, NAN, NAN, Status::kNonFinite, 0);
         std::fill_n(out_.point + (first_ + p) * (M + N), M + N, NAN);
         all.push_back(&problems_[p]);
@@ -146,23 +147,37 @@ template <Index M, Index N> class SmallSearch {
         active_[lane] = 0;
         return;
       }
-      Problem& problem = problems_[owner_[lane] = next_++];
+      const Problem& problem = problems_[owner_[lane] = next_++];
       problem.copy_to(matrix_, lane);
       offset_[lane] = problem.offset;
       tolerance_[lane] = request_.tol / problem.spread;
       best_[lane] = kInfinity;
+      hasty_[lane] = problem.careful ? 0 : -1;
     }
-    std::vector<Start<N>>& starts = problems_[owner_[lane]].starts;
-    Start<N>& start =
-        *std::min_element(starts.begin(), starts.end(), [](auto& a, auto& b) { return a.value < b.value; });
+    std::vector<Start<M, N>>& starts = problems_[owner_[lane]].starts;
+    auto& start = *std::min_element(starts.begin(), starts.end(), [](auto& a, auto& b) { return a.value < b.value; });
     for (Index j = 0; j < N; ++j) {
       run_.y[j][lane] = start.y[j];
       run_.step[j][lane] = 0;
     }
     start = starts.back();
     starts.pop_back();
+    if (request_.max_iter == 0) starts.clear();  // none could overtake the lowest
     run_.value[lane] = kInfinity;
     steps_[lane] = -1;  // the first only evaluates the start
+  }
+
+  // Most minima show on both grids. Drops the starts that lie just beside the one that a lane has reached.
+  void drop_starts_beside(Index lane) {
+    std::vector<Start<M, N>>& starts = problems_[owner_[lane]].starts;
+    Start<M, N> here{};
+    for (Index i = 0; i < M; ++i) here.x[i] = run_.x[i][lane];
+    for (Index j = 0; j < N; ++j) here.y[j] = run_.y[j][lane];
+    const auto is_beside = [&](const Start<M, N>& start) {
+      const double on_x = std::abs(dot(start.x, here.x)), on_y = std::abs(dot(start.y, here.y));
+      return on_y > 0.98 && (on_x > 0.98 || start.x == Vector<double, M>{});
+    };
+    starts.erase(std::remove_if(starts.begin(), starts.end(), is_beside), starts.end());
   }
 
   void report(Index lane, bool settled) {
@@ -177,7 +192,7 @@ template <Index M, Index N> class SmallSearch {
     for (Index j = 0; j < N; ++j) out_.point[row * (M + N) + M + j] = run_.y[j][lane];
   }
 
-  // Whether a run's step leads, to within a quarter of its length, to the best minimum so far.
+  // Whether a run is bound for the best minimum so far: it is convex, and its step ends much nearer to that.
   [[nodiscard]] Mask<Doubles> repeats_best() const {
     const Vector<Doubles, N> target = run_.y + run_.step;
     const Vector<Doubles, N> off = target + -dot(target, best_y_) * best_y_;
@@ -196,9 +211,12 @@ template <Index M, Index N> class SmallSearch {
           own_size_tolerance(tolerance_, request_.share, run_.value + offset_, splat<Doubles>(kNoise));
       const Doubles slack = clamp(1e3 * tolerance, 1e-12, 1e-7) + 4 * run_.residual;
       const Mask<Doubles> settled = (run_.residual <= tolerance) & (run_.curvature >= -slack);
-      const Mask<Doubles> alive = (run_.value - run_.hope < best_ - clamp(tolerance, kNoise, 1e-7)) & ~repeats_best();
+      const Mask<Doubles> alive =
+          (run_.value - run_.hope < best_ - clamp(tolerance, kNoise, 1e-7)) & ~(hasty_ & repeats_best());
+      const Mask<Doubles> arrived = hasty_ & (dot(run_.step, run_.step) < 1e-4) & (run_.curvature > 0);
       for_each_lane(active_ & (settled | ~alive | (steps_ >= request_.max_iter)), [&](Index lane) {
         if (alive[lane] != 0 && run_.value[lane] < best_[lane]) report(lane, settled[lane] != 0);
+        if (arrived[lane] != 0) drop_starts_beside(lane);
         restart(lane);
       });
     }
@@ -208,7 +226,7 @@ template <Index M, Index N> class SmallSearch {
   Iterate<M, N> run_{};
   Vector<Doubles, N> best_y_{};
   Doubles offset_{}, tolerance_{}, best_{}, steps_{};
-  Mask<Doubles> active_{};
+  Mask<Doubles> active_{}, hasty_{};
   std::array<Index, kLanes<Doubles>> owner_{};
   SmallRequest request_;
   Runs out_;
