@@ -4,39 +4,21 @@ import contextlib
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchbiq as tb
+from experiments import inputs, planted
+from experiments.benchmarks.devices import Counter, as_if_off_the_cpu
 from tests.support import close, padded_choi, randn
 from torchbiq.applications import curvature, elasticity, quantum
 
 
-class Watch(TorchDispatchMode):
-    """Rejects tensors on the default device, and counts operations that make a GPU wait for the host."""
-
-    WAITS = (
-        "nonzero",
-        "_local_scalar_dense",
-        "item",
-        "is_nonzero",
-        "linalg_eig",
-        "_linalg_eigh",
-        "unique",
-        "masked_select",
-    )
-
-    def __init__(self):
-        super().__init__()
-        self.waits = 0
+class Watch(Counter):
+    """Also rejects tensors on the default device."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
+        result = super().__torch_dispatch__(func, types, args, kwargs)
         assert not any(isinstance(t, torch.Tensor) and t.is_meta for t in tree_leaves((args, kwargs, result))), func
-        masked = func.__name__.startswith("index") and any(
-            getattr(t, "dtype", 0) == torch.bool for t in tree_leaves(args[1:2])
-        )
-        self.waits += masked or func.__name__.startswith(self.WAITS)
         return result
 
 
@@ -53,9 +35,14 @@ SYMMETRIC, WIDE, LARGE, EYE = (
     randn(8, 7, 8, 7),
     torch.eye(6, dtype=torch.float64),
 )
+STIFF, GRADED = planted.incompressible(2, 1e6)[0], planted.graded_samples(5, 5)
+BLOCKS = (randn(21, 21, 21, 21) * torch.eye(21)[:, None]).to_sparse()
 CALLS = {
     "grid kernel": lambda to: tb.m_eig(to(SMALL)).value,
     **{m: lambda to, m=m: tb.m_eig(to(GENERAL), method=m, max_iter=20).value for m in ("auto", "lbfgs", "cg", "pam")},
+    "stiff": lambda to: tb.certify(to(STIFF)).upper,
+    "graded": lambda to: tb.certify(tb.covariance(to(GRADED))).upper,
+    "sparse blocks": lambda to: tb.verify(to(BLOCKS), tb.certify(to(BLOCKS))),
     "factored": lambda to: tb.m_eig(tb.covariance(to(SAMPLES)), "largest").value,
     "sparse": lambda to: tb.m_eig(to(GENERAL).to_sparse()).value,
     "backward": lambda to: torch.autograd.grad(tb.m_eig(A := to(GENERAL).clone().requires_grad_()).x.sum(), A)[0],
@@ -78,10 +65,26 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_nothing_is_made_on_the_default_device(name):
+def test_nothing_is_made_on_the_default_device(name, without_kernels):
     with device_guard():
         result = CALLS[name](lambda tensor: tensor)
     assert result.is_cpu
+
+
+def test_the_kernels_make_nothing_on_the_default_device():
+    with device_guard():
+        assert all(CALLS[name](lambda tensor: tensor).is_cpu for name in ("auto", "stiff", "graded"))
+
+
+def test_off_the_cpu_launches_and_waits_do_not_grow_with_the_batch():
+    counts = []
+    for copies in (1, 100):
+        A = inputs.tangents(200).repeat(copies, 1, 1, 1, 1)
+        with as_if_off_the_cpu() as counter:
+            tb.m_eig(A, backend="torch")
+        counts.append((counter.launches, counter.waits))
+    assert counts[1][0] <= 1.02 * counts[0][0]
+    assert counts[1][1] <= counts[0][1]
 
 
 def test_the_guard_catches_a_missing_device():

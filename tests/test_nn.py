@@ -7,6 +7,7 @@ import torchbiq as tb
 from tests.support import close, randn
 
 
+@pytest.mark.usefixtures("each_backend")
 def test_the_warm_module_tracks_a_drifting_tensor_and_a_jump():
     module, A = tb.nn.MEigenvalue(), randn(2, 4, 6, 4, 6)
     for step in range(6):

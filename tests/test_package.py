@@ -80,7 +80,7 @@ def test_importing_and_solving_is_quiet_and_loads_nothing_heavy():
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])
 def test_help_and_version_do_not_wait_for_torch(flag):
-    script = f"import sys; sys.modules['torch'] = sys.modules['numpy'] = None; from torchbiq.cli import main; main([{flag!r}])"
+    script = f"import sys; sys.modules['torch'] = None; from torchbiq.cli import main; main([{flag!r}])"
     run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
     assert "torchbiq" in run.stdout

@@ -13,6 +13,7 @@ from torchbiq.applications import quantum
 from torchbiq.certificate import Argument
 
 
+@pytest.mark.usefixtures("each_backend")
 @pytest.mark.parametrize("until", ["verdict", "gap"])
 @pytest.mark.parametrize("bulk", [1, 1e6, 1e9])
 @pytest.mark.parametrize(("m", "n", "count"), [(3, 3, 100), (2, 3, 20), (4, 4, 4)])
@@ -22,6 +23,7 @@ def test_stiff_tensors_get_their_sign(m, n, count, bulk, until):
     assert (cert.verdict == torch.where(minimum > 0, Verdict.POSITIVE_DEFINITE, Verdict.NOT_PSD)).all()
 
 
+@pytest.mark.usefixtures("each_backend")
 @pytest.mark.parametrize("bulk", [1e3, 1e6, 1e9])
 def test_neo_hookean_tangents_are_proved_elliptic(bulk):
     assert (certified(planted.neo_hookean(100, bulk), until="verdict").verdict == Verdict.POSITIVE_DEFINITE).all()
@@ -39,6 +41,7 @@ def test_rtol_narrows_the_bracket_beside_the_value():
         tb.certify(A, rtol=-1)
 
 
+@pytest.mark.usefixtures("each_backend")
 def test_rtol_stops_at_the_rounding_margin():
     cert = certified(tb.symmetrize(planted.incompressible(20, 1e9)[0]), rtol=0, time_limit=None)
     assert (cert.proof.argument == Argument.MULTIPLIER).all()

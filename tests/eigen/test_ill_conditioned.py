@@ -8,6 +8,8 @@ import torchbiq as tb
 from experiments import planted
 from tests.support import DATA, close, needs_data, orthogonal, randn, rotate, value
 
+pytestmark = pytest.mark.usefixtures("each_backend")
+
 
 @pytest.mark.parametrize("bulk", [1, 1e3, 1e6, 1e9])
 @pytest.mark.parametrize(("m", "n", "count"), [(3, 3, 1000), (2, 2, 50), (2, 3, 50), (3, 2, 50), (4, 4, 5), (3, 5, 5)])

@@ -86,6 +86,7 @@ def test_zero_identity_and_empty(method, n):
     assert tb.m_eig(torch.zeros(2, 0, n, 3, n, 3), method=method).y.shape == (2, 0, 3)
 
 
+@pytest.mark.usefixtures("each_backend")
 def test_the_grid_kernel_on_hard_crystals_under_rotation():
     """Nearly hexagonal and strongly anisotropic crystals have flat, curved valleys and near ties."""
     layered = gallery._tetragonal(1060, 180, 15, 36.5, 4, 440)
@@ -185,6 +186,7 @@ def test_without_a_compiler_it_warns_and_goes_on(monkeypatch):
 
 
 @needs_data
+@pytest.mark.usefixtures("each_backend")
 def test_real_materials_as_given_and_rotated(materials):
     A, _, reference = materials
     assert ((tb.m_eig(A).value - reference).abs() <= 1e-6 * scale(A)).all()

@@ -164,7 +164,7 @@ class Runs:
         return self.take(rank.topk(min(count, rank.shape[1]), 1, largest=False).indices)
 
     def winner(self) -> Self:
-        """Each problem's lowest run. Among values that tie to rounding, the first that converged, so a warm start holds."""
+        """Each problem's lowest run. Among values that tie to rounding, the first that converged."""
         if self.value.shape[1] == 1:
             return replace(self, trace=None)
         value = self.value.nan_to_num(torch.inf, torch.inf)

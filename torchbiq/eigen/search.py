@@ -108,13 +108,14 @@ def _scan_grid(form: Form, route: Route, request: Request) -> Found:
     rows = runs.status.nonzero()[:, 0]  # those not CONVERGED
     if len(rows) == 0:
         return Found(runs)
+    if (runs.status == int(Status.NON_FINITE)).any():
+        form.precise()  # names the entries that have become NaN since the form was made
     return Found(runs.with_rows(rows, _finish(form.select(rows), runs.rows(rows), route.backend, request)))
 
 
 def _finish(form: Form, runs: Runs, backend: Backend, request: Request) -> Runs:
     """The general solver takes over the few problems that the grid's runs leave unfinished."""
     if request.max_iter <= small.MAX_STEPS:
-        form.precise()  # refuses entries that have become NaN since the form was made
         return replace(runs, status=torch.full_like(runs.status, Status.MAX_ITER))
     problems = _conditioned(form, request, packed=True)
     points = torch.cat([runs.point, _starts(form, replace(request, starts=8))], 1)

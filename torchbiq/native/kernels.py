@@ -60,10 +60,12 @@ def _in_threads(work: Callable[[T], object], tasks: Iterable[T]) -> None:
         for helper in helpers:
             helper.start()
         drain()
-        for helper in helpers:
-            helper.join()
-    finally:
+    except BaseException:
         left.clear()
+        raise
+    finally:
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
     if failures:
         raise failures[0]
 

@@ -22,8 +22,9 @@ struct Levels {
 
 template <Index M, Index N> class Barrier {
  public:
-  // For entries (count, M, N, M, N) of size one.
-  static void solve(const double* entries, Index count, const Levels& levels) {
+  // For entries (count, M, N, M, N) of size one. Returns the number of steps.
+  static Index solve(const double* entries, Index count, const Levels& levels) {
+    Index steps = 0;
     for (Index first = 0; first < count; first += kLanes<Doubles>) {
       Barrier barrier;
       for (Index lane = 0; lane < kLanes<Doubles>; ++lane) {
@@ -32,13 +33,14 @@ template <Index M, Index N> class Barrier {
         barrier.enough_[lane] = levels.enough[row];
         barrier.gap_[lane] = levels.gap[row];
       }
-      barrier.climb();
+      steps += barrier.climb();
       for (Index row = first; row < std::min(first + kLanes<Doubles>, count); ++row) {
         for (Index p = 0; p < kFree; ++p) levels.multiplier[row * kFree + p] = barrier.best_[p][row - first];
         levels.level[row] = barrier.best_[kFree][row - first];
         levels.trace[row] = barrier.best_trace_[row - first];
       }
     }
+    return steps;
   }
 
  private:
@@ -74,13 +76,15 @@ template <Index M, Index N> class Barrier {
     }
   }
 
-  void climb() {
+  Index climb() {
+    Index steps = 0;
     Unknowns now{};
     now[kFree] = -1.1 * sqrt(dot(unfolding_, unfolding_)) - 1e-9;
     best_[kFree] = splat<Doubles>(-kInfinity);
     Doubles weight{};  // of γ beside log det S; its inverse is the duality gap of each row of S
     Mask<Doubles> going = ~Mask<Doubles>{};
     for (int step = 0; step < kMaxSteps && bits(going) != 0; ++step) {
+      steps += __builtin_popcount(bits(going));
       Square slack = unfolding_;  // only its lower triangle is kept up
       Doubles trace{};
       for (Index p = 0; p < kFree; ++p) {
@@ -109,6 +113,7 @@ template <Index M, Index N> class Barrier {
       solve_upper(hessian.data(), kUnknowns, move.data());
       now = select(going, now + length * move, now);
     }
+    return steps;
   }
 
   static Square inverse_of(const Square& factor) {

@@ -54,9 +54,9 @@ template <class V, std::size_t N> std::array<V, N> normalized(const std::array<V
 
 template <class V, std::size_t N> std::array<V, N> times(const Symmetric<V, N>& matrix, const std::array<V, N>& a) {
   std::array<V, N> image;
-  for (std::size_t i = 0; i < N; ++i) {
+  for (Index i = 0; i < Index{N}; ++i) {
     image[i] = matrix[place(N, i, 0)] * a[0];
-    for (std::size_t k = 1; k < N; ++k) image[i] += matrix[place(N, i, k)] * a[k];
+    for (Index k = 1; k < Index{N}; ++k) image[i] += matrix[place(N, i, k)] * a[k];
   }
   return image;
 }
@@ -64,8 +64,8 @@ template <class V, std::size_t N> std::array<V, N> times(const Symmetric<V, N>& 
 // The numbers for which `dot(matrix, pack(a, b))` is `aᵀ matrix b`.
 template <class V, std::size_t N> Symmetric<V, N> pack(const std::array<V, N>& a, const std::array<V, N>& b) {
   Symmetric<V, N> packed;
-  for (std::size_t i = 0; i < N; ++i) {
-    for (std::size_t k = i; k < N; ++k) packed[place(N, i, k)] = i == k ? a[i] * b[i] : a[i] * b[k] + a[k] * b[i];
+  for (Index i = 0; i < Index{N}; ++i) {
+    for (Index k = i; k < Index{N}; ++k) packed[place(N, i, k)] = i == k ? a[i] * b[i] : a[i] * b[k] + a[k] * b[i];
   }
   return packed;
 }

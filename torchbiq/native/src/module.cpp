@@ -42,29 +42,29 @@ Runs runs_of(const Outcome& outcome, Index count, Index size) {
           data_of(iterations, count)};
 }
 
-void search_small(const Input& entries, const Outcome& outcome, double sign, double tol, double share,
-                  double max_iter) {
+Index search_small(const Input& entries, const Outcome& outcome, double sign, double tol, double share,
+                   double max_iter) {
   const Index count = extent(entries, 0), m = extent(entries, 1), n = extent(entries, 2);
   const double* data = data_of(entries, count * m * n * m * n);
   const Runs out = runs_of(outcome, count, m + n);
   const SmallRequest request{sign, tol, share, max_iter};
   require(2 <= n && n <= m && m <= 3, "The sizes must be 2 × 2, 3 × 2 or 3 × 3.");
-  if (m == 2) SmallSearch<2, 2>(request, out).solve(data, count);
-  if (m != n) SmallSearch<3, 2>(request, out).solve(data, count);
-  if (n == 3) SmallSearch<3, 3>(request, out).solve(data, count);
+  if (m == 2) return SmallSearch<2, 2>(request, out).solve(data, count);
+  if (n == 2) return SmallSearch<3, 2>(request, out).solve(data, count);
+  return SmallSearch<3, 3>(request, out).solve(data, count);
 }
 
-void bound_small(const Input& entries, const Input& enough, const Input& gap, const Array<double>& multiplier,
-                 const Array<double>& level, const Array<double>& trace) {
+Index bound_small(const Input& entries, const Input& enough, const Input& gap, const Array<double>& multiplier,
+                  const Array<double>& level, const Array<double>& trace) {
   const Index count = extent(entries, 0), m = extent(entries, 1), n = extent(entries, 2);
   const double* data = data_of(entries, count * m * n * m * n);
   require(2 <= n && n <= m && m <= 3, "The sizes must be 2 × 2, 3 × 2 or 3 × 3.");
   const Levels levels{data_of(enough, count), data_of(gap, count),
                       data_of(multiplier, count * triangle(m - 1) * triangle(n - 1)), data_of(level, count),
                       data_of(trace, count)};
-  if (m == 2) Barrier<2, 2>::solve(data, count, levels);
-  if (m != n) Barrier<3, 2>::solve(data, count, levels);
-  if (n == 3) Barrier<3, 3>::solve(data, count, levels);
+  if (m == 2) return Barrier<2, 2>::solve(data, count, levels);
+  if (n == 2) return Barrier<3, 2>::solve(data, count, levels);
+  return Barrier<3, 3>::solve(data, count, levels);
 }
 
 // Some tensors with their starts, which are (P, S, size), or (1, S, size) for all of them.

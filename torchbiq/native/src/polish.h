@@ -12,21 +12,21 @@ enum class Settle : std::uint8_t { kNever, kLonger, kBothSides };
 class Polish {
  public:
   Polish(const Shape& shape, const Runs& out, double share, Settle settle)
-      : shape_(shape),
-        size_(shape.size()),
-        share_(share),
-        settle_(settle),
-        out_(out),
+      : now_(shape.size()),
+        trial_(shape.size()),
         polynomial_(shape),
-        now_(size_),
-        trial_(size_),
-        step_(size_),
-        hessian_(size_ * size_) {}
+        step_(shape.size()),
+        hessian_(shape.size() * shape.size()),
+        shape_(shape),
+        size_(shape.size()),
+        out_(out),
+        share_(share),
+        settle_(settle) {}
 
   // The caller's value is `offset` more than this tensor's.
   void solve(const double* matrix, double offset, const Starts& starts) {
     polynomial_.load(matrix);
-    const Doubles tolerance = splat<Doubles>(starts.tolerance);
+    const auto tolerance = splat<Doubles>(starts.tolerance);
     const auto is_within = [&](Doubles limit) {
       const Doubles value = polynomial_.per_loss() * now_.value + offset;
       return now_.residual <= own_size_tolerance(limit, share_, value, noise_);
@@ -119,16 +119,16 @@ class Polish {
     for (Index i = 0; i < length; ++i) add_multiple(&hessian_[(at + i) * size_], -x[i], image, size_);
   }
 
+  Doubles ceiling_{}, damping_{}, noise_{}, steps_{};
+  Evaluated<Doubles> now_, trial_;
+  Polynomial<Doubles> polynomial_;
+  std::vector<Doubles> step_, hessian_;
+  std::array<Index, kLanes<Doubles>> owner_{};
   Shape shape_;
   Index size_;
+  Runs out_;
   double share_;
   Settle settle_;
-  Runs out_;
-  Polynomial<Doubles> polynomial_;
-  Evaluated<Doubles> now_, trial_;
-  std::vector<Doubles> step_, hessian_;
-  Doubles ceiling_{}, damping_{}, noise_{}, steps_{};
-  std::array<Index, kLanes<Doubles>> owner_{};
 };
 
 }  // namespace torchbiq

@@ -9,15 +9,15 @@ namespace torchbiq {
 class Scout {
  public:
   Scout(const Shape& shape, const Runs& out)
-      : shape_(shape),
-        size_(shape.size()),
-        out_(out),
+      : now_(shape.size()),
+        trial_(shape.size()),
         polynomial_(shape),
-        now_(size_),
-        trial_(size_),
-        direction_(size_),
-        moves_(kHistory * size_),
-        changes_(kHistory * size_) {}
+        direction_(shape.size()),
+        moves_(kHistory * shape.size()),
+        changes_(moves_),
+        shape_(shape),
+        size_(shape.size()),
+        out_(out) {}
 
   void solve(const double* matrix, const Starts& starts) {
     polynomial_.load(matrix);
@@ -114,15 +114,15 @@ class Scout {
     for (Index i = 0; i < size_; ++i) direction[i] = descends ? direction[i] : -gamma_ * now_.gradient[i];
   }
 
+  Floats gamma_{}, length_{}, steps_{};
+  std::array<Floats, kHistory> weights_{};
+  Evaluated<Floats> now_, trial_;
+  Polynomial<Floats> polynomial_;
+  std::vector<Floats> direction_, moves_, changes_;
+  std::array<Index, kLanes<Floats>> owner_{};
   Shape shape_;
   Index size_, newest_ = 0;
   Runs out_;
-  Polynomial<Floats> polynomial_;
-  Evaluated<Floats> now_, trial_;
-  std::vector<Floats> direction_, moves_, changes_;
-  std::array<Floats, kHistory> weights_{};
-  Floats gamma_{}, length_{}, steps_{};
-  std::array<Index, kLanes<Floats>> owner_{};
 };
 
 }  // namespace torchbiq

@@ -78,7 +78,8 @@ template <Index M, Index N> class SmallSearch {
   SmallSearch(const SmallRequest& request, const Runs& out) : request_(request), out_(out) {}
 
   // Entries (count, M, N, M, N) to the winning run of each, in the tensor's unit. RUNNING marks the unfinished.
-  void solve(const double* entries, Index count) {
+  // Returns the number of steps.
+  Index solve(const double* entries, Index count) {
     for (first_ = 0; first_ < count; first_ += kBlock) {
       problems_.resize(std::min(count - first_, kBlock));
       std::vector<SmallProblem<M, N>*> all;
@@ -95,6 +96,7 @@ template <Index M, Index N> class SmallSearch {
       scan<Doubles>(scan<Floats>(all));
       descend();
     }
+    return total_steps_;
   }
 
  private:
@@ -207,6 +209,7 @@ template <Index M, Index N> class SmallSearch {
     while (bits(active_) != 0) {
       newton<M, N>(matrix_, run_);
       steps_ += 1;
+      total_steps_ += __builtin_popcount(bits(active_));
       const Doubles tolerance =
           own_size_tolerance(tolerance_, request_.share, run_.value + offset_, splat<Doubles>(kNoise));
       const Doubles slack = clamp(1e3 * tolerance, 1e-12, 1e-7) + 4 * run_.residual;
@@ -231,7 +234,7 @@ template <Index M, Index N> class SmallSearch {
   SmallRequest request_;
   Runs out_;
   std::vector<Problem> problems_;
-  Index first_ = 0, next_ = 0;
+  Index first_ = 0, next_ = 0, total_steps_ = 0;
 };
 
 }  // namespace torchbiq
