@@ -12,7 +12,7 @@ def main() -> int:
     papers.add_argument("--output", type=Path, default=Path("results"), help="the folder for figures")
     benchmarks = commands.add_parser("benchmarks", help="time torchbiq beside its peers")
     benchmarks.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(runner.MODULES)}; all by default")
-    benchmarks.add_argument("--threads", type=int, nargs="+", default=[1, 2], help="(default: 1 2)")
+    benchmarks.add_argument("--threads", type=int, nargs="+", default=[1], help="(default: 1)")
     options = parser.parse_args()
     if options.command == "benchmarks":
         if unknown := set(options.names) - set(runner.MODULES):

@@ -66,11 +66,11 @@ def run():
             "Clarabel on each dual",
             gap.seconds,
             peer.seconds,
-            3,
+            40,
             agree and gap.result.closed.all(),
         )
         right = torch.equal(gap.result.verdict, verdict.result.verdict)
-        yield speedup('the same, until="verdict"', "Clarabel on each dual", verdict.seconds, peer.seconds, 20, right)
+        yield speedup('the same, until="verdict"', "Clarabel on each dual", verdict.seconds, peer.seconds, 120, right)
     else:
         yield skipped("certify, 2,503 materials", "the reference data is not beside this checkout")
 

@@ -13,7 +13,10 @@ from pathlib import Path
 
 from experiments.tables import markdown
 
-MODULES = ("search", "proofs", "optimizers", "methods", "relaxations", "spectra", "training", "ranks")
+MODULES = (
+    *("search", "accuracy", "proofs", "training", "kernels", "devices", "startup"),
+    *("optimizers", "methods", "relaxations", "spectra", "ranks"),
+)
 _ALSO_AT_MORE_THREADS = ("search",)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS")
 
@@ -21,10 +24,12 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS
 def hardware() -> str:
     import torch
 
+    from torchbiq import native
+
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     name = model[1] if model else platform.processor()
-    return f"{name}, {os.cpu_count()} cores, {torch.backends.cpu.get_cpu_capability()}; torch {torch.__version__}"
+    return f"{name}, {os.cpu_count()} cores; torch {torch.__version__}; {native.description()}"
 
 
 def main(names: Sequence[str], threads: Sequence[int]) -> int:

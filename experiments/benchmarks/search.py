@@ -9,6 +9,7 @@ import torch
 
 import torchbiq as tb
 from experiments import inputs
+from experiments.benchmarks import numba_scan
 from experiments.benchmarks.harness import Row, footprint, race, speedup
 
 GRADIENT_TOLERANCE = 1e-6  # where the peers stop; torchbiq goes on to its default of 1e-10 of scale
@@ -55,7 +56,7 @@ def numpy_scan(A):
     height, angle = index / 1000, index * np.pi * (3 - 5**0.5)
     y = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height], 1)
     products, matrices = (y[:, :, None] * y[:, None]).reshape(-1, 9), A.transpose(0, 2, 4, 1, 3).reshape(-1, 9, 9)
-    parts = np.array_split(matrices, len(A) // 50)
+    parts = np.array_split(matrices, max(1, len(A) // 50))
     return np.concatenate([np.linalg.eigvalsh((products @ M).reshape(-1, 1000, 3, 3))[..., 0].min(1) for M in parts])
 
 
@@ -73,31 +74,51 @@ def many_starts():
         patience=8,
         rounds=5,
     )
-    for name, peer, bar in zip(("SciPy L-BFGS-B", "Pymanopt CG"), peers, (15, 75), strict=True):
+    for name, peer, bar in zip(("SciPy L-BFGS-B", "Pymanopt CG"), peers, (75, 350), strict=True):
         right = ours.result.value <= peer.result + 1e-9
         yield speedup("256 starts, (10, 30) covariance", name, ours.seconds, peer.seconds, bar, right)
 
 
-def many_tensors():
-    A, sample = inputs.tangents(100_000), 2500
-    tb.m_eig(A, compile=True)
-    eager, compiled, peer = race(
-        lambda: tb.m_eig(A), lambda: tb.m_eig(A, compile=True), lambda: numpy_scan(A[:sample].numpy()), rounds=5
+def against_the_scan(name, A, bar, **options):
+    sample = 2500
+    ours, peer = race(lambda: tb.m_eig(A, **options), lambda: numpy_scan(A[:sample].numpy()), rounds=5, patience=8)
+    right = (ours.result.value[:sample].numpy() <= peer.result + 1e-9).all() and ours.result.converged.all()
+    theirs, detail = peer.seconds * len(A) / sample, f"the peer is timed on {sample:,}"
+    return speedup(
+        f"100,000 tangents{name}", "NumPy scan of 1,000 directions", ours.seconds, theirs, bar, right, detail
     )
-    for name, ours, bar, detail in (
-        ("", eager, 25, f"the peer is timed on {sample:,}"),
-        (", compiled", compiled, 150, "warm"),
-    ):
-        right = (ours.result.value[:sample].numpy() <= peer.result + 1e-9).all() and ours.result.converged.all()
-        yield speedup(
-            f"100,000 tangents{name}",
-            "NumPy scan of 1,000 directions",
-            ours.seconds,
-            peer.seconds * len(A) / sample,
-            bar,
-            right,
-            detail,
-        )
+
+
+def many_tensors():
+    A = inputs.tangents(100_000)
+    yield against_the_scan("", A, 400)
+    numba_scan.minima(A[:2].numpy())
+    ours, peer = race(lambda: tb.m_eig(A).value.numpy(), lambda: numba_scan.minima(A.numpy()), rounds=5)
+    detail = f"the peer misses {(peer.result > ours.result + 1e-6).sum()}"
+    right = (ours.result <= peer.result + 1e-7).all()
+    yield speedup("100,000 tangents", "Numba scan and Newton", ours.seconds, peer.seconds, None, right, detail)
+
+
+def one_tensor():
+    A = inputs.tangents(1)
+    ours, peer = race(lambda: tb.m_eig(A[0]), lambda: numpy_scan(A.numpy()), rounds=200)
+    right = ours.result.value <= peer.result[0]
+    yield speedup("one tangent, a whole call", "NumPy scan of 1,000 directions", ours.seconds, peer.seconds, 1.5, right)
+
+
+def two_threads():
+    A, before = inputs.tangents(100_000), torch.get_num_threads()
+    two, one = race(*(lambda k=k: (torch.set_num_threads(k), tb.m_eig(A).value)[1] for k in (2, 1)), rounds=7)
+    torch.set_num_threads(before)
+    right = torch.equal(two.result, one.result)
+    yield speedup("100,000 tangents on two threads", "one thread", two.seconds, one.seconds, 1.6, right)
+
+
+def torch_path():
+    A = inputs.tangents(100_000)
+    yield against_the_scan(", torch backend", A, None, backend="torch")
+    tb.m_eig(A, backend="torch", compile=True)
+    yield against_the_scan(", torch backend, compiled", A, None, backend="torch", compile=True)
 
 
 def smallest(A):
@@ -137,9 +158,11 @@ def kernel_rate():
     ours, product = race(lambda: kernel.gradient(point), lambda: square @ square, rounds=20)
     rate, peak = 4 * 465**2 * 256 / ours.seconds / 1e9, 2 * 1024**3 / product.seconds / 1e9
     detail = f"{rate:.0f} of {peak:.0f} GFLOP/s, counting the packed products alone"
-    yield Row("dense gradient, (30, 30), 256 starts", "float32 matrix product", f"{rate / peak:.0%}", detail=detail)
+    yield Row(
+        "torch's dense gradient, (30, 30), 256 starts", "float32 matrix product", f"{rate / peak:.0%}", detail=detail
+    )
 
 
 def run():
-    for benchmark in (many_starts, many_tensors, memory, kernel_rate):
+    for benchmark in (many_starts, many_tensors, one_tensor, two_threads, torch_path, memory, kernel_rate):
         yield from benchmark()

@@ -12,6 +12,19 @@ from experiments.benchmarks.harness import race, skipped, speedup
 from torchbiq.applications import quantum
 
 
+def forward_and_backward():
+    def step(A, backend):
+        value = tb.m_eig(A.clone().requires_grad_(), backend=backend).value
+        value.sum().backward()
+        return value.detach()
+
+    for count, m, n in ((1000, 4, 4), (32, 4, 5), (1, 6, 6), (32, 8, 8), (8, 16, 16)):
+        A = tb.gallery.gaussian(m, n, (count,))
+        ours, peer = race(lambda A=A: step(A, "auto"), lambda A=A: step(A, "torch"), rounds=7, patience=2)
+        work, right = f"forward and backward, {count:,} of {m} × {n}", (ours.result <= peer.result + 1e-8).all()
+        yield speedup(work, "the torch backend", ours.seconds, peer.seconds, None, right)
+
+
 def warm_start():
     """Ten steps of a tensor that drifts by 1% of its off-diagonal size each time."""
     A, module, times, right = inputs.uniform_covariance(10, 30).to_dense(), tb.nn.MEigenvalue(), [], True
@@ -56,5 +69,6 @@ def block_positivity():
 
 
 def run():
+    yield from forward_and_backward()
     yield from warm_start()
     yield from block_positivity()
