@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-jit = numba.njit(fastmath=True, error_model="numpy")
+jit = numba.njit(fastmath=True, error_model="numpy", forceinline=True)
 DIRECTIONS = 100
 
 
@@ -47,6 +47,17 @@ def dot6(a, b):
 
 
 @jit
+def row(M, r):
+    return M[r, 0], M[r, 1], M[r, 2], M[r, 3], M[r, 4], M[r, 5]
+
+
+@jit
+def rows(M):
+    """A 6 × 6 array as tuples, which Numba keeps off the heap."""
+    return row(M, 0), row(M, 1), row(M, 2), row(M, 3), row(M, 4), row(M, 5)
+
+
+@jit
 def contract(M, p):
     return dot6(M[0], p), dot6(M[1], p), dot6(M[2], p), dot6(M[3], p), dot6(M[4], p), dot6(M[5], p)
 
@@ -70,11 +81,11 @@ def eigenvector(C, value):
 
 
 @jit
-def newton_step(M, y, value):
+def newton_step(M, transpose, y, value):
     """The step on the smallest eigenvalue, and the length of its gradient."""
     C = contract(M, pack(y, y))
     x = eigenvector(C, value)
-    (p, q), (u, v), D = plane(x), plane(y), contract(M.T, pack(x, x))
+    (p, q), (u, v), D = plane(x), plane(y), contract(transpose, pack(x, x))
     g, h = dot6(D, pack(u, y)), dot6(D, pack(v, y))
     damping = 0.5 * math.hypot(g, h) + 1e-14
     a, b, c = dot6(C, pack(p, p)) - value + damping, dot6(C, pack(p, q)), dot6(C, pack(q, q)) - value + damping
@@ -90,26 +101,30 @@ def newton_step(M, y, value):
 
 @jit
 def _minima(A, grid, products):
-    out, M, pairs = np.empty(len(A)), np.empty((6, 6)), ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
-    for problem, a in enumerate(A):
-        for r, (i, k) in enumerate(pairs):
-            for c, (j, l) in enumerate(pairs):
-                M[r, c] = (a[i, j, k, l] + a[k, j, i, l] + a[i, l, k, j] + a[k, l, i, j]) / 4
-        value, best = 1e300, 0
+    out, packed, pairs = np.empty(len(A)), np.empty((6, 6)), ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+    for problem in range(len(A)):
+        a = A[problem]
+        for r in range(6):
+            for c in range(6):
+                (i, k), (j, l) = pairs[r], pairs[c]
+                packed[r, c] = (a[i, j, k, l] + a[k, j, i, l] + a[i, l, k, j] + a[k, l, i, j]) / 4
+        M, transpose, value, best = rows(packed), rows(packed.T), 1e300, 0
         for g in range(len(grid)):
-            if (here := lowest(contract(M, products[g]))) < value:
+            here = lowest(contract(M, row(products, g)))
+            if here < value:
                 value, best = here, g
         y = grid[best, 0], grid[best, 1], grid[best, 2]
-        for _ in range(20):
-            (step, residual), length = newton_step(M, y, value), 1.0
-            while residual > 1e-6 and length > 1e-3:
-                trial = unit(mix(1.0, y, length, step))
-                if (there := lowest(contract(M, pack(trial, trial)))) < value:
-                    y, value = trial, there
-                    break
-                length /= 4
-            else:
+        step, residual = newton_step(M, transpose, y, value)
+        for _ in range(30):
+            if residual <= 1e-6:
                 break
+            trial = unit(mix(1.0, y, 1.0, step))
+            there = lowest(contract(M, pack(trial, trial)))
+            if there < value:
+                y, value = trial, there
+                step, residual = newton_step(M, transpose, y, value)
+            else:
+                step = mix(0.25, step, 0.0, step)
         out[problem] = value
     return out
 

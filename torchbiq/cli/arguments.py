@@ -33,7 +33,7 @@ def _epilog(examples: list[str]) -> str:
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *given: object, **named: object) -> NoReturn:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *given: object, **named: object) -> NoReturn:
         try:
             print(f"torchbiq {__version__} ({native.description()})")
         except ValueError as error:

@@ -99,8 +99,9 @@ def m_eig(
 
 def search(form: Form, request: Request) -> Found:
     """`find_extreme` for a batch of any shape, in tensors that autograd may use."""
+    flat = form.flatten().detach()
     with torch.inference_mode():
-        found = find_extreme(form.flatten().detach(), request)
+        found = find_extreme(flat, request)
     return found.released()
 
 
@@ -111,7 +112,7 @@ class _Biquadratic:
     form: Form
 
     def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
-        return self.form.with_tensors(tensors)(*point.split((self.form.m, self.form.n), -1))
+        return self.form.with_tensors(tensors).to(point.dtype)._evaluate(*point.split((self.form.m, self.form.n), -1))
 
     def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
         return self.form.with_tensors(tensors).precise().kernel()

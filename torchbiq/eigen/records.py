@@ -151,7 +151,8 @@ class Runs:
 
     def take(self, index: Tensor) -> Self:
         """The runs at `index`, `(P, K)`."""
-        return self.map(lambda tensor: tensor.take_along_dim(index if tensor.ndim == 2 else index[..., None], 1))
+        wide = index[..., None].expand(-1, -1, self.point.shape[2])
+        return self.map(lambda tensor: tensor.gather(1, index if tensor.ndim == 2 else wide))
 
     def rows(self, index: Tensor) -> Self:
         """The runs of some of the problems."""
@@ -159,8 +160,8 @@ class Runs:
 
     def lowest(self, count: int) -> Self:
         """The lowest runs, in order. The first start leads those that float32 cannot tell from it."""
-        rank = self.value.clone()
-        rank[:, 0] -= 2e-6 * rank[:, 0].abs().clamp_min(1)
+        first = (rank := self.value.clone())[:, 0]
+        first.sub_(first.abs().clamp_min_(1), alpha=2e-6)
         return self.take(rank.topk(min(count, rank.shape[1]), 1, largest=False).indices)
 
     def winner(self) -> Self:

@@ -20,7 +20,7 @@ from torchbiq.eigen import closed_forms as cf
 DIRECTIONS = {False: {2: 24, 3: 72}, True: {2: 48, 3: 144}}
 NEIGHBOURS = {2: 2, 3: 4}
 #: The fine scan is for tensors whose lowest value on the rough grid lies here, as a share of their entries.
-SMALL_VALUES = (-0.01, 0.03)
+SMALL_VALUES = (-0.003, 0.008)
 #: A low point is followed if falling a share of its rise to a neighbour would take it below the lowest. Two minima
 #: can lie in one valley, so a point that only its farthest neighbour undercuts counts too, with the second share.
 REACH = (0.7, 0.3)

@@ -1,6 +1,7 @@
 """The search for one extreme M-eigenpair: choose a route, then condition, start, scout, polish and choose."""
 
 import enum
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -77,11 +78,17 @@ def _conditioned(form: Form, request: Request, packed: bool) -> Problems:
     return Problems.conditioned(kernel, precise.magnitude, request, form.dtype)
 
 
+@functools.lru_cache(8)
+def _remembered_starts(sizes: tuple[int, int], count: int, seed: int, device: torch.device) -> Tensor:
+    return random_starts(sizes, count, seed, torch.empty(0, dtype=torch.float64, device=device))
+
+
 def _starts(form: Form, request: Request) -> Tensor:
     if isinstance(request.starts, Tensor):
         return request.starts
-    like = torch.empty(0, dtype=torch.float64, device=form.device)
-    start = random_starts((form.m, form.n), _start_count(form, request), request.seed, like)
+    count = _start_count(form, request)
+    draw = _remembered_starts if count * (form.m + form.n) <= 2**15 else _remembered_starts.__wrapped__
+    start = draw((form.m, form.n), count, request.seed, form.device)
     start = start.expand(form.batch_shape[0], -1, -1)
     if request.starts is None and isinstance(signed := form if request.sign > 0 else -form, SparseForm):
         return torch.cat([start, sparse_starts(signed.to(torch.float64), request.deadline)], 1)

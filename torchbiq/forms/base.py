@@ -244,13 +244,16 @@ class Form(ABC):
 
     def to(self, target: torch.dtype | torch.device | str) -> Self:
         """The same forms in another precision or on another device."""
-        if isinstance(target, torch.dtype):
-            return self._map_stored(lambda tensor: tensor.to(target) if tensor.is_floating_point() else tensor)
-        return self._map(lambda tensor: tensor.to(target))
+        if target == self.dtype:
+            return self
+        return self._cast(target) if isinstance(target, torch.dtype) else self._map(lambda tensor: tensor.to(target))
+
+    def _cast(self, dtype: torch.dtype) -> Self:
+        return self._map_stored(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
 
     def precise(self) -> "Form":
         """The forms as they were given, in float64 and with no gradient: what answers and proofs are about."""
-        return (self._unrounded or self).detach().to(torch.float64)._measured()
+        return (self._unrounded or self).detach()._cast(torch.float64)._measured()
 
     def normalised(self) -> tuple["Form", Tensor]:
         """`precise()` along one axis, over the powers of four `(P,)` that bring `magnitude` to [1, 4); and those."""

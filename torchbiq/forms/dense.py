@@ -34,6 +34,8 @@ class DenseForm(Form):
 
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
         z = (x[..., :, None] * y[..., None, :]).flatten(-2)
+        if z.shape[:-1] == self.entries.shape[:-4]:  # with nothing to broadcast, this takes half the operations
+            return ((unfold(self.entries) @ z.unsqueeze(-1)).squeeze(-1) * z).sum(-1)
         return (torch.einsum("...pq,...q->...p", unfold(self.entries), z) * z).sum(-1)
 
     def __neg__(self) -> Self:

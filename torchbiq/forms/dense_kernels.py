@@ -93,7 +93,7 @@ class UnfoldedKernel(BiquadraticKernel):
 class _Tables(NamedTuple):
     x: tuple[Tensor, Tensor, Tensor, Tensor]  # the `triangle`, and how often each of its entries counts
     y: tuple[Tensor, Tensor, Tensor, Tensor]
-    orbits: list[Tensor]  # the four entries of the tensor that each packed one is the mean of
+    orbits: Tensor  # (4, K): the entries of the tensor that each packed one is the mean of
     identity: Tensor  # packed
 
 
@@ -101,7 +101,7 @@ def _tables(m: int, n: int, dtype: torch.dtype, device: torch.device) -> _Tables
     (i, k, x_places), (j, l, y_places) = triangle(m, device), triangle(n, device)
     x_diagonal, y_diagonal = (i == k).to(dtype)[:, None], (j == l).to(dtype)[:, None]
     rows = [(a * n * m + c)[:, None] * n for a, c in ((i, k), (k, i))]
-    orbits = [(row + (b * m * n + d)).flatten() for row in rows for b, d in ((j, l), (l, j))]
+    orbits = torch.stack([(row + (b * m * n + d)).flatten() for row in rows for b, d in ((j, l), (l, j))])
     identity = (x_diagonal * y_diagonal.mT).flatten()
     return _Tables((i, k, x_places, 2 - x_diagonal), (j, l, y_places, 2 - y_diagonal), orbits, identity)
 
@@ -150,11 +150,13 @@ class PackedKernel(BiquadraticKernel):
         return torch.linalg.eigvalsh(unfold(entries))[:, -1]
 
 
-def _orbit_means(flat: Tensor, orbits: list[Tensor]) -> Tensor:
+def _orbit_means(flat: Tensor, orbits: Tensor) -> Tensor:
     """The mean of the four columns of `flat` that each place of `orbits` names."""
+    if flat.numel() <= 2**16:  # the fewest operations
+        return flat.index_select(1, orbits.flatten()).div_(4).unflatten(1, orbits.shape).sum(1)
     if flat.shape[1] <= 81:  # one product beats gathering, and lays the batch last, as the small kernel wants it
         eye = torch.eye(flat.shape[1], dtype=flat.dtype, device=flat.device)
-        return (eye[torch.stack(orbits)].mean(0) @ flat.T).T
+        return (eye[orbits].mean(0) @ flat.T).T
     total = flat.new_zeros(len(flat), len(orbits[0]))
     for index in orbits:
         total.add_(flat.gather(1, index.expand_as(total)), alpha=0.25)

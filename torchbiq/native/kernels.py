@@ -4,6 +4,7 @@ A task's result does not depend on the thread that runs it. Threads last for one
 the main thread returns to Python between tasks, so it sees Ctrl-C.
 """
 
+import math
 import threading
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
@@ -156,9 +157,7 @@ def _from_starts(
         own = points[:, task[1]] if shared else points[task]
         solver((matrices[rows], *shape), own, tolerances[rows], tuple(a[task] for a in out), *limits, *more(rows))
 
-    each = (
-        _TASK_ENTRIES if starts > _MOST_STARTS else max(starts, 16) * (np.prod(matrices.shape[1:]).item() + 200 * size)
-    )
+    each = _TASK_ENTRIES if starts > _MOST_STARTS else max(starts, 16) * (math.prod(matrices.shape[1:]) + 200 * size)
     parts = chunks(count, each, _TASK_ENTRIES) if count else ()
     _in_threads(work, ((rows, columns) for rows in parts for columns in chunks(starts, 1, _MOST_STARTS)))
     return _outcome(out, sizes)

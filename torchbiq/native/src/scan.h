@@ -147,7 +147,7 @@ std::vector<SmallProblem<M, N>*> scan(const std::vector<SmallProblem<M, N>*>& al
       const double own = value + problems[lane]->offset;
       problems[lane]->careful = std::is_same_v<V, Doubles> || (-0.05 < own && own < 0.08);
       careful[lane] = problems[lane]->careful ? -1 : 0;
-      if (std::is_same_v<V, Floats> && -0.01 < own && own < 0.03) {
+      if (std::is_same_v<V, Floats> && -0.003 < own && own < 0.008) {
         small.push_back(problems[lane]);
       } else {
         lowest[lane] = value;
