@@ -76,3 +76,10 @@ def test_a_module_that_raises_its_own_value_keeps_up_with_a_cold_search():
         (-warm).backward()
         optimizer.step()
     assert behind <= 2
+
+
+@pytest.mark.parametrize("shape", [(0, 4, 4, 4, 4), (2, 1, 5, 1, 5), (2, 2, 4, 2, 4, 2)])
+def test_the_warm_module_takes_any_batch(shape):
+    module, A = tb.nn.MEigenvalue("largest", fresh=1), randn(*shape).float()
+    for _ in range(2):
+        close(module(A), tb.m_eig(A, "largest").value, 1e-6)

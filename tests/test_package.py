@@ -48,7 +48,7 @@ def test_verify_shares_no_solver_code():
         "_runtime",
         "forms",
         "forms.exact",
-        "forms.sparse",
+        "forms.sparse_blocks",
         "certificate.result",
     }
 

@@ -75,7 +75,8 @@ class MEigenvalue(torch.nn.Module):
         if self.x is None or self.y is None or (self.x.shape, self.y.shape) != ((*batch, form.m), (*batch, form.n)):
             return None
         points = torch.cat([self.x, self.y], -1)[..., None, :]
-        points = points if self.rivals is None else torch.cat([points, self.rivals], -2)
+        if self.rivals is not None and self.rivals.shape == (*batch, _RIVALS, form.m + form.n):
+            points = torch.cat([points, self.rivals.to(points)], -2)
         return points.to(form.device, torch.float64).reshape(batch.numel(), *points.shape[-2:])
 
     def _search(self, form: Form) -> tuple[Runs, Tensor | None]:

@@ -96,6 +96,14 @@ def test_sparse_blocks_cost_what_their_entries_do():
     close(cert.lower, min(lowest))
 
 
+def test_one_wide_block_does_not_widen_the_others():
+    """A star of 400 rays has the eigenvalue -10 among 30,000 blocks of one entry."""
+    rays, others = torch.arange(1, 401), torch.arange(1, 30_000)
+    indices = torch.cat([torch.stack([0 * rays, 0 * rays, rays, 0 * rays]), torch.stack([others] * 4)], 1)
+    cert = certified(tb.SparseForm(indices, torch.ones(indices.shape[1]).double(), (30_000, 30_000)), time_limit=None)
+    close(torch.stack([cert.lower, cert.upper]), -10, 1e-7)
+
+
 def test_the_blocks_stop_when_time_is_up(monkeypatch):
     clock, decomposed, eigvalsh = [0.0], [], torch.linalg.eigvalsh
 

@@ -10,7 +10,7 @@ from torchbiq._runtime import isolated
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
 from torchbiq.forms import Form, FormLike, SparseForm
 from torchbiq.forms.dense_kernels import symmetric_part
-from torchbiq.forms.sparse import SparseBlocks
+from torchbiq.forms.sparse_blocks import SparseBlocks
 
 
 def block_bytes(form: Form) -> int:
@@ -37,28 +37,30 @@ def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _
 
     It gives up, with None, once `has_room` says that so many more matrices of that size are too much.
     """
-    count, blocks = (form.n if side else form.m), []
+    count = form.n if side else form.m
     if isinstance(form, SparseForm):
-        sparse = SparseBlocks(form, side)
-        for part in sparse.parts():
-            if not has_room(part.stop - part.start, sparse.width):
+        sparse, error = SparseBlocks(form, side), 4 * EPS * form.values.norm(dim=1) + form.entry_error()
+        bounds, values = error.new_empty(2, len(error), count)
+        for blocks, width in sparse.groups():
+            if not has_room(len(blocks), width):
                 return None
-            blocks.append(torch.linalg.eigvalsh(sparse[part]))
-        eigenvalues = torch.cat(blocks).unflatten(0, (-1, count))
-        error = 4 * EPS * form.values.norm(dim=1) + form.entry_error()
+            eigenvalues = torch.linalg.eigvalsh(sparse.matrices(blocks, width))
+            bounds.view(-1)[blocks] = safe_lowest(eigenvalues, error[blocks // count])
+            values.view(-1)[blocks] = eigenvalues[:, 0]
+        lowest, best = values.min(1)
+        winners = best + count * torch.arange(len(best), device=best.device)
+        vector = torch.stack([sparse.lowest_vector(block) for block in winners.split(1)])
     else:
         entries, error = densify(form)
         dense = entries.diagonal(dim1=1 + side, dim2=3 + side).movedim(-1, 1)
-        dense, error = (dense + dense.mT) / 2, error * (form.m + form.n)
+        dense = (dense + dense.mT) / 2
         eigenvalues = torch.linalg.eigvalsh(dense)
-    lower, (lowest, best) = safe_lowest(eigenvalues, error[:, None]).amin(1), eigenvalues[..., 0].min(1)
-    problems = torch.arange(len(best), device=best.device)
-    if isinstance(form, SparseForm):
-        vector = lower.new_zeros(len(best), sparse.size)
-        for problem, block in enumerate((problems * count + best).tolist()):
-            vector[problem] = sparse.expand(block, torch.linalg.eigh(sparse[block : block + 1][0]).eigenvectors[:, 0])
-    else:
-        vector = torch.linalg.eigh(dense[problems, best]).eigenvectors[..., 0]
+        bounds, (lowest, best) = (
+            safe_lowest(eigenvalues, (form.m + form.n) * error[:, None]),
+            eigenvalues[..., 0].min(1),
+        )
+        vector = torch.linalg.eigh(dense[torch.arange(len(best), device=best.device), best]).eigenvectors[..., 0]
+    lower = bounds.amin(1)
     axis = (torch.arange(count, device=best.device) == best[:, None]).to(vector)
     x, y = (axis, vector) if side == 0 else (vector, axis)
     return {"lower": lower, "x": x, "y": y, "margin": lowest - lower}

@@ -16,7 +16,7 @@ from torchbiq._runtime import isolated
 from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
 from torchbiq.forms.exact import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
-from torchbiq.forms.sparse import SparseBlocks
+from torchbiq.forms.sparse_blocks import SparseBlocks
 
 
 @isolated
@@ -155,10 +155,12 @@ def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:
     """If `f = Σ x[i]² yᵀ M[i] y`, it is enough that every `M[i] - lower I` is PSD. `side` 1 exchanges x and y."""
     if isinstance(form, SparseForm):
         only_squares = ((form.indices[:, side] == form.indices[:, side + 2]) | (form.values == 0)).all(1)
-        blocks, error = SparseBlocks(form, side), 2 * EPS * form.values.norm(dim=1) + form.entry_error()
-        owner = torch.arange(len(blocks), device=lower.device) // blocks.count
-        holds = [_is_psd(blocks[part], lower[owner[part]], error[owner[part]]) for part in blocks.parts()]
-        return only_squares & torch.cat(holds).view(len(lower), -1).all(1)
+        sparse, error = SparseBlocks(form, side), 2 * EPS * form.values.norm(dim=1) + form.entry_error()
+        holds = only_squares.new_zeros(len(lower) * sparse.count)
+        for blocks, width in sparse.groups():
+            owner = blocks // sparse.count
+            holds[blocks] = _is_psd(sparse.matrices(blocks, width), lower[owner], error[owner])
+        return only_squares & holds.view(len(lower), -1).all(1)
     a, error = _entries(form)
     a = a.permute(0, 2, 1, 4, 3) if side else a
     only_squares = ~(a != 0).any(4).any(2).triu(1).flatten(1).any(1)

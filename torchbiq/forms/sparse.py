@@ -112,50 +112,6 @@ class SparseForm(Form):
         return SparseKernel(self.detach())
 
 
-class SparseBlocks:
-    """The matrices `M[i]` of a flat batch with `f = Σ x[i]² yᵀ M[i] y`; `side` 1 exchanges x and y.
-
-    They are numbered through the batch. Each is cut down to the rows that have entries and padded with zeros to
-    one `width`, which changes no eigenvalue but the multiplicity of 0.
-    """
-
-    def __init__(self, form: SparseForm, side: int) -> None:
-        self.count, self.size = (form.n, form.m) if side else (form.m, form.n)
-        problem, entry = form.values.nonzero().unbind(1)
-        own, row, column = (form.indices[problem, axis, entry] for axis in (side, 1 - side, 3 - side))
-        self.block, order = (problem * self.count + own).sort()
-        self.values, self.total = form.values[problem, entry][order], len(form.values) * self.count
-        self.used, ends = (self.block * self.size + torch.stack([row, column])[:, order]).unique(return_inverse=True)
-        owner = self.used // self.size
-        places = torch.arange(len(owner), device=owner.device) - torch.searchsorted(owner, owner)
-        self.width = min(self.size, int(places.max()) + 2 if len(places) else 1)
-        self.places = places[ends[0]] * self.width + places[ends[1]]
-
-    def __len__(self) -> int:
-        return self.total
-
-    def parts(self) -> Iterator[slice]:
-        return chunks(self.total, 8 * self.width**2, 2**22)
-
-    def __getitem__(self, part: slice) -> Tensor:
-        """The symmetric parts of these matrices, `(count, width, width)`."""
-        entries = slice(*torch.searchsorted(self.block, self.block.new_tensor([part.start, part.stop])).tolist())
-        flat = self.values.new_zeros((part.stop - part.start) * self.width**2)
-        flat.index_add_(
-            0, (self.block[entries] - part.start) * self.width**2 + self.places[entries], self.values[entries]
-        )
-        matrices = flat.view(-1, self.width, self.width)
-        return (matrices + matrices.mT) / 2
-
-    def expand(self, block: int, vector: Tensor) -> Tensor:
-        """A vector `(width,)` of one matrix at its full size. Its padding goes to a row with no entries."""
-        used = self.used[self.used // self.size == block] % self.size
-        full = vector.new_zeros(self.size).index_copy_(0, used, vector[: len(used)])
-        if len(used) < self.size:
-            full[(used == torch.arange(len(used), device=used.device)).sum()] = vector[len(used) :].norm()
-        return full
-
-
 def _check_entries(indices: Tensor, values: Tensor, shape: torch.Size) -> None:
     if indices.numel() and (indices.is_floating_point() or indices.is_complex()):
         raise TypeError(f"indices must be integers, not {indices.dtype}.")
