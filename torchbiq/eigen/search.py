@@ -66,7 +66,8 @@ def _start_count(form: Form, request: Request) -> int:
 def _bytes_each(form: Form, route: Route, request: Request) -> int:
     size, entries = form.m + form.n, form.m * form.n
     if route.way == Way.GRID:
-        return 16 * form.stored + (500 if route.backend is NATIVE else 8000)
+        in_place = route.backend is NATIVE and isinstance(form, DenseForm)
+        return 400 if in_place else 16 * form.stored + 8000
     if route.backend is NATIVE:
         return 16 * form.stored + 32 * entries**2 + 32 * (size + 4) * _start_count(form, request)
     return 16 * form.stored + 8 * (4 * min(entries, form.stored) + 40 * size) * _start_count(form, request)

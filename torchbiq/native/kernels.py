@@ -26,7 +26,7 @@ T = TypeVar("T")
 #: The most packed entries of one tensor. Beyond this they leave the second-level cache, and BLAS is as fast.
 MAX_ENTRIES = 2**18
 MAX_SIDE = 64
-_SMALL_TASK = 2048  # problems of 3 × 3 or less
+_SMALL_TASK = 4096  # problems of 3 × 3 or less
 _TASK_ENTRIES = 2**21  # starts times packed entries
 _MOST_STARTS = 512  # in one task
 
@@ -123,7 +123,7 @@ def bound_small(entries: Tensor, enough: Tensor, gap: Tensor) -> Levels:
     def work(rows: slice) -> None:
         module.bound_small(_longer_side_first(entries, rows), *(array[rows] for array in (*given, *out)))
 
-    _in_threads(work, chunks(count, 1, _SMALL_TASK // 8))
+    _in_threads(work, chunks(count, 1, _SMALL_TASK // 16))
     multiplier, level, trace = map(torch.from_numpy, out)
     return Levels(multiplier.mT if m < n else multiplier, level, trace)
 

@@ -44,7 +44,7 @@ template <class V, std::size_t N> std::array<V, N> operator+(std::array<V, N> a,
 }
 
 template <class V, std::size_t N> std::array<V, N> select(Mask<V> mask, std::array<V, N> a, const std::array<V, N>& b) {
-  for (std::size_t i = 0; i < N; ++i) a[i] = mask ? a[i] : b[i];
+  for (std::size_t i = 0; i < N; ++i) a[i] = select(mask, a[i], b[i]);
   return a;
 }
 

@@ -29,7 +29,7 @@ using Doubles = double __attribute__((vector_size(kVectorBytes)));
 
 template <class V> using Scalar = std::conditional_t<std::is_same_v<V, Floats>, float, double>;
 template <class V> using Mask = decltype(V{} < V{});
-template <class V> constexpr Index kLanes = kVectorBytes / sizeof(Scalar<V>);
+template <class V> constexpr Index kLanes = sizeof(V) / sizeof(Scalar<V>);
 template <class V> constexpr Scalar<V> kEps = std::numeric_limits<Scalar<V>>::epsilon();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
@@ -67,18 +67,24 @@ inline Doubles rsqrt(Doubles a) {
   return guess + (guess * e) * ((0.5 + 0.375 * e) + (0.3125 * e) * e);
 }
 #else
-template <class V> V rsqrt(V a) { return 1 / sqrt(a); }
+inline Floats rsqrt(Floats a) { return 1 / sqrt(a); }
+inline Doubles rsqrt(Doubles a) { return 1 / sqrt(a); }
 #endif
 
 template <class V> V splat(double a) { return static_cast<Scalar<V>>(a) - V{}; }
-template <class V> V min(V a, V b) { return a < b ? a : b; }
-template <class V> V max(V a, V b) { return a > b ? a : b; }
+inline Floats select(Mask<Floats> mask, Floats a, Floats b) { return mask ? a : b; }
+inline Doubles select(Mask<Doubles> mask, Doubles a, Doubles b) { return mask ? a : b; }
+template <class V> V min(V a, V b) { return select(a < b, a, b); }
+template <class V> V max(V a, V b) { return select(a > b, a, b); }
 template <class V> V abs(V a) { return max(a, -a); }
 template <class V> V clamp(V a, double low, double high) { return min(max(a, splat<V>(low)), splat<V>(high)); }
-template <class V> V with_sign_of(V size, V sign) { return sign < 0 ? -size : size; }
+template <class V> V with_sign_of(V size, V sign) { return select(sign < 0, -size, size); }
 
-template <class M, class Visit> void for_each_lane(M mask, Visit visit) {
-  for (unsigned rest = bits(mask); rest != 0; rest &= rest - 1) visit(Index{__builtin_ctz(rest)});
+inline unsigned bit(Index lane) { return 1U << static_cast<unsigned>(lane); }
+inline bool has(unsigned lanes, Index lane) { return (lanes & bit(lane)) != 0; }
+
+template <class Visit> void for_each_lane(unsigned lanes, Visit visit) {
+  for (unsigned rest = lanes; rest != 0; rest &= rest - 1) visit(Index{__builtin_ctz(rest)});
 }
 
 template <class V> V dot(const V* a, const V* b, Index size) {

@@ -42,7 +42,7 @@ class Polish {
       steps_[lane] = -1;  // the first only evaluates the start
       owner_[lane] = starts.first_run + next++;
     };
-    for_each_lane(active, refill);
+    for_each_lane(bits(active), refill);
     while (bits(active) != 0) {
       // One step past the tolerance reaches rounding level, which finite differences of a vector need.
       const Mask<Doubles> was_within = (steps_ < 0) | is_within(tolerance);
@@ -52,7 +52,7 @@ class Polish {
       Mask<Doubles> done =
           (within & (was_within | (now_.residual <= 4 * noise_))) | stalled | (steps_ >= starts.max_iter);
       if (starts.give_up) done |= is_beaten(now_, active, leader) & (steps_ >= kGrace);
-      for_each_lane(active & done, [&](Index lane) {
+      for_each_lane(bits(active & done), [&](Index lane) {
         Status status = stalled[lane] != 0 ? Status::kStalled : Status::kMaxIter;
         if (within[lane] != 0 || (stalled[lane] != 0 && now_.residual[lane] <= starts.tolerance))
           status = Status::kConverged;

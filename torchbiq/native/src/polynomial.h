@@ -213,7 +213,7 @@ struct Starts {
 
 // Were the loss convex, a run could gain at most its gradient times the way left to go.
 template <class V> Mask<V> is_beaten(const Evaluated<V>& run, Mask<V> active, Scalar<V>& leader) {
-  for_each_lane(active & (run.value < leader), [&](Index lane) { leader = std::min(leader, run.value[lane]); });
+  for_each_lane(bits(active & (run.value < leader)), [&](Index lane) { leader = std::min(leader, run.value[lane]); });
   return run.value - 2 * run.residual > leader;
 }
 

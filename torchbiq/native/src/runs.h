@@ -27,9 +27,9 @@ struct Runs {
 
 // `tolerance`, tightened to a `share` of the value's size as far as rounding allows, unless that size is 0.
 // A share of 0 leaves it as it is.
-inline Doubles own_size_tolerance(Doubles tolerance, double share, Doubles value, Doubles noise) {
+template <class V> V own_size_tolerance(V tolerance, double share, V value, V noise) {
   if (share == 0) return tolerance;
-  return abs(value) <= 4 * noise ? tolerance : min(max(share * abs(value), 8 * noise), tolerance);
+  return select(abs(value) <= 4 * noise, tolerance, min(max(share * abs(value), 8 * noise), tolerance));
 }
 
 }  // namespace torchbiq

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "closed_forms.h"
+#include "wide.h"
 
 namespace torchbiq {
 
@@ -80,14 +81,14 @@ template <class V, Index N> class Landscape {
       for (Index g = 0; g < Directions::kCount; ++g)
         values_[g] = eigensystem(contract(matrix, grid_.products[g])).values[0];
     }
-    for (const V value : values_) lowest_ = min(lowest_, value);
+    for (const V& value : values_) lowest_ = min(lowest_, value);
   }
 
   [[nodiscard]] V lowest() const { return lowest_; }
 
   // Visits each local minimum that would get below `lowest` by falling a share of its rise to a neighbour. Two minima
   // can lie in one valley, so a point that only its farthest neighbour undercuts counts too.
-  template <class Visit> void for_each_low_point(V lowest, Mask<V> careful, Visit visit) const {
+  template <class Visit> void for_each_low_point(V lowest, V careful, Visit visit) const {
     for (Index g = 0; g < Directions::kCount; ++g) {
       const V value = values_[g], farthest = values_[grid_.neighbours[g].back()];
       V low = values_[grid_.neighbours[g][0]], high = farthest;
@@ -95,9 +96,9 @@ template <class V, Index N> class Landscape {
         low = min(low, values_[grid_.neighbours[g][k]]);
         high = max(high, values_[grid_.neighbours[g][k]]);
       }
-      const V share = careful ? splat<V>(2) : value <= farthest ? splat<V>(0.7) : splat<V>(0.3);
+      const V share = select(careful > 0, splat<V>(2), select(value <= farthest, splat<V>(0.7), splat<V>(0.3)));
       const V reach = value - share * (high - value) + 64 * kEps<V>;
-      for_each_lane((value <= low) & ((reach < lowest) | (value == lowest)),
+      for_each_lane(bits((value <= low) & ((reach < lowest) | (value == lowest))),
                     [&](Index lane) { visit(lane, value[lane], grid_.directions[g]); });
     }
   }
@@ -113,13 +114,13 @@ template <class V, Index M, Index N>
 [[gnu::flatten]] void complete_starts(const Packed<V, N, M>& matrix, SmallProblem<M, N>* const* problems, Index count) {
   for (std::size_t rank = 0;; ++rank) {
     Vector<V, M> x{};
-    Mask<V> present{};
+    unsigned present = 0;
     for (Index lane = 0; lane < count; ++lane) {
       if (rank >= problems[lane]->starts.size()) continue;
-      present[lane] = -1;
+      present |= bit(lane);
       for (Index i = 0; i < M; ++i) x[i][lane] = static_cast<Scalar<V>>(problems[lane]->starts[rank].x[i]);
     }
-    if (bits(present) == 0) return;
+    if (present == 0) return;
     const Vector<V, N> y = eigensystem(contract(matrix, pack(x, x))).vectors[0];
     for_each_lane(present, [&](Index lane) {
       for (Index j = 0; j < N; ++j) problems[lane]->starts[rank].y[j] = y[j][lane];
@@ -141,12 +142,12 @@ std::vector<SmallProblem<M, N>*> scan(const std::vector<SmallProblem<M, N>*>& al
     const Landscape<V, M> over_x(other);
 
     V lowest = splat<V>(-kInfinity);  // a lane that stays so gets no start
-    Mask<V> careful{};
+    V careful{};
     for (Index lane = 0; lane < count; ++lane) {
       const Scalar<V> value = std::min(over_y.lowest()[lane], over_x.lowest()[lane]);
       const double own = value + problems[lane]->offset;
-      problems[lane]->careful = std::is_same_v<V, Doubles> || (-0.05 < own && own < 0.08);
-      careful[lane] = problems[lane]->careful ? -1 : 0;
+      problems[lane]->careful = std::is_same_v<V, Wide> || (-0.05 < own && own < 0.08);
+      careful[lane] = problems[lane]->careful ? 1 : 0;
       if (std::is_same_v<V, Floats> && -0.003 < own && own < 0.008) {
         small.push_back(problems[lane]);
       } else {

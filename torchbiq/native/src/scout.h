@@ -29,14 +29,14 @@ class Scout {
       begin(lane, starts.points + std::min(next, starts.count - 1) * size_);
       owner_[lane] = starts.first_run + next++;
     };
-    for_each_lane(active, refill);
+    for_each_lane(bits(active), refill);
     while (bits(active) != 0) {
       const Mask<Floats> stalled = step();
       const Floats floor = 4e-6F * polynomial_.per_loss() * abs(now_.value);  // of a residual in float32
       const Mask<Floats> converged = now_.residual <= max(splat<Floats>(starts.tolerance), floor);
       Mask<Floats> done = converged | stalled | (steps_ >= splat<Floats>(starts.max_iter));
       if (starts.give_up) done |= is_beaten(now_, active, leader) & (steps_ >= kGrace);
-      for_each_lane(active & done, [&](Index lane) {
+      for_each_lane(bits(active & done), [&](Index lane) {
         const Status status = converged[lane] != 0 ? Status::kConverged : Status::kMaxIter;
         out_.finish(owner_[lane], now_.value[lane], now_.residual[lane], status, steps_[lane]);
         for (Index i = 0; i < size_; ++i) out_.point[owner_[lane] * size_ + i] = now_.point[i][lane];

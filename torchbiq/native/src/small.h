@@ -7,66 +7,67 @@
 
 namespace torchbiq {
 
-constexpr double kNoise = 16 * kEps<Doubles>;
+constexpr double kNoise = 16 * kEps<Wide>;
 
 template <Index M, Index N> struct Iterate {
-  Doubles value, residual;
-  Doubles curvature;  // the least pivot of the Hessian of g
-  Doubles hope;       // what the run might still gain
-  Vector<Doubles, M> x;
-  Vector<Doubles, N> y, step;
+  Wide value, residual;
+  Wide curvature;  // the least pivot of the Hessian of g
+  Wide hope;       // what the run might still gain
+  Vector<Wide, M> x;
+  Vector<Wide, N> y, step;
 };
 
 // The iterate at a unit vector y, with its damped Newton step.
-template <Index M, Index N> Iterate<M, N> iterate_at(const Packed<Doubles, M, N>& matrix, const Vector<Doubles, N>& y) {
+template <Index M, Index N> Iterate<M, N> iterate_at(const Packed<Wide, M, N>& matrix, const Vector<Wide, N>& y) {
   const auto [values, vectors] = eigensystem(contract(matrix, pack(y, y)));
   const auto turns = tangents(y);
-  const Symmetric<Doubles, N> on_y = contract(transposed(matrix), pack(vectors[0], vectors[0]));
-  const Vector<Doubles, N - 1> gradient = contract(turns, times(on_y, y));
-  const Doubles residual = sqrt(dot(gradient, gradient)), damping = 0.5 * residual + kNoise;
+  const Symmetric<Wide, N> on_y = contract(transposed(matrix), pack(vectors[0], vectors[0]));
+  const Vector<Wide, N - 1> gradient = contract(turns, times(on_y, y));
+  const Wide residual = sqrt(dot(gradient, gradient)), damping = 0.5 * residual + kNoise;
 
   // The Hessian of g is that of f in y, less what x gains by turning towards each other eigenvector.
-  Symmetric<Doubles, N - 1> hessian;
-  std::array<Symmetric<Doubles, M>, N - 1> changes;
+  Symmetric<Wide, N - 1> hessian;
+  std::array<Symmetric<Wide, M>, N - 1> changes;
   for (Index a = 0; a < N - 1; ++a) {
     changes[a] = contract(matrix, pack(y, turns[a]));
     for (Index b = a; b < N - 1; ++b) hessian[place(N - 1, a, b)] = dot(times(on_y, turns[a]), turns[b]);
     hessian[place(N - 1, a, a)] -= values[0];
   }
   for (Index k = 1; k < M; ++k) {
-    const Vector<Doubles, N - 1> pull = contract(changes, pack(vectors[0], vectors[k]));
-    const Doubles weight = 4 / max(values[k] - values[0] + damping, splat<Doubles>(kNoise));
+    const Vector<Wide, N - 1> pull = contract(changes, pack(vectors[0], vectors[k]));
+    const Wide weight = 4 / max(values[k] - values[0] + damping, Wide(kNoise));
     for (Index a = 0; a < N - 1; ++a) {
       for (Index b = a; b < N - 1; ++b) hessian[place(N - 1, a, b)] -= weight * pull[a] * pull[b];
     }
   }
 
   // LDLᵀ with each pivot replaced by its size plus the damping, which descends for any Hessian.
-  const Doubles inverse = 1 / (abs(hessian[0]) + damping);
-  Doubles curvature = hessian[0];
-  Vector<Doubles, N - 1> solution{gradient[0] * inverse};
+  const Wide inverse = 1 / (abs(hessian[0]) + damping);
+  Wide curvature = hessian[0];
+  Vector<Wide, N - 1> solution{gradient[0] * inverse};
   if constexpr (N == 3) {
-    const Doubles ratio = hessian[1] * inverse, pivot = hessian[2] - ratio * hessian[1];
+    const Wide ratio = hessian[1] * inverse, pivot = hessian[2] - ratio * hessian[1];
     curvature = min(curvature, pivot);
     solution[1] = (gradient[1] - ratio * gradient[0]) / (abs(pivot) + damping);
     solution[0] -= ratio * solution[1];
   }
-  const Doubles hope = curvature > residual ? min(16 * dot(gradient, solution), 2 * residual) : 2 * residual;
-  const Doubles factor = -0.4 * rsqrt(max(dot(solution, solution), splat<Doubles>(0.4 * 0.4)));
+  const Wide hope = select(curvature > residual, min(16 * dot(gradient, solution), 2 * residual), 2 * residual);
+  const Wide factor = -0.4 * rsqrt(max(dot(solution, solution), Wide(0.4 * 0.4)));
   return {values[0], residual, curvature, hope, vectors[0], y, factor * contract(transposed(turns), solution)};
 }
 
 // Tries each run's step: takes it and plans the next, or shortens it.
-template <Index M, Index N> [[gnu::flatten]] void newton(const Packed<Doubles, M, N>& matrix, Iterate<M, N>& run) {
+template <Index M, Index N>
+[[gnu::flatten, gnu::noinline]] void newton(const Packed<Wide, M, N>& matrix, Iterate<M, N>& run) {
   const Iterate<M, N> next = iterate_at<M, N>(matrix, normalized(run.y + run.step));
-  const Mask<Doubles> accepted = next.value <= run.value + kNoise;
-  run = {accepted ? next.value : run.value,
-         accepted ? next.residual : run.residual,
-         accepted ? next.curvature : run.curvature,
-         accepted ? next.hope : run.hope,
+  const WideMask accepted = next.value <= run.value + kNoise;
+  run = {select(accepted, next.value, run.value),
+         select(accepted, next.residual, run.residual),
+         select(accepted, next.curvature, run.curvature),
+         select(accepted, next.hope, run.hope),
          select(accepted, next.x, run.x),
          select(accepted, next.y, run.y),
-         select(accepted, next.step, splat<Doubles>(0.25) * run.step)};
+         select(accepted, next.step, Wide(0.25) * run.step)};
 }
 
 struct SmallRequest {
@@ -93,7 +94,7 @@ template <Index M, Index N> class SmallSearch {
         std::fill_n(out_.point + (first_ + p) * (M + N), M + N, NAN);
         all.push_back(&problems_[p]);
       }
-      scan<Doubles>(scan<Floats>(all));
+      scan<Wide>(scan<Floats>(all));
       descend();
     }
     return total_steps_;
@@ -146,15 +147,15 @@ template <Index M, Index N> class SmallSearch {
   void restart(Index lane) {
     while (owner_[lane] < 0 || problems_[owner_[lane]].starts.empty()) {
       if (next_ == size()) {
-        active_[lane] = 0;
+        active_ &= ~bit(lane);
         return;
       }
-      const Problem& problem = problems_[owner_[lane] = next_++];
+      const Problem& problem = problems_[owner_[lane] = order_[next_++]];
       problem.copy_to(matrix_, lane);
       offset_[lane] = problem.offset;
       tolerance_[lane] = request_.tol / problem.spread;
       best_[lane] = kInfinity;
-      hasty_[lane] = problem.careful ? 0 : -1;
+      hasty_ = problem.careful ? hasty_ & ~bit(lane) : hasty_ | bit(lane);
     }
     std::vector<Start<M, N>>& starts = problems_[owner_[lane]].starts;
     auto& start = *std::min_element(starts.begin(), starts.end(), [](auto& a, auto& b) { return a.value < b.value; });
@@ -195,46 +196,49 @@ template <Index M, Index N> class SmallSearch {
   }
 
   // Whether a run is bound for the best minimum so far: it is convex, and its step ends much nearer to that.
-  [[nodiscard]] Mask<Doubles> repeats_best() const {
-    const Vector<Doubles, N> target = run_.y + run_.step;
-    const Vector<Doubles, N> off = target + -dot(target, best_y_) * best_y_;
+  [[nodiscard]] WideMask repeats_best() const {
+    const Vector<Wide, N> target = run_.y + run_.step;
+    const Vector<Wide, N> off = target + -dot(target, best_y_) * best_y_;
     return (run_.value > best_) & (run_.curvature > run_.residual) & (16 * dot(off, off) < dot(run_.step, run_.step));
   }
 
-  void descend() {
+  [[gnu::flatten]] void descend() {
+    // The slow problems go first, so that few lanes idle at the end.
+    std::iota(order_.begin(), order_.begin() + size(), 0);
+    std::partition(order_.begin(), order_.begin() + size(), [&](Index p) { return problems_[p].careful; });
     next_ = 0;
     owner_.fill(-1);
-    active_ = ~Mask<Doubles>{};
+    active_ = bit(kLanes<Wide>) - 1;
     for_each_lane(active_, [&](Index lane) { restart(lane); });
-    while (bits(active_) != 0) {
+    while (active_ != 0) {
       newton<M, N>(matrix_, run_);
       steps_ += 1;
-      total_steps_ += __builtin_popcount(bits(active_));
-      const Doubles tolerance =
-          own_size_tolerance(tolerance_, request_.share, run_.value + offset_, splat<Doubles>(kNoise));
-      const Doubles slack = clamp(1e3 * tolerance, 1e-12, 1e-7) + 4 * run_.residual;
-      const Mask<Doubles> settled = (run_.residual <= tolerance) & (run_.curvature >= -slack);
-      const Mask<Doubles> alive =
-          (run_.value - run_.hope < best_ - clamp(tolerance, kNoise, 1e-7)) & ~(hasty_ & repeats_best());
-      const Mask<Doubles> arrived = hasty_ & (dot(run_.step, run_.step) < 1e-4) & (run_.curvature > 0);
-      for_each_lane(active_ & (settled | ~alive | (steps_ >= request_.max_iter)), [&](Index lane) {
-        if (alive[lane] != 0 && run_.value[lane] < best_[lane]) report(lane, settled[lane] != 0);
-        if (arrived[lane] != 0) drop_starts_beside(lane);
+      total_steps_ += __builtin_popcount(active_);
+      const Wide tolerance = own_size_tolerance(tolerance_, request_.share, run_.value + offset_, Wide(kNoise));
+      const Wide slack = clamp(1e3 * tolerance, 1e-12, 1e-7) + 4 * run_.residual;
+      const unsigned settled = bits((run_.residual <= tolerance) & (run_.curvature >= -slack));
+      const unsigned hopeful = bits(run_.value - run_.hope < best_ - clamp(tolerance, kNoise, 1e-7));
+      const unsigned alive = hopeful & ~(hasty_ & bits(repeats_best()));
+      const unsigned arrived = hasty_ & bits((dot(run_.step, run_.step) < 2e-3) & (run_.curvature > 0));
+      for_each_lane(active_ & (settled | ~alive | bits(steps_ >= request_.max_iter)), [&](Index lane) {
+        if (has(alive, lane) && run_.value[lane] < best_[lane]) report(lane, has(settled, lane));
+        if (has(arrived, lane)) drop_starts_beside(lane);
         restart(lane);
       });
     }
   }
 
-  Packed<Doubles, M, N> matrix_{};
+  Packed<Wide, M, N> matrix_{};
   Iterate<M, N> run_{};
-  Vector<Doubles, N> best_y_{};
-  Doubles offset_{}, tolerance_{}, best_{}, steps_{};
-  Mask<Doubles> active_{}, hasty_{};
-  std::array<Index, kLanes<Doubles>> owner_{};
+  Vector<Wide, N> best_y_{};
+  Wide offset_{}, tolerance_{}, best_{}, steps_{};
+  std::array<Index, kLanes<Wide>> owner_{};
+  std::array<Index, kBlock> order_{};
   SmallRequest request_;
   Runs out_;
   std::vector<Problem> problems_;
   Index first_ = 0, next_ = 0, total_steps_ = 0;
+  unsigned active_ = 0, hasty_ = 0;  // the lanes that have a problem, and those whose problem needs no special care
 };
 
 }  // namespace torchbiq
