@@ -11,8 +11,10 @@ from experiments.benchmarks.harness import DATA, Row, race, skipped
 COUNT = 100_000
 
 
-def misses(work, A, ceiling, most):
-    ours, peer = (int((~(v <= ceiling)).sum()) for v in (tb.m_eig(A).value, torch.tensor(numba_scan.minima(A.numpy()))))
+def misses(work, A, minimum, tolerance, most):
+    """A value that is too low counts too: it has lost its digits."""
+    values = tb.m_eig(A).value, torch.tensor(numba_scan.minima(A.numpy()))
+    ours, peer = (int((~((value - minimum).abs() <= tolerance)).sum()) for value in values)
     return Row(f"misses of {len(A):,}: {work}", "Numba scan", f"{ours}", f"{most}", ours <= most, f"the peer: {peer:,}")
 
 
@@ -27,7 +29,7 @@ def searches():
     tensors = {}
     for seed, bulk in enumerate((1, 1e3, 1e6, 1e9), 1):
         tensors[bulk], minimum = planted.incompressible(COUNT // 4, bulk, seed=seed)
-        yield misses(f"bulk {bulk:g}", tensors[bulk], minimum + 1e-3 * minimum.abs(), 0)
+        yield misses(f"bulk {bulk:g}", tensors[bulk], minimum, 1e-3 * minimum.abs(), 0)
     for backend in ("auto", "torch"):
         mild, stiff = race(
             *(lambda b=b, backend=backend: tb.m_eig(tensors[b][:5000], backend=backend) for b in (1, 1e9))
@@ -36,9 +38,9 @@ def searches():
         yield Row(f"time at bulk 1e9, backend {backend}", "bulk 1", f"{ratio:.1f}×", "3×", ratio <= 3)
     for squares, most in ((0, 10), (2, 30)):
         A, minimum, largest = planted.narrow_basins(COUNT, squares, seed=1)
-        yield misses(f"narrow basins, {squares} squares", A, minimum + 1e-6 * largest, most)
+        yield misses(f"narrow basins, {squares} squares", A, minimum, 1e-6 * largest, most)
     A = inputs.normal(COUNT, 3, 3, 3, 3, seed=2)
-    yield misses("Gaussian", A, best_under_rotation(A) + 1e-6, 2)
+    yield misses("Gaussian", A, best_under_rotation(A), 1e-6, 2)
 
 
 def proofs():
