@@ -84,9 +84,8 @@ def locate(bad: Tensor) -> str:
 def require_finite(tensor: Tensor, dims: int, name: str) -> Tensor:
     """Refuse NaN or infinity in any item of `dims` axes. Returns each item's largest absolute entry."""
     size = largest_entry(tensor, dims)
-    bad = ~size.isfinite()
-    if bad.any():
-        raise ValueError(f"{name} holds NaN or infinity{locate(bad)}; remove or replace those entries.")
+    if size.numel() and not math.isfinite(size.max()):
+        raise ValueError(f"{name} holds NaN or infinity{locate(~size.isfinite())}; remove or replace those entries.")
     return size
 
 

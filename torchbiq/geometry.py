@@ -34,7 +34,7 @@ def canonical_sign(vector: Tensor) -> Tensor:
     else:
         tied = size >= (1 - 1e-4) * size.amax(-1, keepdim=True)
         leader = vector.gather(-1, tied.to(torch.uint8).argmax(-1, keepdim=True))
-    return torch.where(leader < 0, -vector, vector) + 0.0  # + 0.0 clears -0.0
+    return vector * leader.sign() + 0.0  # + 0.0 clears -0.0
 
 
 class Spheres:

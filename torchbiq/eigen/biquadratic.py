@@ -118,11 +118,17 @@ class _Biquadratic:
         return self.form.with_tensors(tensors).precise().kernel()
 
 
+def _signed(point: Tensor, sizes: tuple[int, int]) -> Sequence[Tensor]:
+    if sizes[0] == sizes[1]:  # both at once, in half the operations
+        return [block.clone() for block in canonical_sign(point.unflatten(-1, (2, sizes[0]))).unbind(-2)]
+    return [canonical_sign(block) for block in point.split(sizes, -1)]
+
+
 def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
     """The runs on the flattened `form` as a result in its shape and precision, joined to its autograd graph."""
     sizes, dtype = (form.m, form.n), form.dtype
     shape = (*form.batch_shape, runs.value.shape[1]) if keep_starts else form.batch_shape
-    value, (x, y) = runs.value, map(canonical_sign, runs.point.split(sizes, -1))
+    value, (x, y) = runs.value, _signed(runs.point, sizes)
     if is_tracked(form.tensors):
         flat, point = form.flatten(), torch.cat([x, y], -1).flatten(0, 1)
         value, point = differentiable(_Biquadratic(flat.detach()), flat.tensors, value.flatten(), point)

@@ -113,9 +113,9 @@ def _scan_grid(form: Form, route: Route, request: Request) -> Found:
     else:
         problems = _conditioned(form, request, packed=True)
         runs = small.solve_small(problems, steps, request.compile).in_original_units(problems.kernel, request.sign)
-    rows = runs.status.nonzero()[:, 0]  # those not CONVERGED
-    if len(rows) == 0:
+    if not runs.status.any():  # all CONVERGED
         return Found(runs)
+    rows = runs.status.nonzero()[:, 0]
     if (runs.status == int(Status.NON_FINITE)).any():
         form.precise()  # names the entries that have become NaN since the form was made
     return Found(runs.with_rows(rows, _finish(form.select(rows), runs.rows(rows), route.backend, request)))
