@@ -1,6 +1,7 @@
 """The choice of backend, and how the kernels behave among threads, signals and forks."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -130,9 +131,17 @@ def test_the_gil_is_released():
     assert any(first >= 0 > last for first, last in seen)
 
 
+@pytest.fixture
+def interruptible():
+    """A job that a shell started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @needs_kernels
 @pytest.mark.parametrize("number", [1, 2])
-def test_an_interrupt_stops_a_long_batch(threads, monkeypatch, number):
+def test_an_interrupt_stops_a_long_batch(interruptible, threads, monkeypatch, number):
     module, done, before = native.module(), [], threading.active_count()
     kernel = module.search_small
 
