@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import IO, cast
 
 from torchbiq._checks import numeric_tensor
-from torchbiq.io import arrays, limits
+from torchbiq.io import limits
 from torchbiq.io.content import Content
-from torchbiq.io.documents import read_json
 from torchbiq.io.limits import MissingFileError, ReadError, unpacked_limit
-from torchbiq.io.matrix import read_matrix
-from torchbiq.io.tables import IncompleteHeaderError, read_table
+from torchbiq.io.readers import arrays
+from torchbiq.io.readers.documents import read_json
+from torchbiq.io.readers.matrix import read_matrix
+from torchbiq.io.readers.tables import IncompleteHeaderError, read_table
+from torchbiq.io.readers.tns import read_tns
+from torchbiq.io.readers.vasp import is_outcar, read_outcar
 from torchbiq.io.text import decode, encoding_of
-from torchbiq.io.tns import read_tns
-from torchbiq.io.vasp import is_outcar, read_outcar
 
 _HEAD = 2**16
 

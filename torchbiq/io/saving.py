@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from torchbiq.certificate import Certificate, Proof
-from torchbiq.io.arrays import npz_arrays, open_archive
 from torchbiq.io.formats import reading
 from torchbiq.io.limits import MAX_ARRAY_BYTES, ReadError, unpacked_limit
+from torchbiq.io.readers.arrays import npz_arrays, open_archive
 
 CERTIFICATE_FORMAT = 1
 _FIELDS = {"lower": "f", "upper": "f", "x": "f", "y": "f", "verdict": "i", "closed": "b"}

@@ -5,7 +5,7 @@ from typing import TextIO
 
 from torchbiq.io.content import Content
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.matrix import read_matrix
+from torchbiq.io.readers.matrix import read_matrix
 
 _SIGNS = re.compile(
     r"\A\s*vasp\.\d|^[ \t]{0,8}vasp\.\d\S{0,20} +\d+\w{3}\d\d|ELASTIC\s+MODULI[^\n]{0,60}\(kBar\)\s+Direction",

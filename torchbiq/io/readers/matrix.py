@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torchbiq.io.content import Content, Matrix, symmetric_stiffness
-from torchbiq.io.entries import read_entries
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError, at_line
+from torchbiq.io.readers.entries import read_entries
 from torchbiq.io.rows import Row, common_factor, split_rows, unwrapped
 from torchbiq.io.text import unit_in
 

@@ -9,7 +9,7 @@ import torch
 
 from torchbiq.io.content import Content, symmetric_batch
 from torchbiq.io.limits import MAX_NESTING, ReadError, at_line
-from torchbiq.io.tables import NAME_KEYS, plain_key
+from torchbiq.io.readers.tables import NAME_KEYS, plain_key
 from torchbiq.io.text import unit_in
 
 _MATRIX_KEYS = ("elastictensor", "elasticity", "ieeeformat", "raw", "voigt", "stiffness", "stiffnessmatrix", "cij", "c")
