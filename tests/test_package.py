@@ -10,6 +10,7 @@ import pytest
 import torchbiq as tb
 from tests.support import ROOT
 from torchbiq import _choices
+from torchbiq.io import readers
 
 FLOORS = [
     ("_checks", "_choices", "_runtime", "_version"),
@@ -88,5 +89,6 @@ def test_help_and_version_do_not_wait_for_torch(flag):
 
 def test_names_that_are_listed_twice_agree():
     assert tuple(tb.gallery.ENTRIES) == _choices.GALLERY
+    assert tuple(readers.FORMATS) == _choices.FORMATS
     assert all(getattr(tb, name) is not None for name in tb.__all__)
     assert not hasattr(tb, "no_such_name")

@@ -2,6 +2,12 @@
 
 BACKENDS = ("auto", "native", "torch")
 NOTATIONS = ("voigt", "mandel")
+SYMMETRIES = ("cubic", "hexagonal", "tetragonal", "trigonal", "orthorhombic", "isotropic")
+#: The keys of `io.readers.FORMATS`.
+FORMATS = (
+    *("npy", "pt", "xlsx", "npz", "mat", "vasp", "json", "castep", "gulp", "crystal", "anaddb", "elastic", "vaspkit"),
+    *("thermo_pw", "aflow", "lammps", "abaqus", "damask", "mpod", "csv", "msat", "tns", "entries", "matrix"),
+)
 KINDS = ("auto", "stiffness", "biquadratic", "samples", "symmetric", "array")
 #: The keys of `gallery.ENTRIES`.
 GALLERY = (

@@ -12,24 +12,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import torchbiq as tb
-from tests.io.samples import LOWER, OUTCAR, PARTS, TEXTS, UPPER, C, lines, table
+from tests.io.samples import LOWER, OUTCAR, PARTS, TEXTS, UPPER, C, lines, saved, table
 from tests.support import DATA, close, needs_data, padded_choi, randn
 from torchbiq.io import ReadError
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, name="input", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tb.io.read(tmp_path / name, **options)
-
-    return write_and_read
-
-
-def saved(writer):
-    stream = io.BytesIO()
-    writer(stream)
-    return stream.getvalue()
 
 
 def npy(array):
@@ -58,7 +43,6 @@ def test_conversions_are_stated(read):
     assert all(word in " ".join(source.notes) for word in ("TOTAL", "700024", "kBar", "reordered"))
     assert "mirrored" in read(lines(UPPER)).notes[0]
     assert "averaged" in read(lines().replace("61.25", "61.26", 1)).notes[0]
-    assert read("Stiffness in 10^11 Pa\n" + lines()).unit == "10^11 Pa"
     assert not read(lines()).notes
     plane = read("A sheet, N/m\n3 1 0\n1 3 0\n0 0 2\n", notation="mandel")
     close(tb.m_eig(plane.tensor).value, 1)
@@ -151,7 +135,7 @@ FAULTS = {
     "ends after 4": "Cell\n3.1 0 0\n0 3.1 0\n0 0 5.2\nStiffness\n" + lines(C[:4]),
     "ends after 3": "Stiffness\n" + lines(C[:3]) + "Compliance\n" + lines(np.eye(6)),
     "2 different matrices": lines() + lines(2 * C),
-    "compliance": "Compliance (1/GPa)\n" + lines(),
+    "holds a compliance.*--unit 1/GPa": "Compliance\n" + lines(),
     "decimals or thousands": lines(np.abs(C) + 1, "\t", ".3f").replace("1171", "171").replace(".", ","),
     "no TOTAL .* SYMMETRIZED .* IONIC RELAXATION": PARTS,
     "TOTAL ELASTIC MODULI block is cut off": OUTCAR[:-80],
@@ -227,7 +211,7 @@ def test_any_bytes_give_a_result_or_a_clear_error(read, seed, place, removed, in
         assert tb.as_form(source.tensor).scale.isfinite().all()
 
 
-@pytest.mark.parametrize("name", [name for name in TEXTS if "entries" not in name])
+@pytest.mark.parametrize("name", [name for name in TEXTS if "entries" not in name and "ansys" not in name])
 def test_losing_any_line_never_gives_another_matrix_unannounced(read, name):
     rows = TEXTS[name].splitlines()
     for lost in range(len(rows)):

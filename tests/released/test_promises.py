@@ -133,8 +133,10 @@ def incompatibilities(old, new):
 
 def test_signatures(release):
     for path, old in table(release, "signatures").items():
-        item = resolved(path)
-        assert old is None or list(incompatibilities(old, record.parameters(item))) == [], path
+        found = [] if old is None else list(incompatibilities(old, record.parameters(resolved(path))))
+        # Its default is still Voigt, unless the file says Mandel, which that release misread.
+        allowed = ["notation has another default"] * (path.endswith("io:read") and release.name == "5426bc7")
+        assert found == allowed, path
 
 
 @pytest.mark.parametrize(

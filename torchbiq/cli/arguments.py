@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from torchbiq import native
-from torchbiq._choices import BACKENDS, GALLERY, KINDS, NOTATIONS
+from torchbiq._choices import BACKENDS, FORMATS, GALLERY, KINDS, NOTATIONS, SYMMETRIES
 from torchbiq._version import __version__
 
 _SUMMARIES = {
@@ -52,12 +52,19 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "sources", nargs="+", metavar="SOURCE", help=f"a file, or gallery:NAME with one of {', '.join(GALLERY)}"
     )
-    parser.add_argument(
+    reading = parser.add_argument_group("reading", "Each of these overrules what a file says or suggests.")
+    reading.add_argument("--format", choices=FORMATS, metavar="NAME", help=f"one of {', '.join(FORMATS)}")
+    reading.add_argument(
         "--kind", choices=KINDS[:-1], default="auto", help="what an array is, where its shape does not say"
     )
-    parser.add_argument("--notation", choices=NOTATIONS, default="voigt", help="of stiffness matrices (default: voigt)")
-    parser.add_argument("--key", help="which array of a .npz, .pt or .mat file")
-    parser.add_argument("--order", type=int, help="of symmetric tensors, if the leading axes are a batch")
+    reading.add_argument("--key", help="which array, field, column or sheet, in a file that holds several")
+    reading.add_argument("--components", metavar="ORDER", help='of the rows, such as "11 22 33 12 13 23"')
+    reading.add_argument(
+        "--notation", choices=NOTATIONS, help="of stiffness matrices (default: the file's, else voigt)"
+    )
+    reading.add_argument("--unit", help='of the numbers in the file, such as GPa or "10^2 GPa"; 1/GPa for a compliance')
+    reading.add_argument("--symmetry", choices=SYMMETRIES, help="fill a matrix from its independent constants")
+    reading.add_argument("--order", type=int, help="of symmetric tensors, if the leading axes are a batch")
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
     parser.add_argument("--seed", type=int, default=0, help="of the random starts (default: 0)")
     layout = parser.add_mutually_exclusive_group()

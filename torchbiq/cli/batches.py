@@ -3,6 +3,7 @@
 import argparse
 from collections import Counter
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from torch import Tensor
 from torchbiq import gallery
 from torchbiq.forms import Form, as_form
 from torchbiq.forms.symmetric import as_symmetric
-from torchbiq.io import Source, read
+from torchbiq.io.conventions import Options
+from torchbiq.io.source import Source, read_what_can_be
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,10 @@ class Batch:
         return self.tensors.select(index) if isinstance(self.tensors, Form) else self.tensors[index]
 
 
-def load(name: str, options: argparse.Namespace) -> Source:
-    """A file or an entry of the gallery."""
+def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[Source, list[str]]:
+    """A file or an entry of the gallery, and why each material that was left out of it could not be read."""
     if not name.startswith("gallery:"):
-        return read(name, options.kind, options.notation, key=options.key, order=options.order)
+        return read_what_can_be(Path(name), options.kind, conventions, options.key, options.order, options.format)
     entry = name.removeprefix("gallery:").lower().replace("_", "-")
     tensor, (_, kind, unit) = gallery.load(entry), gallery.ENTRIES[entry]
     if options.kind not in ("auto", kind):
@@ -46,7 +48,8 @@ def load(name: str, options: argparse.Namespace) -> Source:
             raise ValueError(f"{name} is of kind {kind}, not {options.kind}.")
         kind = options.kind
     _ = as_symmetric(tensor, None) if kind == "symmetric" else as_form(tensor)
-    return Source(tensor, [entry], unit, kind, [])
+    overruled = conventions.components or conventions.unit or conventions.symmetry
+    return Source(tensor, [entry], unit, kind, ["left the options for reading files aside"] * bool(overruled)), []
 
 
 def join(sources: list[tuple[str, Source]], order: int | None, device: torch.device) -> list[Batch]:

@@ -12,6 +12,7 @@ import torch
 from torchbiq.cli import output, picture
 from torchbiq.cli.batches import Batch, join, load
 from torchbiq.cli.jobs import JOBS, Record
+from torchbiq.io.conventions import checked_options
 from torchbiq.io.saving import replacing
 
 _FAULTS = (ValueError, TypeError, OSError, ImportError)
@@ -50,13 +51,16 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def _read(options: argparse.Namespace, notes: list[str], errors: list[str]) -> list[Batch]:
     device, sources = _device(options.device), []
+    conventions = checked_options(options.components, options.notation, options.unit, options.symmetry)
     for name in options.sources:
         try:
-            sources.append((name, load(name, options)))
+            source, faults = load(name, options, conventions)
         except _FAULTS as error:
             errors.append(_tell("error", error))
         else:
-            notes += [_tell("note", f"{name}: {note}") for note in sources[-1][1].notes]
+            sources.append((name, source))
+            notes += [_tell("note", f"{name}: {note}") for note in source.notes]
+            errors += [_tell("error", fault) for fault in faults]
     batches = join(sources, options.order, device)
     if (options.save or options.command == "verify") and len(batches) > 1:
         raise ValueError("One certificate holds dense tensors of one shape; give these sources one at a time.")

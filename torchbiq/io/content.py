@@ -1,69 +1,99 @@
-"""What a format's reader hands back, and the checks that make a stiffness matrix of it."""
+"""What a reader is given, and what it hands back."""
 
+import functools
+import io
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import IO, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchbiq.io import limits
 from torchbiq.io.limits import ReadError
+from torchbiq.io.statements import Statement
+from torchbiq.io.text import NOT_TEXT, decode, encoding_of
 
 Matrix = NDArray[np.float64]
 
 
 @dataclass
-class Content:
-    """The numbers of a file, before they are taken for a tensor of some kind."""
+class File:
+    """An open file, unpacked if it was gzipped. Its bytes and its text are read when first asked for."""
 
-    data: Tensor
-    is_stiffness: bool = False  # the format itself says so
-    shape_is_guessed: bool = False  # the format gives no sizes, only indices
-    names: list[str] | None = None
-    unit: str | None = None
+    stream: IO[bytes]
+    size: int  # on disk
+    suffixes: list[str]
+    key: str | None
+    format_is_named: bool
     notes: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self.head = self.rewound().read(2**16)
+        self.limit = limits.unpacked_limit(self.size, limits.MAX_ARRAY_BYTES)
 
-def _rounding(matrix: Matrix) -> float:
-    """How far rounding could have parted two equal entries: the last printed digit, within 1e-5 to 1% of scale."""
-    scale = float(np.abs(matrix).max())
-    for digit in (10.0**-places for places in range(12)):
-        if scale < 1e12 and np.allclose(matrix / digit, np.round(matrix / digit), rtol=0, atol=1e-3):
-            return min(max(1.01 * digit, 1e-5 * scale), 0.01 * scale) if scale >= digit else 1e-5 * scale
-    return 1e-5 * scale
+    def rewound(self) -> IO[bytes]:
+        self.stream.seek(0)
+        return self.stream
+
+    def seekable(self) -> IO[bytes]:
+        """A stream in which seeking is cheap, as archives need."""
+        cheap = isinstance(self.stream, io.BufferedReader | io.BytesIO)
+        return self.rewound() if cheap else io.BytesIO(everything(self.rewound(), self.limit))
+
+    @functools.cached_property
+    def start(self) -> str:
+        """The first 64 KiB as text."""
+        return self.head.decode(encoding_of(self.head), errors="replace").replace("\r", "\n")
+
+    @functools.cached_property
+    def text(self) -> str:
+        if "\0" in self.start.rstrip("\0") or not self.start.strip("\0"):
+            raise ReadError(NOT_TEXT if self.head else "it is empty.")
+        text, self.notes = decode(everything(self.rewound(), limits.MAX_TEXT_BYTES))
+        return text
+
+    @functools.cached_property
+    def lowered(self) -> str:
+        """The text in lower case, in which signatures are found several times faster."""
+        return self.text.lower()
 
 
-def symmetric_stiffness(matrix: Matrix, where: Callable[[int], str]) -> tuple[Matrix, str | None]:
-    """A full symmetric matrix from a full or zero-padded one, and a note if anything was done to it.
+def everything(stream: IO[bytes], limit: int) -> bytes:
+    """The rest of a stream, if that is at most `limit` bytes."""
+    pieces, size = [], 0
+    while piece := stream.read(2**24):
+        pieces.append(piece)
+        size += len(piece)
+        if size > limit:
+            raise ReadError(f"it holds more than the limit of {limit >> 20} MiB for its format.")
+    return b"".join(pieces)
 
-    `where` names the place of a row in the file, for the error.
+
+@dataclass
+class Content:
+    """The numbers of a file as it has them, and what it says of them.
+
+    Attributes:
+        is_stiffness: whether the format itself says that these are elastic matrices, `(d, d)` or `(N, d, d)`.
+        shape_is_guessed: whether the format gives no sizes, only indices.
+        place: names where row `i` of matrix `k` stands in the file, as `place(k, i)`.
+        gaps: what an entry is that the file leaves out, and that is NaN here: "zero" once the diagonal is
+            whole, or "unknown". With "none", a NaN is the file's own.
+        symmetries: what the file says of each matrix's own crystal system.
+        fitted: whether the program fits each entry alone, so that it differs from its mirror.
+        faults: why each material that was left out could not be read.
     """
-    if not np.isfinite(matrix).all():
-        raise ReadError(f"{where(int(np.argwhere(~np.isfinite(matrix))[0, 0]))}: an entry is NaN or infinite.")
-    if (matrix == matrix.T).all():
-        return matrix, None
-    upper, lower, difference = np.triu(matrix, 1), np.tril(matrix, -1), np.abs(matrix / 2 - matrix.T / 2)
-    if not lower.any():
-        return matrix + upper.T, "mirrored the upper triangle"
-    if not upper.any():
-        return matrix + lower.T, "mirrored the lower triangle"
-    if difference.max() <= _rounding(matrix) / 2:
-        return matrix / 2 + matrix.T / 2, "averaged entries that differ from their mirror by rounding"
-    i, j = sorted(np.unravel_index(difference.argmax(), matrix.shape), reverse=True)
-    raise ReadError(
-        f"{where(int(i))}: the matrix is not symmetric: C{i + 1}{j + 1} = {matrix[i, j]:g}, but "
-        f"C{j + 1}{i + 1} = {matrix[j, i]:g}. Correct the entry, or average the two if both are meant."
-    )
 
-
-def symmetric_batch(matrices: Matrix, where: Callable[[int], str]) -> tuple[Matrix, list[str]]:
-    """`symmetric_stiffness` over `(N, d, d)`. Here `where` names the place of a matrix."""
-    result, counts = matrices.copy(), dict[str, int]()
-    irregular = ((matrices != matrices.swapaxes(1, 2)) | ~np.isfinite(matrices)).any((1, 2))
-    for index in np.flatnonzero(irregular).tolist():
-        place = where(index)
-        result[index], note = symmetric_stiffness(matrices[index], lambda _, place=place: place)  # type: ignore[misc]
-        counts[str(note)] = counts.get(str(note), 0) + 1
-    return result, [
-        note if len(matrices) == 1 else f"{note} in {n} of {len(matrices)} matrices" for note, n in counts.items()
-    ]
+    data: Tensor
+    is_stiffness: bool = False
+    shape_is_guessed: bool = False
+    names: list[str] | None = None
+    statements: list[Statement] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    place: Callable[[int, int], str] | None = None
+    gaps: Literal["none", "zero", "unknown"] = "none"
+    symmetries: list[tuple[Statement, ...]] | None = None
+    fitted: bool = False
+    faults: list[str] = field(default_factory=list)

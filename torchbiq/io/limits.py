@@ -9,7 +9,9 @@ MAX_OUTCAR_BYTES = 2**34
 MAX_PACKING = 200  # how many times its packed size a file may unpack to, beyond SMALL_BYTES
 SMALL_BYTES = 2**28
 MAX_MATRIX_TEXT = 2**17  # characters that are searched for one stiffness matrix
-MAX_NESTING = 32  # of JSON, and the most axes of an array
+MAX_YAML_TEXT = 2**24
+MAX_CELLS = 2**24  # of a spreadsheet, empty ones within its rows included
+MAX_NESTING = 32  # of JSON and YAML, and the most axes of an array
 MAX_SPARSE_UNFOLDING = 2**24  # m × n of a sparse tensor
 MAX_SPARSE_SIDE = 2**17
 

@@ -2,21 +2,25 @@
 
 import csv
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from torchbiq.io.text import decimal_mark, number, plain, unit_in
+from torchbiq.io.text import decimal_mark, number, plain
+from torchbiq.io.units import unit_named
 
 _COMMENT = re.compile(r"#|%|//|!")
 _DECORATION = re.compile(r"\\(?:begin|end)\{\w+\*?\}(?:\{[lcr| ]*\})?|\\\\|\\hline|[\[\]{}|&$│]")
 # "87.6(2)" is a value with its uncertainty. "(16.2)" may be an accountant's minus, so it stays and is refused.
 _PARENTHESES = re.compile(r"(?<=\d)\(\d{1,3}\)|(\([\d.,]+\))|[()]")
+_COLUMNS = re.compile(r"Columns? \d(?: (?:through|and) \d)?:?|(?:\[,\d\]\s*)+")
 _FILLER = re.compile(r"[-=_+:*.\s]*|sym\w*\.?|dtype=.*|[*x×]", re.I)
-_FACTOR = r"(\d[\d.]{0,20}(?:e[-+]?\d{1,3})?)"
-_FACTORS = re.compile(
-    rf"(?<![\w.^]){_FACTOR} *\.?\* *(?:$|\[|np\.|torch\.|array)|\]\)? *\.?([*/]) *{_FACTOR}(?![\d.]*[\^*])", re.I | re.M
-)
+_FACTOR = r"10 ?(?:\^|\*\*) ?\(?[-+]?\d{1,3}\)?|\d[\d.]{0,20}(?:e[-+]?\d{1,3})?"
+_OPENING = r"(?:(?:np|numpy|torch)\.\w+\( *|array\( *|\( *)?\["
+_BEFORE_BRACKET = re.compile(rf"(?:^|(?<==)) *({_FACTOR}) *\.?\* *(?={_OPENING}|\.\.\. *$)", re.I)
+_AFTER_BRACKET = re.compile(r"(?<=\])\)? *\.?([*/]) *([^;\]]*[^;\]\s*]) *;? *$")
+_DISPLAYED = re.compile(rf"^ *({_FACTOR}) *\* *$", re.I)
 
 
 @dataclass
@@ -34,15 +38,26 @@ class Row:
         return bool(self.values) and 2 * self.values.count(None) <= len(self.values)
 
 
+def code_of(line: str) -> str:
+    """A line up to its comment."""
+    return _COMMENT.split(line, 1)[0]
+
+
+def without_factors(code: str) -> str:
+    if "*" not in code and "/" not in code:
+        return code
+    return _AFTER_BRACKET.sub("", _BEFORE_BRACKET.sub(" ", _DISPLAYED.sub("", code)))
+
+
 def _logical_lines(lines: list[str], first: int) -> Iterator[tuple[int, str, str]]:
     """(line number, content, whole line). Inside brackets a row ends at `]` or `;`, not where a line wraps."""
     depth, held, start = 0, "", first
     for line, whole in enumerate(lines, first):
-        content = _COMMENT.split(whole, 1)[0]
+        content = code_of(whole)
         if "\\" in content:
             yield from ((line, piece, whole) for piece in content.split("\\\\"))
             continue
-        for piece in re.split(r"([\[\]{};])", _FACTORS.sub(lambda m: "".join(c for c in m[0] if c in "[]"), content)):
+        for piece in re.split(r"([\[\]{};])", without_factors(content)):
             start = start if held.strip() else line
             if piece in ("[", "{"):
                 depth, held = (
@@ -99,19 +114,24 @@ def _commas_separate(contents: list[str]) -> bool:
 
 
 def unwrapped(text: str) -> str:
-    """Rejoin a matrix that MATLAB displayed as "Columns 1 through 4" and so on. Lines keep their numbers."""
-    lines = text.split("\n")
-    titles = [place for place, line in enumerate(lines) if re.fullmatch(r"Columns? \d( through \d)?", line.strip())]
+    """Rejoin a matrix that MATLAB or R displayed a few columns at a time. Lines keep their numbers."""
+    lines = [re.sub(r"^\s*\[\d,\]", "", line) for line in text.split("\n")]
+    titles = [place for place, line in enumerate(lines) if _COLUMNS.fullmatch(line.strip())]
+    lines = ["" if place in titles else line for place, line in enumerate(lines)]
+    if sum(bool(re.search(r"\b1\b", line)) for line in text.split("\n") if _COLUMNS.fullmatch(line.strip())) != 1:
+        return "\n".join(lines)
     blocks = [
         list(itertools.islice((p for p in range(title + 1, len(lines)) if lines[p].strip()), 6)) for title in titles[:7]
     ]
-    if not 2 <= len(blocks) <= 6 or any(len(block) < 6 or set(block) & set(titles) for block in blocks):
-        return text
+    if not 2 <= len(blocks) <= 6 or any(
+        len(block) < 6 or block[-1] > end for block, end in zip(blocks, [*titles[1:], len(lines)], strict=True)
+    ):
+        return "\n".join(lines)
     for places in zip(*blocks, strict=True):
         row = " ".join(lines[place] for place in places)
         for place in places:
             lines[place] = row if place == places[0] else ""
-    return "\n".join("" if place in titles else line for place, line in enumerate(lines))
+    return "\n".join(lines)
 
 
 def split_rows(text: str, first: int = 1) -> tuple[list[Row], list[str]]:
@@ -126,7 +146,7 @@ def split_rows(text: str, first: int = 1) -> tuple[list[Row], list[str]]:
     mark = decimal_mark(cells, semicolons=";" in text)
     rows = []
     for (line, _, whole), row in zip(logical, split, strict=True):
-        row = row[:-1] if len(row) > 1 and (unit_in(row[-1]) or "").lower() == row[-1].lower() else row
+        row = row[:-1] if len(row) > 1 and row[-1][:1].isalpha() and unit_named(row[-1]) else row
         values = [number(cell, mark) for cell in row]
         # Words before the numbers are a label, but something that looks like a damaged number is not.
         words = next(
@@ -141,12 +161,33 @@ def split_rows(text: str, first: int = 1) -> tuple[list[Row], list[str]]:
     return rows, ["read commas as decimal marks"] if mark == "," else []
 
 
-def common_factor(text: str) -> float:
-    """The number that multiplies a whole pasted matrix: MATLAB's `1.0e+03 *`, or `[...] * 1e9`."""
-    factor = 1.0
-    for before, operator, after in _FACTORS.findall(
-        "\n".join(_COMMENT.split(line, 1)[0].rstrip() for line in text.split("\n"))
-    ):
-        value = number(before or after)
-        factor *= float("nan") if not value else 1 / value if operator == "/" else value
-    return factor
+def _value(factor: str) -> float | None:
+    if not re.fullmatch(_FACTOR, factor, re.I):
+        return None
+    return number(re.sub(r"10 ?(?:\^|\*\*) ?\(?([-+]?\d+)\)?", r"1e\1", factor)) or None
+
+
+def common_factor(lines: list[str], first: int, last: int) -> tuple[float | None, list[int]]:
+    """What multiplies the matrix on `lines[first : last + 1]`, and the lines that say so; None if it is unclear.
+
+    It is MATLAB's `1.0e+03 *` just above the matrix, or a number that multiplies its brackets.
+    """
+    codes = [code_of(line).strip() for line in lines]
+    blank = re.compile(r"[\[\](),;\s]*(?:\.\.\.)?")
+    above = next((i for i in range(first - 1, -1, -1) if not blank.fullmatch(codes[i])), first)
+    below = next((i for i in range(last + 1, len(lines)) if not blank.fullmatch(codes[i])), last)
+    factors: list[tuple[int, float | None]] = []
+    if shown := _DISPLAYED.match(codes[above]):
+        factors.append((above, _value(shown[1]) if re.fullmatch(r"1\.?0*e.*|10 ?[\^*].*", shown[1], re.I) else None))
+    opens = codes[above].count("[") > codes[above].count("]") or codes[above].endswith("...")
+    for place in {above if opens else first, first}:
+        if found := _BEFORE_BRACKET.search(codes[place]):
+            factors.append((place, _value(found[1])))
+        elif re.search(rf"\w *\.?[*/] *{_OPENING}", codes[place]):
+            factors.append((place, None))
+    for place in {last, below if codes[below].startswith("]") else last}:
+        if (found := _AFTER_BRACKET.search(codes[place])) and not unit_named(found[2].split(".")[-1]):
+            value = _value(found[2])
+            factors.append((place, value and (1 / value if found[1] == "/" else value)))
+    values = [value for _, value in factors if value is not None]
+    return math.prod(values) if len(values) == len(factors) else None, [place for place, _ in factors]

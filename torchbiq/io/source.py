@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,13 +10,15 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import real_tensor, require_choice
-from torchbiq._choices import KINDS, NOTATIONS
+from torchbiq._choices import FORMATS, KINDS
 from torchbiq.forms import Form, as_form, covariance, from_voigt
 from torchbiq.forms.base import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
 from torchbiq.io import limits
-from torchbiq.io.content import Content, symmetric_batch
-from torchbiq.io.formats import read_content, reading
+from torchbiq.io.content import Content
+from torchbiq.io.conventions import Options, apply_conventions, checked_options, in_standard_unit, settled_unit
+from torchbiq.io.formats import in_file, read_content, reading
+from torchbiq.io.kinds import is_stacked_last, kind_of
 from torchbiq.io.limits import ReadError
 
 
@@ -28,7 +31,7 @@ class Source:
             or the covariance Form of samples. For the kinds "symmetric" and "array", the array as stored.
             A file with one tensor has no batch axis.
         names: one for each tensor of the flattened batch.
-        unit: of the entries, if the file says.
+        unit: of the entries, if the file or the caller says.
         kind: what the numbers were taken for.
         notes: every choice and conversion that was made.
     """
@@ -40,46 +43,6 @@ class Source:
     notes: list[str]
 
 
-def _is_symmetric(data: Tensor) -> bool:
-    try:
-        as_symmetric(data, None)
-    except ValueError:
-        return False
-    return True
-
-
-def _kind_of(content: Content) -> str:
-    """The one kind that fits the array's shape."""
-    data, shape = content.data, tuple(content.data.shape)
-    if content.is_stiffness or shape in ((6, 6), (3, 3)):
-        return "stiffness"
-    cubical, biquadratic = len(set(shape)) == 1, len(shape) >= 4 and shape[-4:-2] == shape[-2:]
-    fits = {
-        "biquadratic": biquadratic,
-        "stiffness": len(shape) >= 3 and shape[-2:] in ((6, 6), (3, 3)) and not biquadratic,
-        "samples": len(shape) >= 3 and not biquadratic,
-        "symmetric": cubical
-        and len(shape) not in (1, 4)
-        and (len(shape) < 4 or (not data.is_sparse and _is_symmetric(data))),
-    }
-    kinds = [kind for kind, fit in fits.items() if fit]
-    if kinds == ["biquadratic"] or (kinds == ["samples"] and len(shape) == 3):
-        return kinds[0]
-    problem = (
-        f"an array of shape {shape} could be read in more than one way"
-        if kinds
-        else f"an array of shape {shape} is no biquadratic tensor"
-    )
-    if len(shape) >= 4 and not biquadratic:
-        try:
-            bilinear_size(data.shape)
-        except ValueError as error:
-            problem = str(error).rstrip(".")
-    if content.shape_is_guessed and len(shape) == 4:
-        kinds = ["biquadratic, which pads the sizes that its largest indices suggest"]
-    raise ReadError(f"{problem}." + (f" Pass {' or '.join(f'--kind {kind}' for kind in kinds)}." if kinds else ""))
-
-
 def _dense(data: Tensor) -> Tensor:
     if data.layout != torch.strided:
         limits.require_array_size(data.shape, 8, limits.SMALL_BYTES)
@@ -87,12 +50,12 @@ def _dense(data: Tensor) -> Tensor:
     return data
 
 
-def _sparse_biquadratic(content: Content, notes: list[str]) -> Tensor:
+def _sparse_biquadratic(content: Content) -> Tensor:
     data = content.data.to_sparse().coalesce()
     if content.shape_is_guessed and data.ndim == 4:
         shape = (max(data.shape[::2]), max(data.shape[1::2])) * 2
         data = torch.sparse_coo_tensor(data.indices(), data.values(), shape, check_invariants=True).coalesce()
-        notes.append(f"took the shape {shape} from the largest indices")
+        content.notes.append(f"took the shape {shape} from the largest indices")
     m, n = bilinear_size(data.shape)
     if max(m, n) > limits.MAX_SPARSE_SIDE or math.prod(data.shape[:-2]) > limits.MAX_SPARSE_UNFOLDING:
         raise ReadError(
@@ -102,73 +65,127 @@ def _sparse_biquadratic(content: Content, notes: list[str]) -> Tensor:
     return data
 
 
-def _stiffness(content: Content, notation: str, notes: list[str]) -> Tensor:
+def _settle_matrices(content: Content, options: Options) -> tuple[str, str | None]:
+    """Put stiffness matrices in place of the content's numbers, less the bad ones. Returns their notation and unit."""
     data = _dense(content.data)
+    if is_stacked_last(data):
+        data = data.movedim(-1, 0)
+        content.notes.append("took the last axis as the one that counts the matrices")
     if data.shape[-2:] not in ((6, 6), (3, 3)):
         raise ReadError(f"stiffness matrices are 6 × 6 or 3 × 3, but the array has shape {tuple(data.shape)}.")
-    flat = data.reshape(-1, *data.shape[-2:]).double().numpy()
-    matrices, changes = symmetric_batch(flat, lambda index: f"matrix {index}" if data.ndim > 2 else "the array")
-    notes += changes + ["converted from Mandel notation"] * (notation == "mandel")
-    if not content.is_stiffness:
-        notes.append(
-            "took the array as stiffness in the order 11 22" + (" 33 23 13 12" if data.shape[-1] == 6 else " 12")
+    materials = apply_conventions(data.reshape(-1, *data.shape[-2:]).double().numpy(), content, options)
+    place = content.place or (lambda k, _: f"matrix {k}" if data.ndim > 2 else "the array")
+    content.faults += [f"{place(k, row)}: {fault}" for k, (row, fault) in sorted(materials.faults.items())]
+    content.notes += materials.notes
+    matrices = torch.from_numpy(materials.matrices)
+    if materials.faults:
+        kept = [k for k in range(len(matrices)) if k not in materials.faults]
+        if not (kept and content.names and len(content.names) == len(matrices)):
+            raise ReadError(content.faults[0])
+        content.data, content.names = matrices[kept], [content.names[k] for k in kept]
+    else:
+        # What was converted stays in float64, so that a proof is about the file's own numbers.
+        content.data = matrices.to(matrices if materials.converted else data).view(data.shape[:-2] + matrices.shape[1:])
+    if not content.is_stiffness and not any(note.startswith("reordered") for note in materials.notes):
+        order = "11 22 33 23 13 12" if data.shape[-1] == 6 else "11 22 12"
+        content.notes.append(f"took the array as stiffness in the order {order}")
+    return materials.notation, materials.unit
+
+
+def _settle_array(content: Content, options: Options, guessed: bool) -> str | None:
+    """The unit of an array that is no stiffness matrix, which is scaled if that has a factor."""
+    unit = settled_unit(
+        [s for s in content.statements if guessed or s.topic != "quantity"], options.unit, content.notes
+    )
+    unused = [name for name in ("components", "notation", "symmetry") if getattr(options, name) not in (None, "voigt")]
+    content.notes += [f"left {name} aside, since it is for stiffness matrices" for name in unused]
+    if unit.reciprocal:
+        if guessed:
+            raise ReadError("it holds a compliance, and only a matrix is inverted. Pass --kind to take it as it is.")
+        return str(unit)
+    scaled, name = in_standard_unit(content.data.double() if unit.factor != 1 else content.data, unit, content.notes)
+    content.data = scaled
+    return name
+
+
+def _tensor(content: Content, kind: str, notation: str, order: int | None) -> tuple[Tensor | Form, torch.Size]:
+    """The tensors of this kind, and the shape of their batch."""
+    data = content.data
+    if kind == "stiffness":
+        content.notes += ["converted from Mandel notation"] * (notation == "mandel")
+        return from_voigt(data, notation), data.shape[:-2]
+    if kind == "biquadratic":
+        data = data if data.layout == torch.strided else _sparse_biquadratic(content)
+        return data, as_form(data).batch_shape
+    if kind == "samples":
+        form = covariance(_dense(data))
+        return form, form.batch_shape
+    if kind == "symmetric":
+        return _dense(data), as_symmetric(_dense(data), order)[1].shape
+    return data, torch.Size()
+
+
+def read_what_can_be(
+    file: Path, kind: str, options: Options, key: str | None, order: int | None, format: str | None
+) -> tuple[Source, list[str]]:
+    """`read` for the command line: the good materials of a table, and a message for each bad one."""
+    with reading(file):
+        content = read_content(file, key, format)
+        content.data = content.data if content.gaps != "none" else real_tensor(content.data, "the array")
+        guessed, kind = kind == "auto", kind_of(content) if kind == "auto" else kind
+        if kind == "stiffness" or content.is_stiffness:
+            notation, unit = _settle_matrices(content, options)
+        else:
+            notation, unit = "voigt", _settle_array(content, options, guessed)
+        tensor, batch = _tensor(content, kind, notation, order)
+    if guessed and isinstance(tensor, Form):
+        content.notes.append(
+            f"took the array as {content.data.shape[-3]} samples of {tensor.m} × {tensor.n}, for their covariance"
         )
-    return from_voigt(torch.from_numpy(matrices).to(data).reshape(data.shape), notation)
+    stem = Path(file.name.removesuffix(".gz") if file.suffix == ".gz" else file.name).stem
+    names = content.names
+    if not names or len(names) != batch.numel():
+        names = [f"{stem}[{index}]" for index in range(batch.numel())] if batch else [stem]
+    return Source(tensor, names, unit, kind, content.notes), [in_file(file, fault) for fault in content.faults]
 
 
 def read(
     path: str | os.PathLike[str],
     kind: str = "auto",
-    notation: str = "voigt",
+    notation: str | None = None,
     *,
     key: str | None = None,
     order: int | None = None,
+    format: str | None = None,
+    components: str | Sequence[str | int] | None = None,
+    unit: str | None = None,
+    symmetry: str | None = None,
 ) -> Source:
     """Read stiffness matrices, a tensor or samples. The format is recognised by the file's content.
+
+    What the file says of its conventions is applied, or quoted in a refusal. An argument overrules it, with a note.
 
     Args:
         kind: what an array is. "stiffness" is `(..., 6, 6)` or `(..., 3, 3)`, "biquadratic" `(..., m, n, m, n)`,
             "samples" `(..., T, m, n)` and "symmetric" `(..., n, ..., n)`; "array" returns it as stored. "auto"
             goes by the shape, and refuses one that fits two kinds.
-        notation: of stiffness matrices, "voigt" or "mandel".
-        key: which array of a .npz, .pt or .mat file that holds several.
+        notation: of stiffness matrices, "voigt" or "mandel". By default what the file says, else Voigt.
+        key: which array, field, column or sheet, in a file that holds several.
         order: of symmetric tensors, if the leading axes are a batch.
+        format: which reader to use, such as "gulp" or "matrix".
+        components: the order of the file's rows, such as "11 22 33 12 13 23" or "xx yy zz xy yz zx".
+        unit: of the file's numbers, such as "kbar" or "10^2 GPa". A compliance in "1/GPa" is inverted.
+        symmetry: the crystal system by which to fill a matrix from its independent constants: "cubic",
+            "hexagonal", "tetragonal", "trigonal", "orthorhombic" or "isotropic".
 
     Raises:
         ReadError: a ValueError that names the file, the line and the cause.
     """
     require_choice(kind, KINDS, "kind")
-    require_choice(notation, NOTATIONS, "notation")
-    file = Path(path)
-    with reading(file):
-        content = read_content(file, key)
-        content.data, notes = real_tensor(content.data, "the array"), content.notes
-        guessed, kind = kind == "auto", _kind_of(content) if kind == "auto" else kind
-        tensor: Tensor | Form
-        if kind == "stiffness":
-            tensor = _stiffness(content, notation, notes)
-            batch = tensor.shape[:-4]
-        elif kind == "biquadratic":
-            tensor = content.data if content.data.layout == torch.strided else _sparse_biquadratic(content, notes)
-            batch = as_form(tensor).batch_shape
-        elif kind == "samples":
-            tensor = covariance(_dense(content.data))
-            batch = tensor.batch_shape
-            notes += [
-                f"took the array as {content.data.shape[-3]} samples of {tensor.m} × {tensor.n}, for their covariance"
-            ] * guessed
-        elif kind == "symmetric":
-            tensor = _dense(content.data)
-            batch = as_symmetric(tensor, order)[1].shape
-        else:
-            tensor, batch = content.data, torch.Size()
-    stem = file.name.removesuffix(".gz") if file.suffix == ".gz" else file.name
-    stem = Path(stem).stem
-    names = [f"{stem}[{index}]" for index in range(batch.numel())] if batch else [stem]
-    return Source(
-        tensor,
-        content.names if content.names and len(content.names) == len(names) else names,
-        content.unit,
-        kind,
-        notes,
-    )
+    if format is not None:
+        require_choice(format, FORMATS, "format")
+    options = checked_options(components, notation, unit, symmetry)
+    source, faults = read_what_can_be(Path(path), kind, options, key, order, format)
+    if faults:
+        raise ReadError(faults[0] + f" {len(faults) - 1} more cannot be read either." * (len(faults) > 1))
+    return source

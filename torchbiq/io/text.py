@@ -23,8 +23,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
 }
-_UNITS = {unit.lower(): unit for unit in ("GPa", "MPa", "kPa", "TPa", "Pa", "kBar", "Mbar", "N/m", "psi", "ksi")}
-_UNIT = re.compile(rf"(?<![a-z/])({'|'.join(_UNITS)})(?![a-z^])", re.I)
+NOT_TEXT = "it is neither text nor one of the binary formats .npy, .npz, .pt, .mat and .xlsx."
 
 
 def encoding_of(head: bytes) -> str:
@@ -51,8 +50,10 @@ def decode(data: bytes) -> tuple[str, list[str]]:
         notes.append("not UTF-8: read as Windows-1252, which can affect names but not digits")
     text = text.rstrip("\0")
     if "\0" in text:
-        raise ReadError("it is neither text nor one of the binary formats .npy, .npz, .pt and .mat.")
-    return _INVISIBLE.sub("", re.sub(r"\r+\n?", "\n", text)), notes
+        raise ReadError(NOT_TEXT)
+    text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+    clean = text.isascii() and not any(mark in text for mark in ("\x1a", "\x1b", "```"))
+    return text if clean else _INVISIBLE.sub("", text), notes
 
 
 def plain(text: str) -> str:
@@ -79,6 +80,8 @@ def decimal_mark(cells: Iterable[tuple[int, str]], semicolons: bool) -> str:
                 votes[readings[0]] += 1
             elif readings and "," in cell:
                 doubtful = doubtful or (line, cell)
+            if max(votes.values()) > 1000:
+                break
     if doubtful and not any(votes.values()):
         if semicolons:
             return ","
@@ -88,10 +91,6 @@ def decimal_mark(cells: Iterable[tuple[int, str]], semicolons: bool) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
-def unit_in(text: str) -> str | None:
-    """The last unit of stiffness that `text` names, with its power of ten if it has one."""
-    found = list(_UNIT.finditer(text))
-    if not found:
-        return None
-    factor = re.search(r"(10\^?\{?[-+]?\d+\}?|1e[-+]?\d+)\s*$", text[: found[-1].start()][-20:], re.I)
-    return (f"{factor[1]} " if factor else "") + _UNITS[found[-1][1].lower()]
+def plain_key(name: str) -> str:
+    """The name of a field or a column, without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", name.lower())

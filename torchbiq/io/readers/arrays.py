@@ -1,22 +1,19 @@
-"""Binary arrays: .npy, .npz, .pt and .mat. Sizes are checked before anything is read, and nothing is unpickled."""
+"""What the binary formats share. Sizes are checked before anything is read, and nothing is unpickled."""
 
-import io
-import pickle
-import struct
-import warnings
 import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbiq._checks import numeric_tensor
-from torchbiq.io.content import Content
+from torchbiq.io.content import Content, File
+from torchbiq.io.gather import said_by_field
 from torchbiq.io.limits import ReadError, require_array_size
+from torchbiq.io.readers.records import is_foreign, said_by_key
+from torchbiq.io.statements import Statement, says_compliance
 
 _STIFFNESS_KEYS = ("voigt", "stiffness", "cij")
 _OTHER_KEYS = ("tensor", "samples", "c", "a")
@@ -50,99 +47,66 @@ def npz_arrays(archive: zipfile.ZipFile, limit: int) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _pick(items: Mapping[str, Any], key: str | None) -> Content:
-    """The one array among named ones that is meant, with the `names` that go with it."""
+def member_names(file: File) -> list[str]:
+    """The names in a zip archive; none if the file is no such."""
+    return zipfile.ZipFile(file.seekable()).namelist() if file.head.startswith(b"PK\x03\x04") else []
+
+
+def _words(item: Any) -> list[str] | None:
+    """A string, or a list or an array of them."""
+    if isinstance(item, np.ndarray) and item.ndim <= 1 and item.dtype.kind in "US":
+        item = item.reshape(-1).tolist()
+    items = item if isinstance(item, list) else [item] if isinstance(item, str) else None
+    return items and [word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in items]
+
+
+def _choice(arrays: Mapping[str, Any], key: str | None, unread: Mapping[str, str]) -> str:
+    known = [name for name in arrays if name.split(".")[-1].lower() in _STIFFNESS_KEYS + _OTHER_KEYS]
+    own = [name for name in arrays if not (tuple(arrays[name].shape) == (3, 3) and is_foreign(name))]
+    own = [name for name in own if not says_compliance(said_by_key(name))] or own
+    choices = [key] if key is not None else own if len(own) == 1 else known
+    if key is None and len(choices) == 1 and choices[0].lower() not in _STIFFNESS_KEYS:
+        # A small matrix beside something larger, or something unread, is more likely a rotation or a cell.
+        shape = tuple(arrays[choices[0]].shape)
+        if (shape == (3, 3) and any(tuple(arrays[name].shape) != shape for name in own)) or (
+            unread and (shape == (3, 3) or not (known or shape == (6, 6)))
+        ):
+            choices = []
+    if len(choices) == 1 and choices[0] in arrays:
+        return choices[0]
+    has = [f"{name} {tuple(item.shape)}" for name, item in arrays.items()]
+    others = "".join(
+        f" {name} is {what}, which is not read; save a full array." for name, what in list(unread.items())[:3]
+    )
+    raise ReadError(
+        (
+            f"choose an array with --key; it holds {', '.join(has[:12])}."
+            if has
+            else "it holds no numeric matrix or tensor."
+        )
+        + others
+    )
+
+
+def pick(items: Mapping[str, Any], key: str | None, unread: Mapping[str, str] | None = None) -> Content:
+    """The one array among named items that is meant. `unread` describes the file's items that are not among them."""
     arrays = {
         name: item
         for name, item in items.items()
         if (isinstance(item, Tensor) or (isinstance(item, np.ndarray) and item.dtype.kind in "biufc"))
         and sum(size > 1 for size in item.shape) >= 2
     }
-    known = [name for name in arrays if name.lower() in _STIFFNESS_KEYS + _OTHER_KEYS]
-    choices = [key] if key is not None else list(arrays) if len(arrays) == 1 else known
-    if len(choices) != 1 or choices[0] not in arrays:
-        has = ", ".join(f"{name} {tuple(item.shape)}" for name, item in list(arrays.items())[:12])
-        raise ReadError(
-            f"choose an array with --key; it holds {has}." if arrays else "it holds no numeric matrix or tensor."
-        )
-    data = numeric_tensor(arrays[choices[0]], choices[0])
-    labels = items.get("names", items.get("name"))
-    worded = isinstance(labels, list) or (
-        isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind in "US"
-    )
+    chosen = _choice(arrays, key, unread or {})
+    data = numeric_tensor(arrays[chosen], chosen)
+    # S alone names samples or a symmetric tensor as often as a compliance.
+    said: list[Statement] = [s for s in said_by_key(chosen) if len(chosen) > 1 or data.shape == (6, 6)]
+    for name, item in items.items():
+        if name not in ("name", "names") and (words := _words(item)) and len(set(words)) <= 6:
+            said += said_by_field(name.split(".")[-1], " ".join(dict.fromkeys(words)))
     return Content(
         data,
-        is_stiffness=choices[0].lower() in _STIFFNESS_KEYS and data.shape[-2:] in ((6, 6), (3, 3)) and data.ndim < 4,
-        names=[n.decode(errors="replace") if isinstance(n, bytes) else str(n) for n in labels]
-        if worded and labels is not None
-        else None,
-        notes=[f"took the array {choices[0]!r}"] * (len(arrays) > 1),
+        is_stiffness=chosen.lower() in _STIFFNESS_KEYS and data.shape[-2:] in ((6, 6), (3, 3)) and data.ndim < 4,
+        names=_words(items.get("names", items.get("name"))),
+        statements=said,
+        notes=[f"took the array {chosen!r}"] * (len(arrays) + len(unread or ()) > 1),
     )
-
-
-def read_torch(stream: IO[bytes], limit: int, key: str | None) -> Content:
-    stream.seek(0)
-    try:
-        with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants():
-            warnings.simplefilter("ignore")
-            saved = torch.load(stream, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        raise ReadError("it holds more than plain tensors, and other objects are never unpickled.") from None
-    items = {str(name): item for name, item in saved.items()} if isinstance(saved, dict) else {}
-    content = Content(saved) if isinstance(saved, Tensor) else _pick(items, key)
-    if content.data.layout == torch.strided:
-        require_array_size(
-            content.data.shape, content.data.element_size(), limit
-        )  # a view may be far larger than its file
-    content.data = content.data.detach()
-    return content
-
-
-def read_zip(stream: IO[bytes], limit: int, key: str | None) -> Content:
-    archive = open_archive(stream, limit)
-    if any(name.endswith("data.pkl") for name in archive.namelist()):
-        return read_torch(stream, limit, key)
-    if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-        raise ReadError("it is a spreadsheet or a document; save the sheet as CSV.")
-    return _pick(npz_arrays(archive, limit), key)
-
-
-def _mat_elements(data: bytes, order: str, padded: bool) -> Iterator[tuple[int, bytes]]:
-    """The type and body of each data element of a MAT-file, level 5."""
-    place = 0
-    while place < len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, place)
-        if kind >> 16:  # a small element, packed into its tag
-            yield kind & 0xFFFF, data[place + 4 : place + 4 + min(kind >> 16, 4)]
-            size = 0
-        elif place + 8 + size > len(data):
-            raise ReadError("this MAT-file is cut off.")
-        else:
-            yield kind, data[place + 8 : place + 8 + size]
-        place += 8 + size + (-size % 8 if padded else 0)
-
-
-def read_mat(data: bytes, limit: int, key: str | None) -> Content:
-    """SciPy reads the numbers, but only from variables checked here: it crashes on unknown element types."""
-    from scipy.io import loadmat
-
-    if data.startswith(b"MATLAB 7.3"):
-        raise ReadError("it is a MAT-file of version 7.3; save it with save(..., '-v7').")
-    order, kept = "<" if data[126:128] == b"IM" else ">", [data[:128]]
-    for kind, body in _mat_elements(data[128:], order, padded=False):
-        if kind == 15:
-            unpacked = zlib.decompressobj().decompress(body, limit + 1)
-            if len(unpacked) > limit:
-                raise ReadError(f"it unpacks to more than the limit of {limit >> 20} MiB.")
-            limit -= len(unpacked)
-            kind, body = next(_mat_elements(unpacked, order, padded=False))
-        parts = list(_mat_elements(body, order, padded=True)) if kind == 14 else []
-        flags = struct.unpack_from(f"{order}I", parts[0][1])[0] if parts else 0
-        if 6 <= flags & 0xFF <= 15:  # a dense numeric array
-            numeric = all(part_kind in (1, 2, 3, 4, 5, 6, 7, 9, 12, 13) for part_kind, _ in parts[3:])
-            if not numeric or len(parts) != 4 + bool(flags & 0x800) or len(parts[0][1]) != 8:
-                raise ReadError("this MAT-file is damaged.")
-            kept += [struct.pack(f"{order}II", 14, len(body)), body]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return _pick(loadmat(io.BytesIO(b"".join(kept))) if len(kept) > 1 else {}, key)

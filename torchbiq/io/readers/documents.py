@@ -1,118 +1,179 @@
-"""Many materials in JSON: keyed by name, or as the Materials Project's records."""
+"""JSON and JSON Lines: a bare array, materials keyed by name, records, or a pandas frame."""
 
 import json
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchbiq.io.content import Content, symmetric_batch
+from torchbiq.io.content import Content, File
+from torchbiq.io.gather import Said
 from torchbiq.io.limits import MAX_NESTING, ReadError, at_line
-from torchbiq.io.readers.tables import NAME_KEYS, plain_key
-from torchbiq.io.text import unit_in
+from torchbiq.io.readers.matrix import read_matrix
+from torchbiq.io.readers.records import (
+    is_foreign,
+    name_of,
+    numbers,
+    path_to_matrix,
+    rank_of,
+    read_records,
+    said_beside,
+    said_by_key,
+)
+from torchbiq.io.statements import says_compliance, statements_in
+from torchbiq.io.text import plain_key
+from torchbiq.io.units import unit_named
 
-_MATRIX_KEYS = ("elastictensor", "elasticity", "ieeeformat", "raw", "voigt", "stiffness", "stiffnessmatrix", "cij", "c")
 _LIST_KEYS = ("data", "response", "materials", "results")
+_PREAMBLE = re.compile(r"(?:\s*+(?://|#)[^\n]*+)*+")
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    record: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in record:
-            raise ReadError(f"the key {key[:40]!r} occurs twice in one object, so one would be lost.")
-        record[key] = value
+    record = dict(pairs)
+    if len(record) < len(pairs):
+        seen: set[str] = set()
+        twice = next(key for key, _ in pairs if key in seen or seen.add(key))  # type: ignore[func-returns-value]
+        raise ReadError(f"the key {twice[:40]!r} occurs twice in one object, so one would be lost.")
     return record
 
 
-def _nesting(text: str) -> int:
+def require_shallow(text: str) -> None:
+    """Refuse brackets that nest deeper than the limit, before a parser recurses into them."""
     brackets = np.frombuffer(re.sub(r'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', "", text, flags=re.S).encode(), np.uint8)
-    return int(np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1), dtype=np.int32).max(initial=0))
-
-
-def _array(data: Any, name: str) -> np.ndarray[Any, np.dtype[np.float64]]:
-    lengths = [len(row) for row in data] if all(isinstance(row, list) for row in data) else []
-    if len(data) in (3, 6) and lengths in (list(range(len(data), 0, -1)), list(range(1, len(data) + 1))):
-        pad = [[0.0] * (len(data) - len(row)) for row in data]
-        data = [p + row if lengths[0] > 1 else row + p for p, row in zip(pad, data, strict=True)]
-    array = np.array(data, dtype=object)
-    for cell in array.flat:
-        if isinstance(cell, list):
-            raise ReadError(f"{name}: its rows differ in length.")
-        if not isinstance(cell, float):
-            raise ReadError(f"{name}: {json.dumps(cell)[:40]} is not a number.")
-    return array.astype(np.float64)
-
-
-def _field(record: dict[str, Any], keys: tuple[str, ...]) -> Any:
-    by_key = {plain_key(name): value for name, value in record.items() if value is not None}
-    return next((by_key[key] for key in keys if key in by_key), None)
-
-
-def _matrix_of(record: Any) -> Any:
-    while isinstance(record, dict):
-        record = _field(record, _MATRIX_KEYS)
-    return record if isinstance(record, list) and record else None
-
-
-def _materials(document: Any) -> list[tuple[str, Any]]:
-    """(name, record) for each material of a JSON document."""
-    if isinstance(document, dict):
-        inner = _field(document, _LIST_KEYS)
-        if isinstance(inner, dict) or (isinstance(inner, list) and inner and isinstance(inner[0], dict)):
-            return _materials(inner)
-        others = [value for key, value in document.items() if plain_key(key) not in _MATRIX_KEYS]
-        if _matrix_of(document) is None or (_key_of_matrix_is_a_name(document) and any(map(_matrix_of, others))):
-            return list(document.items())
-        document = [document]
-    names = [_field(record, NAME_KEYS) if isinstance(record, dict) else None for record in document]
-    return [
-        (name if isinstance(name, str) else f"#{index}", record)
-        for index, (name, record) in enumerate(zip(names, document, strict=True))
-    ]
-
-
-def _key_of_matrix_is_a_name(document: dict[str, Any]) -> bool:
-    """In {"C": ..., "Si": ...} the C is carbon, not the symbol of the stiffness."""
-    return _field(document, _MATRIX_KEYS[:-1]) is None
-
-
-def read_json(text: str) -> Content | None:
-    """Materials keyed by name or in the Materials Project's layout, or a bare array; None if it is not JSON."""
-    preamble = re.match(r"(?:\s*+(?://|#)[^\n]*+)*+", text)
-    text = "\n" * preamble[0].count("\n") + text[preamble.end() :] if preamble else text
-    if not re.match(r"\s*[\[{]", text):
-        if re.search(r'\{\s*"[^"\n]{0,200}"\s*:', text[: 2**16]):
-            raise at_line(1, "there is text before the JSON; remove it.")
-        return None
-    if _nesting(text) > MAX_NESTING:
+    opening = (brackets == ord("[")) | (brackets == ord("{"))
+    if np.cumsum(np.where(opening, 1, -1), dtype=np.int32).max(initial=0) > MAX_NESTING:
         raise ReadError(f"its brackets nest deeper than the limit of {MAX_NESTING}.")
+
+
+parse = json.JSONDecoder(object_pairs_hook=_unique_keys, parse_int=float).decode
+
+
+def _parts(text: str) -> tuple[str, str]:
+    """The comments above the JSON, and the JSON with its lines where they were."""
+    found = _PREAMBLE.match(text)
+    comments = found[0] if found else ""
+    return comments, "\n" * comments.count("\n") + text[len(comments) :]
+
+
+def recognises(file: File) -> bool:
+    start = _parts(file.text[: 2**16])[1]
+    if not re.match(r"\s*[\[{]", start):
+        return re.search(r'(?:^|\n)\s*\[?\s*\{\s*"[^"\n]{0,200}"\s*:', start) is not None
+    # A matrix pasted from MATLAB or NumPy starts the same way.
+    return re.match(r"[\s\[]*\{\s*[\"'}]|\s*\[\s*(?:\[\s*\[|\])", start) is not None
+
+
+def _rows_of_frame(document: dict[str, Any]) -> list[tuple[str, Any]] | None:
+    """The index and the record of each row, if this is a pandas frame by columns or split."""
+    columns, data = document.get("columns"), document.get("data")
+    if isinstance(columns, list) and isinstance(data, list) and all(isinstance(row, list) for row in data):
+        index = document.get("index")
+        labels = index if isinstance(index, list) and len(index) == len(data) else range(len(data))
+        if any(len(row) != len(columns) for row in data):
+            raise ReadError("the rows of this frame are not as long as its columns.")
+        rows = [dict(zip(map(str, columns), row, strict=True)) for row in data]
+        return [
+            (f"{label:g}" if isinstance(label, float) else str(label), row)
+            for label, row in zip(labels, rows, strict=True)
+        ]
+    frames = list(document.values())
+    if not frames or not all(isinstance(frame, dict) and frame.keys() == frames[0].keys() for frame in frames):
+        return None
+    rows = [{column: document[column][label] for column in document} for label in frames[0]]
+    # {"C": {"stiffness": ...}, "Si": {...}} is keyed by name, though "C" could be a column.
+    fields = [
+        label
+        for label in frames[0]
+        if label not in ("C", "S") and (rank_of(label, True) is not None or re.fullmatch(r"[cs]_?\d\d", label, re.I))
+    ]
+    return (
+        list(zip(frames[0], rows, strict=True))
+        if not fields and any(path_to_matrix(row) is not None for row in rows)
+        else None
+    )
+
+
+def _is_one_record(document: dict[str, Any], key: str | None) -> bool:
+    """Whether a document has fields, and not materials by name. In {"C": ..., "Si": ...} the C is carbon."""
+    if key is not None:
+        return key in document
+    if "@class" in document:  # pymatgen's as_dict
+        return True
+    matrices = [name for name, value in document.items() if not is_foreign(name) and path_to_matrix(value) is not None]
+    ranks = [rank_of(name) for name in matrices]
+    if any(rank is not None and rank < (rank_of("c") or 0) for rank in ranks):
+        return True
+    stiffnesses = [name for name in matrices if not says_compliance(said_by_key(name)) and name != "S"]
+    return None not in ranks and len(stiffnesses) <= 1 and path_to_matrix(document) is not None
+
+
+def _records(document: Any, key: str | None, outer: Said) -> Iterator[tuple[str, str, Any, Said]]:
+    """The name, the place and the record of each material, and what is said around it."""
+    if isinstance(document, dict):
+        around = (*outer, *said_beside(document))
+        if (rows := _rows_of_frame(document)) is not None:
+            for label, row in rows:
+                name = name_of(row) or label
+                identified = {"material_id": label} | row if re.fullmatch(r"mp-\d+", label) else row
+                yield name, f"material {name!r}", identified, outer if "columns" not in document else around
+            return
+        for inner in (value for name, value in document.items() if plain_key(name) in _LIST_KEYS):
+            if isinstance(inner, dict) or (isinstance(inner, list) and inner and isinstance(inner[0], dict)):
+                yield from _records(inner, key, around)
+                return
+        if not _is_one_record(document, key):
+            for name, record in document.items():
+                own = (
+                    tuple(
+                        s
+                        for s in said_by_key(name)
+                        if s.topic != "unit" or says_compliance([s]) or unit_named(name) or rank_of(name) is not None
+                    )
+                    if len(name) > 3
+                    else ()
+                )
+                yield name, f"material {name!r}", None if is_foreign(name) else record, around + own
+            return
+        document = [document]
+    for index, record in enumerate(document if isinstance(document, list) else ()):
+        name = name_of(record) or f"#{index}"
+        yield name, f"material {name!r}", record, outer
+
+
+def _lines(text: str, faults: list[str]) -> list[Any]:
+    """The records of JSON Lines."""
+    records = []
+    for line, content in enumerate(text.split("\n"), 1):
+        try:
+            records += [parse(content)] if content.strip() else []
+        except json.JSONDecodeError as error:
+            faults.append(f"line {line}: this is not valid JSON: {error.msg}.")
+    return records
+
+
+def read(file: File) -> Content:
+    comments, text = _parts(file.text)
+    if not re.match(r"\s*[\[{]", text):
+        raise at_line(1, "there is text before the JSON; remove it.")
+    require_shallow(text)
+    said, faults = statements_in(comments.split("\n")), list[str]()
     try:
-        document = json.loads(text, object_pairs_hook=_unique_keys, parse_int=float)
+        document = parse(text)
     except json.JSONDecodeError as error:
-        if re.match(r'[\s\[]*\{\s*["\']', text):
+        if error.msg != "Extra data" or not re.match(r"\s*\{[^\n]*\}[ \t]*\n", text):
             raise at_line(error.lineno, f"this is not valid JSON: {error.msg}.") from None
-        return None  # perhaps a matrix pasted from MATLAB or NumPy
-    if isinstance(document, list) and not any(isinstance(item, dict) for item in document):
-        if all(isinstance(row, list) and not any(isinstance(cell, list) for cell in row) for row in document) and len(
-            document
-        ) in (3, 5, 6):
-            return None  # one matrix: the text reader can name the line of a fault
-        return Content(torch.from_numpy(_array(document, "the array")))
-    materials = [(name, _matrix_of(record)) for name, record in _materials(document)]
-    names = [name for name, matrix in materials if matrix is not None]
-    arrays = [_array(matrix, f"material {name!r}") for name, matrix in materials if matrix is not None]
-    if not arrays:
-        raise ReadError(
-            'it holds no stiffness matrix: expected {"name": [[...]]}, or records with an "elastic_tensor".'
-        )
-    for name, array in zip(names, arrays, strict=True):
-        if array.shape not in ((6, 6), (3, 3)) or array.shape != arrays[0].shape:
-            raise ReadError(f"material {name!r} has shape {array.shape}; all must be 6 × 6, or all plane 3 × 3.")
-    matrices, notes = symmetric_batch(np.stack(arrays), lambda index: f"material {names[index]!r}")
-    without = [name for name, matrix in materials if matrix is None]
-    if without:
-        notes.append(f"left out {len(without)} entries with no stiffness matrix, such as {', '.join(without[:5])}")
-    stated = _field(document, ("unit", "units")) if isinstance(document, dict) else None
-    unit = unit_in(stated) if isinstance(stated, str) else "GPa" if '"material_id"' in text else None
-    return Content(torch.from_numpy(matrices), True, names=names, unit=unit, notes=notes)
+        document = _lines(text, faults)
+        if not any(path_to_matrix(record, file.key) is not None for record in document):  # {"name": [[...]]} on each
+            document = [
+                {"name": name, "C": value}
+                for record in document
+                if isinstance(record, dict)
+                for name, value in record.items()
+                if not is_foreign(name) and not says_compliance(said_by_key(name))
+            ]
+    if isinstance(document, list) and not any(isinstance(item, dict) for item in document) and not faults:
+        array = numbers(document, "the array")
+        return read_matrix(file.text) if array.ndim == 2 else Content(torch.from_numpy(array), statements=said)
+    return read_records(_records(document, file.key, tuple(said)), file.key, faults)

@@ -1,55 +1,152 @@
-"""A stiffness matrix given entry by entry."""
+"""Stiffness given entry by entry, as MSAT's `i j value` or as `C11 = value`, for one material or several."""
 
+import itertools
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from torchbiq.io.content import Content, symmetric_stiffness
-from torchbiq.io.limits import at_line
-from torchbiq.io.rows import Row
-from torchbiq.io.text import unit_in
+from torchbiq.io.content import Content, File
+from torchbiq.io.gather import Material, distinct, gathered, matrix_of_entries
+from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError, at_line
+from torchbiq.io.readers.matrix import searchable
+from torchbiq.io.rows import Row, code_of, split_rows
+from torchbiq.io.statements import Statement, quoted, statements_in
+from torchbiq.io.text import decimal_mark, number, plain
+from torchbiq.io.units import mentions, typed
+
+_NAME = r"([cs])_?\{?([1-6])([1-6])\}?"
+_NAMED = re.compile(
+    rf"(?<![\w/])(?P<names>(?:-?{_NAME} ?= ?){{0,5}}-?{_NAME})\$?\"? ?(?P<unit>[(\[][^)\]]{{1,20}}[)\]])?"
+    r"(?: ?, ?(?P<listed>[^\s,;]+)|(?: ?[=:;|&] ?| )\"?(?P<value>[^\s;|&(\"±]*[^\s;|&(\"±,]))"
+    r"(?:\(\d+\)| ?(?:±|\+/?-) ?[\d.,]+| \(?[\d.]+\)?(?= [a-z]|$))?",
+    re.I,
+)
+_DENSITY = (7, 7)
 
 
-def read_entries(rows: list[Row], text: str) -> Content | None:
-    """A matrix given as `i j value` or `Cij = value` lines; None if the text is no such list."""
-    entries = []
+@dataclass
+class _Entry:
+    line: int
+    index: tuple[int, int]
+    cell: str
+    letter: str = ""  # c or s, if it is named
+    sign: int = 1
+    unit: Statement | None = None
+
+
+def _named(line: int, whole: str) -> Iterator[_Entry]:
+    code = typed(code_of(whole))
+    matches = list(_NAMED.finditer(code))
+    for found, end in zip(matches, [*(m.start() for m in matches[1:]), len(code)], strict=False):
+        cell, tail = found["listed"] or found["value"], code[found.end() : end]
+        formula = re.search(r"[\w)] ?[-+*/] ?\d?$|\($", code[: found.start()]) or found["names"].startswith("-")
+        if formula or re.match(r"[\s,;|&]+-?[\d.]+[\s,;|&]+-?[\d.]", tail) or re.match(_NAME, cell, re.I):
+            continue  # C11 - C12 = 50, or the label of a whole row
+        if not re.search(r"\d", cell) and "=" not in found[0]:
+            continue
+        stated = (found["unit"] or tail).strip(' "')
+        unit = next((m.unit for m in mentions(stated) if not stated[: m.start].strip("([x×* ")), None)
+        scaled = unit is None and re.match(r"[x×*/] ?\d", stated)
+        said = Statement("unit", unit, quoted(whole)) if unit or scaled else None
+        for sign, letter, i, j in re.findall(rf"(-?){_NAME}", found["names"], re.I):
+            yield _Entry(line, (int(i), int(j)), cell, letter.lower(), -1 if sign else 1, said)
+
+
+def _entries(text: str) -> tuple[list[_Entry], list[Row], list[str]]:
+    """The entries, the other rows that hold numbers, and notes."""
+    lines = plain(text).split("\n")
+    entries = [entry for line, whole in enumerate(lines, 1) if len(whole) < 2000 for entry in _named(line, whole)]
+    taken = {entry.line for entry in entries}
+    rows, notes = split_rows("\n".join("" if line in taken else whole for line, whole in enumerate(lines, 1)))
+    others = []
     for row in filter(lambda row: row.cells, rows):
-        named = re.fullmatch(r"c_?([1-6])([1-6])\W*", row.label, re.I)
-        if named and len(row.values) <= 2:
-            entries.append((row, int(named[1]), int(named[2]), row.values[0]))
-        elif not row.label and len(row.values) >= 2 and all(re.fullmatch("[1-7]", cell) for cell in row.cells[:2]):
-            entries.append((row, int(row.cells[0]), int(row.cells[1]), row.values[2] if len(row.values) == 3 else None))
-    numeric = [row for row in rows if row.is_numeric]
-    if sum(value is not None for *_, value in entries) < max(4, 0.7 * len(numeric)):
-        return None
-    listed = {row.line for row, *_ in entries}
-    for row in rows:
-        if (
-            min(listed) < row.line
-            and row.line not in listed
-            and row.cells
-            and (row.line < max(listed) or not row.label)
-        ):
-            raise at_line(row.line, "expected `i j value` with indices from 1 to 6.")
-    matrix, notes = np.full((6, 6), np.nan), ["read a list of entries; those not listed are 0"]
-    for row, i, j, value in entries:
-        if value is None or not np.isfinite(value) or (7 in (i, j) and i != j):
-            raise at_line(row.line, "expected `i j value` with indices from 1 to 6 and one finite number.")
-        if i == 7:
-            notes.append("left out entry 7 7, the density")
-        elif not np.isnan(matrix[i - 1, j - 1]) and matrix[i - 1, j - 1] != value:
-            raise at_line(row.line, f"C{i}{j} is given twice, as {matrix[i - 1, j - 1]:g} and as {value:g}.")
+        if not row.label and len(row.cells) == 3 and all(re.fullmatch("[1-7]", cell) for cell in row.cells[:2]):
+            cell = row.cells[2] if row.values[2] is None else repr(row.values[2])
+            entries.append(_Entry(row.line, (int(row.cells[0]), int(row.cells[1])), cell))
         else:
-            matrix[i - 1, j - 1] = value
-    missing = [f"C{i + 1}{i + 1}" for i in range(6) if np.isnan(matrix[i, i])]
-    if missing:
-        raise at_line(
-            max(listed),
-            f"the list ends without {', '.join(missing)}. Give every entry; no crystal symmetry is assumed.",
+            others.append(row)
+    return sorted(entries, key=lambda entry: entry.line), others, notes
+
+
+def recognises(file: File) -> bool:
+    return len(file.text) <= MAX_MATRIX_TEXT and is_list(file.text)
+
+
+def is_list(text: str) -> bool:
+    entries, others, _ = _entries(text)
+    count = len({entry.line for entry in entries})
+    if len(entries) < 2 or count < 0.7 * (count + sum(row.is_numeric and len(row.values) >= 3 for row in others)):
+        return False
+    if len(entries) > 3 or any(entry.letter for entry in entries):
+        return True
+    # Three such rows could as well be a plane material.
+    table = np.array([[*entry.index, number(entry.cell) or 0] for entry in entries])
+    return not others and (len(table) == 2 or not np.array_equal(table, table.T))
+
+
+def _split(entries: list[_Entry]) -> list[list[_Entry]]:
+    """A material ends where its first entry comes again, after a density or a line that is no entry."""
+    groups = [entries[:1]]
+    for before, entry in itertools.pairwise(entries):
+        parted = before.index == _DENSITY or entry.line > before.line + 1
+        if parted and entry.index == groups[-1][0].index:
+            groups.append([])
+        groups[-1].append(entry)
+    return groups
+
+
+def _matrix(group: list[_Entry], mark: str) -> dict[tuple[int, int], float]:
+    values: dict[tuple[int, int], float] = {}
+    for entry in group:
+        value = number(
+            entry.cell.removesuffix(".") if entry.cell.count(".") > 1 else entry.cell, mark if entry.letter else "."
         )
-    lines = {i - 1: row.line for row, i, _, _ in entries}
-    matrix, note = symmetric_stiffness(
-        np.nan_to_num(np.where(np.isnan(matrix), matrix.T, matrix)), lambda i: f"line {lines[i]}"
-    )
-    return Content(torch.from_numpy(matrix), True, unit=unit_in(text), notes=notes + ([note] if note else []))
+        if value is None or not np.isfinite(value) or (7 in entry.index and entry.index != _DENSITY):
+            raise at_line(entry.line, "expected `i j value` with indices from 1 to 6 and one finite number.")
+        if values.setdefault(entry.index, entry.sign * value) != entry.sign * value:
+            i, j = entry.index
+            raise at_line(entry.line, f"C{i}{j} is given twice, as {values[entry.index]:g} and as {value:g}.")
+    values.pop(_DENSITY, None)
+    return values
+
+
+def _units(group: list[_Entry]) -> list[Statement]:
+    """The units beside the entries. One that scales must stand beside them all."""
+    said = [entry.unit for entry in group if entry.unit]
+    scaled = [s for s in said if getattr(s.value, "factor", 1) != 1 and len(said) < len(group)]
+    return said + [Statement("unit", None, statement.quote) for statement in scaled]
+
+
+def read_entries(text: str) -> Content:
+    every, others, notes = _entries(searchable(text))
+    entries = [entry for entry in every if entry.letter != "s"] or every
+    if not entries:
+        raise ReadError("it holds no entries such as `1 1 320.5` or `C11 = 320.5`.")
+    mark = decimal_mark(((entry.line, entry.cell) for entry in entries if entry.letter), semicolons=False)
+    listed, groups = {entry.line for entry in every}, _split(entries)
+    for row in others:
+        inside = any(group[0].line < row.line < group[-1].line for group in groups)
+        if inside or (row.line > entries[0].line and not row.label):
+            raise at_line(row.line, "expected `i j value` with indices from 1 to 6.")
+    lines, materials = plain(text).split("\n"), []
+    for line, whole in enumerate(lines, 1):
+        if line not in listed and re.fullmatch(rf"\s*{_NAME}\s*[=:]?\s*", whole, re.I):
+            raise at_line(line, "this entry has no value.")
+    words = [_NAMED.sub(" 0 ", whole) if line in listed else whole for line, whole in enumerate(lines, 1)]
+    starts = [0, *(group[-1].line for group in groups)]
+    for group, start in zip(groups, starts, strict=False):
+        heading = words[start : group[0].line]
+        said = statements_in(heading, words[group[0].line : group[-1].line] + words[starts[-1] :]) + _units(group)
+        said += [Statement("quantity", "compliance", quoted(lines[group[0].line - 1]))] * (group[0].letter == "s")
+        title = next((line.strip("#%! \t") for line in reversed(heading[:-1]) if line.strip("#%! \t")), "")
+        place = f"line {group[-1].line}"
+        materials.append(Material(title[:80] or place, matrix_of_entries(_matrix(group, mark)), [place], tuple(said)))
+    notes += ["read commas as decimal marks"] * (mark == ",") + ["read a list of entries"]
+    notes += ["left out entry 7 7, the density"] * any(entry.index == _DENSITY for entry in entries)
+    return gathered(distinct(materials), many=False, gaps="zero", notes=notes)
+
+
+def read(file: File) -> Content:
+    return read_entries(file.text)

@@ -1,217 +1,172 @@
-"""Finds the one stiffness matrix in a text: full or triangular, among titles and other numbers."""
+"""The last resort: the one stiffness matrix in a text, full or triangular, among titles and other numbers."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from torchbiq.io.content import Content, Matrix, symmetric_stiffness
-from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError, at_line
-from torchbiq.io.readers.entries import read_entries
-from torchbiq.io.rows import Row, common_factor, split_rows, unwrapped
-from torchbiq.io.text import unit_in
+from torchbiq.io.blocks import Block, Run, blocks_in, fault_of, is_wide, runs_in
+from torchbiq.io.content import Content, File
+from torchbiq.io.gather import Material, gathered
+from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
+from torchbiq.io.rows import code_of, common_factor, split_rows, unwrapped
+from torchbiq.io.statements import (
+    COMPLIANCE,
+    ELASTIC,
+    STIFFNESS,
+    Statement,
+    is_default,
+    quoted,
+    says_compliance,
+    statements_in,
+)
+from torchbiq.io.text import plain
+from torchbiq.io.units import UNKNOWN, mentions, typed
 
-_ORDERS = {6: ["11", "22", "33", "23", "13", "12"], 3: ["11", "22", "12"]}
-_WANTED = re.compile(r"stiffness|elastic (constant|tensor|moduli|matrix)|c_?ij", re.I)
-_UNWANTED = re.compile(r"compliance|\bs_?ij\b|pa\^?\(?-1|1/[gt]pa|frozen ion|ion contribution", re.I)
-_CASTEP = re.compile(r"^[ \t]*(BEGIN +Elastic +Constants|Elastic +Constants +Tensor) *\([\w/]+\)", re.I | re.M)
+_PART = re.compile(r"frozen.ion|ion(?:ic)? contribution", re.I)
+_NOT_ELASTIC = re.compile(
+    r"lattice(?! dynamics)|^\W*(?:unit.)?cell\W*$|cell.(?:vectors|parameters|matrix)|"
+    r"(?:stress|strain|dielectric).tensor|^\W*(?:stress|strain)\b(?!.strain)|rotation|permittivity|positions|coordinates",
+    re.I,
+)
 
 
 @dataclass
-class _Run:
-    """Rows of numbers with no words between them, and the words above."""
+class _Candidate:
+    """A run of rows, the matrices in it, and the lines from the numbers before it up to its first matrix."""
 
-    above: list[Row]
-    rows: list[Row]
+    run: Run
+    blocks: list[Block]
+    fault: ReadError | None
+    heading: range
 
-    @property
-    def heading(self) -> str:
-        return "\n".join(row.text for row in self.above[-3:])
-
-
-def _runs(rows: list[Row]) -> list[_Run]:
-    runs = [_Run([], [])]
-    for row in rows:
-        if row.is_numeric:
-            runs[-1].rows.append(row)
-        elif row.label or row.cells or (not runs[-1].rows and re.search(r"[a-z]", row.text, re.I)):
-            if runs[-1].rows:
-                runs.append(_Run([], []))
-            runs[-1].above.append(row)
-    return [run for run in runs if run.rows]
+    def title(self, lines: int = 1) -> str:
+        return "\n".join(row.text for row in self.run.above[-lines:])
 
 
-def _component(label: str) -> str:
-    """A label such as ZX, s13 or e_31 as its pair of axes, "13"; or "" if it names none."""
-    found = re.fullmatch(r"[^xyz\d]{0,8}?([xyz123]{2})\W*", label.lower())
-    return "".join(sorted(found[1].translate(str.maketrans("xyz", "123")))) if found else ""
+def recognises(file: File) -> bool:
+    return bool(file.text)
 
 
-def _order(labels: list[str], size: int) -> list[int] | None:
-    """Where each Voigt component stands among these labels, if they name the components."""
-    numbered = [re.fullmatch(r"[a-z_]{0,3}([1-6])", label, re.I) for label in labels]
-    components = [_component(label) for label in labels]
-    if size == 6 and all(numbered):
-        components = [_ORDERS[6][int(found[1]) - 1] for found in numbered if found]
-    return [components.index(c) for c in _ORDERS[size]] if sorted(components) == sorted(_ORDERS[size]) else None
-
-
-def _shapes(size: int) -> tuple[list[int], list[int], list[int]]:
-    """The lengths of the rows of a full matrix, an upper triangle and a lower one."""
-    return [size] * size, list(range(size, 0, -1)), list(range(1, size + 1))
-
-
-def _layout(rows: list[Row]) -> tuple[list[list[float | None]], list[str]] | None:
-    """The values and labels of rows that are a full or a ragged matrix, perhaps with numbers for labels."""
-    size = len(rows)
-    shapes = _shapes(size)
-    if [len(row.values) for row in rows] in shapes:
-        return [row.values for row in rows], [row.label for row in rows]
-    labels = [row.cells[0] for row in rows]
-    counted = [row.values[0] for row in rows] in (list(range(size)), list(range(1, size + 1)), [1, 2, 6])
-    if [len(row.values) - 1 for row in rows] in shapes and (counted or _order(labels, size)):
-        return [row.values[1:] for row in rows], labels
-    return None
-
-
-def _is_header(row: Row, size: int) -> bool:
-    return row.values in (list(range(size)), list(range(1, size + 1))) or _order(row.cells, size) is not None
-
-
-def _matrix(rows: list[Row], header: Row | None) -> tuple[Matrix, list[str]] | None:
-    layout, size = _layout(rows), len(rows)
-    if layout is None:
-        return None
-    matrix, (table, labels) = np.zeros((size, size)), layout
-    for i, (row, values) in enumerate(zip(rows, table, strict=True)):
-        _require_numbers(row)
-        start = i if len(table[0]) > len(table[-1]) else 0
-        matrix[i, start : start + len(values)] = values
-    columns = _order([*header.label.split(), *header.cells][-size:], size) if header else None
-    order = _order(labels, size) or columns
-    if columns and order and columns != order:
-        matrix = matrix[:, [columns[order.index(i)] for i in range(size)]]
-    matrix, note = symmetric_stiffness(matrix, lambda i: f"line {rows[i].line}")
-    notes = [note] if note else []
-    if order and order != list(range(size)):
-        matrix = matrix[np.ix_(order, order)]
-        notes.append("reordered rows and columns by their labels to 11 22" + (" 33 23 13 12" if size == 6 else " 12"))
-    return matrix, notes
-
-
-def _require_numbers(row: Row) -> None:
-    if None in row.values:
-        raise at_line(row.line, f"{row.cells[row.values.index(None)][:40]!r} is not a number.")
-
-
-def _fault(run: _Run) -> ReadError:
-    """Why a run of rows is no matrix."""
-    for row in run.rows:
-        if None in row.values and len(row.values) > 2:
-            _require_numbers(row)
-    size = 6 if max(len(row.values) for row in run.rows) > 3 else 3
-    start = next((i for i, row in enumerate(run.rows) if len(row.values) >= size), 0)
-    lengths = [len(row.values) for row in run.rows]
-    rows = run.rows if lengths[:2] == [1, 2] else run.rows[start:]
-    full, upper, lower = _shapes(size)
-    shape = lower if lengths[:2] == [1, 2] else upper if len(set(lengths[start:])) > 2 else full
-    for row, expected in zip(rows, shape, strict=False):
-        if len(row.values) != expected:
-            after = f" after the text {row.label[:40]!r}" if row.label else ""
-            return at_line(
-                row.line, f"expected {expected} numbers in this row of the matrix, but found {len(row.values)}{after}."
-            )
-    return at_line(
-        rows[-1].line, f"the matrix ends after {len(rows)} of its {size} rows; a row is missing or the file is cut off."
-    )
-
-
-def _search(run: _Run, size: int) -> tuple[list[Content], ReadError | None]:
-    """Every matrix of this size among a run's rows, and the fault of the last near miss."""
-    found, fault, start = [], None, 0
-    while start + size <= len(run.rows):
-        rows = run.rows[start : start + size]
-        header = run.rows[start - 1] if start else run.above[-1] if run.above else None
-        try:
-            matrix = None if len(run.rows) - start > size and _is_header(rows[0], size) else _matrix(rows, header)
-        except ReadError as error:
-            matrix, fault = None, error
-        if matrix is not None:
-            skipped = len(run.rows) > size and not (start == 1 and _is_header(run.rows[0], size))
-            notes = [f"took lines {rows[0].line} to {rows[-1].line} as the matrix"] * skipped + matrix[1]
-            found.append(
-                Content(torch.from_numpy(matrix[0]), True, unit=unit_in(run.heading + "\n" + rows[0].text), notes=notes)
-            )
-        start += 1 if matrix is None else size
-    # Rows to spare are a stray line or two. Most of another matrix means that this one may be the wrong one.
-    if found and sum(len(row.values) >= size for row in run.rows) >= size * len(found) + (4 if size == 6 else 3):
-        return [], fault or at_line(run.rows[-1].line, "there are more rows here than one matrix has.")
-    return found, fault
-
-
-def _castep_block(text: str) -> tuple[str, int]:
-    """CASTEP's stiffness block and its first line's number; or the whole text if there is none."""
-    marks = list(_CASTEP.finditer(text))
-    if not marks:
-        return text, 1
-    start = marks[-1].start(1)
-    end = re.search(r"^[ \t]*(END\b|={5}|BEGIN\b)", text[start + 1 : start + 8000], re.I | re.M)
-    length = end.start() + 1 if end and end.start() > 80 else 8000
-    return text[start : start + length], text.count("\n", 0, start) + 1
-
-
-def read_matrix(text: str, first: int = 1) -> Content:
-    """The stiffness matrix of a text whose first line has number `first`."""
-    text, offset = _castep_block(text)
+def searchable(text: str) -> str:
     if len(text) > MAX_MATRIX_TEXT:
         raise ReadError(
-            f"it is in no known format, and above the {MAX_MATRIX_TEXT >> 10} KiB that are searched for a matrix."
+            f"it is in no known format, and above the {MAX_MATRIX_TEXT >> 10} KiB that are searched for a matrix. "
+            "Copy the matrix to a file of its own, or pass --format."
         )
-    rows, notes = split_rows(unwrapped(text), first + offset - 1)
-    content = read_entries(rows, text) or _choose(_runs(rows))
-    content.notes[:0] = [f"took the elastic constants at line {offset}"] * (offset > 1) + notes
-    factor = common_factor(text)
-    if factor != 1:
-        content.data = content.data * factor
-        content.notes.append(f"multiplied by the common factor {factor:g}")
-    if content.data.shape[-1] == 3:
-        content.notes.append("took the 3 × 3 matrix as a plane material, in the order 11 22 12")
-    return content
+    return text
 
 
-def _choose(every_run: list[_Run]) -> Content:
-    runs = [run for run in every_run if not _UNWANTED.search(run.above[-1].text if run.above else "")]
-    if not runs:
+def _candidates(runs: list[Run], size: int) -> list[_Candidate]:
+    """The runs that are a matrix of this size or most of one."""
+    candidates, start = [], 0
+    for run in runs:
+        blocks, fault = blocks_in(run, size, fitted=False)
+        if blocks or fault or (is_wide(run) if size == 6 else run.rows_of(2) >= 2):
+            first = (blocks[0].rows if blocks else run.rows)[0].line
+            candidates.append(_Candidate(run, blocks, fault, range(start, first - 1)))
+        if blocks or run.rows_of(3) >= 3:
+            start = (blocks[-1].rows if blocks else run.rows)[-1].line
+    return candidates
+
+
+def _wanted(candidates: list[_Candidate], lines: list[str], size: int, insisted: bool) -> list[_Candidate]:
+    """Those that may be the stiffness; failing that, the compliances."""
+
+    def is_foreign(candidate: _Candidate) -> bool:
+        title = candidate.title()
+        return bool(_PART.search(title) or (size == 3 and _NOT_ELASTIC.search(title) and not ELASTIC.search(title)))
+
+    elastic = [candidate for candidate in candidates if not is_foreign(candidate)]
+    if candidates and not elastic and not insisted:
         raise ReadError(
-            "its only matrix is marked as a compliance, or as one part of the stiffness."
-            if every_run
-            else "it holds no matrix of numbers."
+            f"its only matrix is headed {quoted(candidates[0].title())}, which is not a whole stiffness. "
+            "Pass --format matrix to take it for one."
         )
-    # A 3 × 3 block beside a damaged 6 × 6 one is a lattice or a stump, not a plane material.
-    wide = [run for run in runs if sum(len(row.values) > 3 for row in run.rows) >= 2]
-    wide = [run for run in wide if len(run.rows) > 4 or max(len(row.values) for row in run.rows) > 4]
-    wide += [
-        run
-        for run in runs
-        if [len(row.values) for row in run.rows][:4] in ([1, 2, 3, 4], [4, 3, 2, 1], [6, 3, 2, 1], [5, 3, 2, 1])
+    elastic = elastic or candidates
+    return [c for c in elastic if not says_compliance(statements_in(lines[i] for i in c.heading))] or elastic
+
+
+def _choose(wanted: list[_Candidate], size: int) -> _Candidate:
+    suspects = [c for c in wanted if c.blocks or c.fault or (size == 6 and len(c.run.rows) >= 4)]
+    suspects = [candidate for candidate in suspects if ELASTIC.search(candidate.title(3))] or suspects
+    found = [candidate for candidate in suspects if candidate.blocks]
+    for candidate in suspects:
+        if not candidate.blocks and (size == 6 or not found):
+            raise candidate.fault or fault_of(candidate.run)
+    if not found:
+        raise fault_of(max((c.run for c in wanted), key=lambda run: sum(len(row.values) for row in run.rows)))
+    blocks = [block for candidate in found for block in candidate.blocks]
+    if any(not np.array_equal(block.matrix, blocks[0].matrix) for block in blocks):
+        starts = ", ".join(str(block.rows[0].line) for block in blocks[:10])
+        raise ReadError(
+            f"it holds {len(blocks)} different matrices, from line {starts}. Keep one, or use JSON or CSV for many."
+        )
+    return found[0]
+
+
+def _said(chosen: _Candidate, others: list[_Candidate], lines: list[str], skipped: list[int]) -> list[Statement]:
+    """What the whole text says of the chosen matrix, less the lines `skipped`."""
+    block = chosen.blocks[0]
+    theirs = {place for other in others for place in other.heading}
+    numbers = {row.line - 1 for c in (chosen, *others) for found in c.blocks for row in found.rows}
+    left_out = numbers | {(block.header_line or 0) - 1}
+    words = [line[len(code_of(line)) :] if place in skipped else line for place, line in enumerate(lines)]
+    heading = [words[place] for place in chosen.heading if place not in left_out] + block.words()
+    rest = [place for place in range(len(lines)) if place not in left_out and place not in chosen.heading]
+    elsewhere = [words[place] for place in rest if place not in theirs]
+    beside = [words[place] for place in rest if place in theirs]
+    said = block.labels + statements_in(heading, elsewhere)
+    # Another matrix's heading may speak for both, or only for itself.
+    said += [
+        replace(statement, value=None, weak=True)
+        for statement in statements_in(beside)
+        if statement.topic in ("notation", "components") and not is_default(statement)
     ]
-    size = 6 if wide else 3
-    searched = [(run, *_search(run, size)) for run in runs]
-    suspects = [entry for entry in searched if entry[1] or entry[2] or (entry[0] in wide and len(entry[0].rows) >= 4)]
-    named = [entry for entry in suspects if _WANTED.search(entry[0].heading)]
-    for run, found, fault in named or suspects:
-        if not found and (size == 6 or not any(entry[1] for entry in named or suspects)):
-            raise fault or _fault(run)
-    candidates = [(run, content) for run, found, _ in named or suspects for content in found]
+    plain_lines = [
+        l for l in beside if not COMPLIANCE.search(l) and not any(m.unit.reciprocal for m in mentions(typed(l)))
+    ]
+    said += [statement for statement in statements_in((), plain_lines) if statement.topic == "unit"]
+    if others and not any(ELASTIC.search(line) or COMPLIANCE.search(line) for line in heading):
+        # If captions stand below their matrices, this one has been taken for the other.
+        said += [Statement("quantity", None, quoted(line)) for line in elsewhere if STIFFNESS.search(line)]
+    return said
+
+
+def read_matrix(text: str, insisted: bool = False) -> Content:
+    """The stiffness matrix of a text. If the user `insisted`, one under another title will do."""
+    text = unwrapped(plain(searchable(text)))
+    (rows, notes), lines = split_rows(text), text.split("\n")
+    runs = runs_in(rows)
+    if not runs:
+        raise ReadError("it holds no matrix of numbers.")
+    # A 3 × 3 block beside a damaged 6 × 6 one is a lattice or a stump, not a plane material.
+    size = 6 if any(map(is_wide, runs)) else 3
+    candidates = _candidates(runs, size)
     if not candidates:
-        raise _fault(max(wide or runs, key=lambda run: sum(len(row.values) for row in run.rows)))
-    if any(not torch.equal(content.data, candidates[0][1].data) for _, content in candidates):
-        lines = ", ".join(sorted({str(run.rows[0].line) for run, _ in candidates}, key=int))
-        raise ReadError(
-            f"it holds {len(candidates)} different matrices, from line {lines}. Keep one, or use JSON or CSV for many."
-        )
-    run, content = candidates[0]
-    if len(every_run) > 1 and not any(note.startswith("took lines") for note in content.notes):
-        content.notes.insert(0, f"took the matrix at line {run.rows[0].line}")
-    return content
+        raise fault_of(max(runs, key=lambda run: sum(len(row.values) for row in run.rows)))
+    chosen = _choose(_wanted(candidates, lines, size, insisted), size)
+    block = chosen.blocks[0]
+    first, last = block.rows[0].line, block.rows[-1].line
+    if block.among_others or len(runs) > 1:
+        notes.append(f"took lines {first} to {last} as the matrix")
+    factor, factor_lines = common_factor(lines, first - 1, last - 1)
+    said = _said(chosen, [c for c in candidates if c is not chosen and c.blocks], lines, factor_lines)
+    if factor is None:
+        said.append(Statement("unit", None, quoted(lines[factor_lines[0]])))
+    elif factor != 1:
+        notes.append(f"multiplied by the common factor {factor:g}")
+        if any("[" in lines[place] or "]" in lines[place] for place in factor_lines):
+            # A unit beside `[...] * 1e9` may be that of the numbers or that of the product.
+            said = [
+                replace(s, value=UNKNOWN) if s.topic == "unit" and s.value and not says_compliance([s]) else s
+                for s in said
+            ]
+    notes += ["took the 3 × 3 matrix as a plane material"] * (size == 3)
+    with np.errstate(over="ignore"):
+        material = Material("", block.matrix * (factor or 1), [f"line {row.line}" for row in block.rows], tuple(said))
+    return gathered([material], many=False, notes=notes)
+
+
+def read(file: File) -> Content:
+    return read_matrix(file.text, file.format_is_named)

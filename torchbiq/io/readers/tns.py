@@ -9,8 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from torchbiq.io.content import Content, Matrix
+from torchbiq.io.content import Content, File, Matrix
 from torchbiq.io.limits import MAX_ARRAY_BYTES, MAX_NESTING, ReadError, at_line, require_array_size
+from torchbiq.io.statements import statements_in
 from torchbiq.io.text import number, plain
 
 
@@ -80,23 +81,34 @@ def _toolbox(kind: str, lines: Iterator[tuple[int, list[str]]]) -> Content:
     return Content(torch.from_numpy(array), notes=["read the entries in column-major order"] * by_column)
 
 
-def read_tns(text: str, named_tns: bool) -> Content | None:
-    """Either format; None if the text is neither. `named_tns` settles what content alone cannot."""
-    lines = _lines(plain(text))
-    head = list(itertools.islice(lines, 9))
+def _head(file: File) -> tuple[str, list[tuple[int, list[str]]]]:
+    """The Tensor Toolbox's word for what follows, if there is one, and the first lines."""
+    head = list(itertools.islice(_lines(plain(file.text[: 2**20])), 9))
     kind = head[0][1][0].lower() if head and len(head[0][1]) == 1 else ""
-    if kind in ("tensor", "sptensor", "matrix", "ktensor", "ttensor") and (
-        named_tns or (len(head) > 1 and len(head[1][1]) == 1)
-    ):
-        return _toolbox(kind, itertools.chain(head[1:], lines))
+    return kind if kind in ("tensor", "sptensor", "matrix", "ktensor", "ttensor") else "", head
+
+
+def recognises(file: File) -> bool:
+    """The suffix settles what content alone cannot."""
+    (kind, head), named = _head(file), ".tns" in file.suffixes
+    if kind:
+        return named or (len(head) > 1 and len(head[1][1]) == 1)
     width = len(head[0][1]) if head else 0
     indexed = all(
         len(cells) == width and all(re.fullmatch("[0-9]+", c) for c in cells[:-1])
-        for _, cells in head[: 1 if named_tns else 9]
+        for _, cells in head[: 1 if named else 9]
     )
     # A few rows of whole numbers could as well be a stiffness matrix, unless they are five wide.
-    if not (
-        indexed and 4 <= width <= MAX_NESTING and (named_tns or width == 5 or (len(head) == 9 and width not in (6, 7)))
-    ):
-        return None
-    return _sparse([*head, *lines], width - 1, None)
+    return indexed and 4 <= width <= MAX_NESTING and (named or width == 5 or (len(head) == 9 and width not in (6, 7)))
+
+
+def read(file: File) -> Content:
+    (kind, head), lines = _head(file), _lines(plain(file.text))
+    if kind:
+        content = _toolbox(kind, itertools.islice(lines, 1, None))
+    elif head and 2 <= len(head[0][1]) <= MAX_NESTING:
+        content = _sparse(list(lines), len(head[0][1]) - 1, None)
+    else:
+        raise ReadError("expected lines of indices and a value, or a Tensor Toolbox header.")
+    content.statements = statements_in(re.findall("[#%](.*)", file.text)[:1000])
+    return content

@@ -1,26 +1,35 @@
 """The total elastic moduli of a VASP OUTCAR, found without holding the file in memory."""
 
+import io
 import re
-from typing import TextIO
+from dataclasses import replace
+from fractions import Fraction
 
-from torchbiq.io.content import Content
+from torchbiq.io import components, limits
+from torchbiq.io.content import Content, File
+from torchbiq.io.gather import gathered, standard_conventions
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.readers.matrix import read_matrix
+from torchbiq.io.readers.titled import REACH, material_under
+from torchbiq.io.statements import Statement
+from torchbiq.io.text import encoding_of
+from torchbiq.io.units import Unit
 
 _SIGNS = re.compile(
     r"\A\s*vasp\.\d|^[ \t]{0,8}vasp\.\d\S{0,20} +\d+\w{3}\d\d|ELASTIC\s+MODULI[^\n]{0,60}\(kBar\)\s+Direction",
     re.I | re.M,
 )
 _TITLE = re.compile(r"^[^\n]{0,40}?ELASTIC\s+MODULI[^\n]*", re.I | re.M)
-_BLOCK = 8192  # characters that surely hold a title and its matrix
+_KBAR = Unit("GPa", Fraction(1, 10))  # so spelled, it is converted
 
 
-def is_outcar(text: str) -> bool:
-    return _SIGNS.search(text) is not None
+def recognises(file: File) -> bool:
+    return _SIGNS.search(file.start) is not None or ("(kBar)" in file.text and _SIGNS.search(file.text) is not None)
 
 
-def read_outcar(stream: TextIO, limit: int) -> Content:
-    """The last TOTAL block, in GPa and Voigt order. `limit` is the most characters to read."""
+def read(file: File) -> Content:
+    """The last TOTAL block."""
+    stream = io.TextIOWrapper(file.rewound(), encoding_of(file.head), errors="replace")
+    limit = limits.unpacked_limit(file.size, limits.MAX_OUTCAR_BYTES)
     titles: dict[str, None] = {}
     total, totals, line, held, seen = None, 0, 1, "", 0
     while True:
@@ -28,12 +37,12 @@ def read_outcar(stream: TextIO, limit: int) -> Content:
         seen, held = seen + len(fresh), held + fresh
         if seen > limit:
             raise ReadError(f"it unpacks to more than the limit of {limit >> 20} MiB.")
-        end = (held.rfind("\n", 0, -_BLOCK) + 1 or max(len(held) - _BLOCK, 0)) if fresh else len(held)
+        end = (held.rfind("\n", 0, -REACH) + 1 or max(len(held) - REACH, 0)) if fresh else len(held)
         for title in _TITLE.finditer(held, 0, end) if "MODULI" in held.upper() else ():
             name = " ".join(title[0].split())[:80]
             titles |= {name: None} if len(titles) < 8 else {}
             if name.upper().startswith("TOTAL"):
-                total = (held[title.start() : title.start() + _BLOCK], line + held.count("\n", 0, title.start()))
+                total = (held[title.start() : title.start() + REACH], line + held.count("\n", 0, title.start()))
                 totals += 1
         line, held = line + held.count("\n", 0, end), held[end:]
         if not fresh:
@@ -43,10 +52,14 @@ def read_outcar(stream: TextIO, limit: int) -> Content:
         raise ReadError(
             f"this OUTCAR has no TOTAL ELASTIC MODULI block. {has} Run VASP to its end with IBRION = 6 and ISIF = 3."
         )
+    stream.detach()
     content = _read_block(*total)
-    content.data, content.unit = content.data / 10, "GPa"
+    content.statements = [
+        replace(s, value=_KBAR) if isinstance(s.value, Unit) and s.value.agrees(_KBAR) else s
+        for s in content.statements
+    ]
     which = "the TOTAL block" if totals == 1 else f"the last of {totals} TOTAL blocks"
-    content.notes = [f"took {which}, at line {total[1]}", "converted kBar to GPa", *content.notes]
+    content.notes = [f"took {which}, at line {total[1]}"]
     return content
 
 
@@ -56,4 +69,6 @@ def _read_block(text: str, first: int) -> Content:
     closing = [place for place, line in enumerate(lines) if rows and place > rows[0] and "---" in line]
     if not rows or (not closing and (len(rows) < 6 or rows[-1] == len(lines) - 1)):
         raise at_line(first + len(lines) - 1, "the TOTAL ELASTIC MODULI block is cut off.")
-    return read_matrix("\n".join(lines[: min([*closing, rows[-1] + 1])]), first)
+    defaults = (*standard_conventions("VASP", components.VASP), Statement("unit", _KBAR, "VASP's unit, kBar"))
+    block = "\n".join(lines[: min([*closing, rows[-1] + 1])])
+    return gathered([material_under(block, 0, first, True, defaults)], many=False, fitted=True)

@@ -1,0 +1,162 @@
+"""Finds full and triangular matrices among rows of text."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchbiq.io import mirror
+from torchbiq.io.components import order_of
+from torchbiq.io.content import Matrix
+from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.rows import Row, code_of, without_factors
+from torchbiq.io.statements import Statement, quoted
+
+
+@dataclass
+class Run:
+    """Rows of numbers with no words between them, and the words above."""
+
+    above: list[Row]
+    rows: list[Row]
+
+    def rows_of(self, length: int) -> int:
+        """How many rows have at least so many numbers."""
+        return sum(len(row.values) >= length for row in self.rows)
+
+
+@dataclass
+class Block:
+    """One matrix as it is printed, with zeros for the missing half of a triangle."""
+
+    matrix: Matrix
+    rows: list[Row]
+    labels: list[Statement]  # the order that its labels give
+    header_line: int | None  # where its columns are labelled
+    among_others: bool  # whether its run has other rows
+
+    def words(self) -> list[str]:
+        """Its lines without its numbers."""
+        return [
+            re.sub(r"(?<![\w^{.])[-+]?[\d.][\d.,]*(?:[ed][-+]?\d+)?", "", without_factors(code_of(line)), flags=re.I)
+            + line[len(code_of(line)) :]
+            for line in dict.fromkeys(row.text for row in self.rows)
+        ]
+
+
+def runs_in(rows: list[Row]) -> list[Run]:
+    runs = [Run([], [])]
+    for row in rows:
+        if row.is_numeric:
+            runs[-1].rows.append(row)
+        elif row.label or row.cells or (not runs[-1].rows and re.search(r"[a-z]", row.text, re.I)):
+            if runs[-1].rows:
+                runs.append(Run([], []))
+            runs[-1].above.append(row)
+    return [run for run in runs if run.rows]
+
+
+def is_wide(run: Run) -> bool:
+    """Whether a run is a 6 × 6 matrix or the stump of one."""
+    lengths = [len(row.values) for row in run.rows]
+    stump = lengths[:4] in ([1, 2, 3, 4], [4, 3, 2, 1], [6, 3, 2, 1], [5, 3, 2, 1])
+    return stump or (run.rows_of(4) >= 2 and (len(lengths) > 4 or max(lengths) > 4))
+
+
+def _shapes(size: int) -> tuple[list[int], list[int], list[int]]:
+    """The lengths of the rows of a full matrix, an upper triangle and a lower one."""
+    return [size] * size, list(range(size, 0, -1)), list(range(1, size + 1))
+
+
+def _layout(rows: list[Row]) -> tuple[list[list[float | None]], list[str]] | None:
+    """The values and labels of rows that are a full or a ragged matrix, perhaps with numbers for labels."""
+    size = len(rows)
+    shapes = _shapes(size)
+    # "page 3" does not finish a triangle that has lost its tip.
+    worded_tip = [len(row.values) for row in rows if row.label] == [1] and not rows[0].label.startswith("C")
+    if [len(row.values) for row in rows] in shapes and not worded_tip:
+        return [row.values for row in rows], [row.label for row in rows]
+    labels = [row.cells[0] for row in rows]
+    counted = [row.values[0] for row in rows] in (list(range(size)), list(range(1, size + 1)), [1, 2, 6])
+    if [len(row.values) - 1 for row in rows] in shapes and (counted or order_of(labels)):
+        return [row.values[1:] for row in rows], labels
+    return None
+
+
+def _is_header(row: Row, size: int) -> bool:
+    counts = row.values in (list(range(size)), list(range(1, size + 1)))
+    return counts or (len(row.cells) == size and order_of(row.cells) is not None)
+
+
+def _require_numbers(row: Row) -> None:
+    if None in row.values:
+        raise at_line(row.line, f"{row.cells[row.values.index(None)][:40]!r} is not a number.")
+
+
+def _block(rows: list[Row], header: Row | None, fitted: bool) -> Block | None:
+    layout, size = _layout(rows), len(rows)
+    if layout is None:
+        return None
+    matrix, (table, labels) = np.zeros((size, size)), layout
+    for i, (row, values) in enumerate(zip(rows, table, strict=True)):
+        _require_numbers(row)
+        start = i if len(table[0]) > len(table[-1]) else 0
+        matrix[i, start : start + len(values)] = values
+    titles = [*header.label.split(), *header.cells][-size:] if header else []
+    # A sentence that ends in the components is left to `statements`, which reads the rest of it too.
+    bare = header is not None and len(header.label.split()) + len(header.cells) <= size + 2 and ":" not in header.label
+    columns = order_of(titles) if bare and len(titles) == size else None
+    order = order_of(labels) or columns
+    if columns and order and columns != order:
+        matrix = matrix[:, [columns.index(component) for component in order]]
+    for row_index, fault in mirror.symmetrised(matrix[None], fitted)[2].values():
+        raise at_line(rows[row_index].line, fault)
+    named = labels if order_of(labels) else titles
+    counting = [label[-1:] for label in named] == list("123456") and not re.search(r"\d\d", "".join(named))
+    said = [Statement("components", order, f"the labels {quoted(' '.join(named))}")] if order and not counting else []
+    return Block(matrix, rows, said, header.line if header and columns else None, False)
+
+
+def fault_of(run: Run) -> ReadError:
+    """Why a run of rows is no matrix."""
+    for row in run.rows:
+        if None in row.values and len(row.values) > 2:
+            _require_numbers(row)
+    size = 6 if run.rows_of(4) else 3
+    start = next((i for i, row in enumerate(run.rows) if len(row.values) >= size), 0)
+    lengths = [len(row.values) for row in run.rows]
+    rows = run.rows if lengths[:2] == [1, 2] else run.rows[start:]
+    full, upper, lower = _shapes(size)
+    shape = lower if lengths[:2] == [1, 2] else upper if len(set(lengths[start:])) > 2 else full
+    numbered = [row.values[0] for row in rows[-3:]] in [[k, k + 1, k + 2] for k in range(5)] and max(lengths) > size
+    rows = rows[1:] if numbered and _is_header(rows[0], size) else rows
+    for row, expected in zip(rows, full if numbered else shape, strict=False):
+        if len(row.values) - numbered != expected:
+            after = f" after the text {row.label[:40]!r}" if row.label else ""
+            found = len(row.values) - numbered
+            return at_line(
+                row.line, f"expected {expected} numbers in this row of the matrix, but found {found}{after}."
+            )
+    return at_line(
+        rows[-1].line, f"the matrix ends after {len(rows)} of its {size} rows; a row is missing or the file is cut off."
+    )
+
+
+def blocks_in(run: Run, size: int, fitted: bool) -> tuple[list[Block], ReadError | None]:
+    """Every matrix of this size among a run's rows, and the fault of the last near miss."""
+    found, fault, start = [], None, 0
+    while start + size <= len(run.rows):
+        rows = run.rows[start : start + size]
+        header = run.rows[start - 1] if start else run.above[-1] if run.above else None
+        try:
+            block = None if len(run.rows) - start > size and _is_header(rows[0], size) else _block(rows, header, fitted)
+        except ReadError as error:
+            block, fault = None, error
+        if block is not None:
+            block.among_others = len(run.rows) > size and not (start == 1 and _is_header(run.rows[0], size))
+            found.append(block)
+        start += 1 if block is None else size
+    # Rows to spare are a stray line or two. Most of another matrix means that this one may be the wrong one.
+    if found and run.rows_of(size) >= size * len(found) + (4 if size == 6 else 3):
+        return [], fault or at_line(run.rows[-1].line, "there are more rows here than one matrix has.")
+    return found, fault

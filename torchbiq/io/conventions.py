@@ -1,0 +1,270 @@
+"""Applies what a file and its user say of elastic matrices. Every format passes through here."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from torchbiq._checks import require_choice
+from torchbiq._choices import NOTATIONS, SYMMETRIES
+from torchbiq.io import components, crystals, mirror
+from torchbiq.io.components import Order
+from torchbiq.io.content import Content, Matrix
+from torchbiq.io.limits import ReadError
+from torchbiq.io.statements import Statement, Topic, heeded
+from torchbiq.io.units import UNKNOWN, Unit, mentions, typed, unit_named
+
+_SUBJECTS = {
+    "components": ("the order of the components", 'Pass --components, such as "11 22 33 23 13 12".'),
+    "notation": ("the notation", "Pass --notation voigt or --notation mandel."),
+    "unit": ("the unit or a factor", 'Pass the unit of its numbers, such as --unit GPa or --unit "10^2 GPa".'),
+    "quantity": (
+        "a compliance",
+        "Pass --unit GPa or the like for a stiffness, or --unit 1/GPa to invert a compliance.",
+    ),
+    "symmetry": ("the symmetry", f"Pass --symmetry, one of {', '.join(SYMMETRIES)}."),
+}
+_WORST_CONDITION = 1e10  # of a compliance that is inverted
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user says. It overrules the file."""
+
+    components: Order | None = None
+    notation: str | None = None
+    unit: Unit | None = None
+    symmetry: str | None = None
+
+
+def checked_options(
+    order: str | Sequence[str | int] | None, notation: str | None, unit: str | None, symmetry: str | None
+) -> Options:
+    """The arguments of `read`, parsed."""
+    if notation is not None:
+        require_choice(notation, NOTATIONS, "notation")
+    if symmetry is not None:
+        require_choice(symmetry, SYMMETRIES, "symmetry")
+    labels = re.findall(r"\w+", order) if isinstance(order, str) else [str(label) for label in order or ()]
+    if order is not None and components.order_of(labels) is None:
+        raise ValueError(
+            f'components must name each component once, as in "11 22 33 12 13 23" or "xx yy xy", not {order!r}.'
+        )
+    if unit is not None and not isinstance(unit, str):
+        raise TypeError(f"unit must be a string such as 'GPa', not {type(unit).__name__}.")
+    parsed = None if unit is None else unit_named(unit)
+    if unit is not None and parsed is None:
+        if not re.fullmatch(r"[^\W\d][^-]*", unit.strip()) or any(m.number for m in mentions(typed(unit))):
+            raise ValueError(f"unit must be like 'GPa', '10^2 GPa' or, for a compliance, '1/GPa', not {unit!r}.")
+        parsed = Unit(unit.strip())  # only a label
+    return Options(components.order_of(labels), notation, parsed, symmetry)
+
+
+@dataclass
+class Materials:
+    """Symmetric stiffness matrices `(N, d, d)` in the standard order, and what became of the file's on the way."""
+
+    matrices: Matrix
+    notes: list[str] = field(default_factory=list)
+    notation: str = "voigt"
+    unit: str | None = None
+    faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # matrix: (row, what is wrong)
+    converted: bool = False  # by arithmetic that rounds
+
+
+def _agree(first: Any, second: Any) -> bool:
+    return first.agrees(second) if isinstance(first, Unit) and isinstance(second, Unit) else first == second
+
+
+def _settled(statements: Sequence[Statement], topic: Topic, option: Any, notes: list[str]) -> Any:
+    """The option if there is one, else what the file says, else None."""
+    said = heeded(statements, topic)
+    if option is not None:
+        against = [statement for statement in said if not _agree(statement.value, option)]
+        shown = " ".join(option) if isinstance(option, tuple) else option
+        notes += [f"took the {topic} as {shown}, by the option, over {s.quote}" for s in against[:1]]
+        # The file's spelling of the same unit may carry a conversion, as an OUTCAR's does.
+        return said[0].value if said and not against else option
+    subject, remedy = _SUBJECTS[topic]
+    for statement in said:
+        if statement.value is None:
+            raise ReadError(f"{statement.quote} speaks of {subject}, but leaves the matrix in doubt. {remedy}")
+        if not _agree(statement.value, said[0].value):
+            both = f"{said[0].quote} against {statement.quote}" if statement.quote != said[0].quote else statement.quote
+            raise ReadError(f"it says two things of {subject}: {both}. {remedy}")
+    return said[0].value if said else None
+
+
+def settled_unit(statements: Sequence[Statement], option: Unit | None, notes: list[str]) -> Unit:
+    """The unit of the file's numbers, which is reciprocal if they are a compliance."""
+    quantities = heeded(statements, "quantity")
+    if option is not None and quantities and all(statement.value == "compliance" for statement in quantities):
+        option = Unit(option.name, option.factor, reciprocal=True)
+    unit = _settled(statements, "unit", option, notes) or UNKNOWN
+    quantity = "compliance" if unit.reciprocal else "stiffness"
+    if option is not None:
+        _settled(statements, "quantity", quantity, notes)
+        return unit
+    if unit.name is not None:  # a unit settles what words leave open
+        statements = [s for s in statements if not (s.topic == "quantity" and s.weak and s.value is None)]
+    stated = _settled(statements, "quantity", None, notes)
+    if stated == "compliance" and not unit.reciprocal:
+        raise ReadError(
+            f"it holds a compliance, by {quantities[0].quote}, with no unit of one. "
+            "Pass the unit, such as --unit 1/GPa, to have it inverted."
+        )
+    if stated == "stiffness" and unit.reciprocal:
+        raise ReadError(f"{quantities[0].quote} has the unit of a compliance, {unit}. {_SUBJECTS['quantity'][1]}")
+    return unit
+
+
+def in_standard_unit(data: Any, unit: Unit, notes: list[str]) -> tuple[Any, str | None]:
+    """Numbers in `unit` as numbers in a unit that has no factor, and its name."""
+    name, factor = unit.standard()
+    if factor == 1:
+        return data, name
+    notes.append(f"converted {'kBar' if unit.agrees(Unit('kBar')) else Unit(unit.name, unit.factor)} to {name}")
+    with np.errstate(over="ignore"):
+        return (data / float(1 / factor) if Fraction(factor).numerator == 1 else data * float(factor)), name
+
+
+def _order(matrices: Matrix, content: Content, option: Order | None, notes: list[str]) -> tuple[Matrix, Order | None]:
+    """The matrices, cut to 3 × 3 if their entries are numbered as a plane's, and the order of their rows."""
+    outside = np.isnan(matrices[:, 3:]).all() and np.isnan(matrices[:, :, 3:]).all()
+    if matrices.shape[-1] == 6 and content.gaps != "none" and outside and option is not None and len(option) == 3:
+        matrices = matrices[:, :3, :3]
+    size = matrices.shape[-1]
+    if option is not None and len(option) != size:
+        raise ReadError(f"components names {len(option)} components, but the matrix is {size} × {size}.")
+    said = [
+        Statement(s.topic, components.within(s.value, size), s.quote, s.weak) if isinstance(s.value, tuple) else s
+        for s in content.statements
+        if not isinstance(s.value, tuple) or components.within(s.value, size)
+    ]
+    return matrices, _settled(said, "components", option, notes)
+
+
+def _lacking(names: list[str]) -> str:
+    return ", ".join(f"C{name}" for name in names)
+
+
+def _completed(
+    matrices: Matrix, weights: Matrix, content: Content, said: Sequence[Statement], option: str | None, notes: list[str]
+) -> tuple[Matrix, dict[int, str]]:
+    """Matrices with the same gaps, filled, and the fault of each that contradicts its stated symmetry.
+
+    An entry is a component of the tensor times its weight.
+    """
+    gaps = np.isnan(matrices[0])
+    given, missing = crystals.constants(~gaps), crystals.constants(gaps)
+    zeros_will_do = content.gaps == "zero" and not gaps.diagonal().any()
+    if option is None and zeros_will_do:
+        # A system that the file names still tells that an unlisted C23 is C13, and not 0.
+        systems = {str(statement.value) for statement in said} & set(SYMMETRIES)
+        fills = [crystals.filled(matrices / weights, system) for system in systems]
+        if not any(np.nan_to_num(fill)[:, gaps].any() for fill, _ in fills):
+            notes.append("took the entries that are not listed as 0")
+            return np.nan_to_num(matrices), {}
+    system = _settled(said, "symmetry", option, notes) or crystals.system_told_by(given)
+    if system not in SYMMETRIES:
+        if given == ["11", "12", "13", "22", "23", "33"] and content.gaps == "unknown":
+            raise ReadError(
+                "it gives only C11 to C33. If that is a plane material, as in C2DB, pass its order and its notation, "
+                'such as --components "11 22 12" --notation mandel.'
+            )
+        diagonal = [name for name in missing if name[0] == name[1]]
+        problem = (
+            f"the list ends without {_lacking(diagonal)}" if content.gaps == "zero" else f"it lacks {_lacking(missing)}"
+        )
+        raise ReadError(f"{problem}. Give every entry, or fill them from these. {_SUBJECTS['symmetry'][1]}")
+    result, lacking = crystals.filled(matrices / weights, system)
+    if lacking:
+        raise ReadError(f"a {system} material needs {_lacking(lacking)} too. Add that, or pass another --symmetry.")
+    result, known = result * weights, np.nan_to_num(matrices)
+    change = np.where(gaps | ((known == 0) & (option is not None)), 0, np.abs(result - known)).max((1, 2))
+    against = change > 2 * mirror.rounding(known) if change.any() else change > 0
+    notes.append(f"filled the matrix from its {system} constants")
+    if option is None:
+        fault = f"its constants are not those of a {system} material. Give every entry, or pass --symmetry."
+        return np.where(gaps, result, known), dict.fromkeys(np.flatnonzero(against).tolist(), fault)
+    if against.any():
+        notes.append(f"made it {system}, by the option, which changed given entries by up to {change.max():.3g}")
+    return result, {}
+
+
+def _fill(materials: Materials, content: Content, option: str | None, compliance: bool) -> None:
+    matrices = materials.matrices
+    gaps = np.isnan(matrices)
+    if option is None and not gaps.any():
+        return
+    shear = np.sqrt(2) if materials.notation == "mandel" else 2.0 if compliance else 1.0
+    weights = np.array([1.0, 1, 1, shear, shear, shear] if matrices.shape[-1] == 6 else [1.0, 1, shear])
+    groups: dict[tuple[bytes, tuple[Statement, ...]], list[int]] = {}
+    for k in range(len(matrices)):
+        if k not in materials.faults and (option is not None or gaps[k].any()):
+            groups.setdefault((gaps[k].tobytes(), content.symmetries[k] if content.symmetries else ()), []).append(k)
+    materials.matrices = matrices.copy()
+    for (_, own), members in groups.items():
+        try:
+            materials.matrices[members], faults = _completed(
+                matrices[members],
+                np.outer(weights, weights),
+                content,
+                own or content.statements,
+                option,
+                materials.notes,
+            )
+        except ReadError as error:
+            if len(members) == len(matrices) > 1:
+                raise
+            faults = dict.fromkeys(range(len(members)), str(error))
+        materials.faults |= {members[k]: (0, fault) for k, fault in faults.items()}
+
+
+def _invert(materials: Materials, unit: Unit) -> None:
+    matrices = materials.matrices.copy()
+    matrices[list(materials.faults)] = np.eye(matrices.shape[-1])
+    sizes = np.abs(np.linalg.eigvalsh(matrices))
+    singular = ~(sizes.min(1) > sizes.max(1) / _WORST_CONDITION)
+    fault = "the compliance is singular, or so nearly that its inverse would be noise."
+    materials.faults |= dict.fromkeys(np.flatnonzero(singular).tolist(), (0, fault))
+    matrices[singular] = np.eye(matrices.shape[-1])
+    inverse = np.linalg.inv(matrices)
+    materials.matrices = inverse / 2 + inverse.swapaxes(1, 2) / 2
+    growth = (sizes.max(1)[~singular] / sizes.min(1)[~singular]).max(initial=1)
+    materials.notes.append(
+        f"inverted the compliance, in {unit}; that can enlarge the rounding of its digits {growth:.2g} times"
+    )
+
+
+def apply_conventions(matrices: Matrix, content: Content, options: Options) -> Materials:
+    """Stiffness matrices from a file's `(N, d, d)`."""
+    notes: list[str] = []
+    matrices, order = _order(matrices, content, options.components, notes)
+    notation = _settled(content.statements, "notation", options.notation, notes) or "voigt"
+    unit = settled_unit(content.statements, options.unit, notes)
+
+    gaps = np.isnan(matrices) & (content.gaps != "none")
+    if gaps.any():
+        matrices, gaps = np.where(gaps, matrices.swapaxes(1, 2), matrices), gaps & gaps.swapaxes(1, 2)
+    matrices, changes, faults = mirror.symmetrised(np.where(gaps, 0, matrices), content.fitted)
+    materials = Materials(np.where(gaps, np.nan, matrices), notes + changes, notation, faults=faults)
+
+    standard = components.VOIGT if matrices.shape[-1] == 6 else components.PLANE
+    if order not in (None, standard):
+        places = [(order or standard).index(component) for component in standard]
+        materials.matrices = materials.matrices[:, places][:, :, places]
+        materials.notes.append(f"reordered rows and columns from {' '.join(order or ())} to {' '.join(standard)}")
+    with np.errstate(all="ignore"):  # what overflows is refused below
+        _fill(materials, content, options.symmetry, unit.reciprocal)
+        if unit.reciprocal:
+            _invert(materials, unit)
+    materials.matrices, materials.unit = in_standard_unit(materials.matrices, unit, materials.notes)
+    materials.converted = unit.reciprocal or unit.standard()[1] != 1 or notation == "mandel"
+    for k in np.flatnonzero(~np.isfinite(materials.matrices).all((1, 2))).tolist():
+        materials.faults.setdefault(k, (0, "an entry is too large to convert."))
+    materials.notes = list(dict.fromkeys(materials.notes))
+    return materials

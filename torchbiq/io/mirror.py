@@ -1,0 +1,58 @@
+"""Makes a matrix symmetric: from one triangle, or by averaging where its halves differ no more than they may."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchbiq.io.content import Matrix
+
+FITTED_ASYMMETRY = 0.1  # of the largest entry
+
+
+def rounding(matrices: Matrix) -> Matrix:
+    """How far rounding could have parted two equal entries: the last printed digit, within 1e-5 to 1% of scale."""
+    scale = np.abs(matrices).max((1, 2))
+    last = np.zeros(len(matrices))
+    for digit in (10.0**-places for places in reversed(range(12))):
+        steps = np.where(scale[:, None, None] < 1e12, matrices, digit / 2) / digit
+        last[(np.abs(steps - np.round(steps)) <= 1e-3).all((1, 2))] = digit
+    return np.clip(np.where(scale >= last, 1.01 * last, 0), 1e-5 * scale, 0.01 * scale)
+
+
+def _counted(note: str, chosen: NDArray[np.bool_], total: int) -> list[str]:
+    return [note if total == 1 else f"{note} in {chosen.sum()} of {total} matrices"] if chosen.any() else []
+
+
+def symmetrised(matrices: Matrix, fitted: bool) -> tuple[Matrix, list[str], dict[int, tuple[int, str]]]:
+    """Symmetric matrices `(N, d, d)`, notes, and the row and the fault of each that cannot be made so."""
+    finite = np.isfinite(matrices).all((1, 2))
+    faults = {
+        int(k): (int(np.argwhere(~np.isfinite(matrices[k]))[0, 0]), "an entry is NaN or infinite.")
+        for k in np.flatnonzero(~finite)
+    }
+    uneven = np.flatnonzero(finite & (matrices != matrices.swapaxes(1, 2)).any((1, 2)))
+    if not len(uneven):
+        return matrices, [], faults
+    given, total = matrices[uneven], len(matrices)
+    mirror = given.swapaxes(1, 2)
+    only_upper, only_lower = (np.count_nonzero(half, (1, 2)) == 0 for half in (np.tril(given, -1), np.triu(given, 1)))
+    triangle, change = only_upper | only_lower, np.abs(given / 2 - mirror / 2)
+    largest, scale = change.max((1, 2)), np.abs(given).max((1, 2))
+    rounded = ~triangle & (largest <= rounding(given) / 2)
+    fits = fitted & ~triangle & ~rounded & (largest <= FITTED_ASYMMETRY * scale / 2)
+    notes = _counted("mirrored the upper triangle", only_upper, total)
+    notes += _counted("mirrored the lower triangle", only_lower, total)
+    notes += _counted("averaged entries that differ from their mirror by rounding", rounded, total)
+    if fits.any():
+        worst = int(np.argmax(np.where(fits, largest / scale, 0)))
+        size = f"by up to {largest[worst]:.3g}, or {100 * largest[worst] / scale[worst]:.2g}% of the largest,"
+        notes += _counted(f"symmetrised the fit, which changed entries {size}".removesuffix(","), fits, total)
+    for k in np.flatnonzero(~(triangle | rounded | fits)):
+        i, j = sorted(np.unravel_index(change[k].argmax(), change[k].shape), reverse=True)
+        faults[int(uneven[k])] = (
+            int(i),
+            f"the matrix is not symmetric: C{i + 1}{j + 1} = {given[k, i, j]:g}, but C{j + 1}{i + 1} = "
+            f"{given[k, j, i]:g}. Correct the entry, or average the two if both are meant.",
+        )
+    result = matrices.copy()
+    result[uneven] = np.where(triangle[:, None, None], np.where(given == 0, mirror, given), given / 2 + mirror / 2)
+    return result, notes, faults

@@ -1,0 +1,112 @@
+"""The *ELASTIC cards of an Abaqus or CalculiX input file, whose order is 11 22 33 12 13 23."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchbiq.io import components
+from torchbiq.io.content import Content, File, Matrix
+from torchbiq.io.gather import Material, gathered, standard_conventions
+from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.statements import heeded, remarks_in, statements_in
+from torchbiq.io.text import number, plain, plain_key
+
+_KEYWORD = re.compile(r"^[ \t]*\*[ \t]*(material|elastic)[ \t]*(?:,([^\n]*))?$", re.I | re.M)
+_DATA = re.compile(r"(?:\n[ \t]*+(?:\*\*[^\n]*+|[^*\n][^\n]*+|(?=\n)))*+")
+_COUNTS = {"isotropic": 2, "orthotropic": 9, "anisotropic": 21, "engineeringconstants": 9}
+_SHORT_NAMES = {"iso": "isotropic", "ortho": "orthotropic", "aniso": "anisotropic"}
+_PER_LINE = 8
+
+
+def recognises(file: File) -> bool:
+    return "*" in file.text and any(found[1].lower() == "elastic" for found in _KEYWORD.finditer(file.text))
+
+
+def _stiffness(kind: str, values: list[float]) -> Matrix:
+    matrix = np.zeros((6, 6))
+    if kind == "anisotropic":
+        matrix[np.tril_indices(6)] = values
+    elif kind == "orthotropic":
+        matrix[np.tril_indices(3)], matrix[[3, 4, 5], [3, 4, 5]] = values[:6], values[6:]
+    else:
+        numbers = np.array(values)
+        with np.errstate(all="ignore"):
+            isotropic = np.repeat([*numbers[:2], numbers[0] / (2 + 2 * numbers[1])], 3)
+            young, poisson, shear = (isotropic if kind == "isotropic" else numbers).reshape(3, 3)
+            compliance = np.diag(1 / young)
+            compliance[[0, 0, 1], [1, 2, 2]] = compliance[[1, 2, 2], [0, 0, 1]] = -poisson / young[[0, 0, 1]]
+        if not (np.isfinite(compliance).all() and np.linalg.cond(compliance) < 1e12):
+            raise ReadError("these constants have no finite stiffness, as with E = 0 or an incompressible material.")
+        matrix[:3, :3], matrix[[3, 4, 5], [3, 4, 5]] = np.linalg.inv(compliance), shear
+    return np.tril(matrix) + np.tril(matrix, -1).T
+
+
+def _sets(data: str, first: int, count: int) -> Iterator[tuple[int, list[float]]]:
+    """The line and the numbers of each temperature's set. A line holds eight, and an empty field is 0."""
+    values: list[float] = []
+    for line, content in enumerate(data.split("\n"), first):
+        if not content.strip() or content.lstrip().startswith("**"):
+            continue
+        cells = [cell.strip() or "0" for cell in content.strip().removesuffix(",").split(",")]
+        numbers = [value for cell in cells if (value := number(cell)) is not None]
+        if len(numbers) < len(cells):
+            raise at_line(line, f"{next(c for c in cells if number(c) is None)[:40]!r} is not a number.")
+        wanted = min(count - len(values), _PER_LINE)
+        if not wanted <= len(numbers) <= wanted + (wanted < _PER_LINE):
+            raise at_line(line, f"expected {wanted} constants on this line, but found {len(numbers)}.")
+        values += numbers
+        if len(values) >= count:
+            yield line, values
+            values = []
+    if values or not re.search(r"\d", re.sub(r"\*\*.*", "", data)):
+        raise at_line(first, f"this card ends after {len(values)} of its {count} constants.")
+
+
+def _card(text: str, keyword: re.Match[str], line: int, name: str) -> Iterator[tuple[str, Matrix]]:
+    parameters = _parameters(keyword)
+    kind = plain_key(parameters.get("type", "isotropic"))
+    kind = _SHORT_NAMES.get(kind, kind)
+    if kind not in _COUNTS or parameters.get("dependencies", "0") != "0":
+        raise at_line(
+            line,
+            f"{keyword[0].strip()[:80]!r} is not read: the types are ISOTROPIC, ORTHOTROPIC, ANISOTROPIC and "
+            "ENGINEERING CONSTANTS, without field dependencies.",
+        )
+    data = _DATA.match(text, keyword.end())
+    sets = list(_sets(data[0] if data else "", line, _COUNTS[kind]))
+    for last, values in sets:
+        try:
+            matrix = _stiffness(kind, values[: _COUNTS[kind]])
+        except ReadError as error:
+            raise at_line(last, str(error)) from None
+        yield name if len(sets) == 1 else f"{name} at {(values[_COUNTS[kind] :] or [0])[0]:g}", matrix
+
+
+def _parameters(keyword: re.Match[str]) -> dict[str, str]:
+    pairs = (parameter.partition("=") for parameter in (keyword[2] or "").split(","))
+    return {plain_key(key): value.strip(' \t"') for key, _, value in pairs}
+
+
+def read(file: File) -> Content:
+    text = plain(file.text)
+    # Abaqus has no units of its own, and its comments say what they like.
+    stated = [
+        s for s in heeded(statements_in(re.findall(r"\*\*.{0,80}units?\b.*", text, re.I)[:100]), "unit") if s.value
+    ]
+    said = standard_conventions("Abaqus", components.ABAQUS) + tuple(stated)
+    materials, faults, name, line, done = [], [], "", 1, 0
+    for keyword in _KEYWORD.finditer(text):
+        line, done = line + text.count("\n", done, keyword.start()), keyword.start()
+        if keyword[1].lower() == "material":
+            name = _parameters(keyword).get("name", "")
+            continue
+        try:
+            cards = list(_card(text, keyword, line, name or f"line {line}"))
+            materials += [Material(title, matrix, [f"line {line}"], said) for title, matrix in cards]
+        except ReadError as error:
+            faults.append(str(error))
+    content = gathered(materials, many=False, faults=faults, notes=["took the *ELASTIC cards of an Abaqus input file"])
+    content.names = [material.name for material in materials]
+    content.statements += remarks_in(text)
+    return content

@@ -1,0 +1,90 @@
+"""DAMASK's YAML files: the Hooke constants of each phase, in Pa, filled by the phase's lattice."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from torchbiq.io.content import Content, File
+from torchbiq.io.gather import Material, gathered, matrix_of_entries, standard_conventions
+from torchbiq.io.limits import MAX_NESTING, MAX_YAML_TEXT, ReadError, at_line
+from torchbiq.io.statements import Statement, remarks_in
+from torchbiq.io.text import number, plain
+from torchbiq.io.units import Unit
+
+_SYSTEMS = {"c": "cubic", "h": "hexagonal", "t": "tetragonal", "o": "orthorhombic"}
+
+
+def recognises(file: File) -> bool:
+    return re.search(r"type[\"']?\s*:\s*[\"']?hooke", file.lowered) is not None
+
+
+def _document(text: str) -> Any:
+    """The tree of nodes. Nothing is constructed from it, so tags run no code and aliases are not expanded."""
+    import yaml
+
+    if len(text) > MAX_YAML_TEXT:
+        raise ReadError(f"it is above the limit of {MAX_YAML_TEXT >> 20} MiB for YAML.")
+    loader, depth = getattr(yaml, "CBaseLoader", yaml.BaseLoader), 0
+    try:
+        for event in yaml.parse(text, loader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MAX_NESTING:
+                raise ReadError(f"it nests deeper than the limit of {MAX_NESTING}.")
+        return yaml.compose(text, loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or str(error).split("\n")[0]
+        raise at_line(mark.line + 1 if mark else 1, f"this is not valid YAML: {problem}.") from None
+
+
+def _fields(node: Any) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for key, value in node.value if getattr(node, "id", None) == "mapping" else ():
+        if not isinstance(key.value, str) or key.value in fields or key.value == "<<":
+            raise at_line(
+                key.start_mark.line + 1, "this key is repeated, merged or no word, so a constant could be lost."
+            )
+        fields[key.value] = value
+    return fields
+
+
+def _word(node: Any) -> str:
+    return node.value if getattr(node, "id", None) == "scalar" else ""
+
+
+def _phases(document: Any) -> Iterator[tuple[str, Any, Any]]:
+    """The name, the elastic block and the lattice of each phase, in a material file or any part of one."""
+    top = _fields(document)
+    parts = {"type", "mechanical", "elastic"}
+    for name, phase in (
+        _fields(top["phase"]) if "phase" in top else {"": document} if parts & set(top) else top
+    ).items():
+        node, fields = phase, _fields(phase)
+        for key in ("mechanical", "elastic"):
+            node = _fields(node).get(key, node)
+        if _word(_fields(node).get("type")).lower() == "hooke":
+            yield name, node, _fields(node).get("lattice", fields.get("lattice"))
+
+
+def _material(name: str, node: Any, lattice: Any) -> Material:
+    entries = {}
+    for key, value in _fields(node).items():
+        if index := re.fullmatch(r"C_([1-6])([1-6])", key, re.I):
+            constant = number(plain(_word(value)))
+            if constant is None:
+                raise at_line(value.start_mark.line + 1, f"{key} is {_word(value)[:40]!r}, which is not a number.")
+            entries[int(index[1]), int(index[2])] = constant
+    said = [*standard_conventions("DAMASK"), Statement("unit", Unit("Pa"), "DAMASK's unit, Pa", weak=True)]
+    if _word(lattice):
+        system = _SYSTEMS.get(_word(lattice)[0]) if re.fullmatch("[a-z][PFIS]", _word(lattice)) else None
+        said.append(Statement("symmetry", system, repr(f"lattice: {_word(lattice)[:20]}")))
+    return Material(name, matrix_of_entries(entries), [f"line {node.start_mark.line + 1}"], tuple(said))
+
+
+def read(file: File) -> Content:
+    materials = [_material(*phase) for phase in _phases(_document(file.text))]
+    notes = ["took DAMASK's Hooke constants"] + ["left out their dependence on temperature"] * (",T" in file.text)
+    content = gathered(materials, many=False, gaps="unknown", notes=notes)
+    content.names = [material.name for material in materials] if materials[0].name else None
+    content.statements += remarks_in(file.text)
+    return content

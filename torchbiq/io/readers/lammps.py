@@ -1,0 +1,40 @@
+"""The log of LAMMPS's elastic example: 21 lines such as `Elastic Constant C11all = 151.4 GPa`."""
+
+import re
+
+from torchbiq.io.content import Content, File
+from torchbiq.io.gather import Material, distinct, gathered, matrix_of_entries, said_by_field, standard_conventions
+from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.statements import Statement, remarks_in
+from torchbiq.io.text import number, plain
+
+_ENTRY = re.compile(r"^[ \t]*Elastic\s+Constant\s+C([1-6])([1-6])all\s*=[ \t]*(\S*)(.*)", re.I | re.M)
+
+
+def recognises(file: File) -> bool:
+    return re.search(r"elastic\s+constant\s+c\d\dall", file.lowered) is not None
+
+
+def read(file: File) -> Content:
+    runs: list[tuple[int, dict[tuple[int, int], float], list[Statement]]] = []
+    line, done = 1, 0
+    for found in _ENTRY.finditer(file.text):
+        line, done = line + file.text.count("\n", done, found.start()), found.start()
+        index, value = (int(found[1]), int(found[2])), number(plain(found[3]))
+        if value is None:
+            raise at_line(line, f"{found[3][:40]!r} is not a number.")
+        if not runs or index in runs[-1][1]:
+            runs.append((line, {}, [*standard_conventions("LAMMPS")]))
+        runs[-1][1][index] = value
+        runs[-1][2].extend(said_by_field("unit", found[4].strip()))
+    if not runs:
+        raise ReadError("this LAMMPS log prints no elastic constants. Did the run finish?")
+    materials = [
+        Material(f"line {line}", matrix_of_entries(entries), [f"line {line}"], tuple(dict.fromkeys(said)))
+        for line, entries, said in runs
+    ]
+    content = gathered(
+        distinct(materials), many=False, gaps="unknown", notes=["took the constants that LAMMPS printed"]
+    )
+    content.statements += remarks_in(file.text)
+    return content

@@ -1,0 +1,226 @@
+"""Finds the stiffness in a record of named fields, such as a JSON object or a row of a table."""
+
+import functools
+import json
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchbiq.io.content import Content, Matrix
+from torchbiq.io.gather import (
+    NAME_KEYS,
+    Material,
+    Said,
+    field_role,
+    gathered,
+    matrix_of_entries,
+    may_speak,
+    said_by_field,
+)
+from torchbiq.io.limits import ReadError
+from torchbiq.io.statements import COMPLIANCE, Statement, heeded, quoted, says_compliance, statements_in
+from torchbiq.io.text import plain_key
+from torchbiq.io.units import GPA, unit_named
+
+#: In order of preference. The Materials Project's `raw` is unrounded, and its `ieee_format` in whole GPa.
+_KEYS = (
+    *("elastictensor", "elasticity", "raw", "ieeeformat", "voigt", "stiffness", "stiffnessmatrix", "stiffnesstensor"),
+    *("elasticstiffnesstensor", "aelstiffnesstensor", "elasticconstants", "cij", "c"),
+)
+_INNER_KEYS = ("matrix", "tensor", "value", "values", "data", "inputarray", "array", "mandel", "kelvin")
+_LIKE_A_KEY = re.compile(r"stiffness|elastic_?(?:tensor|constants|matrix)|^c(?:_?ij)?[ _(\[]|^mandel$", re.I)
+_FOREIGN = re.compile(
+    r"lattice|cell|basis|stress|strain|rotation|orientation|dielectric|piezo|permittivity|position|coord|structure"
+    r"|sites|deformation|forces|born|conductivity|expansion|metric|transformation"
+)
+_PARTS = ("tensor", "matrix", "vectors", "constant", "constants", "parameters", "charges", "total", "gradient")
+_ENTRY = re.compile(r"([cs])[ _]?([1-6])([1-6])", re.I)
+_FITTED = {"raw", "elastictensororiginal", "elasticstiffnesstensor", "aelstiffnesstensor"}
+_FIRST, _SECOND = np.array([[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]])
+
+_plain = functools.lru_cache(maxsize=4096)(plain_key)
+
+
+def is_foreign(key: str) -> bool:
+    """Whether a key names some other property, and so neither a stiffness nor a material."""
+    words = re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key).lower())
+    return any(map(_FOREIGN.match, words[-1:] + words[:1] * (len(words) == 2 and words[-1] in _PARTS)))
+
+
+@functools.lru_cache(maxsize=4096)
+def rank_of(key: str, inner: bool = False) -> int | None:
+    """How well a key names the stiffness, 0 being best; None if it does not. `inner` is below such a key."""
+    name = _plain(key)
+    if name in _KEYS:
+        return _KEYS.index(name)
+    if COMPLIANCE.search(key) or "compliance" in name or name == "s":
+        return len(_KEYS) + 1
+    if _LIKE_A_KEY.search(key) or (inner and (name in _INNER_KEYS or unit_named(key))):
+        return len(_KEYS)
+    return None
+
+
+def _entries(record: dict[str, Any]) -> dict[str, Any]:
+    """The fields such as c_11; those of a compliance only if there are no others."""
+    found = {key: value for key, value in record.items() if len(key) < 5 and _ENTRY.fullmatch(key)}
+    found = {key: value for key, value in found.items() if key[0] in "cC"} or found
+    return found if len(found) > 1 and not any(isinstance(value, dict | list) for value in found.values()) else {}
+
+
+def _is_whole(data: Any) -> bool:
+    return all(map(_is_whole, data)) if isinstance(data, list) else isinstance(data, float) and data.is_integer()
+
+
+def path_to_matrix(record: Any, key: str | None = None, inner: bool = False) -> list[str] | None:
+    """The keys that lead from a record to its matrix, or None if it has none."""
+    if isinstance(record, list):
+        return [] if record and (isinstance(record[0], list) or len(record) == 36) else None
+    if not isinstance(record, dict):
+        return None
+    if key is not None and key in record:
+        rest = path_to_matrix(record[key], None, True)
+        return None if rest is None else [key, *rest]
+    inner = inner or record.get("@class") in ("ElasticTensor", "ComplianceTensor")
+    paths = [
+        (rank, [name, *rest])
+        for name, value in record.items()
+        if isinstance(value, list | dict)
+        and (rank := rank_of(name, inner)) is not None
+        and (rest := path_to_matrix(value, key, True)) is not None
+    ]
+    if key is not None:
+        return next((path for _, path in paths if key in path), None)
+    if not paths or (min(paths)[0] > len(_KEYS) and _entries(record)):
+        return [] if _entries(record) else None
+    best = [path for rank, path in paths if rank == min(paths)[0]]
+    if len(best) > 1:
+        raise ReadError(f"it has several matrices, {', '.join(path[0][:40] for path in best[:6])}; choose with --key.")
+    original = record.get("elastic_tensor_original")
+    if best[0] == ["elastic_tensor"] and original and _is_whole(record["elastic_tensor"]) and not _is_whole(original):
+        return ["elastic_tensor_original"]
+    return best[0]
+
+
+def numbers(data: Any, name: str) -> Matrix:
+    """Nested lists as an array. A ragged triangle is padded with zeros."""
+    lengths = [len(row) for row in data] if all(isinstance(row, list) for row in data) else []
+    if len(data) in (3, 6) and lengths in (list(range(len(data), 0, -1)), list(range(1, len(data) + 1))):
+        pad = [[0.0] * (len(data) - len(row)) for row in data]
+        data = [p + row if lengths[0] > 1 else row + p for p, row in zip(pad, data, strict=True)]
+    array = np.array(data, dtype=object)
+    for cell in array.flat:
+        if isinstance(cell, list):
+            raise ReadError(f"{name}: its rows differ in length.")
+        if not isinstance(cell, float) or cell != cell:
+            raise ReadError(f"{name}: {json.dumps(cell)[:40]} is not a number.")
+    return array.astype(np.float64)
+
+
+def _matrix(data: Any, place: str, compliance: bool) -> Matrix:
+    if isinstance(data, dict):
+        values = numbers(list(_entries(data).values()), place).tolist()
+        return matrix_of_entries({(int(k[-2]), int(k[-1])): v for k, v in zip(_entries(data), values, strict=True)})
+    array = numbers(data, place)
+    if array.shape == (3, 3, 3, 3):
+        mirrors = np.stack([array.swapaxes(0, 1), array.swapaxes(2, 3)])
+        if not np.isfinite(array).all() or np.abs(mirrors / 2 - array / 2).max() > 1e-12 * np.abs(array).max():
+            raise ReadError(f"{place}: the tensor lacks the minor symmetries of a stiffness. Save it as a bare array.")
+        weights = np.repeat([1.0, 2.0 if compliance else 1.0], 3)
+        return array[_FIRST[:, None], _SECOND[:, None], _FIRST, _SECOND] * np.outer(weights, weights)
+    if array.shape not in ((6, 6), (3, 3), (36,)):
+        raise ReadError(f"{place} has shape {array.shape}; all must be 6 × 6, or all plane 3 × 3.")
+    return array.reshape(6, 6) if array.ndim == 1 else array
+
+
+def _text(value: Any) -> str | None:
+    if isinstance(value, list) and 0 < len(value) <= 6 and all(isinstance(v, str | float) for v in value):
+        return " ".join(str(_text(item)) for item in value)
+    if isinstance(value, list) and len(value) == 6 and all(isinstance(v, list) and len(v) == 2 for v in value):
+        return "pairs " + json.dumps(value)
+    return f"{value:g}" if isinstance(value, float) else str(value) if isinstance(value, str | bool) else None
+
+
+def said_beside(record: dict[str, Any]) -> Iterator[Statement]:
+    """What the fields of a record say of the matrix in it."""
+    for key, value in record.items():
+        if isinstance(value, dict):
+            if field_role(key) == "unit":  # a unit for each property
+                units = [
+                    unit
+                    for name, unit in value.items()
+                    if (rank_of(name) or 0) <= len(_KEYS) and rank_of(name) is not None
+                ]
+                yield from (s for unit in units for s in said_by_field(key, str(unit)))
+            elif field_role(key) or _plain(key) in ("meta", "metadata", "attrs", "header", "conventions"):
+                yield from said_beside(value)
+        elif (field_role(key) or isinstance(value, str)) and (text := _text(value)) and may_speak(key, text):
+            yield from said_by_field(key, text) if key != "@class" else ()
+    if record.get("@class") == "ComplianceTensor":
+        yield Statement("quantity", "compliance", "'@class: ComplianceTensor'")
+
+
+@functools.lru_cache(maxsize=4096)
+def said_by_key(key: str) -> Said:
+    """What the name of a matrix says, as `stiffness_mandel` or `GPa` do."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]{3})", " ", key)
+    said = statements_in([words + " notation" * (_plain(key) in ("voigt", "mandel", "kelvin"))])
+    return tuple(replace(statement, quote=f"the key {quoted(key)}") for statement in said)
+
+
+def name_of(record: Any) -> str | None:
+    names = (
+        {_plain(key): value for key, value in record.items() if isinstance(value, str) and value}
+        if isinstance(record, dict)
+        else {}
+    )
+    return next((names[key] for key in NAME_KEYS if key in names), None)
+
+
+def _material(name: str, place: str, record: Any, path: list[str], outer: Said) -> Material:
+    said, data = list(outer), record
+    for key in path:
+        said += [*said_beside(data), *said_by_key(key)]
+        data = data[key]
+    if isinstance(data, dict):
+        said += said_beside(data)
+        said += [Statement("quantity", "compliance", repr(k)) for k in list(_entries(data))[:1] if k[0] in "sS"]
+    from_database = isinstance(record, dict) and (
+        "material_id" in record or "ael_stiffness_tensor" in record or "elastic_stiffness_tensor" in record
+    )
+    if from_database and not says_compliance(said) and not heeded(said, "unit"):
+        said.append(Statement("unit", GPA, "the database's unit, GPa", weak=True))
+    matrix = _matrix(data, place, says_compliance(said))
+    if np.ndim(data) == 4:  # a whole tensor has no order or notation
+        said = [statement for statement in said if statement.topic not in ("components", "notation")]
+    return Material(name, matrix, [place], tuple(said))
+
+
+def read_records(records: Iterable[tuple[str, str, Any, Said]], key: str | None, faults: list[str]) -> Content:
+    """Materials from the name, place and record of each, and what is said around it."""
+    materials, without, keys = [], [], dict[str, None]()
+    for name, place, record, outer in records:
+        path = path_to_matrix(record, key)
+        if path is None:
+            without.append(name)
+            continue
+        keys |= dict.fromkeys(path[-1:])
+        try:
+            materials.append(_material(name, place, record, path, outer))
+        except ReadError as error:
+            faults.append(str(error))
+    if not materials and not faults:
+        raise ReadError(
+            f"it has no matrix under the key {key!r}."
+            if key is not None
+            else 'it holds no stiffness matrix: expected {"name": [[...]]}, or records with an "elastic_tensor". '
+            "Name another field with --key."
+        )
+    notes = [f"took the field {', '.join(map(repr, list(keys)[:5]))}"] * bool(keys)
+    notes += [f"left out {len(without)} entries with no stiffness matrix, such as {', '.join(without[:5])}"] * bool(
+        without
+    )
+    fitted = bool(_FITTED & set(map(_plain, keys)))
+    return gathered(materials, many=True, faults=faults, gaps="unknown", fitted=fitted, notes=notes)

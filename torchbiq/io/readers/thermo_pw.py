@@ -1,0 +1,47 @@
+"""thermo_pw: its standard output, and el_cons.dat, which has the stiffness in kbar and then the compliance."""
+
+import re
+
+import numpy as np
+
+from torchbiq.io.content import Content, File, Matrix
+from torchbiq.io.gather import Material, gathered, standard_conventions
+from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
+from torchbiq.io.readers.titled import read_titled
+from torchbiq.io.rows import code_of
+from torchbiq.io.statements import Statement, statements_in
+from torchbiq.io.text import number, plain
+from torchbiq.io.units import Unit
+
+_TITLE = re.compile(r"Elastic\s+constants\s+C_ij\s*\([^\n]*\s+i\s+j\s*=", re.I)
+
+
+def _pair(text: str) -> Matrix | None:
+    """The two matrices of el_cons.dat, whose rows wrap after four numbers."""
+    if len(text) > MAX_MATRIX_TEXT:
+        return None
+    rows = [[number(cell) for cell in cells] for line in plain(text).split("\n") if (cells := code_of(line).split())]
+    if [len(row) for row in rows] != [4, 2] * 12 or any(None in row for row in rows):
+        return None
+    return np.array([value for row in rows for value in row], dtype=np.float64).reshape(2, 6, 6)
+
+
+def recognises(file: File) -> bool:
+    return ("c_ij" in file.lowered and _TITLE.search(file.text) is not None) or _pair(file.text) is not None
+
+
+def read(file: File) -> Content:
+    pair = _pair(file.text)
+    if pair is None:
+        content = read_titled(file.text, _TITLE, "thermo_pw", fitted=True)
+        content.notes += ["the run speaks of frozen ions, whose constants are too stiff"] * (
+            "frozen ions" in file.lowered
+        )
+        return content
+    with np.errstate(all="ignore"):
+        if not np.abs(pair[0] @ pair[1] - np.eye(6)).max() < 0.2 or np.abs(pair[0]).max() < np.abs(pair[1]).max():
+            raise ReadError("it is laid out as thermo_pw's el_cons.dat, but is no stiffness followed by its inverse.")
+    said = statements_in(line[len(code_of(line)) :] for line in file.text.split("\n"))
+    said += [*standard_conventions("thermo_pw"), Statement("unit", Unit("kBar"), "thermo_pw's unit, kbar", weak=True)]
+    material = Material("", pair[0], ["the first matrix"], tuple(said))
+    return gathered([material], many=False, fitted=True, notes=["took the first matrix of thermo_pw's el_cons.dat"])

@@ -1,0 +1,78 @@
+"""What the readers of programs share: the matrix under a title that the program prints."""
+
+import itertools
+import re
+from collections.abc import Iterable
+
+from torchbiq.io.blocks import blocks_in, fault_of, runs_in
+from torchbiq.io.content import Content
+from torchbiq.io.gather import Material, Said, distinct, gathered, standard_conventions
+from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.rows import split_rows, unwrapped
+from torchbiq.io.statements import COMPLIANCE, Statement, heeded, remarks_in, statements_in
+from torchbiq.io.units import Unit
+
+REACH = 8192  # characters that surely hold a title and its matrix
+_MOST_BLOCKS = 1000
+_WORD = re.compile(r"[a-z]{4}", re.I)
+_NUMBERS = re.compile(r"\d[\s,;|&\"]+[-\u2212]?[\d.]")
+
+
+def _is_row(line: str) -> bool:
+    return _NUMBERS.search(line) is not None and not _WORD.search(line)
+
+
+def _nearby(lines: Iterable[str]) -> list[str]:
+    """The few lines of words that come next, less those that head a compliance."""
+    words = itertools.takewhile(lambda line: not _is_row(line), filter(_WORD.search, lines))
+    return [line for line in itertools.islice(words, 4) if not COMPLIANCE.search(line)]
+
+
+def material_under(text: str, start: int, first: int, fitted: bool, defaults: Said) -> Material:
+    """The matrix under the title at `text[start]`, on line `first`. `defaults` hold where its heading is silent."""
+    lines = unwrapped(text[start : start + REACH]).split("\n")
+    top = next((i for i in range(1, min(len(lines), 16)) if _is_row(lines[i])), None)
+    if top is None:
+        raise at_line(first, "no matrix follows this title; the file may be cut off.")
+    end = next((i for i in range(top + 1, len(lines)) if _WORD.search(lines[i].split("#")[0])), len(lines))
+    rows, _ = split_rows("\n".join(lines[1:end]), first + 1)
+    runs = runs_in(rows)
+    if not runs:
+        raise at_line(first + top, "expected the rows of a matrix.")
+    run = max(runs, key=lambda run: run.rows_of(3))
+    blocks, fault = blocks_in(run, 6 if run.rows_of(5) else 3, fitted)
+    if not blocks:
+        raise fault or fault_of(run)
+    block = blocks[0]
+    heading = [line for i, line in enumerate(lines[: block.rows[0].line - first], first) if i != block.header_line]
+    before = itertools.takewhile(
+        lambda line: not _is_row(line), reversed(text[max(start - 999, 0) : start].split("\n"))
+    )
+    after = itertools.takewhile(lambda line: not _is_row(line), lines[block.rows[-1].line - first + 1 :])
+    said = block.labels + statements_in(heading + block.words(), _nearby(before) + _nearby(after))
+    said += [default for default in defaults if not heeded(said, default.topic)]
+    return Material(f"line {first}", block.matrix, [f"line {row.line}" for row in block.rows], tuple(said))
+
+
+def read_titled(
+    text: str, title: re.Pattern[str], program: str, *, fitted: bool, unit: Unit | None = None, only_last: bool = False
+) -> Content:
+    """The matrices under a program's title: a batch if they differ, or `only_last`. `unit` is its manual's."""
+    starts = [
+        text.rfind("\n", max(found.start() - 200, 0), found.start()) + 1 or max(found.start() - 200, 0)
+        for found in itertools.islice(title.finditer(text), _MOST_BLOCKS + 1)
+    ]
+    if not starts:
+        raise ReadError(f"it has no elastic constants as {program} prints them. Was that part of the run finished?")
+    if len(starts) > _MOST_BLOCKS:
+        raise ReadError(f"it has more than the limit of {_MOST_BLOCKS} blocks of elastic constants.")
+    defaults = standard_conventions(program) + ((Statement("unit", unit, f"{program}'s unit, {unit}"),) if unit else ())
+    materials, line, done = [], 1, 0
+    for start in starts[-1:] if only_last else starts:
+        line, done = line + text.count("\n", done, start), start
+        materials.append(material_under(text, start, line, fitted, defaults))
+    materials = distinct(materials)
+    which = f"the elastic constants at {materials[0].name}" if len(materials) == 1 else f"{len(materials)} matrices"
+    content = gathered(materials, many=False, fitted=fitted, notes=[f"took {which} as {program} prints them"])
+    content.statements += remarks_in(text)
+    return content
