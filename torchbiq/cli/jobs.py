@@ -25,7 +25,8 @@ def _records(**columns: Tensor | list[Any]) -> list[Record]:
 
 
 def _names(enumeration: Callable[[int], Any], codes: Tensor) -> list[str]:
-    return [enumeration(code).name for code in codes.tolist()]
+    names = {code: enumeration(code).name for code in codes.unique().tolist()}
+    return [names[code] for code in codes.tolist()]
 
 
 def _form(batch: Batch, command: str) -> Form:

@@ -6,6 +6,7 @@ import io
 import itertools
 import json
 import math
+import re
 from collections import Counter
 from typing import Any
 
@@ -20,6 +21,8 @@ _VERDICTS = {
     "BORDERLINE": ("borderline: zero within the tolerance", "borderline: at the limit of ellipticity"),
     "UNDECIDED": ("undecided", "undecided"),
 }
+_FLOATS = re.compile(r"[-+\d.e, \[\]]*")
+_FORMULAS = tuple("=+-@")
 _BORN = {True: "yes", False: "no", None: "borderline"}
 
 
@@ -39,19 +42,23 @@ def as_json(records: list[Record], notes: list[str], errors: list[str]) -> str:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, list):
-        return json.dumps(_finite(value))
+        text = repr(value)  # the same as JSON for finite floats, in a third of the time
+        return text if _FLOATS.fullmatch(text) else json.dumps(_finite(value))
     # A spreadsheet would run text that starts like a formula.
-    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r\n"))
+    risky = isinstance(value, str) and (value.lstrip().startswith(_FORMULAS) or value.startswith(("\t", "\r", "\n")))
     return f"'{value}" if risky else value
 
 
 def as_csv(records: list[Record]) -> str:
+    keys = dict.fromkeys(key for shape in dict.fromkeys(map(tuple, records)) for key in shape)
+    columns = [[record.get(key) for record in records] for key in keys]
     stream = io.StringIO()
-    writer = csv.DictWriter(
-        stream, list(dict.fromkeys(key for record in records for key in record)), lineterminator="\n"
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(keys)
+    plain = [not {str, list} & set(map(type, column)) for column in columns]
+    writer.writerows(
+        zip(*(c if as_is else map(_cell, c) for c, as_is in zip(columns, plain, strict=True)), strict=True)
     )
-    writer.writeheader()
-    writer.writerows({key: _cell(value) for key, value in record.items()} for record in records)
     return stream.getvalue()
 
 
