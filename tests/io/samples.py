@@ -267,6 +267,7 @@ PROGRAMS = {
     "pandas constants": ("json", json.dumps({f"C{i + 1}{j + 1}": {"a": C[i, j]} for i, j in PAIRS}), None),
     "pymatgen": ("json", json.dumps({"@class": "ElasticTensor", "input_array": tb.from_voigt(C).tolist()}), None),
     "a list in a cell": ("csv", cell_table(C.tolist()), None),
+    "a list in the first cell": ("csv", f'elastic_tensor,formula\n"{C.tolist()}",AB\n', None),
     "an array in a cell": ("csv", cell_table(C), None),
     "matlab in a cell": ("csv", cell_table("[" + "; ".join(lines().splitlines()) + "]"), None),
     "a dictionary in a cell": ("csv", cell_table({"raw": C.tolist(), "ieee_format": C.round().tolist()}), None),

@@ -51,6 +51,8 @@ APPLIED = [
     ("Voigt notation with 4=xy, 5=yz, 6=zx", IN_VASP, None),
     ("% zx -> 6\n% yz -> 5\n% xy -> 4", IN_VASP, None),
     ("shear order: xy, yz and xz", IN_VASP, None),
+    ("order:(1,1) (2,2) (3,3) (1,2) (2,3) (1,3)", IN_VASP, None),
+    ("constants of Pa, scaled to 300 K, cell doubled along c", C, None),
     ("order of rows 1 2 3 6 4 5", IN_VASP, None),
     ("Voigt order: 11 22 33 12 13 23", IN_ABAQUS, None),
     ("in Abaqus convention", IN_ABAQUS, None),
@@ -114,6 +116,11 @@ REFUSED = {
     "converted from VASP order": "components",
     "order xx yy zz xy yz zx\norder xx yy zz yz zx xy": "components",
     "DDSDDE": "components",
+    "as printed by VASP, not reordered": "components",
+    "C44 and C66 are swapped": "components",
+    "after Jean Mandel": "notation",
+    "Stiffness (100 GPa)": "unit",
+    "Stiffness^-1": "unit",
     "Stiffness (GPa)\nall values in kbar": "unit",
     "all values multiplied by 100": "unit",
     "Stiffness (x1000)": "unit",
@@ -270,6 +277,7 @@ def test_symmetry_is_assumed_only_where_it_is_told(read):
         ("C11,C12,C44,system\n170,120,75,hexagonal\n", "needs C13, C33"),
         (cubic + "C13 = 5\nC33 = 9\n", "--symmetry"),
         (diagonal + "C23 = n/a\n", "line 9"),
+        (diagonal + "C23 = 1, 5\n", "line 9"),
         ("c_11,c_12,c_13,c_22,c_23,c_33\n130,32,0,130,0,98\n", "C2DB"),
     ):
         with pytest.raises(ReadError, match=message):

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import IO, Literal
@@ -56,8 +57,12 @@ class File:
 
     @functools.cached_property
     def lowered(self) -> str:
-        """The text in lower case, in which signatures are found several times faster."""
         return self.text.lower()
+
+    def bears(self, *signatures: str) -> bool:
+        """Whether the text matches one of these lower-case patterns. Each opens with a word, for a quick first test."""
+        words = (re.split(r"[^a-z_]", signature, maxsplit=1)[0] for signature in signatures)
+        return any(w in self.lowered and re.search(s, self.lowered) for w, s in zip(words, signatures, strict=True))
 
 
 def everything(stream: IO[bytes], limit: int) -> bytes:

@@ -35,7 +35,8 @@ def _words(pattern: str) -> re.Pattern[str]:
 STIFFNESS = _words(r"stiffness(?:es)?|c ?_?\{?ij\}?|steifigkeit\w*|rigidités?")
 ELASTIC = _words(rf"{STIFFNESS.pattern}|elastic(?:ity)?[ _](?:constants?|tensors?|moduli|matrix)")
 COMPLIANCE = _words(
-    r"complian(?:ces?)|flexibility|s ?_?\{?ij\}?|nachgiebigkeit\w*|souplesses?|inv\(c\)|c(?:ij)?\^[({]?-1"
+    r"complian(?:ces?)|flexibility|s ?_?\{?ij\}?|nachgiebigkeit\w*|souplesses?|inv\(c\)|(?:c|cij|stiffness)\^[({]?-1"
+    r"|(?:stiffness|matrix)\W+(?:is )?inverted"
     r"|invers?(?:e|ted)[ _](?:of[ _])?(?:the[ _])?(?:stiffness|elastic|c(?:ij)?(?![a-z]))\w*"
 )
 _HEDGE = re.compile(
@@ -53,28 +54,37 @@ _ABOUT_NOTATION = re.compile(
     rf"{ELASTIC.pattern}|{_FORM}|notation|convention|complian|pa\b|^\W*(?:c_)?mandel\W*$", re.I
 )
 _CITATION = re.compile(
-    r"[Mm]andel,? \(?\d{4}|Mandel (?:and|&) [A-Z]|\b(?:[A-Z]\.|by|Dr\.?|Prof\.?) Mandel|Mandel (?:lab|group)"
+    r"[Mm]andel,? \(?\d{4}|Mandel (?:and|&) [A-Z]|\b(?:[A-Z]\.|by|after|Dr\.?|Prof\.?) (?:\w+ )?Mandel"
+    r"|Mandel (?:lab|group)"
 )
 _VOIGT = _words(rf"(?<!kelvin-)voigt(?={_FORM})|(?<=notation: )voigt|(?<=\()voigt(?=[,)])|(?<=to )voigt(?![- ]order)")
 _WEIGHTED = _words(
-    r"sqrt ?[({]?2|√ ?\(?2|root (?:of )?(?:2|two)|factors? (?:of )?(?:2|two)(?![\d.])|doubled|twice the shear"
+    r"sqrt ?[({]?2|√ ?\(?2|root (?:of )?(?:2|two)|factors? (?:of )?(?:2|two)(?![\d.])"
+    r"|(?:shear|c44)[^,;]{0,30}doubled|doubled shear|twice the shear"
     r"|tensor(?:ial)? (?:shear )?strains?|normali[sz]ed (?:voigt|notation|basis)|orthonormal (?:tensor )?basis"
     r"|(?<![\d.])2 ?[*x×]? ?c44|kelvin(?=[,)])(?<!\d kelvin)(?<!in kelvin)(?<!\(kelvin)"
 )
 
 _LABEL = r"(?:2?\\?(?:sigma|sig|(?:var)?epsilon|eps|gamma|tau|[sepσεγτ])_?\{?)?(?:[xyz]{1,2}|[123]{2})\}?"
 _LIST = re.compile(
-    rf"(?<![\w.:/-]){_LABEL}(?:(?:[\s,;|&/()\[\]'\"$-]|and){{1,9}}{_LABEL}){{2,}}(?![\w:/]|[.-]\d)", re.I
+    rf"(?<![\w./-])(?<!\d:){_LABEL}(?:(?:[\s,;|&/()\[\]'\"$-]|and){{1,9}}{_LABEL}){{2,}}(?![\w:/]|[.-]\d)", re.I
 )
-_ARROW = r" ?(?:=|<?-+>|=>|:|→|↔) ?"
+_ARROW = r" ?(?:=|<?-+>|=>|:|→|↔| is ) ?"
 _MAPS = [
     re.compile(rf"(?<![\w.])(?P<place>[1-6]){_ARROW}(?P<label>{_LABEL})(?!\w|[.:]\d)", re.I),
     re.compile(rf"(?<![\w.:])(?P<label>{_LABEL}){_ARROW}(?P<place>[1-6])(?!\w|[.:]\d)", re.I),
 ]
-_OTHER_ORDER = re.compile(r"(?:second|third|fourth|first|higher|\d(?:st|nd|rd|th))[- ]order|in order to", re.I)
+_OTHER_ORDER = re.compile(
+    r"(?:second|third|fourth|first|higher|\d(?:st|nd|rd|th))[- ]order|in order to|ordered (?:alloy|phase|structure)",
+    re.I,
+)
 _ORDER = _words(r"(?:re)?order(?:ing|ed)?|sequence|reihenfolge")
 _ORDERED = _words(r"components?|shears?|ind(?:ex|ices)|rows?|columns?|notation|convention|voigt|basis|xy|yz|zx|xz")
 _PROGRAMS = r"vasp|outcar|abaqus|umat|vumat|ansys|ls-?dyna|nastran|comsol|calculix|lammps|marc|febio|voigt|mfront"
+_SHUFFLED = _words(
+    rf"ddsdde|total elastic moduli|swapped|permuted|interchanged|order\W+(?:\d+\W+){{4}}"
+    rf"|(?:{_PROGRAMS}).{{0,40}}(?:re)?order(?:ing|ed)?"
+)
 _NAMED_ORDER = _words(
     rf"({_PROGRAMS})(?:'s|/\w+)?[- _](?:(?:style|like|component|index|own)[- ])?"
     r"(?:order(?:ing|ed)?|convention|notation|layout)"
@@ -92,12 +102,14 @@ _OTHERS = _words(
 )
 _AT = re.compile(r"(?<![a-z])(?:at|under|to|of|p|pressure|stress|load)[ =:~≈]*$|[=±<>-] ?$", re.I)
 _SCALE = re.compile(r"(?:(?<![a-z])(?:units?|multiples)(?: of| ?[:=]| is| are)?|(?<![a-z])in|[x×]) ?[(\[]?$", re.I)
+_TITLE_OPENS = re.compile(rf"{ELASTIC.pattern} ?[(\[]$", re.I)
 _HINT = _words(r"multiply|divide|convert|to (?:get|obtain)")
 _RESCALED = _words(
-    r"(?:multiplied|divided|scaled|rescaled|normali[sz]ed) (?:by|to|with)|scal(?:e|ing)(?:[ _]factor)? ?[:=]"
+    r"(?:multiplied|divided|scaled|rescaled) (?:by|with)|normali[sz]ed (?:by|to)|scal(?:e|ing)(?:[ _]factor)? ?[:=]"
     r"|(?:common )?factor ?[:=]|multiplier|in (?:tens|hundreds|thousands|millions)|in (?:units|multiples) of"
-    r"|(?<![\w.)] )(?<![\w.)])[x×] ?\d+(?! ?[x×])|(?:values|entries|all|stiffness|cij|c|matrix|constants) ?[x×*/] ?\d"
-    r"|times \d|(?:multiply|divide) (?:\w+ ){0,3}by"
+    r"|(?<![\w.)] )(?<![\w.)])[x×] ?(?:10+|1(?:\.0*)?e|\d[\d.]+ ?=)(?! ?[x×])"
+    r"|(?:values|entries|all|stiffness|cij|c|matrix|constants) ?[x×*/] ?\d"
+    r"|(?<!\d )times \d|(?:multiply|divide) (?:\w+ ){0,3}by"
 )
 _FACTOR_AFTER = re.compile(r"[)\]]? ?(?:[x×/]|\*(?= ?10)) ?(?:10|1e|1\.0*e)", re.I)
 
@@ -138,7 +150,8 @@ def _notation(lines: list[str]) -> list[Statement]:
                     said.append(Statement("notation", name if sure else None, quoted(line), weak=not sure))
                 elif bool(hedge["denied"]) == (name == "voigt"):
                     said.append(Statement("notation", None, quoted(line), weak=True))
-        if any(not ((hedge := _hedge(line, found)) and hedge["denied"]) for found in _WEIGHTED.finditer(line)):
+        factors = [_hedge(line, found) for found in _WEIGHTED.finditer(line)]
+        if any(not (hedge and hedge["denied"]) for hedge in factors) and not re.search("engineering", line, re.I):
             weighted.append(Statement("notation", None, quoted(line)))
     return said if any(statement.value == "mandel" for statement in said) else said + weighted
 
@@ -180,7 +193,7 @@ def _listed_orders(line: str, near: bool) -> Iterator[Statement]:
 def _order(near: list[str], far: list[str]) -> list[Statement]:
     said = list(_numbered_order(near + far))
     for line, is_near in [(line, True) for line in near] + [(line, False) for line in far]:
-        line = _OTHER_ORDER.sub("", line)
+        line = re.sub(r"[(\[]([1-3xyz]), ?([1-3xyz])[)\]]", r" \1\2 ", _OTHER_ORDER.sub("", line))
         listed, named = list(_listed_orders(line, is_near)), list(_NAMED_ORDER.finditer(line))
         said += listed
         for found in named:
@@ -191,7 +204,7 @@ def _order(near: list[str], far: list[str]) -> list[Statement]:
             said.append(Statement("components", order, quoted(line), weak=True))
         labelled = re.search(r"order(?:ing)? ?[:=] ?(?![\d.]+\b(?![ ,]+\d))\S", line, re.I)
         unread = _ORDER.search(line) and (_ORDERED.search(line) or labelled) and not re.search("standard|usual", line)
-        if not listed and not named and (unread or re.search("ddsdde|total elastic moduli", line, re.I)):
+        if not listed and not named and (unread or _SHUFFLED.search(line)):
             said.append(Statement("components", None, quoted(line), weak=True))
     return said
 
@@ -209,6 +222,10 @@ def _unit_of(line: str, mention: units.Mention, clause: str, near: bool) -> Stat
         return None
     if _HINT.search(clause) or re.search(r"(?<![a-z])(?:from|not|for|was|were|originally)(?: in)? $", clause, re.I):
         return None
+    if unit.name == "Pa" and not mention.number and (clause.endswith("of ") or (not clause and after.strip("). "))):
+        return None  # protactinium
+    if mention.number == "plain" and _TITLE_OPENS.search(clause) and str(unit.factor).strip("0/") in ("1", "1/1"):
+        return Statement("unit", None, quote, weak=True)  # "Stiffness (100 GPa)" may give a unit or a pressure
     if mention.number and not scales and (mention.number == "plain" or _AT.search(clause)):
         return None  # an amount, as in P = 5 GPa
     if mention.number == "plain" and re.match(r" (?:pressure|steps?|increments?|stress)", after, re.I):

@@ -5,12 +5,11 @@ import re
 from torchbiq.io.content import Content, File
 from torchbiq.io.readers.titled import read_titled
 
-_SIGNATURE = r"elastic +constants(?<=begin elastic constants) *\(|elastic +constants +tensor *\([\w/]+\)\s*[-=]{20}"
-_TITLE = re.compile(r"(?:BEGIN +Elastic +Constants|Elastic +Constants +Tensor) *\(", re.I)
+_TITLE = re.compile(r"(?:BEGIN\s+Elastic\s+Constants|Elastic\s+Constants\s+Tensor)\s*\(", re.I)
 
 
 def recognises(file: File) -> bool:
-    return re.search(_SIGNATURE, file.lowered) is not None
+    return file.bears(r"begin\s+elastic\s+constants\s*\(", r"elastic\s+constants\s+tensor\s*\([\w/]+\)\s*[-=]{20}")
 
 
 def read(file: File) -> Content:

@@ -5,12 +5,11 @@ import re
 from torchbiq.io.content import Content, File
 from torchbiq.io.readers.titled import read_titled
 
-_SIGNATURE = r"symmetrized\s+elastic\s+constants\s+for"
 _TITLE = re.compile(r"SYMMETRIZED\s+ELASTIC\s+CONSTANTS\s+FOR", re.I)
 
 
 def recognises(file: File) -> bool:
-    return re.search(_SIGNATURE, file.lowered) is not None
+    return file.bears(r"symmetrized\s+elastic\s+constants\s+for")
 
 
 def read(file: File) -> Content:

@@ -15,7 +15,7 @@ _SYSTEMS = {"c": "cubic", "h": "hexagonal", "t": "tetragonal", "o": "orthorhombi
 
 
 def recognises(file: File) -> bool:
-    return re.search(r"type[\"']?\s*:\s*[\"']?hooke", file.lowered) is not None
+    return file.bears(r"type[\"']?\s*:\s*[\"']?hooke")
 
 
 def _document(text: str) -> Any:

@@ -60,7 +60,7 @@ def _parts(text: str) -> tuple[str, str]:
 def recognises(file: File) -> bool:
     start = _parts(file.text[: 2**16])[1]
     if not re.match(r"\s*[\[{]", start):
-        return re.search(r'(?:^|\n)\s*\[?\s*\{\s*"[^"\n]{0,200}"\s*:', start) is not None
+        return re.search(r'\{\s*+"[^"\n]{0,200}"\s*+:', start) is not None
     # A matrix pasted from MATLAB or NumPy starts the same way.
     return re.match(r"[\s\[]*\{\s*[\"'}]|\s*\[\s*(?:\[\s*\[|\])", start) is not None
 

@@ -46,6 +46,8 @@ def _named(line: int, whole: str) -> Iterator[_Entry]:
             continue  # C11 - C12 = 50, or the label of a whole row
         if not re.search(r"\d", cell) and "=" not in found[0]:
             continue
+        if "=" in found[0] and (rest := re.match(r'"? ?[,;] ?"?\d', tail)):
+            cell += rest[0]  # perhaps the decimals, so the whole is refused
         stated = (found["unit"] or tail).strip(' "')
         unit = next((m.unit for m in mentions(stated) if not stated[: m.start].strip("([x×* ")), None)
         scaled = unit is None and re.match(r"[x×*/] ?\d", stated)

@@ -5,12 +5,11 @@ import re
 from torchbiq.io.content import Content, File
 from torchbiq.io.readers.titled import read_titled
 
-_SIGNATURE = r"elastic\s+constant\s+matrix:\s*\(units|general utility lattice program"
 _TITLE = re.compile(r"Elastic\s+Constant\s+Matrix:", re.I)
 
 
 def recognises(file: File) -> bool:
-    return re.search(_SIGNATURE, file.lowered) is not None
+    return file.bears(r"elastic\s+constant\s+matrix:\s*\(units", r"general utility lattice program")
 
 
 def read(file: File) -> Content:

@@ -12,7 +12,7 @@ _ENTRY = re.compile(r"^[ \t]*Elastic\s+Constant\s+C([1-6])([1-6])all\s*=[ \t]*(\
 
 
 def recognises(file: File) -> bool:
-    return re.search(r"elastic\s+constant\s+c\d\dall", file.lowered) is not None
+    return file.bears(r"elastic\s+constant\s+c\d\dall")
 
 
 def read(file: File) -> Content:

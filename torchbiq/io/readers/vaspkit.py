@@ -5,12 +5,11 @@ import re
 from torchbiq.io.content import Content, File
 from torchbiq.io.readers.titled import read_titled
 
-_SIGNATURE = r"stiffness\s+tensor\s+c_ij\s*\(in\s[^\n]{1,20}\):"
 _TITLE = re.compile(r"Stiffness\s+Tensor\s+C_ij\s*\(in\s", re.I)
 
 
 def recognises(file: File) -> bool:
-    return re.search(_SIGNATURE, file.lowered) is not None
+    return file.bears(r"stiffness\s+tensor\s+c_ij\s*\(in\s[^\n]{1,20}\):")
 
 
 def read(file: File) -> Content:

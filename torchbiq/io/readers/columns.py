@@ -1,0 +1,109 @@
+"""A table with a column for each constant."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchbiq.io.content import Content, Matrix
+from torchbiq.io.gather import NAME_KEYS, Said, is_plane, may_speak, said_by_field, said_of_all, symmetries_of
+from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.statements import Statement, quoted, statements_in
+from torchbiq.io.table import Table
+from torchbiq.io.text import decimal_mark, number, plain, plain_key
+from torchbiq.io.units import unit_named
+
+_ROWS_AT_ONCE = 256
+
+
+def _values(rows: Sequence[str], mark: str) -> Matrix:
+    """The constants of these rows in turn, with NaN for a cell that is no number."""
+    joined = plain("\0".join(rows))
+    if joined.isascii() and ";" not in joined and not (mark == "," and "." in joined):
+        with contextlib.suppress(ValueError):  # NumPy's parser is far faster, but knows fewer spellings
+            lines = [plain(row).replace(mark, ".").replace("\0", ";") for row in rows]
+            values = np.loadtxt(lines, delimiter=";", comments=None).ravel()
+            if np.isfinite(values).all():
+                return values
+    if len(rows) > 1:
+        return np.concatenate([_values([row], mark) for row in rows])
+    return np.array([number(cell.strip(), mark) for cell in joined.split("\0")], dtype=np.float64)
+
+
+def _mark(table: Table, semicolons: bool) -> str:
+    if not any("," in row for row in table.numbers):
+        return "."
+    rows = zip(table.lines, table.numbers, strict=True)
+    return decimal_mark(((line, cell.strip()) for line, row in rows for cell in plain(row).split("\0")), semicolons)
+
+
+def _said_by_header(table: Table) -> list[Statement]:
+    """What the titles of the columns say, and a row of units below them, which is taken out."""
+    suffixes = {re.sub(r"^ ?/", " in ", match[4]): match[0] for match in table.constants if match[4]}
+    said = [
+        replace(s, quote=quoted(title)) for suffix, title in suffixes.items() for s in statements_in([f"C {suffix}"])
+    ]
+    units = table.numbers[0].split("\0")
+    if len(table.lines) > 1 and all(map(unit_named, units)):
+        said += [statement for unit in units for statement in said_by_field("unit", unit)]
+        table.drop(0)
+    first = table.constants[0]
+    return said + [Statement("quantity", "compliance", f"the column {quoted(first[0])}")] * (first[1] in "sS")
+
+
+def _names(table: Table, columns: list[tuple[str, Sequence[str]]]) -> list[str]:
+    titled = [cells for key in NAME_KEYS for title, cells in columns if plain_key(title) == key]
+    worded = (cells for _, cells in columns if any(cell.strip() and number(cell.strip()) is None for cell in cells))
+    cells = titled[0] if titled else next(worded, [""] * len(table.lines))
+    return [cell.strip() or f"line {line}" for cell, line in zip(cells, table.lines, strict=True)]
+
+
+def _said_by_rows(columns: list[tuple[str, Sequence[str]]], count: int) -> list[Said]:
+    speaking = [(title, cells) for title, cells in columns if may_speak(title, "\n".join(cells))]
+    rows = list(zip(*(cells for _, cells in speaking), strict=True)) if speaking else [()] * count
+    said = {
+        row: tuple(
+            s for (title, _), cell in zip(speaking, row, strict=True) for s in said_by_field(title, cell.strip())
+        )
+        for row in set(rows)
+    }
+    return [said[row] for row in rows]
+
+
+def read_columns(table: Table, semicolons: bool) -> Content:
+    indices = [(int(match[2]), int(match[3])) for match in table.constants]
+    for i, j in (index for index in indices if indices.count(index) > 1):
+        raise at_line(table.header_line, f"there are two columns for C{i}{j}.")
+    said, mark, count = table.said + _said_by_header(table), _mark(table, semicolons), len(table.lines)
+    pieces = [_values(table.numbers[start : start + _ROWS_AT_ONCE], mark) for start in range(0, count, _ROWS_AT_ONCE)]
+    values = np.concatenate(pieces).reshape(count, len(indices))
+    bad, footnotes = np.isnan(values), list[str]()
+    for k in np.flatnonzero(bad.any(1)).tolist():
+        cells, column = [cell.strip() for cell in table.numbers[k].split("\0")], int(bad[k].argmax())
+        holds = f"holds {cells[column][:40]!r}, which is not a number" if cells[column] else "is empty"
+        table.faults.append(f"line {table.lines[k]}: column {table.constants[column][0]} {holds}.")
+        footnotes += [" ".join([*table.others[k], *cells])] * bool(bad[k].all() and len(footnotes) < 100)
+    kept = np.flatnonzero(~bad.any(1)).tolist()
+    if not kept:
+        raise ReadError(table.faults[0])
+    axes = [1, 2, 6] if is_plane(indices) else [1, 2, 3, 4, 5, 6]
+    matrices = np.full((len(kept), len(axes), len(axes)), np.nan)
+    matrices[:, [axes.index(i) for i, _ in indices], [axes.index(j) for _, j in indices]] = values[kept]
+    columns: list[tuple[str, Sequence[str]]] = list(zip(table.titles, zip(*table.others, strict=True), strict=True))
+    names, by_rows = _names(table, columns), _said_by_rows(columns, count)
+    each, lines = [by_rows[k] for k in kept], [table.lines[k] for k in kept]
+    notes = ["mirrored the triangle that the columns give"] * any((j, i) not in indices for i, j in indices)
+    return Content(
+        torch.from_numpy(matrices),
+        is_stiffness=True,
+        names=[names[k] for k in kept],
+        statements=said + said_of_all(each) + statements_in((), footnotes),
+        notes=notes + ["read commas as decimal marks"] * (mark == ",") + table.notes,
+        place=lambda k, _: f"line {lines[k]}",
+        gaps="unknown",
+        symmetries=symmetries_of(each),
+        faults=table.faults,
+    )
