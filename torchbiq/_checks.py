@@ -89,6 +89,15 @@ def require_finite(tensor: Tensor, dims: int, name: str) -> Tensor:
     return size
 
 
+def require_broadcast(**batches: torch.Size) -> None:
+    """Refuse named batch shapes that do not broadcast."""
+    try:
+        np.broadcast_shapes(*batches.values())
+    except ValueError:
+        shapes = " and ".join(f"{tuple(shape)} for {name}" for name, shape in batches.items())
+        raise ValueError(f"The batch shapes do not broadcast: {shapes}.") from None
+
+
 def require_choice(value: object, choices: Collection[str], name: str) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_finite
+from torchbiq._runtime import isolated
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.base import divisor
@@ -32,10 +33,14 @@ class SectionalRange:
 def constant_curvature(metric: ArrayLike, curvature: float = 1.0) -> Tensor:
     """The Riemann tensor `(..., n, n, n, n)` of constant sectional curvature, for a metric `(..., n, n)`."""
     g = real_tensor(metric, "metric")
+    if g.ndim < 2 or g.shape[-1] != g.shape[-2]:
+        raise ValueError(f"metric must have shape (..., n, n), not {tuple(g.shape)}.")
+    require_finite(g, 2, "metric")
     product = g[..., :, None, :, None] * g[..., None, :, None, :]
     return curvature * (product - product.transpose(-2, -1))
 
 
+@isolated
 def orthonormal_form(R: FormLike, metric: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
     """`R`, `(..., n, n, n, n)`, in an orthonormal frame of `metric`, and that frame's vectors as rows `(..., n, n)`."""
     form = as_form(R)
@@ -61,6 +66,7 @@ def orthonormal_form(R: FormLike, metric: ArrayLike | None = None) -> tuple[Tens
     return torch.einsum("...ijkl,...ai,...bj,...ck,...dl->...abcd", entries, frame, frame, frame, frame), frame
 
 
+@isolated
 def m_eigenvalues(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0) -> Spectrum:
     """The M-spectrum of `R`, `(..., n, n, n, n)`, with vectors of unit length in `metric`. It always holds 0."""
     entries, frame = orthonormal_form(R, metric)
@@ -69,6 +75,7 @@ def m_eigenvalues(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0
     return replace(spectrum, x=spectrum.x @ frame, y=spectrum.y @ frame)
 
 
+@isolated
 def sectional_range(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0) -> SectionalRange:
     """The extremes of the sectional curvature of `R`, `(..., n, n, n, n)`, by local search.
 

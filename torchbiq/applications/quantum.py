@@ -53,9 +53,13 @@ def real_form(H: ArrayLike, dims: tuple[int, int]) -> Tensor:
     return blocks.real.reshape(*matrix.shape[:-2], 2 * m, 2 * n, 2 * m, 2 * n)
 
 
-def complex_vector(real: Tensor) -> Tensor:
+def complex_vector(real: ArrayLike) -> Tensor:
     """`(..., 2m)` from the real form as `(..., m)` complex, with its largest component real and positive."""
-    vector = torch.complex(*real.chunk(2, -1))
+    parts = real_tensor(real, "real")
+    if parts.ndim == 0 or parts.shape[-1] % 2 or not parts.shape[-1]:
+        raise ValueError(f"real must have shape (..., 2m), not {tuple(parts.shape)}.")
+    require_finite(parts, 1, "real")
+    vector = torch.complex(*parts.chunk(2, -1))
     return vector * vector.gather(-1, vector.abs().argmax(-1, keepdim=True)).sgn().conj()
 
 

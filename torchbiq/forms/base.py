@@ -295,13 +295,20 @@ def divisor(scale: Tensor) -> Tensor:
     return scale.masked_fill(scale == 0, 1)
 
 
+def field_hint(shape: torch.Size) -> str:
+    """Advice for an array whose tensor axes come first, as in finite-element codes; else nothing."""
+    if len(shape) > 4 and shape[:2] == shape[2:4] and min(shape[:2]) > 1:
+        return " If its first four axes are the tensor's, A.movedim((0, 1, 2, 3), (-4, -3, -2, -1)) puts them last."
+    return ""
+
+
 def bilinear_size(shape: torch.Size) -> tuple[int, int]:
     """`(m, n)` of a biquadratic shape, or an error that says how to repair the shape."""
     if len(shape) >= 4:
         m, n, m2, n2 = shape[-4:]
         if (m, n) == (m2, n2) and m > 0 and n > 0:
             return m, n
-        for order in ((0, 2, 1, 3), (0, 1, 3, 2)):
+        for order in () if field_hint(shape) else ((0, 2, 1, 3), (0, 1, 3, 2)):
             a, b, c, d = (shape[-4 + axis] for axis in order)
             if (a, b) == (c, d) and a > 0 and b > 0:
                 lead = len(shape) - 4
@@ -309,7 +316,7 @@ def bilinear_size(shape: torch.Size) -> tuple[int, int]:
                 raise ValueError(
                     f"A has shape {tuple(shape)}, but must be (..., m, n, m, n). A.permute{axes} puts it in that order."
                 )
-    hint = " For a stiffness matrix use from_voigt(C)." if shape[-2:] in ((6, 6), (3, 3)) else ""
+    hint = field_hint(shape) or " For a stiffness matrix use from_voigt(C)." * (shape[-2:] in ((6, 6), (3, 3)))
     if len(shape) == 3:
         hint += " For samples (T, m, n) use covariance(samples)."
     raise ValueError(f"A must have shape (..., m, n, m, n) with m, n >= 1, not {tuple(shape)}.{hint}")

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_finite
 from torchbiq._choices import NOTATIONS
+from torchbiq.forms.base import Form, field_hint
+from torchbiq.forms.convert import FormLike, as_form
 
 _POSITIONS = {6: [[0, 5, 4], [5, 1, 3], [4, 3, 2]], 3: [[0, 2], [2, 1]]}
 _PAIRS = {3: ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]), 2: ([0, 1, 0], [0, 1, 1])}
@@ -39,12 +41,17 @@ def from_voigt(C: ArrayLike, notation: str = "voigt") -> Tensor:
     return matrix[..., position[:, :, None, None], position]
 
 
-def to_voigt(A: ArrayLike, notation: str = "voigt") -> Tensor:
+def to_voigt(A: FormLike, notation: str = "voigt") -> Tensor:
     """The inverse of `from_voigt`: `(..., 6, 6)` or `(..., 3, 3)` from the part of A with minor symmetry."""
     require_choice(notation, NOTATIONS, "notation")
-    tensor = real_tensor(A, "A")
+    stored = isinstance(A, Form) or getattr(A, "layout", torch.strided) != torch.strided
+    tensor = as_form(A).to_dense() if stored else real_tensor(A, "A")
     if tensor.shape[-4:] not in ((3, 3, 3, 3), (2, 2, 2, 2)):
-        raise ValueError(f"A must have shape (..., 3, 3, 3, 3) or (..., 2, 2, 2, 2), not {tuple(tensor.shape)}.")
+        raise ValueError(
+            f"A must have shape (..., 3, 3, 3, 3) or (..., 2, 2, 2, 2), not {tuple(tensor.shape)}."
+            + field_hint(tensor.shape)
+        )
+    require_finite(tensor, 4, "A")
     tensor = tensor / 2 + tensor.transpose(-4, -3) / 2
     tensor = tensor / 2 + tensor.transpose(-2, -1) / 2
     i, j = torch.tensor(_PAIRS[tensor.shape[-1]], device=tensor.device)
