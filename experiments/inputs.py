@@ -38,3 +38,22 @@ def tangents(count: int) -> Tensor:
         out.copy_(torch.einsum("ik,pjl->pijkl", eye, stress) + torch.einsum("pik,jl->pijkl", F @ F.mT, eye))
         out.add_(1.5 * torch.einsum("pij,pkl->pijkl", F, F) + torch.einsum("pil,pkj->pijkl", F, F))
     return result
+
+
+def drucker_prager(direction, hardening, friction, dilatancy, poisson=0.3):
+    """Rudnicki and Rice's tangent for a shear modulus of 1. `direction` is the stress deviator, of any size."""
+    eye = torch.eye(3, dtype=torch.float64)
+    elastic, bulk = tb.gallery.isotropic(2 * poisson / (1 - 2 * poisson), 1.0), 2 * (1 + poisson) / (3 - 6 * poisson)
+    N = direction / (direction.square().sum((-2, -1), keepdim=True) / 2).sqrt()
+    flow, yield_normal = N + bulk * dilatancy * eye, N + bulk * friction * eye
+    modulus = torch.as_tensor(hardening + 1 + friction * dilatancy * bulk, dtype=torch.float64)
+    return elastic - flow[..., None, None] * yield_normal[..., None, None, :, :] / modulus[..., None, None, None, None]
+
+
+def plastic_tangents(count, seed=0):
+    """Non-associative tangents under random stresses, on both sides of localization."""
+    source = seeded(seed)
+    stress = torch.randn(count, 3, 3, generator=source, dtype=torch.float64)
+    stress = stress + stress.mT
+    deviator = stress - torch.einsum("pii->p", stress)[:, None, None] * torch.eye(3) / 3
+    return drucker_prager(deviator, 0.2 * torch.randn(count, generator=source, dtype=torch.float64), 0.6, 0.2)

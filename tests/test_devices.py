@@ -59,6 +59,8 @@ CALLS = {
     "grid": lambda to: tb.bounds.grid(to(GENERAL), 4).lower,
     "classify": lambda to: tb.classify(-to(GENERAL).abs()).m,
     "elasticity": lambda to: elasticity.wave_speeds(tb.from_voigt(to(EYE), "mandel"), [1, 0, 0], 2.0),
+    "localization": lambda to: elasticity.localization(tb.from_voigt(to(EYE)), backend="torch").value,
+    "tangent": lambda to: elasticity.tangent(elasticity.hencky(1.0, 1.0), to(EYE)[:3, :3]),
     "quantum": lambda to: quantum.product_extreme(to(EYE), (2, 3)).value,
     "curvature": lambda to: curvature.sectional_range(curvature.constant_curvature(to(EYE)[:3, :3])).least,
 }

@@ -14,7 +14,7 @@ from pathlib import Path
 from experiments.tables import markdown
 
 MODULES = (
-    *("search", "accuracy", "proofs", "training", "kernels", "devices", "startup", "files"),
+    *("search", "accuracy", "proofs", "training", "kernels", "devices", "startup", "files", "elasticity"),
     *("optimizers", "methods", "relaxations", "spectra", "ranks"),
 )
 _ALSO_AT_MORE_THREADS = ("search",)

@@ -8,6 +8,7 @@ import torchbiq as tb
 from experiments import planted
 from tests.support import close, oracle_minimum, orthogonal, randn, residual, rotate, scale, unit, value
 from torchbiq import native
+from torchbiq.applications.elasticity import localization
 
 AROUND_THE_LANES = [1, 2, 3, 7, 8, 9, 15, 16, 17, 33]
 SMALL, LARGER = [(2, 2), (2, 3), (3, 2), (3, 3)], [(1, 1), (1, 5), (5, 1), (4, 4), (2, 7), (6, 3)]
@@ -139,3 +140,12 @@ def test_gradients(backend):
 
     for shape in ((2, 3, 2, 3), (2, 4, 2, 4)):
         assert torch.autograd.gradcheck(outputs, randn(*shape).requires_grad_(), fast_mode=True)
+
+
+def test_the_least_determinant_around_the_lane_width(backend):
+    A = randn(19, 3, 3, 3, 3)
+    expected = localization(A, backend="torch")
+    for count in (1, 7, 8, 19):
+        found = localization(A[:count], backend=backend)
+        close(found.value, expected.value[:count])
+        close(found.normal, expected.normal[:count], 1e-6)

@@ -1,32 +1,59 @@
 """Plane waves: the acoustic tensor and their speeds."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, largest_entry, real_tensor, require_finite
+from torchbiq._checks import ArrayLike, largest_entry, real_tensor, require_broadcast, require_finite
+from torchbiq._runtime import isolated
 from torchbiq.forms import FormLike, as_form
 from torchbiq.geometry import norm
 
 
-def acoustic_tensor(A: FormLike, normal: ArrayLike) -> Tensor:
-    """The symmetric part of `Σ a[i,j,k,l] n[j] n[l]`, `(..., d, d)`, for `normal`, `(..., d)`, made a unit vector."""
+def along(entries: Tensor, normal: Tensor) -> Tensor:
+    """`Σ a[i,j,k,l] n[j] n[l]` of dense entries."""
+    return torch.einsum("...ijkl,...jl->...ik", entries, normal[..., :, None] * normal[..., None, :])
+
+
+@isolated
+def acoustic_tensor(A: FormLike, normal: ArrayLike, *, symmetric: bool = True) -> Tensor:
+    """`Q[i,k] = Σ a[i,j,k,l] n[j] n[l]`, `(..., d, d)`, for `normal`, `(..., d)`, made a unit vector.
+
+    By default only its symmetric part, which is all of it if A has major symmetry.
+    """
     form = as_form(A)
     direction = real_tensor(normal, "normal").to(form.scale)
     if direction.shape[-1:] != (form.n,) or not (require_finite(direction, 1, "normal") > 0).all():
         raise ValueError(f"normal must hold nonzero vectors of size {form.n}; it has shape {tuple(direction.shape)}.")
+    require_broadcast(A=form.batch_shape, normal=direction.shape[:-1])
     direction = direction / largest_entry(direction, 1)[..., None]
-    direction = direction / norm(direction)
-    matrix = torch.einsum("...ijkl,...jl->...ik", form.to_dense(), direction[..., :, None] * direction[..., None, :])
-    return (matrix + matrix.mT) / 2
+    matrix = along(form.to_dense(), direction / norm(direction))
+    return (matrix + matrix.mT) / 2 if symmetric else matrix
+
+
+def real_eigenvalues(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Complex eigenvalues `(..., d)` as real ones, with NaN where rounding to `dtype` cannot explain the rest."""
+    # Rounding splits a defective double root by about the root of its size, the size being the pair's own.
+    sizes = values.abs()
+    blur = 4 * (torch.finfo(dtype).eps * sizes).sqrt() * sizes.amax(-1, keepdim=True).sqrt()
+    return values.real.masked_fill(values.imag.abs() > blur, math.nan)
 
 
 def wave_speeds(A: FormLike, normal: ArrayLike, density: ArrayLike) -> Tensor:
-    """The speeds of plane waves along `normal`, ascending, `(..., d)`. NaN marks a wave that cannot travel.
+    """The speeds of plane waves along `normal`, ascending, `(..., d)`.
 
+    NaN comes first and marks a wave that cannot travel: its modulus is negative, or, without major symmetry, complex.
     Pa and kg/m³ give m/s; GPa and g/cm³ give km/s. `density` is a number or `(...)`.
     """
-    moduli = torch.linalg.eigvalsh(acoustic_tensor(A, normal))
+    matrix = acoustic_tensor(A, normal, symmetric=False)
+    moduli = torch.linalg.eigvalsh((matrix + matrix.mT) / 2)
+    skew = largest_entry(matrix - matrix.mT, 2) > 16 * torch.finfo(matrix.dtype).eps * largest_entry(matrix, 2)
+    if skew.any():
+        true = real_eigenvalues(torch.linalg.eigvals(matrix[skew].double()), matrix.dtype).to(moduli)
+        moduli = moduli.masked_scatter(skew[..., None], true.nan_to_num(-math.inf).sort().values)
     mass = real_tensor(density, "density").to(moduli)
     if not ((mass > 0) & mass.isfinite()).all():
         raise ValueError("density must be positive and finite.")
+    require_broadcast(A=moduli.shape[:-1], density=mass.shape)
     return (moduli / mass[..., None]).sqrt()

@@ -10,6 +10,7 @@
 #include "barrier.h"
 #include "polish.h"
 #include "scout.h"
+#include "sextic.h"
 #include "small.h"
 
 namespace torchbiq {
@@ -133,6 +134,30 @@ void polish(const Tensors& tensors, const Input& points, const Input& tolerance,
   for (Index p = 0; p < batch.count(); ++p) solver.solve(batch.matrix(p), offsets[p], batch.starts(p));
 }
 
+void lowest_determinant(const Input& entries, const Input& nodes, const Input& grid,
+                        const Array<const std::int64_t>& neighbours, const Input& on_grid, const Input& coefficients,
+                        const Input& hessian, double slack, const Array<double>& normal,
+                        const Array<std::int64_t>& converged) {
+  const Index count = extent(entries, 0), node_count = extent(nodes, 1), points = extent(grid, 1);
+  const Index around = extent(neighbours, 0);
+  const SexticTables tables{node_count,
+                            points,
+                            around,
+                            data_of(nodes, 3 * node_count),
+                            data_of(grid, 3 * points),
+                            data_of(on_grid, points * kSexticTerms),
+                            data_of(coefficients, kSexticTerms * node_count),
+                            data_of(hessian, kSecondDerivatives * kQuarticTerms * kSexticTerms),
+                            data_of(neighbours, around * points),
+                            slack};
+  require(points > 0, "The grid is empty.");
+  for (Index e = 0; e < around * points; ++e) {
+    require(0 <= tables.neighbours[e] && tables.neighbours[e] < points, "A neighbour is out of range.");
+  }
+  SexticSearch(tables).solve(data_of(entries, count * 81), count, data_of(normal, count * 3),
+                             data_of(converged, count));
+}
+
 // The wider instruction sets that this machine runs, the widest first.
 nb::list wider_sets() {
   nb::list names;
@@ -156,5 +181,6 @@ NB_MODULE(TORCHBIQ_MODULE, module) {
   module.def("search_small", &torchbiq::search_small, unlocked);
   module.def("bound_small", &torchbiq::bound_small, unlocked);
   module.def("scout", &torchbiq::scout, unlocked);
+  module.def("lowest_determinant", &torchbiq::lowest_determinant, unlocked);
   module.def("polish", &torchbiq::polish, unlocked);
 }

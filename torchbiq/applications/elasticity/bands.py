@@ -1,0 +1,171 @@
+"""Shear bands: where the acoustic tensor first becomes singular (Rudnicki and Rice, 1975)."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import chunk_bytes, chunks, locate
+from torchbiq._runtime import isolated
+from torchbiq.applications.elasticity import sextic
+from torchbiq.applications.elasticity.waves import along, real_eigenvalues
+from torchbiq.eigen.backends import NATIVE, choose_backend
+from torchbiq.eigen.records import Request
+from torchbiq.eigen.symmetric import z_eig
+from torchbiq.forms import FormLike, as_form
+from torchbiq.forms.base import divisor
+from torchbiq.geometry import canonical_sign, norm
+from torchbiq.native import kernels
+
+_WELL_POSED = 1e-4  # a determinant or a minor of at least this size, beside entries of size 1, is safe to write out
+
+
+@dataclass(frozen=True)
+class Localization:
+    """The least determinant of the acoustic tensor Q(n). A band can form once it is not positive.
+
+    Attributes:
+        value: `det Q(normal)`, `(...)`, in the d-th power of the tensor's unit.
+        normal: of the band, `(..., d)`.
+        polarisation: the unit right eigenvector of Q's lowest real eigenvalue, `(..., d)`. Where `value` is 0 it is the
+            jump in velocity across the band. It is NaN if a plane Q has no real eigenvalue.
+        converged: whether the local search ended at a stationary point, `(...)`.
+    """
+
+    value: Tensor
+    normal: Tensor
+    polarisation: Tensor
+    converged: Tensor
+
+
+def _minor(Q: Tensor, i: int, k: int) -> Tensor:
+    (a, b), (c, d) = ((i + 1) % 3, (i + 2) % 3), ((k + 1) % 3, (k + 2) % 3)
+    return torch.addcmul(Q[a, c] * Q[b, d], Q[a, d], Q[b, c], value=-1)
+
+
+def _cofactors(Q: Tensor) -> Tensor:
+    """Of matrices `(3, 3, ...)`."""
+    return torch.stack([_minor(Q, i, k) for i in range(3) for k in range(3)]).view(Q.shape)
+
+
+def _determinant(Q: Tensor) -> Tensor:
+    """Of matrices `(d, d, ...)`. By `cof cof Q = Q det Q`, which loses a large bulk modulus once and not twice."""
+    if len(Q) < 3:
+        return Q[0, 0] if len(Q) == 1 else Q[0, 0] * Q[1, 1] - Q[0, 1] * Q[1, 0]
+    return (_cofactors(_cofactors(Q)) * Q).sum((0, 1)) / divisor(Q.square().sum((0, 1)))
+
+
+def _search_in_space(entries: Tensor) -> tuple[Tensor, Tensor]:
+    nodes = sextic.tables(entries.device).nodes
+    products, pieces = (nodes[:, None] * nodes).flatten(0, 1).T, []
+    for part in chunks(len(entries), 96 * len(products), chunk_bytes(entries, 2**21)):
+        Q = products @ entries[part].permute(1, 3, 2, 4, 0).reshape(3, 3, 9, -1)
+        values = Q[0, 0] * _minor(Q, 0, 0) + Q[0, 1] * _minor(Q, 0, 1) + Q[0, 2] * _minor(Q, 0, 2)
+        cancelled = (values.abs().amax(0) < _WELL_POSED).nonzero()[:, 0]
+        if len(cancelled):
+            values[:, cancelled] = _determinant(Q[..., cancelled])
+        pieces.append(values)
+    normal, converged = sextic.lowest_point(torch.cat(pieces, 1))
+    return normal.T, converged
+
+
+def _search(entries: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+    """The normals `(P, d)`, and whether each converged."""
+    if entries.shape[-1] == 1 or len(entries) == 0:
+        return entries.new_ones(entries.shape[:2]), entries.new_ones(len(entries), dtype=torch.bool)
+    if entries.shape[-1] == 3:
+        if choose_backend(request, entries.device, (3,), 6) is NATIVE:
+            return kernels.lowest_determinant(entries, sextic.tables(entries.device), sextic.SLACK)
+        return _search_in_space(entries)
+    Q = entries.permute(1, 3, 0, 2, 4)
+    left, right = Q[..., None, None], Q[:, :, :, None, None]
+    quartic = left[0, 0] * right[1, 1] - left[0, 1] * right[1, 0]
+    pair = z_eig(
+        sum(quartic.permute(0, *axes) for axes in itertools.permutations(range(1, 5))), order=4, backend=request.backend
+    )
+    return pair.x, pair.converged
+
+
+def _general_mode(Q: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eig(Q)
+    lowest, which = real_eigenvalues(values, Q.dtype).nan_to_num(math.inf).min(-1)
+    vector = vectors.gather(-1, which[:, None, None].expand(-1, Q.shape[-1], 1))[..., 0].real
+    return vector.masked_fill(lowest.isinf()[:, None], math.nan)
+
+
+def _mode(Q: Tensor) -> Tensor:
+    """The eigenvector of the lowest real eigenvalue of `(P, d, d)`: in closed form where the eigenvalues lie apart."""
+    if Q.shape[-1] < 3:
+        return _general_mode(Q)
+    eye, M = torch.eye(3, dtype=Q.dtype, device=Q.device)[..., None], Q.permute(1, 2, 0).contiguous()
+    M = M - eye * (M[0, 0] + M[1, 1] + M[2, 2]) / 3
+    radius = ((M * M.transpose(0, 1)).sum((0, 1)) / 6).sqrt()
+    angle = (sum(M[0, k] * _minor(M, 0, k) for k in range(3)) / (2 * radius**3)).acos() / 3
+    rows = _cofactors(M - eye * 2 * radius * (angle + 2 * math.pi / 3).cos())  # each is a null vector
+    sizes = rows.square().sum(1)
+    first = torch.where(sizes[0] >= sizes[1], rows[0], rows[1])
+    vector = torch.where(sizes[2] > sizes[:2].amax(0), rows[2], first).T.contiguous()
+    unclear = (~(sizes.amax(0) > (10 * _WELL_POSED) ** 2)).nonzero()[:, 0]
+    vector[unclear] = _general_mode(Q[unclear])
+    return vector
+
+
+def _newton_corrected(point: Tensor, residual: Tensor, jacobian: Tensor) -> Tensor:
+    """`point` unchanged, with the derivative of the root of `residual`. Flat directions get none."""
+    inverse = torch.linalg.pinv(jacobian.detach().nan_to_num(), rtol=1e-9)
+    return point - (inverse @ (residual - residual.detach())[..., None])[..., : point.shape[-1], 0]
+
+
+def _attached(entries: Tensor, normal: Tensor, polarisation: Tensor) -> tuple[Tensor, Tensor]:
+    """The two vectors with their first derivatives in `entries`, by the implicit function theorem."""
+    at, eye = normal.clone().requires_grad_(), torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device)
+    value = _determinant(along(entries, at / norm(at)).permute(1, 2, 0))
+    (slope,) = torch.autograd.grad(value.sum(), at, create_graph=True)
+    curvature = torch.stack([torch.autograd.grad(part.sum(), at, retain_graph=True)[0] for part in slope.T], 1)
+    flat = curvature.abs().amax((1, 2)) <= 1e-9 * value.detach().abs()
+    moving = _newton_corrected(normal, slope, curvature.masked_fill(flat[:, None, None], 0))
+    normal = moving / norm(moving)
+    Q, g = along(entries, normal), polarisation.nan_to_num()[:, :, None]
+    shifted = Q - (g.mT @ Q @ g).detach() * eye
+    bordered = torch.cat([torch.cat([shifted, -g], 2), torch.nn.functional.pad(g.mT, (0, 1))], 1)
+    return normal, _newton_corrected(polarisation, torch.nn.functional.pad((shifted @ g)[..., 0], (0, 1)), bordered)
+
+
+def _localize(entries: Tensor, request: Request) -> tuple[Tensor, ...]:
+    """The fields of a `Localization`, for float64 tensors `(P, d, d, d, d)` with entries of size 1."""
+    with torch.no_grad():
+        normal, converged = _search(entries, request)
+        normal = canonical_sign(normal)
+        Q = along(entries, normal)
+        polarisation = _mode(Q)
+        polarisation = canonical_sign(polarisation / norm(polarisation))
+    if entries.requires_grad and len(entries):
+        normal, polarisation = _attached(entries, normal, polarisation)
+        Q = along(entries, normal)
+    return _determinant(Q.permute(1, 2, 0).contiguous()), normal, polarisation, converged
+
+
+@isolated
+def localization(A: FormLike, *, backend: str = "auto") -> Localization:
+    """The minimum of `det Q(n)` over unit normals, for tangents `(..., d, d, d, d)` with d up to 3, by local search.
+
+    Without major symmetry the smallest M-eigenvalue reaches 0 earlier than this, the criterion for a shear band.
+    The value is differentiable twice, and the vectors once. `backend` is as for `m_eig`.
+    """
+    form, request = as_form(A), Request.checked("smallest", "auto", None, None, 0, backend)
+    if form.m != form.n or form.n > 3:
+        raise ValueError(f"A must have shape (..., d, d, d, d) with d up to 3, not {tuple(form.shape)}.")
+    entries, scale = form.to_dense().reshape(-1, *form.shape[-4:]), divisor(form.scale).double().reshape(-1)
+    parts = [
+        _localize(entries[part].double() / scale[part, None, None, None, None], request)
+        for part in chunks(len(entries), 4096, chunk_bytes(entries, 2**25))
+    ]
+    unscaled, normal, polarisation, converged = (torch.cat(field) for field in zip(*parts, strict=True))
+    value = (unscaled * scale**form.n).to(form.dtype).view(form.batch_shape)
+    lost = ~value.isfinite() | ((value == 0) & (unscaled.abs() > 1e-30).view(form.batch_shape))
+    if lost.any():
+        raise ValueError(f"The determinant is beyond the range of {form.dtype}{locate(lost)}. Use another unit.")
+    vectors = (vector.to(form.dtype).view(*form.batch_shape, form.n) for vector in (normal, polarisation))
+    return Localization(value, next(vectors), next(vectors), converged.view(form.batch_shape))
