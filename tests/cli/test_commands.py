@@ -161,3 +161,37 @@ def test_rtol_decides_a_stiff_material(tmp_path, capsys):
         (result,) = json.loads(capsys.readouterr().out)["results"]
         gaps.append(result["upper"] - result["lower"])
     assert gaps[0] <= 1e-3 < 1 < gaps[1]
+
+
+def cubic_file(path, c11, c12, c44):
+    path.write_text(f"GPa\nC11 = {c11}\nC12 = {c12}\nC44 = {c44}\n")
+    return str(path)
+
+
+def test_pressure_reaches_the_margin_the_born_line_and_the_moduli(tmp_path, capsys):
+    file, proof = cubic_file(tmp_path / "cubic.txt", 330, 270, 90), str(tmp_path / "proof")
+    assert main(["certify", file, "--pressure", "40", "--json", "--save", proof]) == 0
+    (result,) = json.loads(capsys.readouterr().out)["results"]
+    assert (result["strongly_elliptic"], result["born_stable"]) == (False, False)
+    assert [result[key] for key in ("value", "stiffness_eigenvalue", "bulk")] == pytest.approx([-10, -20, 290 + 40 / 3])
+    assert [main(["verify", file, proof, *flags]) for flags in (["--pressure", "40"], [])] == [0, 1]
+    assert main(["certify", "gallery:choi", "--plane"]) == 2
+
+
+def test_the_moduli_are_printed_and_come_last(tmp_path, capsys):
+    file = cubic_file(tmp_path / "isotropic.txt", 350, 150, 100)
+    main(["certify", file])
+    assert "bulk 216.67, shear 100, Young 260 GPa; Poisson 0.3" in capsys.readouterr().out
+    main(["certify", "gallery:choi", file, "--csv"])
+    assert capsys.readouterr().out.split("\n")[0].endswith(",bulk,shear,young,poisson")
+
+
+@pytest.mark.parametrize(("order", "plane"), [([0, 1, 2, 3, 4, 5], "xy"), ([2, 0, 1, 5, 3, 4], "yz")])
+def test_a_monolayer_is_told_of_plane(tmp_path, capsys, order, plane):
+    C = np.diag([160, 160, 0.005, -0.3, 0.1, 60])
+    C[0, 1] = C[1, 0] = 40
+    np.savetxt(tmp_path / "sheet.txt", C[np.ix_(order, order)])
+    for flags, value, note in (([], -0.3, "--plane"), (["--plane"], 60, f"kept the {plane} plane")):
+        assert main(["certify", str(tmp_path / "sheet.txt"), "--json", *flags]) == 0
+        output = json.loads(capsys.readouterr().out)
+        assert output["results"][0]["value"] == pytest.approx(value) and note in output["notes"][-1]

@@ -1,6 +1,8 @@
 """The commands and their options."""
 
 import argparse
+import contextlib
+import math
 from typing import NoReturn
 
 from torchbiq import native
@@ -48,6 +50,13 @@ def _share(text: str) -> float | None:
         raise argparse.ArgumentTypeError(f"expected a number or 'none', not {text!r}") from None
 
 
+def _finite(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a finite number, not {text!r}")
+
+
 def _add_common(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "sources", nargs="+", metavar="SOURCE", help=f"a file, or gallery:NAME with one of {', '.join(GALLERY)}"
@@ -65,6 +74,10 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--unit", help='of the numbers in the file, such as GPa or "10^2 GPa"; 1/GPa for a compliance')
     reading.add_argument("--symmetry", choices=SYMMETRIES, help="fill a matrix from its independent constants")
     reading.add_argument("--order", type=int, help="of symmetric tensors, if the leading axes are a batch")
+    parser.add_argument("--plane", action="store_true", help="keep only the in-plane part of a monolayer's stiffness")
+    parser.add_argument(
+        "--pressure", type=_finite, metavar="P", help="add this pressure, in the reported unit, to Lagrangian constants"
+    )
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
     parser.add_argument("--seed", type=int, default=0, help="of the random starts (default: 0)")
     layout = parser.add_mutually_exclusive_group()

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,15 @@ import torch
 from torch import Tensor
 
 import torchbiq as tb
-from torchbiq.applications.elasticity import born_stability
+from torchbiq.applications.elasticity import born_stability, moduli
 from torchbiq.certificate import Argument
 from torchbiq.cli.batches import Batch
 from torchbiq.forms import Form
 
 Record = dict[str, Any]
+
+#: The key of fields that go after all others, so that earlier CSV columns keep their places.
+TRAILING = "trailing"
 
 _YES_NO = {tb.Verdict.POSITIVE_DEFINITE: True, tb.Verdict.NOT_PSD: False}
 
@@ -69,9 +73,12 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     )
     materials = [index for index, item in enumerate(batch.items) if item.kind == "stiffness"]
     if materials:
-        lowest, signs = born_stability(form.to_dense()[materials])
-        for index, value, sign in zip(materials, lowest.tolist(), signs.tolist(), strict=True):
+        stiffness = form.to_dense()[materials].double()
+        (lowest, signs), hill = born_stability(stiffness), moduli(stiffness)
+        averages = _records(bulk=hill.bulk, shear=hill.shear, young=hill.young, poisson=hill.poisson)
+        for index, value, sign, average in zip(materials, lowest.tolist(), signs.tolist(), averages, strict=True):
             record = records[index]
+            record[TRAILING] = {name: number if math.isfinite(number) else None for name, number in average.items()}
             record["strongly_elliptic"] = _YES_NO.get(tb.Verdict[record["verdict"]])
             record |= {"born_stable": _YES_NO.get(sign), "stiffness_eigenvalue": value}
             record |= {"normal": record["y"], "polarisation": record["x"]}

@@ -85,6 +85,10 @@ def _verdict(record: Record) -> str:
     return _VERDICTS[record["verdict"]][record["kind"] == "stiffness"] if record["verified"] else "PROOF REJECTED"
 
 
+def _moduli(record: Record) -> list[str]:
+    return ["none" if record[key] is None else f"{record[key]:.5g}" for key in ("bulk", "shear", "young", "poisson")]
+
+
 def _table(header: list[str], rows: list[list[str]]) -> list[str]:
     used = [column for column in range(len(header)) if any(row[column] for row in rows)]
     widths = {column: max(len(row[column]) for row in (header, *rows)) for column in used}
@@ -102,7 +106,9 @@ def _certificate(record: Record) -> list[str]:
     if record["kind"] == "stiffness":
         born = f"{_BORN[record['born_stable']]}; lowest stiffness eigenvalue {record['stiffness_eigenvalue']:.6g}{unit}"
         rows += [("weakest normal", _vector(record["y"])), ("its polarisation", _vector(record["x"]))]
-        rows += [("positive definite (Born-stable)", born)]
+        bulk, shear, young, poisson = _moduli(record)
+        averages = f"bulk {bulk}, shear {shear}, Young {young}{unit}; Poisson {poisson}"
+        rows += [("positive definite (Born-stable)", born), ("Hill moduli", averages)]
     else:
         rows += [("x", _vector(record["x"])), ("y", _vector(record["y"]))]
     width = max(len(label) for label, _ in rows)
@@ -115,12 +121,13 @@ def _certify(records: list[Record]) -> list[str]:
     rows = []
     for record in records:
         material = (
-            [_BORN[record["born_stable"]], _vector(record["y"]), _vector(record["x"])]
+            [_BORN[record["born_stable"]], _vector(record["y"]), _vector(record["x"]), *_moduli(record)]
             if "normal" in record
-            else [""] * 3
+            else [""] * 7
         )
         rows.append([record["name"], _verdict(record), *_bracket(record), record["unit"] or "", *material])
     header = ["name", "verdict", "lower", "upper", "unit", "Born-stable", "weakest normal", "polarisation"]
+    header += ["bulk", "shear", "Young", "Poisson"]
     return [
         *_table(header, rows),
         "",

@@ -11,7 +11,8 @@ import torch
 
 from torchbiq.cli import output, picture
 from torchbiq.cli.batches import Batch, join, load
-from torchbiq.cli.jobs import JOBS, Record
+from torchbiq.cli.jobs import JOBS, TRAILING, Record
+from torchbiq.cli.states import in_state
 from torchbiq.io.conventions import checked_options
 from torchbiq.io.saving import replacing
 
@@ -55,6 +56,7 @@ def _read(options: argparse.Namespace, notes: list[str], errors: list[str]) -> l
     for name in options.sources:
         try:
             source, faults = load(name, options, conventions)
+            source = in_state(name, source, options.plane, options.pressure)
         except _FAULTS as error:
             errors.append(_tell("error", error))
         else:
@@ -89,6 +91,7 @@ def _run(options: argparse.Namespace) -> int:
             continue
         for index, (item, result) in enumerate(zip(batch.items, results, strict=True)):
             record = {"name": item.name, **result, "unit": item.unit, "kind": item.kind, "source": item.source}
+            record |= record.pop(TRAILING, {})
             solved[item.place] = record, batch, index
     records = [solved[place][0] for place in sorted(solved)]
     if options.json and (records or not errors or options.output is None):
