@@ -1,6 +1,7 @@
+import pytest
 import torch
 
-from experiments.examples import digits, neural_energy
+from experiments.examples import digits, neural_energy, plate
 from experiments.papers import qi_cui_intervals, reproduce
 from experiments.papers.report import Report
 
@@ -17,6 +18,14 @@ def test_the_eigenvalue_loss_evens_out_the_variances(tmp_path):
         (_, ratio_without), (accuracy, ratio) = digits.main(True, tmp_path / "picture.png").values()
     assert 1 < ratio < ratio_without / 3
     assert accuracy > 0.85
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_plate_is_decided_at_every_point_when_it_fails(tmp_path):
+    shortening, cert = plate.main(True, tmp_path / "picture.png")
+    assert 0.05 < shortening < 0.2 and ((cert.lower > 0) | (cert.upper < 0)).all()
+    assert cert.lower.amin(0).argmin() == 0  # the cell at the side of the hole
+    assert (tmp_path / "picture.png").exists()
 
 
 def test_a_figure_that_disagrees_fails_the_run(tmp_path, monkeypatch):
