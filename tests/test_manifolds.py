@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -49,3 +51,28 @@ def test_geoopts_own_optimizers_run_on_the_product(retraction, optimizer):
         steps.step()
     close(A(*manifold.unpack_tensor(z)), 1, 1e-6)
     manifold.assert_check_point_on_manifold(z)
+
+
+@pytest.mark.parametrize("retraction", ["cayley", "projection"])
+def test_a_complex_sphere_is_the_real_one_of_twice_the_size(retraction):
+    sphere, real = Sphere(retraction), lambda z: torch.view_as_real(z).flatten(-2)
+    x, y = sphere.projx(randn(2, 5, 4, dtype=torch.complex128))
+    u = sphere.proju(x, randn(5, 4, seed=1, dtype=torch.complex128))
+    assert sphere.check_point_on_manifold(x) and sphere.check_vector_on_tangent(x, u)
+    for name, given in (
+        ("retr", (x, u)),
+        ("expmap", (x, u)),
+        ("transp", (x, y, u)),
+        ("logmap", (x, y)),
+        ("egrad2rgrad", (x, y)),
+    ):
+        close(real(getattr(sphere, name)(*given)), getattr(sphere, name)(*map(real, given)))
+    close(sphere.retr(x, u).norm(dim=-1), 1)
+    close(sphere.inner(x, u), u.norm(dim=-1) ** 2)
+
+
+@pytest.mark.parametrize("length", [0.0, 1e-9, 0.0099, 0.011, 2.0])
+def test_expmap_is_exact_and_smooth_for_short_tangents(length):
+    x, direction = torch.eye(3, dtype=torch.float64)[:2]
+    close(Sphere().expmap(x, length * direction), [math.cos(length), math.sin(length), 0], 1e-15)
+    assert torch.autograd.gradgradcheck(lambda u: Sphere().expmap(x, u), (length * direction).requires_grad_())

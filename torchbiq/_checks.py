@@ -23,6 +23,10 @@ class TooLargeError(ValueError):
     """The work would exhaust memory or never end, so it was not started."""
 
 
+class NonFiniteError(ValueError):
+    """Input holds NaN or infinity."""
+
+
 def numeric_tensor(data: ArrayLike, name: str) -> Tensor:
     """`data` as a torch tensor, sharing memory where it can. Python floats stay float64."""
     if isinstance(data, Tensor):
@@ -85,7 +89,9 @@ def require_finite(tensor: Tensor, dims: int, name: str) -> Tensor:
     """Refuse NaN or infinity in any item of `dims` axes. Returns each item's largest absolute entry."""
     size = largest_entry(tensor, dims)
     if size.numel() and not math.isfinite(size.max()):
-        raise ValueError(f"{name} holds NaN or infinity{locate(~size.isfinite())}; remove or replace those entries.")
+        raise NonFiniteError(
+            f"{name} holds NaN or infinity{locate(~size.isfinite())}; remove or replace those entries."
+        )
     return size
 
 

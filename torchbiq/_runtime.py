@@ -20,17 +20,43 @@ R = TypeVar("R")
 
 # One loop for a whole unrolled step, with fused multiply-adds.
 _COMPILER_OPTIONS: dict[str, Any] = {"max_fusion_size": 512, "cpp.enable_floating_point_contract_flag": "fast"}
+LinAlgError: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
+_MATMULS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+
+
+class Precision:
+    """The caller's settings that shorten float32 products: autocast, and TF32 or bfloat16 in `matmul`."""
+
+    def __init__(self) -> None:
+        self.autocast = {d: torch.get_autocast_dtype(d) for d in ("cpu", "cuda") if torch.is_autocast_enabled(d)}
+        self.products = [backend.fp32_precision for backend in _MATMULS]
+        self.is_short = not set(self.products) <= {"none", "ieee"}
+
+    def _call(self, call: Callable[[], R], full: bool) -> R:
+        if not (self.autocast or self.is_short):
+            return call()
+        with contextlib.ExitStack() as stack:
+            for device, dtype in self.autocast.items():
+                stack.enter_context(torch.autocast(device, dtype, enabled=not full))
+            for backend, own in zip(_MATMULS, self.products, strict=True) if self.is_short else ():
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee" if full else own
+            return call()
+
+    def in_full(self, call: Callable[[], R]) -> R:
+        """Call without them."""
+        return self._call(call, full=True)
+
+    def restored(self, call: Callable[[], R]) -> R:
+        """From within `in_full`, call with them."""
+        return self._call(call, full=False)
 
 
 def isolated(function: Callable[P, R]) -> Callable[P, R]:
-    """Shield a solver from its caller's autocast, and keep torch.compile from tracing its loop."""
+    """Shield a solver from its caller's `Precision`, and keep torch.compile from tracing its loop."""
 
     def in_full_precision(*args: P.args, **kwargs: P.kwargs) -> R:
-        for device in ("cpu", "cuda"):
-            if torch.is_autocast_enabled(device):
-                with torch.autocast(device, enabled=False):
-                    return in_full_precision(*args, **kwargs)
-        return function(*args, **kwargs)
+        return Precision().in_full(lambda: function(*args, **kwargs))
 
     untraced: list[Callable[P, R]] = []
 

@@ -1,8 +1,10 @@
-"""Products of unit spheres on plain tensors: the formulas behind the manifolds and the solvers."""
+"""Flat space and products of unit spheres, on plain tensors: the formulas behind the manifolds and the solvers."""
 
 import functools
+import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +39,49 @@ def canonical_sign(vector: Tensor) -> Tensor:
     return vector * leader.sign() + 0.0  # + 0.0 clears -0.0
 
 
-class Spheres:
+class Space:
+    """Where a solver's points `(..., d)` lie. This base is flat. A vector may have more leading axes than its point.
+
+    Attributes:
+        embedded: whether the metric is the coordinates' own, and vectors at nearby points may be subtracted.
+        reach: the longest step worth trying.
+        takes_arrays: whether its methods work on NumPy arrays too.
+    """
+
+    embedded = True
+    takes_arrays = False
+    reach = math.inf
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """The product of the coordinates within each factor of the space."""
+        return dot(a, b)
+
+    def nearest(self, point: Tensor) -> Tensor:
+        """`point` itself if it lies in the space, and else the nearest that does."""
+        return point
+
+    def project(self, point: Tensor, vector: Tensor) -> Tensor:
+        """The part of `vector` that is tangent at `point`."""
+        return vector
+
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        """The Riemannian gradient."""
+        return self.project(point, euclidean)
+
+    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+        """The covector whose plain product with a tangent is the metric's with `vector`."""
+        return vector
+
+    def retract(self, point: Tensor, step: Tensor) -> Tensor:
+        """Move along the tangent `step`."""
+        return point + step
+
+    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        """Transport a tangent `vector` to `target`, which `step` leads to."""
+        return vector
+
+
+class Spheres(Space):
     """Unit spheres of the given sizes, laid side by side along the last axis.
 
     Args:
@@ -49,21 +93,22 @@ class Spheres:
     def __init__(self, sizes: Sequence[int], like: Tensor, retraction: str | Sequence[str] = "cayley"):
         self.sizes = tuple(sizes)
         names = [retraction] * len(sizes) if isinstance(retraction, str) else retraction
-        owner = [block for block, size in enumerate(sizes) for _ in range(size)]
-        self.owner = torch.tensor(owner, device=like.device)
+        self.retractions = tuple(names)
+        self.reach = 2 * len(sizes) ** 0.5  # about a right angle on each
+        self.owner = torch.tensor(np.repeat(np.arange(len(sizes)), sizes), device=like.device)
         # A Cayley step along u is the projection of x + u - |u|²/4 x.
-        self.bend = like.new_tensor([0.25 * (name == "cayley") for name in names])[self.owner]
-        # For a few short blocks one small matrix product is the fastest way to sum over each,
-        # except where autocast or a GPU's TF32 might run it in lower precision.
+        self.bend = like.new_tensor([0.25 * (name == "cayley") for name in names])
+        self.bend = self.bend[self.owner] if len(set(names)) > 1 else self.bend[:1]
+        # For a few short blocks one small matrix product is the fastest way to sum over each.
         self.same_block = None
-        if len(sizes) > 1 and len(owner) <= 64 and like.is_cpu and not torch.is_autocast_enabled("cpu"):
+        if len(sizes) > 1 and len(self.owner) <= 64 and like.is_cpu:
             self.same_block = (self.owner[:, None] == self.owner).to(like.dtype)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         """Each block's inner product, repeated so that it broadcasts against a point."""
-        product = a * b
         if len(self.sizes) == 1:
-            return product.sum(-1, keepdim=True)
+            return dot(a, b)
+        product = a * b
         if self.same_block is not None:
             return product @ self.same_block
         if len(self.sizes) <= 4:
@@ -75,12 +120,22 @@ class Spheres:
     def normalize(self, point: Tensor) -> Tensor:
         return point / self.dot(point, point).sqrt()
 
+    def nearest(self, point: Tensor) -> Tensor:
+        squares = self.dot(point, point)
+        off = (squares - 1).abs() > 64 * torch.finfo(point.dtype).eps
+        if not off.any():
+            return point
+        if (squares == 0).any():
+            raise ValueError("A parameter holds a zero vector, which lies on no sphere; start it elsewhere.")
+        return torch.where(off, point / squares.sqrt(), point)
+
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
-        """The part of `vector` that is tangent at `point`."""
         return torch.addcmul(vector, self.dot(point, vector), point, value=-1)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         """Move along the tangent `step`. Cayley is Qi-Cui (30) with `step = 2αp`, renormalised."""
+        if "cayley" not in self.retractions:
+            return self.normalize(point + step)
         return self.normalize(torch.addcmul(point + step, self.dot(step, step) * self.bend, point, value=-1))
 
     def transport(self, point: Tensor, target: Tensor, vector: Tensor) -> Tensor:
@@ -89,6 +144,9 @@ class Spheres:
         # |x + y|²/2 is 1 + x·y without its cancellation; the floor guards the antipode.
         closeness = (self.dot(middle, middle) / 2).clamp_min(torch.finfo(point.dtype).tiny)
         return vector - self.dot(target, vector) / closeness * middle
+
+    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        return self.transport(point, target, vector)
 
     def hessian(self, point: Tensor, gradient: Tensor, hessian: Tensor, radial: float) -> Tensor:
         """The Riemannian Hessian from the Euclidean derivatives, with eigenvalue `radial` on the normals."""

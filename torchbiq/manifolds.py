@@ -6,17 +6,26 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count
-from torchbiq.geometry import RETRACTIONS, Spheres, norm
+from torchbiq.geometry import RETRACTIONS, Spheres, dot, norm
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message=r".*torch\.jit\.script.*")
-    import geoopt
+    import geoopt as geoopt
 
 __all__ = ["Sphere", "SphereProduct"]
 
 
+def _real(tensor: Tensor) -> Tensor:
+    """A complex vector as a real one of twice the length."""
+    return torch.cat([tensor.real, tensor.imag], -1) if tensor.is_complex() else tensor
+
+
+def _like(x: Tensor, real: Tensor) -> Tensor:
+    return torch.complex(*real.chunk(2, -1)) if x.is_complex() else real
+
+
 class Sphere(geoopt.Sphere):  # type: ignore[misc]
-    """The unit sphere along the last axis; points and tangents are `(..., n)`, with `n >= 1`.
+    """The unit sphere along the last axis; points and tangents are `(..., n)`, real or complex, with `n >= 1`.
 
     Args:
         retraction: "cayley", which is Qi-Cui (30), or "projection", which normalises `x + u`.
@@ -33,6 +42,18 @@ class Sphere(geoopt.Sphere):  # type: ignore[misc]
     def _check_shape(self, shape: tuple[int, ...], name: str) -> tuple[bool, str | None]:
         return geoopt.Manifold._check_shape(self, shape, name)  # geoopt.Sphere refuses n = 1
 
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        return super()._check_vector_on_tangent(_real(x), _real(u), atol=atol, rtol=rtol)
+
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> tuple[bool, str | None]:
+        return super()._check_point_on_manifold(_real(x), atol=atol, rtol=rtol)
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
+        """The real inner product of two tangents."""
+        return super().inner(_real(x), _real(u), None if v is None else _real(v), keepdim=keepdim)
+
     def projx(self, x: Tensor) -> Tensor:
         """The nearest point of the sphere; the first axis for `x = 0`."""
         size = x.detach().abs().amax(-1, keepdim=True)
@@ -40,14 +61,33 @@ class Sphere(geoopt.Sphere):  # type: ignore[misc]
         x = torch.where(size == 0, first_axis, x / size.masked_fill(size == 0, 1))
         return x / norm(x)
 
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        """The part of `u` that is tangent at `x`."""
+        return u - dot(_real(x), _real(u)) * x
+
+    egrad2rgrad = proju
+
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """The point reached from `x` along the tangent `u`."""
-        return self._geometry(x).retract(x, u)
+        return _like(x, self._geometry(_real(x)).retract(_real(x), _real(u)))
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """The end of the geodesic from `x` along `u`. It is smooth at `u = 0`."""
+        squared = dot(_real(u), _real(u))
+        short = squared < 1e-4  # where four terms of the series are exact to rounding
+        angle = squared.masked_fill(short, 1).sqrt()
+        cosine = torch.where(short, 1 - squared / 2 * (1 - squared / 12 * (1 - squared / 30)), angle.cos())
+        sinc = torch.where(short, 1 - squared / 6 * (1 - squared / 20 * (1 - squared / 42)), angle.sin() / angle)
+        return cosine * x + sinc * u
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """The tangent at `x` that `expmap` takes to `y`."""
+        return _like(x, super().logmap(_real(x), _real(y)))
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Carry the tangent `v` from `x` to `y`: by rotation for Cayley, else by projection."""
         if self.retraction == "cayley":
-            return self._geometry(x).transport(x, y, v)
+            return _like(x, self._geometry(_real(x)).transport(_real(x), _real(y), _real(v)))
         return self.proju(y, v)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
@@ -68,22 +108,3 @@ class SphereProduct(geoopt.ProductManifold):  # type: ignore[misc]
     def __init__(self, m: int, n: int, *more: int, retraction: str = "cayley") -> None:
         sizes = [require_count(size, "a sphere's size") for size in (m, n, *more)]
         super().__init__(*((Sphere(retraction), size) for size in sizes))
-
-
-def sphere_blocks(parameter: Tensor) -> list[tuple[int, str]]:
-    """The size and retraction of each sphere along the last axis of a geoopt parameter."""
-    manifold = getattr(parameter, "manifold", None)
-    if isinstance(manifold, geoopt.ProductManifold):
-        factors = list(zip(manifold.manifolds, manifold.shapes, strict=True))
-    else:
-        factors = [(manifold, parameter.shape[-1:])]
-    blocks = []
-    for factor, shape in factors:
-        if not isinstance(factor, geoopt.Sphere) or factor.projector is not None:
-            raise TypeError(
-                "Every parameter must lie on whole unit spheres, but one lies on "
-                f"{'no manifold' if factor is None else factor}. "
-                "Wrap it: geoopt.ManifoldParameter(x, manifold=torchbiq.manifolds.Sphere())."
-            )
-        blocks += [(shape[-1], getattr(factor, "retraction", "projection"))] * torch.Size(shape[:-1]).numel()
-    return blocks

@@ -1,9 +1,11 @@
 """The Optimizer interface on Rayleigh quotients, and `z_eig`."""
 
 import functools
+import time
 
 import numpy as np
 import pymanopt
+import scipy.optimize
 import torch
 
 import torchbiq as tb
@@ -78,7 +80,112 @@ def numpy_sshopm(T, starts):
     return best
 
 
+def until_converged(kind, start, manifold, loss):
+    x = (
+        torch.nn.Parameter(start.clone())
+        if manifold is None
+        else geoopt.ManifoldParameter(start.clone(), manifold=manifold)
+    )
+    optimizer = kind([x], max_iter=5000, tol=TOLERANCE)
+    optimizer.step(lambda: loss(x))
+    assert optimizer.converged.all()
+    return x.detach()
+
+
+def by_pymanopt(manifold, start, loss):
+    solver = pymanopt.optimizers.ConjugateGradient(min_gradient_norm=TOLERANCE, verbosity=0)
+    problem = pymanopt.Problem(manifold, pymanopt.function.pytorch(manifold)(loss))
+    return torch.from_numpy(solver.run(problem, initial_point=start.numpy()).point)
+
+
+def by_torch_lbfgs(start, loss):
+    x = torch.nn.Parameter(start.clone())
+    optimizer = torch.optim.LBFGS(
+        [x], max_iter=5000, tolerance_grad=TOLERANCE, tolerance_change=0, line_search_fn="strong_wolfe"
+    )
+
+    def closure():
+        optimizer.zero_grad()
+        (value := loss(x)).backward()
+        return value
+
+    optimizer.step(closure)
+    return x.detach()
+
+
+def rosenbrock(x):
+    return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1)
+
+
+def single_problems():
+    """Each contestant differentiates the same torch loss."""
+    M, frame = tb.symmetrize_tensor(inputs.normal(100, 100), 2), torch.linalg.qr(inputs.normal(100, 5)).Q
+    features, labels = inputs.normal(500, 50), inputs.unit_vectors(500, 1, 1)[:, 0]
+    quotient, trace = (lambda x: x @ M @ x), (lambda X: (X * (M @ X)).sum())
+    on_sphere = functools.partial(by_pymanopt, pymanopt.manifolds.Sphere(100)), "Pymanopt CG"
+    on_stiefel = functools.partial(by_pymanopt, pymanopt.manifolds.Stiefel(100, 5)), "Pymanopt CG"
+    flat = by_torch_lbfgs, "torch.optim.LBFGS"
+
+    def logistic(w):
+        return torch.nn.functional.softplus(-labels * (features @ w)).sum()
+
+    for work, manifold, start, loss, (solve, peer), bar in (
+        ("one Rayleigh quotient, n = 100", geoopt.Sphere(), frame[:, 0].contiguous(), quotient, on_sphere, 1),
+        (
+            "one 100 × 5 Stiefel problem, Euclidean metric",
+            geoopt.Stiefel(canonical=False),
+            frame.contiguous(),
+            trace,
+            on_stiefel,
+            1,
+        ),
+        ("the same, canonical metric", geoopt.Stiefel(), frame.contiguous(), trace, on_stiefel, 1),
+        ("one Rosenbrock problem, n = 20", None, torch.zeros(20, dtype=torch.float64), rosenbrock, flat, 0.9),
+        ("one logistic regression, n = 50", None, torch.zeros(50, dtype=torch.float64), logistic, flat, 0.9),
+    ):
+        kinds = (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG)
+        calls = [functools.partial(until_converged, kind, start, manifold, loss) for kind in kinds]
+        ours, cg, theirs = race(*calls, functools.partial(solve, start, loss), rounds=7)
+        right, detail = (
+            loss(ours.result) <= loss(theirs.result) + 1e-9,
+            f"RiemannianCG {theirs.seconds / cg.seconds:.2g}×",
+        )
+        yield speedup(work, peer, ours.seconds, theirs.seconds, bar, right, detail)
+
+
+def many_rosenbrocks():
+    starts = inputs.normal(1000, 2)
+
+    def scipy_loop():
+        solve = functools.partial(scipy.optimize.minimize, method="L-BFGS-B", options={"gtol": TOLERANCE, "ftol": 0})
+        return [solve(scipy.optimize.rosen, start, jac=scipy.optimize.rosen_der).fun for start in starts.numpy()]
+
+    ours, peer = race(lambda: until_converged(tb.optim.RiemannianLBFGS, starts, None, rosenbrock), scipy_loop)
+    right = rosenbrock(ours.result).max() <= 1e-10
+    return speedup("1,000 Rosenbrock problems, n = 2", "SciPy L-BFGS-B loop", ours.seconds, peer.seconds, 10, right)
+
+
+def embedding_table():
+    start, target = inputs.unit_vectors(20_000, 64, 1), inputs.unit_vectors(20_000, 64, 2)
+    weights, inside = inputs.normal(20_000).exp(), []
+    x = geoopt.ManifoldParameter(start.clone(), manifold=geoopt.Sphere())
+    optimizer = tb.optim.RiemannianLBFGS([x])
+
+    def closure():
+        began = time.perf_counter()
+        (loss := weights @ (x - target).square().sum(1)).backward()
+        inside.append(time.perf_counter() - began)
+        return loss
+
+    (timed,) = race(lambda: optimizer.step(closure), rounds=1)
+    detail = f"{timed.seconds - sum(inside):.2f} s outside the closure and {sum(inside):.2f} s in it"
+    return Row("a step on 20,000 × 64 unit embeddings", "", f"{timed.seconds:.1f} s", detail=detail)
+
+
 def run():
+    yield from single_problems()
+    yield many_rosenbrocks()
+    yield embedding_table()
     M, start = tb.symmetrize_tensor(inputs.normal(1000, 50, 50), 2), inputs.unit_vectors(1000, 50, 1)
     kinds = [functools.partial(kind, tol=TOLERANCE) for kind in (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG)]
     calls = [functools.partial(with_closure, M, start, kind, 100) for kind in kinds]

@@ -4,7 +4,7 @@ import torch
 import torchbiq as tb
 from tests.support import close, randn, unit
 from torchbiq.manifolds import Sphere, SphereProduct, geoopt
-from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS
+from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, curved
 
 SMOOTH = [
     (RiemannianLBFGS, {}),
@@ -92,7 +92,7 @@ def test_equation_cg_follows_the_paper_step_by_step():
 
 def test_bad_parameters_and_closures_are_explained():
     with pytest.raises(TypeError, match="ManifoldParameter"):
-        RiemannianLBFGS([torch.nn.Parameter(torch.ones(3))])
+        tb.optim.PAM([torch.nn.Parameter(torch.ones(3))])
     x = geoopt.ManifoldParameter(unit(4, 3), manifold=Sphere())
     with pytest.raises(ValueError, match="one result for each row"):
         RiemannianLBFGS([x]).step(lambda: x.sum(0))
@@ -100,3 +100,22 @@ def test_bad_parameters_and_closures_are_explained():
         RiemannianCG([x]).step(lambda: x.detach().sum())
     with pytest.raises(ValueError, match="armijo"):
         RiemannianLBFGS([x], armijo=2)
+
+
+@pytest.mark.filterwarnings("ignore:.*jit")
+def test_the_written_out_manifolds_move_as_geoopt_moves_them():
+    stiefel, lorentz = geoopt.Stiefel(), geoopt.Lorentz(2.0).double()
+    x = stiefel.projx(randn(5, 2))
+    u, v = (stiefel.proju(x, randn(5, 2, seed=seed)) for seed in (1, 2))
+    space, slowed = curved.space_of(stiefel, (5, 2), False), u - x @ x.T @ u / 2
+    flat = [tensor.flatten() for tensor in (x, u, x, v)]
+    close(space.retract(*flat[:2]), stiefel.retr(x, slowed).flatten())
+    close(space.carry(*flat), stiefel.transp_follow_retr(x, slowed, v).flatten())
+    close(space.lowered(*flat[:2]) @ flat[3], stiefel.inner(x, u, v))
+    close((space.retract(flat[0], 1e-7 * flat[1]) - flat[0]) / 1e-7, flat[1], 1e-5)
+    space, x = curved.space_of(lorentz, (4,), False), lorentz.projx(randn(4) / 2)
+    u, v = (lorentz.proju(x, randn(4, seed=seed) / 3) for seed in (1, 2))
+    y = space.retract(x, u)
+    close(y, lorentz.retr(x, u))
+    close(space.carry(x, u, y, v), lorentz.transp(x, y, v))
+    close(space.gradient(x, randn(4)), lorentz.egrad2rgrad(x, randn(4)))

@@ -1,5 +1,6 @@
 """Riemannian conjugate gradients."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_choice
-from torchbiq.geometry import dot
+from torchbiq._ranks import ProcessGroup
+from torchbiq.geometry import Space
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.face import Params, SphereOptimizer
+from torchbiq.optim.face import BatchedOptimizer, Params
 from torchbiq.optim.loop import Objective, State
-from torchbiq.optim.search import LineSearch, unit_step
+from torchbiq.optim.scalars import add_, clamp, dot, is_never, where
+from torchbiq.optim.search import LineSearch, covector, unit_step
 
 VARIANTS = ("polak-ribiere", "fletcher-reeves")
 
@@ -28,41 +31,46 @@ class CG(LineSearch):
 
     def judge(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
         # Conjugacy needs a point near the line's minimum, so aim at the zero of the slopes' secant.
-        secant = torch.where(trial_slope > slope, slope / (slope - trial_slope), 4).clamp(0.1, 4)
-        factor = torch.where(passed, secant, secant.clamp(max=self.shrink))
-        level = (trial_slope.abs() <= -0.2 * slope) | (state["retries"] >= 2)
+        # With no bound on a step, its first guess can be off by the whole condition number.
+        least, most, retries = (0.1, 4, 2) if self.space.reach < math.inf else (0.01, 100, 5)
+        secant = clamp(where(trial_slope > slope, slope / (slope - trial_slope), 4), least, most)
+        factor = where(passed, secant, clamp(secant, high=self.shrink))
+        level = (abs(trial_slope) <= -0.2 * slope) | (state["retries"] >= retries)
         length = self.capped(state["length"] * factor, state["direction"])
         return passed & level, {"length": length, "retries": state["retries"] + 1}
 
     def turn(self, state: State, trial: State, step: Tensor) -> State:
-        ends, gradient = (state["point"], trial["point"]), trial["gradient"]
-        overlap = dot(gradient, self.spheres.transport(*ends, state["gradient"]))
-        squared = trial["residual"].square()
+        point, gradient, slope, squared = trial["point"], trial["gradient"], covector(trial), trial["residual"] ** 2
+        before, carried = self.each(
+            self.space.carry, (state["point"], step, point), (state["gradient"], state["direction"])
+        )
+        overlap = dot(slope, before)
         if self.variant == "polak-ribiere":
-            beta = (squared - overlap).clamp_min(0)
+            beta = clamp(squared - overlap, low=0)
         else:
-            beta = torch.where(overlap.abs() < 0.2 * squared, squared, 0)  # Powell's restart
-        carried = self.spheres.transport(*ends, state["direction"])
-        direction = self.spheres.project(ends[1], beta / state["residual"].square() * carried - gradient)
-        direction = torch.where(dot(direction, gradient) <= -0.01 * squared, direction, -gradient)
+            beta = where(abs(overlap) < 0.2 * squared, squared, 0)  # Powell's restart
+        direction = self.space.project(point, add_(-gradient, beta / state["residual"] ** 2, carried))
+        climbs = ~(dot(direction, slope) <= -0.01 * squared)
+        if not is_never(climbs):
+            direction = where(climbs, -gradient, direction)
         # The first trial assumes the curvature that the last step met.
-        curvature = dot(gradient - state["gradient"], step) / dot(step, step)
-        length = -dot(gradient, direction) / (curvature * dot(direction, direction))
-        length = self.lr * torch.where(curvature > 0, length, 2 * state["length"])
-        return {"direction": direction, "length": self.capped(length, direction), "retries": torch.zeros_like(beta)}
+        on_step, on_direction = self.each(self.space.lowered, [point], (step, direction))
+        curvature = dot(slope - covector(state), step) / dot(on_step, step)
+        length = -self.lr * dot(slope, direction) / (curvature * dot(on_direction, direction))
+        length = self.capped(where(curvature > 0, length, 2 * state["length"]), direction)
+        return {"direction": direction, "length": length, "retries": 0 * state["retries"]}
 
 
-class RiemannianCG(SphereOptimizer):
-    """Conjugate gradients for any smooth loss on geoopt spheres and their products.
+class RiemannianCG(BatchedOptimizer):
+    """Conjugate gradients for any smooth loss on plain parameters, geoopt manifolds or both.
 
     The closure is that of `RiemannianLBFGS`: a scalar, or `(N,)` for parameters `(N, ..., n)`. Directions
     are transported along each step and restart from the gradient when they stop descending.
 
     Args:
-        params: `geoopt.ManifoldParameter`s on spheres.
         lr: multiplies the first trial step along each direction.
         max_iter: trial points in one `step`.
-        tol: as for `RiemannianLBFGS`.
+        params, tol, group: as for `RiemannianLBFGS`.
         variant: "polak-ribiere" (clipped at zero) or "fletcher-reeves" (with Powell's restarts).
         armijo, shrink: the sufficient decrease, and the least cut after a trial that lacks it.
     """
@@ -76,13 +84,15 @@ class RiemannianCG(SphereOptimizer):
         variant: str = "polak-ribiere",
         armijo: float = 1e-3,
         shrink: float = 0.5,
+        *,
+        group: ProcessGroup = None,
     ) -> None:
         options = {"lr": lr, "max_iter": max_iter, "tol": tol, "variant": variant}
-        super().__init__(params, options | {"armijo": armijo, "shrink": shrink})
+        super().__init__(params, options | {"armijo": armijo, "shrink": shrink}, group)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
         require_choice(group["variant"], VARIANTS, "variant")
 
-    def _solver(self, objective: ClosureObjective, options: dict[str, Any]) -> CG:
-        return CG(self._spheres(objective), **{k: options[k] for k in ("lr", "armijo", "shrink", "variant")})
+    def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> CG:
+        return CG(space, impatient=True, **{k: options[k] for k in ("lr", "armijo", "shrink", "variant")})

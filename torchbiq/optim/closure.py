@@ -8,69 +8,95 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq.optim.loop import (
-    Objective,
-)
+from torchbiq._checks import NonFiniteError
+from torchbiq._ranks import Group
+from torchbiq._runtime import LinAlgError, Precision
+from torchbiq.optim.loop import Objective
+from torchbiq.optim.scalars import lone
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    tensor = tensor.detach() if tensor.layout == torch.strided else tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 class ClosureObjective:
-    """A closure over parameters, seen as a function of points `(1, S, d)` with a row for each problem."""
+    """A closure over parameters, seen as a function of points `(1, S, d)` with a row for each problem, or `(d,)`.
 
-    def __init__(self, closure: Callable[[], Tensor], params: list[Tensor]) -> None:
-        self.closure, self.params = closure, params
+    The closure runs under the caller's `precision`. With a `group`, its losses and gradients are the ranks' means.
+    """
+
+    def __init__(self, closure: Callable[[], Tensor], params: list[Tensor], precision: Precision, group: Group) -> None:
+        self.closure, self.params, self.precision, self.group = closure, params, precision, group
         self.first = self._call()
         self.batch = self._batch_shape()
         for parameter in params:
             if parameter.shape[: len(self.batch)] != self.batch:
-                raise ValueError(self._mismatch(parameter))
-        self.widths = [math.prod(parameter.shape[len(self.batch) :]) for parameter in params]
-        self.start = self._join(params)
-        self.at_start: tuple[Tensor, Tensor] | None = self._interpret(self.first)
+                raise ValueError(
+                    f"The closure returned shape {tuple(self.first.shape)}, which does not match the rows of a "
+                    f"parameter of shape {tuple(parameter.shape)}. Return a scalar, or one result for each row."
+                )
+        self.views = [_as_real(parameter) for parameter in params]
+        self.widths = [math.prod(view.shape[len(self.batch) :]) for view in self.views]
+        self.start = self._join(params, (1, self.batch.numel()))
+        group.require_same(self.start, "The parameters")
+        self.at_start: tuple[Tensor, Tensor] | None = self._shared(*self._interpret(self.first, self.start, True))
 
     def _batch_shape(self) -> torch.Size:
-        for parameter in self.params:
-            if parameter.ndim <= self.first.ndim:
-                raise ValueError(self._mismatch(parameter))
         return self.first.shape
 
-    def _mismatch(self, parameter: Tensor) -> str:
-        return (
-            f"The closure returned shape {tuple(self.first.shape)}, which does not match the rows of a "
-            f"parameter of shape {tuple(parameter.shape)}. Return a scalar, or one result for each row."
-        )
+    def _run(self) -> object:
+        torch.clear_autocast_cache()  # its casts of the parameters are of the last point
+        with torch.enable_grad():
+            return self.precision.restored(self.closure)
 
     def _call(self) -> Tensor:
         for parameter in self.params:
             parameter.grad = None
-        with torch.enable_grad():
-            result = self.closure()
-        if not isinstance(result, Tensor | float):
-            raise TypeError(f"The closure must return a tensor, not {type(result).__name__}.")
-        return result if isinstance(result, Tensor) else self.params[0].new_tensor(result)
+        result = self._run()
+        if not isinstance(result, Tensor | float) or (isinstance(result, Tensor) and result.is_complex()):
+            kind = "a complex one" if isinstance(result, Tensor) else type(result).__name__
+            raise TypeError(f"The closure must return a real tensor, not {kind}.")
+        return result if isinstance(result, Tensor) else _as_real(self.params[0]).new_tensor(result)
 
-    def _interpret(self, loss: Tensor) -> tuple[Tensor, Tensor]:
+    def _interpret(self, loss: Tensor, point: Tensor, first: bool = False) -> tuple[Tensor, Tensor]:
         gradients = [parameter.grad for parameter in self.params]
         if all(gradient is None for gradient in gradients):
-            if not loss.requires_grad:
+            if loss.requires_grad:
+                weights = torch.ones_like(loss) if loss.ndim else None
+                gradients = list(torch.autograd.grad(loss, self.params, weights, allow_unused=True))
+            elif first or loss.isfinite().all():
                 raise ValueError("The closure must call backward(), or return a loss that has a gradient.")
-            gradients = list(torch.autograd.grad(loss, self.params, torch.ones_like(loss), allow_unused=True))
+            if first and all(gradient is None for gradient in gradients):
+                raise ValueError(
+                    "The loss does not depend on any of the optimizer's parameters. Was one copied or detached?"
+                )
         filled = [torch.zeros_like(p) if g is None else g for p, g in zip(self.params, gradients, strict=True)]
-        return loss.detach().reshape(1, self.batch.numel(), 1).to(self.start, copy=True), self._join(filled)
+        return loss.detach().to(point, copy=True), self._join(filled, point.shape[:-1])
 
-    def _join(self, tensors: Iterable[Tensor]) -> Tensor:
-        rows = zip(tensors, self.widths, strict=True)
-        return torch.cat([t.detach().reshape(1, self.batch.numel(), width) for t, width in rows], -1)
+    def _shared(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        if self.group:
+            both = self.group.mean(torch.cat([value.reshape(*gradient.shape[:-1], 1), gradient], -1))
+            value, gradient = both[..., :1], both[..., 1:]
+        return lone(value) if gradient.ndim == 1 else value.reshape(*gradient.shape[:-1], 1), gradient
+
+    def _join(self, tensors: Iterable[Tensor], rows: tuple[int, ...]) -> Tensor:
+        return torch.cat([_as_real(t).reshape(*rows, w) for t, w in zip(tensors, self.widths, strict=True)], -1)
 
     def write(self, point: Tensor) -> None:
-        for parameter, part in zip(self.params, point.split(self.widths, -1), strict=True):
-            parameter.copy_(part.reshape(parameter.shape))
+        parts = point.split(self.widths, -1) if len(self.widths) > 1 else [point]
+        for view, part in zip(self.views, parts, strict=True):
+            view.copy_(part.reshape(view.shape))
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         known, self.at_start = self.at_start, None
         if known is not None and point is self.start:
             return known
         self.write(point)
-        return self._interpret(self._call())
+        try:
+            return self._shared(*self._interpret(self._call(), point))
+        except (NonFiniteError, LinAlgError, OverflowError):  # the trial went too far, as if it gave NaN
+            return self._shared(point.new_full(point.shape[:-1], math.nan), torch.full_like(point, math.nan))
 
     def select(self, problems: Tensor) -> Self:
         return self

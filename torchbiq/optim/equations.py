@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_choice, require_nonnegative
-from torchbiq.geometry import dot, norm
+from torchbiq._ranks import ProcessGroup
+from torchbiq.geometry import Space, dot, norm
 from torchbiq.optim.cg import VARIANTS
 from torchbiq.optim.closure import ClosureObjective
 from torchbiq.optim.face import BatchedOptimizer, Params
@@ -63,19 +64,22 @@ class _ResidualObjective(ClosureObjective):
         return self.first.shape[:-1]
 
     def _call(self) -> Tensor:
-        with torch.enable_grad():  # the residual may itself be a gradient
-            result = self.closure()
+        result = self._run()
         if not isinstance(result, Tensor):
             raise TypeError(f"The closure must return the residual as a tensor, not {type(result).__name__}.")
         return result.detach().clone()
 
-    def _interpret(self, loss: Tensor) -> tuple[Tensor, Tensor]:
+    def _interpret(self, loss: Tensor, point: Tensor, first: bool = False) -> tuple[Tensor, Tensor]:
         if loss.numel() != self.start.numel():
             raise ValueError(
                 f"The closure must return one residual for each of the {self.start.numel()} unknowns, "
                 f"not shape {tuple(loss.shape)}."
             )
         residual = loss.reshape(self.start.shape).to(self.start)
+        return residual[..., :1], residual
+
+    def _shared(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        residual = self.group.mean(gradient)
         return dot(residual, residual) / 2, residual
 
 
@@ -89,11 +93,13 @@ class EquationCG(BatchedOptimizer):
     Args:
         params: plain tensors, with the `N` systems on the leading axis.
         max_iter: values of `t` tried in one `step`, at two closure calls each.
-        tol: a system stops when `‖F‖` is no larger. By default `eps^(2/3)` times its first `‖F‖`.
+        tol: a system stops when `‖F‖` is no larger. By default, what an error of `eps^(2/3)` in ω leaves.
         variant: "fletcher-reeves", which is (2.3) to (2.5), or the three-term "polak-ribiere".
         sigma1, sigma2, shrink: σ₁, σ₂ and r of Procedure 3.
+        group: ranks over which `F` is averaged.
     """
 
+    _finds_roots = True
     _objective = _ResidualObjective
 
     def __init__(
@@ -105,9 +111,11 @@ class EquationCG(BatchedOptimizer):
         sigma1: float = 1e-5,
         sigma2: float = 1e-5,
         shrink: float = 0.5,
+        *,
+        group: ProcessGroup = None,
     ) -> None:
         options = {"max_iter": max_iter, "tol": tol, "variant": variant}
-        super().__init__(params, options | {"sigma1": sigma1, "sigma2": sigma2, "shrink": shrink})
+        super().__init__(params, options | {"sigma1": sigma1, "sigma2": sigma2, "shrink": shrink}, group)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
@@ -116,7 +124,12 @@ class EquationCG(BatchedOptimizer):
         require_nonnegative(group["sigma2"], "sigma2")
 
     def _moving(self) -> list[Tensor]:
+        if any(parameter.is_complex() for parameter in self._params()):
+            raise TypeError("EquationCG takes real parameters.")
         return self._params()
 
-    def _solver(self, objective: ClosureObjective, options: dict[str, Any]) -> RootCG:
+    def _space(self, objective: ClosureObjective) -> Space:
+        return Space()
+
+    def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> RootCG:
         return RootCG(**{name: options[name] for name in ("variant", "sigma1", "sigma2", "shrink")})

@@ -9,19 +9,15 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_count, require_nonnegative
-from torchbiq.geometry import Spheres, norm
+from torchbiq._ranks import Group, ProcessGroup
+from torchbiq._runtime import Precision
+from torchbiq.geometry import Space, norm
 from torchbiq.optim.closure import ClosureObjective, SomeRows
-from torchbiq.optim.loop import (
-    Objective,
-    Solver,
-    State,
-    Status,
-    choose,
-    is_running,
-    iterate,
-    opening_status,
-    rounding_noise,
-)
+from torchbiq.optim.lone import advanced_alone
+from torchbiq.optim.loop import Objective, Solver, State, Status, choose, is_running, rounding_noise
+from torchbiq.optim.search import LineSearch
+from torchbiq.optim.spaces import space_of
+from torchbiq.optim.stopping import Referee
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 STATE_FORMAT = 1
@@ -35,8 +31,20 @@ class BatchedOptimizer(torch.optim.Optimizer):
 
     _objective: ClassVar[type[ClosureObjective]] = ClosureObjective
     _per_group: ClassVar[tuple[str, ...]] = ()  # the options on which groups may differ
+    _finds_roots: ClassVar[bool] = False
+    _group = Group()
 
-    def _solver(self, objective: ClosureObjective, options: dict[str, Any]) -> Solver:
+    def __init__(self, params: Params, defaults: dict[str, Any], group: ProcessGroup = None) -> None:
+        super().__init__(params, defaults)
+        self._group = Group(group)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_group": self._group}
+
+    def _space(self, objective: ClosureObjective) -> Space:
+        return space_of(objective.params, len(objective.batch), objective.widths, objective.start)
+
+    def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> Solver:
         raise NotImplementedError
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -68,11 +76,7 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return first
 
     def _params(self) -> list[Tensor]:
-        params = [parameter for group in self.param_groups for parameter in group["params"]]
-        kinds = {(parameter.dtype, parameter.device) for parameter in params}
-        if len(kinds) > 1 or params[0].dtype not in (torch.float32, torch.float64):
-            raise TypeError(f"Parameters must be all float32 or all float64, on one device, not {kinds}.")
-        return params
+        return [parameter for group in self.param_groups for parameter in group["params"]]
 
     def _moving(self) -> list[Tensor]:
         moving = [parameter for parameter in self._params() if parameter.requires_grad]
@@ -80,64 +84,54 @@ class BatchedOptimizer(torch.optim.Optimizer):
             raise ValueError("No parameter requires a gradient, so there is nothing to optimize.")
         return moving
 
-    def _starting_point(self, solver: Solver, objective: ClosureObjective) -> Tensor:
-        return objective.start
-
-    def _tolerance(self, state: State, tol: float | None) -> Tensor:
-        if tol is not None:
-            return torch.full_like(state["value"], tol)
-        return torch.finfo(state["value"].dtype).eps ** (2 / 3) * norm(state["euclidean"])
-
-    def _reconcile(self, solver: Solver, objective: ClosureObjective, old: State, tol: float | None) -> State:
-        """The state to go on from. A run whose point or loss changed since the last step is restarted."""
-        point = self._starting_point(solver, objective)
-        fresh = solver.init(objective, point, 0.0)
-        fresh["tolerance"] = self._tolerance(fresh, tol)
-        fresh["status"] = opening_status(fresh)
-        if any(key not in old or old[key].shape != tensor.shape for key, tensor in fresh.items()):
-            return fresh
-        old = {key: old[key].to(tensor) for key, tensor in fresh.items()}
-        changed = (fresh["point"] != old["point"]).any(-1, keepdim=True)
-        noise = torch.maximum(old["noise"], rounding_noise(fresh))
-        changed |= ~((fresh["value"] - old["value"]).abs() + norm(fresh["gradient"] - old["gradient"]) <= noise)
-        if tol is not None:
-            changed |= fresh["tolerance"] != old["tolerance"]
-        now = {key: fresh[key] for key in ("point", "value", "euclidean", "gradient", "residual")}
-        now |= {key: fresh[key] for key in ("tolerance", "status", "noise")}
-        restarted = choose(old["status"] == Status.NON_FINITE, fresh, old | now | solver.resume(objective, old | now))
-        return choose(changed, restarted, old)
+    def _require_one_kind(self) -> None:
+        kinds = {(parameter.dtype.to_real(), parameter.device) for parameter in self._moving()}
+        if len(kinds) > 1 or next(iter(kinds))[0] not in (torch.float32, torch.float64):
+            raise TypeError(f"Parameters must be all of single or all of double precision, on one device, not {kinds}.")
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Tensor] | None = None) -> Tensor:  # type: ignore[override]
         """Run up to `max_iter` iterations. Returns what the closure gave before the first of them."""
         if closure is None:
             raise TypeError(f"{type(self).__name__}.step needs a closure that evaluates the problem.")
+        self._require_one_kind()
+        precision = Precision()
+        return precision.in_full(lambda: self._step(closure, precision))
+
+    def _step(self, closure: Callable[[], Tensor], precision: Precision) -> Tensor:
         options, holder = self._options(), self._params()[0]
-        objective = self._objective(closure, self._moving())
-        point = objective.start
+        lr, old = require_nonnegative(float(options.get("lr", 1)), "lr"), self.state.get(holder, {})
+        objective = self._objective(closure, self._moving(), precision, self._group)
+        point, space = objective.start, self._space(objective)
         try:
-            solver = self._solver(objective, options)
-            state = self._reconcile(solver, objective, self.state.get(holder, {}), options["tol"])
-            state = _iterate_running(solver, objective, state, options["max_iter"])
+            # A scheduler's lr of 0 takes no step, and must not leave a length of 0 for the next.
+            solver = self._solver(space, objective, options | {"lr": lr or 1})
+            referee = Referee(solver, space, objective, options["tol"], self._finds_roots)
+            state = _reconciled(referee, space.nearest(point), old, (lr or 1) / old.get("lr", lr or 1))
+            left = options["max_iter"] if lr else 0
+            while left and (running := is_running(state)).any():
+                state, left = _advanced(solver, objective, state, left, compact=space.embedded)
+                if (stopped := running & ~is_running(state)).any():
+                    state = referee.review(state, stopped)
             point = state["point"]
-            self.state[holder] = {**state, "batch": tuple(objective.batch), "format": STATE_FORMAT}
+            self.state[holder] = {**state, "batch": tuple(objective.batch), "lr": lr or 1, "format": STATE_FORMAT}
         finally:
             objective.write(point)  # never leave a rejected trial behind, even if the closure raised
+            torch.clear_autocast_cache()
             self.zero_grad()
-        return objective.first.detach()
+        return self._group.mean(objective.first.detach())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a copy of the state. Unlike the base class, keep counts and statuses as integers."""
+        """Load a copy of the state. Unlike the base class, cast nothing to the first parameter's dtype."""
         state_dict = copy.deepcopy(state_dict)
         for saved in state_dict["state"].values():
             if saved.get("format") != STATE_FORMAT:
                 raise ValueError(f"Cannot read optimizer state of format {saved.get('format')!r}.")
             saved["batch"] = list(saved["batch"])
         super().load_state_dict(state_dict)
-        for state, saved in zip(self.state.values(), state_dict["state"].values(), strict=False):
+        for (parameter, state), saved in zip(self.state.items(), state_dict["state"].values(), strict=False):
             state["batch"] = tuple(saved["batch"])
-            for key in ("status", "iterations"):
-                state[key] = saved[key].to(state["point"].device)
+            state |= {key: item.to(parameter.device) for key, item in saved.items() if isinstance(item, Tensor)}
 
     def _report(self, key: str) -> Tensor:
         state = self.state.get(self._params()[0])
@@ -166,46 +160,46 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return self._report("iterations")
 
 
-def _iterate_running(solver: Solver, objective: Objective, state: State, count: int) -> State:
-    """Iterate on the problems that have not stopped, so that the others cost only their share of the closure."""
-    rows = is_running(state).flatten().nonzero()[:, 0]
-    if len(rows) == state["value"].shape[1]:
-        return iterate(solver, objective, state, count, _while_running)
-    some = {key: tensor.index_select(1, rows) for key, tensor in state.items()}
-    some = iterate(solver, SomeRows(objective, state["point"], rows), some, count, _while_running)
-    return {key: tensor.index_copy(1, rows, some[key]) for key, tensor in state.items()}
+def _reconciled(referee: Referee, point: Tensor, saved: dict[str, Any], lr_ratio: float) -> State:
+    """The state to go on from. A run whose point or loss changed since the last step is restarted."""
+    solver, objective = referee.solver, referee.objective
+    now = solver.evaluate(objective, point)
+    fresh = now | {"iterations": torch.zeros_like(now["value"], dtype=torch.long)} | solver.begin(objective, now)
+    if any(key not in saved or saved[key].shape != tensor.shape for key, tensor in fresh.items()):
+        return fresh | referee.opened(now)
+    old = {key: saved[key].to(tensor) for key, tensor in fresh.items()}
+    old |= {key: saved[key].to(point) for key in ("tolerance", "noise")} | {"status": saved["status"].to(point.device)}
+    old["size"] = saved.get("size", torch.ones_like(old["value"])).to(point)
+    old["reviewed"] = saved.get("reviewed", old["value"]).to(point)
+    if "length" in old and lr_ratio != 1:
+        old["length"] = old["length"] * lr_ratio
+    changed = (point != old["point"]).any(-1, keepdim=True)
+    changed |= ~((now["value"] - old["value"]).abs() + norm(now["gradient"] - old["gradient"]) <= rounding_noise(now))
+    if referee.tol is not None:
+        changed |= old["tolerance"] != referee.tol
+    elif "reviewed" not in saved:  # it may have stopped on a tolerance that was set at its start
+        changed |= ~is_running(old)
+    if not changed.any():
+        return old
+    now |= referee.opened(now | {"size": old["size"]})
+    restarted = choose(old["status"] == Status.NON_FINITE, fresh | now, old | now | solver.resume(objective, old | now))
+    return choose(changed, restarted, old)
 
 
-def _while_running(objective: Objective, state: State) -> tuple[Objective, State] | None:
-    return (objective, state) if is_running(state).any() else None
-
-
-def _sphere_blocks(parameter: Tensor) -> list[tuple[int, str]]:
-    from torchbiq.manifolds import sphere_blocks  # geoopt takes a second to import, and the solvers do not need it
-
-    return sphere_blocks(parameter)
-
-
-class SphereOptimizer(BatchedOptimizer):
-    """A `BatchedOptimizer` whose parameters lie on geoopt spheres or their products."""
-
-    def _check_group(self, group: dict[str, Any]) -> None:
-        super()._check_group(group)
-        for parameter in group["params"]:
-            _sphere_blocks(parameter)
-
-    def _spheres(self, objective: ClosureObjective) -> Spheres:
-        blocks = []
-        for parameter, width in zip(objective.params, objective.widths, strict=True):
-            blocks += _sphere_blocks(parameter) * (width // parameter.shape[-1])
-        sizes, retractions = zip(*blocks, strict=True)
-        return Spheres(sizes, objective.start, retractions)
-
-    def _starting_point(self, solver: Solver, objective: ClosureObjective) -> Tensor:
-        start, spheres = objective.start, self._spheres(objective)
-        off = (spheres.dot(start, start) - 1).abs() > 64 * torch.finfo(start.dtype).eps
-        if not off.any():
-            return start
-        if (spheres.dot(start, start) == 0).any():
-            raise ValueError("A parameter holds a zero vector, which lies on no sphere; start it elsewhere.")
-        return torch.where(off, spheres.normalize(start), start)
+def _advanced(solver: Solver, objective: Objective, state: State, count: int, compact: bool) -> tuple[State, int]:
+    """Iterate until every problem has stopped, or a large share has. Returns the iterations that are left too."""
+    running = is_running(state).flatten()
+    if len(running) == 1 and isinstance(solver, LineSearch):
+        return advanced_alone(solver, objective, state, count)
+    rows, some = running.nonzero()[:, 0], state
+    if compact and len(rows) < len(running):  # the others then cost only their share of the closure
+        some = {key: tensor.index_select(1, rows) for key, tensor in state.items()}
+        objective = SomeRows(objective, state["point"], rows)
+    whole = some is state
+    for done in range(1, count + 1):
+        some = some | solver.step(objective, some)
+        if done % solver.check_every == 0 and 2 * int(is_running(some).sum()) <= len(rows):
+            break
+    return some if whole else {
+        key: tensor.index_copy(1, rows, some[key]) for key, tensor in state.items()
+    }, count - done

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbiq._checks import require_count
-from torchbiq.geometry import dot
+from torchbiq._ranks import ProcessGroup
+from torchbiq.geometry import Space
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.face import Params, SphereOptimizer
+from torchbiq.optim.face import BatchedOptimizer, Params
 from torchbiq.optim.loop import Objective, State
-from torchbiq.optim.search import LineSearch, unit_step
+from torchbiq.optim.scalars import Scalar, add_, dot, history_of, is_never, norm, scaled, vectors_of, where
+from torchbiq.optim.search import LineSearch, covector, unit_step
 
 
 @dataclass
@@ -30,66 +33,90 @@ class LBFGS(LineSearch):
         return memory | self.resume(objective, state | memory)
 
     def resume(self, objective: Objective, state: State) -> State:
-        direction = -state["gamma"] * state["gradient"]
-        return {"direction": direction, "length": self.capped(self.lr, direction)}
+        return self._aimed(-state["gamma"] * state["gradient"], state["gamma"])
+
+    def _aimed(self, direction: Tensor, like: Scalar) -> State:
+        whole = torch.full_like(like, self.lr) if isinstance(like, Tensor) else type(like)(self.lr)
+        return {"direction": direction, "length": self.capped(whole, direction)}
+
+    def _pairs(self, state: State, trial: State, step: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The moves and the changes of the gradient, at the new point. The first are this step's."""
+        moves, changes = vectors_of(state["moves"])[:-1], vectors_of(state["changes"])[:-1]
+        if self.space.embedded:  # plain differences, as in the paper
+            return [trial["point"] - state["point"], *moves], [trial["gradient"] - state["gradient"], *changes]
+        path = state["point"], step, trial["point"]
+        carried, count = (
+            self.each(self.space.carry, path, [step, *moves, state["gradient"], *changes]),
+            self.history_size,
+        )
+        return list(carried[:count]), [trial["gradient"] - carried[count], *carried[count + 1 :]]
 
     def turn(self, state: State, trial: State, step: Tensor) -> State:
-        move, change = trial["point"] - state["point"], trial["gradient"] - state["gradient"]
-        curvature, change_squared = dot(move, change), dot(change, change)
-        convex = curvature > 1e-7 * (dot(move, move) * change_squared).sqrt()
+        moves, changes = self._pairs(state, trial, step)
+        lowered = self.each(self.space.lowered, [trial["point"]], moves + changes)
+        on_moves, on_changes = list(lowered[: len(moves)]), list(lowered[len(moves) :])
+        curvature, change_squared = dot(on_moves[0], changes[0]), dot(on_changes[0], changes[0])
+        convex = curvature > 1e-7 * dot(on_moves[0], moves[0]) ** 0.5 * change_squared**0.5
         # A pair is stored over √(s·y), which folds ρ in. One with no positive curvature is stored as zeros.
-        weight = torch.where(convex, curvature.rsqrt(), 0)
-        memory = {
-            "moves": torch.cat([(weight * move)[:, :, None], state["moves"][:, :, :-1]], 2),
-            "changes": torch.cat([(weight * change)[:, :, None], state["changes"][:, :, :-1]], 2),
-            "gamma": torch.where(convex, curvature / change_squared, 2 * state["gamma"]),
-        }
-        gradient, gamma = trial["gradient"], memory["gamma"]
-        direction = self.spheres.project(trial["point"], _two_loop(-gradient, memory))
-        direction = torch.where(self._safe(direction, gradient, gamma), direction, -gamma * gradient)  # (29)
-        return memory | {"direction": direction, "length": self.capped(self.lr, direction)}
+        weight = where(convex, curvature**-0.5, 0)
+        for vectors, covectors in ((moves, on_moves), (changes, on_changes)):
+            vectors[0] = scaled(weight, vectors[0])
+            covectors[0] = vectors[0] if self.space.embedded else scaled(weight, covectors[0])
+        gamma, gradient = where(convex, curvature / change_squared, 2 * state["gamma"]), trial["gradient"]
+        direction = _two_loop(-gradient, gamma, list(zip(moves, changes, on_moves, on_changes, strict=True)))
+        direction = self.space.project(trial["point"], direction)
+        unsafe = ~self._safe(direction, trial, gamma)
+        if not is_never(unsafe):
+            direction = where(unsafe, scaled(-gamma, gradient), direction)  # (29)
+        return {"moves": history_of(moves), "changes": history_of(changes), "gamma": gamma} | self._aimed(
+            direction, gamma
+        )
 
-    def _safe(self, direction: Tensor, gradient: Tensor, gamma: Tensor) -> Tensor:
+    def _safe(self, direction: Tensor, trial: State, gamma: Scalar) -> Scalar:
         """Conditions (27) and (28), on `direction / gamma` so that the unit of the loss drops out."""
-        inner = self.spheres.dot if self.blockwise else dot
-        direction = direction / gamma
-        squared = inner(gradient, gradient)
-        descends = inner(direction, gradient) <= -self.c_lower * squared
-        bounded = inner(direction, direction) <= self.c_upper**2 * squared
-        return (descends & bounded).all(-1, keepdim=True)
+        gradient, slope = trial["gradient"], covector(trial)
+        if not self.blockwise:
+            descends = dot(direction, slope) / gamma <= -self.c_lower * trial["residual"] ** 2
+            length = trial["residual"] if self.space.embedded else norm(gradient)
+            return descends & (norm(direction) / gamma <= self.c_upper * length)
+        inner, direction = self.space.dot, scaled(1 / gamma, direction)
+        descends = inner(direction, slope) <= -self.c_lower * inner(gradient, slope)
+        bounded = inner(direction, direction) <= self.c_upper**2 * inner(gradient, gradient)
+        safe = (descends & bounded).all(-1)
+        return safe[..., None] if safe.ndim else np.bool_(safe.item())
 
 
-def _two_loop(vector: Tensor, memory: State) -> Tensor:
-    """The inverse Hessian estimate times `vector`. The newest pair comes first."""
-    pairs = list(zip(memory["moves"].unbind(2), memory["changes"].unbind(2), strict=True))
+def _two_loop(vector: Tensor, gamma: Scalar, pairs: list[tuple[Tensor, Tensor, Tensor, Tensor]]) -> Tensor:
+    """The inverse Hessian estimate times `vector`. A pair is a move, a change and their covectors, the newest first."""
     weights = []
-    for move, change in pairs:
-        weights.append(dot(move, vector))
-        vector = torch.addcmul(vector, weights[-1], change, value=-1)
-    vector = memory["gamma"] * vector
-    for (move, change), weight in zip(reversed(pairs), reversed(weights), strict=True):
-        vector = torch.addcmul(vector, weight - dot(change, vector), move)
+    for _, change, on_move, _ in pairs:
+        weights.append(dot(on_move, vector))
+        vector = add_(vector, -weights[-1], change)
+    vector = scaled(gamma, vector)
+    for (move, _, _, on_change), weight in zip(reversed(pairs), reversed(weights), strict=True):
+        vector = add_(vector, weight - dot(on_change, vector), move)
     return vector
 
 
-class RiemannianLBFGS(SphereOptimizer):
-    """L-BFGS for any smooth loss on geoopt spheres and their products (Qi-Cui Algorithm 1).
+class RiemannianLBFGS(BatchedOptimizer):
+    """L-BFGS for any smooth loss on plain parameters, geoopt manifolds or both (Qi-Cui Algorithm 1).
 
     The closure returns a scalar, or a loss of shape `(N,)` for parameters `(N, ..., n)`: then the rows are
     independent problems, each with its own history, step and stop. It may call `backward()` or leave that
     to the optimizer.
 
     Args:
-        params: `geoopt.ManifoldParameter`s on spheres. Each moves by its manifold's retraction.
+        params: real or complex. A `geoopt.ManifoldParameter` moves by its manifold's metric and retraction.
         lr: the first trial step is `lr * p`. The paper's α = 1 in (30) is `lr=2`.
         max_iter: trial points in one `step`.
-        tol: a problem stops when its Riemannian gradient is no longer than this. By default
-            `eps^(2/3)` times the length of its first Euclidean gradient.
+        tol: a problem stops when its Riemannian gradient is no longer than this. By default, when it is
+            near what rounding leaves at that point.
         history_size: pairs kept for the two-loop recursion.
         armijo, shrink: η and β of the backtracking search (32).
         c_lower, c_upper: C_L and C_U of the safeguards (27) and (28).
         blockwise: test the safeguards on each sphere alone, as the paper does, instead of on the whole
             direction. Convergence needs only the latter, which rejects fewer good directions.
+        group: ranks that share the problem, as under DDP. Losses and gradients are averaged over them.
     """
 
     def __init__(
@@ -104,10 +131,12 @@ class RiemannianLBFGS(SphereOptimizer):
         c_lower: float = 1e-16,
         c_upper: float = 1e16,
         blockwise: bool = False,
+        *,
+        group: ProcessGroup = None,
     ) -> None:
         search = {"lr": lr, "max_iter": max_iter, "tol": tol, "armijo": armijo, "shrink": shrink}
         safeguards = {"c_lower": c_lower, "c_upper": c_upper, "blockwise": blockwise}
-        super().__init__(params, search | safeguards | {"history_size": history_size})
+        super().__init__(params, search | safeguards | {"history_size": history_size}, group)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
@@ -115,6 +144,6 @@ class RiemannianLBFGS(SphereOptimizer):
         if not 0 < group["c_lower"] <= 1 <= group["c_upper"]:
             raise ValueError("The safeguards need 0 < c_lower <= 1 <= c_upper.")
 
-    def _solver(self, objective: ClosureObjective, options: dict[str, Any]) -> LBFGS:
+    def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> LBFGS:
         names = ("lr", "armijo", "shrink", "history_size", "c_lower", "c_upper", "blockwise")
-        return LBFGS(self._spheres(objective), **{name: options[name] for name in names})
+        return LBFGS(space, impatient=True, **{name: options[name] for name in names})

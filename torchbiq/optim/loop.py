@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbiq._runtime import NEVER, Deadline, maybe_compiled
+from torchbiq.optim.scalars import norm, where
 
-#: Tensors that all lead with `(P, S)`; a number for each run is `(P, S, 1)`.
+#: Tensors that all lead with `(P, S)`; a number for each run is `(P, S, 1)`. See `scalars` for a lone problem.
 State = dict[str, Tensor]
 
 #: The part of the state that every solver has and that survives `minimize`.
@@ -79,8 +80,13 @@ class Solver(ABC):
     def evaluate(self, objective: Objective, point: Tensor) -> State:
         value, euclidean = objective(point)
         gradient = self.tangent(point, euclidean)
-        residual = torch.linalg.vector_norm(gradient, dim=-1, keepdim=True)
-        return {"point": point, "value": value, "euclidean": euclidean, "gradient": gradient, "residual": residual}
+        return {
+            "point": point,
+            "value": value,
+            "euclidean": euclidean,
+            "gradient": gradient,
+            "residual": norm(gradient),
+        }
 
     def init(self, objective: Objective, point: Tensor, tolerance: Tensor | float, magnitude: float = 0) -> State:
         """The state at `point`. `magnitude` is the least size of the terms that make up a value."""
@@ -130,14 +136,16 @@ def is_running(state: State) -> Tensor:
 
 def choose(mask: Tensor, new: State, old: State) -> State:
     """The entries of `new` for the runs in `mask`, `(P, S, 1)`, and those of `old` for the others."""
+    if not isinstance(mask, Tensor):
+        return new if mask else {key: old[key] for key in new}
     return {key: torch.where(mask if v.ndim == 3 else mask[..., None], v, old[key]) for key, v in new.items()}
 
 
 def conclude(state: State, changes: State, running: Tensor, stalled: Tensor) -> State:
     """Count the iteration, and stop the runs that converged or stalled."""
-    status = state["status"].masked_fill(running & stalled, int(Status.STALLED))
+    status = where(running & stalled, int(Status.STALLED), state["status"])
     limit = stopping_residual(state, changes)
-    status = status.masked_fill(running & (changes["residual"] <= limit), int(Status.CONVERGED))
+    status = where(running & (changes["residual"] <= limit), int(Status.CONVERGED), status)
     return changes | {"status": status, "iterations": state["iterations"] + running}
 
 

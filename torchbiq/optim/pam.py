@@ -2,17 +2,19 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import require_nonnegative
-from torchbiq.geometry import norm
+from torchbiq._ranks import ProcessGroup
+from torchbiq.geometry import Space, Spheres, norm
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.face import Params, SphereOptimizer
+from torchbiq.optim.face import BatchedOptimizer, Params
 from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
 from torchbiq.optim.search import SphereSolver
+from torchbiq.optim.spaces import space_of, sphere_sizes
 
 
 @dataclass
@@ -42,31 +44,77 @@ class Alternating(SphereSolver):
         return conclude(state, choose(running & moved, trial, state), running, ~moved)
 
 
-class PAM(SphereOptimizer):
+@dataclass
+class _Linear:
+    """The objective in one sweep. Each call follows one block's move, which must not change that block's gradient."""
+
+    objective: Objective
+    sizes: tuple[int, ...]
+    gradient: Tensor
+    moved: int = 0
+
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self.objective(point)
+        change = norm((gradient - self.gradient).split(self.sizes, -1)[self.moved])
+        if (change > torch.finfo(point.dtype).eps ** (2 / 3) * (norm(gradient) + norm(self.gradient))).any():
+            raise ValueError(
+                f"PAM needs a loss that is linear in each sphere, but the gradient in sphere {self.moved} changed "
+                "when only that sphere moved. Use RiemannianLBFGS, or give each factor a sphere of its own."
+            )
+        self.gradient, self.moved = gradient, self.moved + 1
+        return value, gradient
+
+    def select(self, problems: Tensor) -> Self:
+        return self
+
+
+class _CheckedAlternating(Alternating):
+    def step(self, objective: Objective, state: State) -> State:
+        return super().step(_Linear(objective, self.spheres.sizes, state["euclidean"]), state)
+
+
+class PAM(BatchedOptimizer):
     """Proximal alternating minimization of a loss that is linear in each sphere.
 
     Each sphere `b` in turn becomes `normalise(γ b - ∇_b loss)`, the exact minimiser of the loss plus
     `γ/2 ‖b - b_old‖²`. The closure is that of `RiemannianLBFGS`: a scalar, or `(N,)` for parameters
-    `(N, ..., n)`. It is called once for each sphere of a problem in every sweep.
+    `(N, ..., n)`. It is called once for each sphere of a problem in every sweep. A loss that turns out not to be
+    linear is refused.
 
     Args:
         params: `geoopt.ManifoldParameter`s on spheres, or groups of them.
         proximal: γ, in the unit of the loss. Each group may have its own.
         max_iter: sweeps in one `step`.
-        tol: as for `RiemannianLBFGS`.
+        tol, group: as for `RiemannianLBFGS`.
     """
 
     _per_group = ("proximal",)
 
-    def __init__(self, params: Params, proximal: float = 0.0, max_iter: int = 20, tol: float | None = None) -> None:
-        super().__init__(params, {"proximal": proximal, "max_iter": max_iter, "tol": tol})
+    def __init__(
+        self,
+        params: Params,
+        proximal: float = 0.0,
+        max_iter: int = 20,
+        tol: float | None = None,
+        *,
+        group: ProcessGroup = None,
+    ) -> None:
+        super().__init__(params, {"proximal": proximal, "max_iter": max_iter, "tol": tol}, group)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
         require_nonnegative(group["proximal"], "proximal")
+        for parameter in group["params"]:
+            if sphere_sizes(space_of([parameter], 0, [0], parameter.detach().real)) is None:
+                raise TypeError(
+                    "PAM's parameters must lie on whole unit spheres. Wrap each: "
+                    "geoopt.ManifoldParameter(x, manifold=torchbiq.manifolds.Sphere())."
+                )
 
-    def _solver(self, objective: ClosureObjective, options: dict[str, Any]) -> Alternating:
-        spheres = self._spheres(objective)
+    def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> Alternating:
+        spheres = Spheres(sphere_sizes(space) or (), objective.start)
         weights = [g["proximal"] for g in self.param_groups for p in g["params"] if p.requires_grad]
         by_coordinate = [w for w, width in zip(weights, objective.widths, strict=True) for _ in range(width)]
-        return Alternating(spheres, tuple(by_coordinate[end - 1] for end in itertools.accumulate(spheres.sizes)))
+        return _CheckedAlternating(
+            spheres, tuple(by_coordinate[end - 1] for end in itertools.accumulate(spheres.sizes))
+        )

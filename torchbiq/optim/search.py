@@ -1,13 +1,16 @@
 """The one line search. A step tries a single point and accepts or rejects it, so no run waits for another."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchbiq.geometry import Spheres, dot, norm
+from torchbiq.geometry import Space, Spheres
 from torchbiq.optim.loop import Objective, Solver, State, choose, conclude, is_running
+from torchbiq.optim.scalars import Scalar, clamp, dot, eps_of, is_never, norm, scaled, stacked, where
 
 
 @dataclass
@@ -27,44 +30,71 @@ def decreases(state: State, trial: State, slope: Tensor, trial_slope: Tensor, ar
     gives it far more accurately, as in Hager and Zhang's approximate Wolfe conditions.
     """
     change = trial["value"] - state["value"]
-    change = torch.where(change.abs() <= state["noise"], (slope + trial_slope) / 2, change)
-    return (change <= armijo * slope) & (trial["value"].abs() + trial["residual"] < torch.inf)
+    change = where(abs(change) <= state["noise"], (slope + trial_slope) / 2, change)
+    return (change <= armijo * slope) & (abs(trial["value"]) + trial["residual"] < math.inf)
+
+
+def covector(state: State) -> Tensor:
+    """The gradient in the form whose plain product with a step is its slope."""
+    return state["covector"] if "covector" in state else state["gradient"]
 
 
 @dataclass
-class LineSearch(SphereSolver):
-    """Backtracking along a `direction` that a subclass chooses."""
+class LineSearch(Solver):
+    """Backtracking along a `direction` that a subclass chooses.
 
+    Attributes:
+        impatient: stall at a step that is lost in the rounding of the point, even if it is accepted.
+    """
+
+    space: Space
     lr: float = 1.0
     armijo: float = 1e-3  # η
     shrink: float = 0.5  # β
+    impatient: bool = False
 
     @abstractmethod
     def turn(self, state: State, trial: State, step: Tensor) -> State:
         """The solver's entries once `trial` is accepted, with the next `direction` and `length`."""
 
+    def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
+        return self.space.gradient(point, gradient)
+
+    def evaluate(self, objective: Objective, point: Tensor) -> State:
+        state = super().evaluate(objective, point)
+        if not self.space.embedded:
+            state["covector"] = self.space.lowered(point, state["gradient"])
+            state["residual"] = abs(dot(state["covector"], state["gradient"])) ** 0.5
+        return state
+
+    def each(self, method: Callable[..., Tensor], at: Sequence[Tensor], vectors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """A method of the space on several vectors. A manifold's takes them together, to share its decompositions."""
+        if self.space.embedded:
+            return [method(*at, vector) for vector in vectors]
+        return tuple(method(*at, stacked(vectors)))
+
     def judge(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
         """Which trials to accept, given which passed Armijo's test, and what changes if one is not."""
         return passed, {"length": state["length"] * self.shrink}
 
-    def capped(self, length: Tensor | float, direction: Tensor) -> Tensor:
-        """`length`, cut so that no step turns the spheres by more than about a right angle."""
-        reach = 2 * len(self.spheres.sizes) ** 0.5
-        return (reach / norm(direction)).clamp(max=length)
+    def capped(self, length: Scalar, direction: Tensor) -> Scalar:
+        """`length`, cut so that no step is beyond the space's reach."""
+        return clamp(self.space.reach / norm(direction), high=length) if self.space.reach < math.inf else length
 
     def step(self, objective: Objective, state: State) -> State:
-        running = is_running(state)
-        step = torch.where(running, state["length"] * state["direction"], 0)
-        trial = self.evaluate(objective, self.spheres.retract(state["point"], step))
-        slope, trial_slope = dot(state["gradient"], step), dot(trial["gradient"], step)
+        running, point = is_running(state), state["point"]
+        step = where(running, scaled(state["length"], state["direction"]), 0)
+        trial = self.evaluate(objective, self.space.retract(point, step))
+        slope, trial_slope = dot(covector(state), step), dot(covector(trial), step)
         passed = decreases(state, trial, slope, trial_slope, self.armijo)
         accepted, retry = self.judge(state, passed, slope, trial_slope)
-        accepted = accepted & running
-        changes = choose(accepted, trial | self.turn(state, trial, step), state | retry)
-        stalled = ~(accepted | (norm(step) > torch.finfo(step.dtype).eps))
-        return conclude(state, changes, running, stalled)
+        accepted, changes = accepted & running, state | retry
+        if not is_never(accepted):
+            changes = choose(accepted, trial | self.turn(state, trial, step), changes)
+        tiny = ~(norm(step) > eps_of(step) * (1 if self.space.reach < math.inf else norm(point)))
+        return conclude(state, changes, running, tiny if self.impatient else tiny & ~accepted)
 
 
 def unit_step(residual: Tensor) -> Tensor:
-    """The length that makes a gradient step half a radian long, whatever the unit of the loss."""
+    """The length that makes a gradient step half a unit long, whatever the unit of the loss."""
     return 0.5 / residual.clamp_min(torch.finfo(residual.dtype).tiny)

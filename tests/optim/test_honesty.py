@@ -1,0 +1,130 @@
+"""Stopped is not converged, inside real training loops too."""
+
+import pytest
+import torch
+
+import torchbiq as tb
+from tests.optim.test_any_parameter import on, solve
+from tests.support import close, randn, unit
+from torchbiq.manifolds import Sphere
+from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, Status
+
+either = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG])
+
+
+@either
+@pytest.mark.parametrize(("gap", "dtype"), [(1e-2, torch.float64), (1e-6, torch.float64), (1e-2, torch.float32)])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_steep_start_does_not_loosen_the_tolerance(kind, gap, dtype, batch):
+    start = unit(*batch, 6, 3)
+    start[..., 1, :] = Sphere().projx(start[..., 0, :] + gap * unit(3, seed=1))
+    x = on(Sphere(), start.to(dtype))
+
+    def energy():
+        return torch.stack([torch.pdist(points).pow(-6).sum() for points in x.view(-1, 6, 3)]).view(batch)
+
+    solve(kind, [x], energy)
+    close(energy(), 1.546875, 1e-5)
+
+
+@either
+def test_a_steep_flat_start(kind):
+    x = on(None, torch.tensor([60.0, -3], dtype=torch.float64))
+    solve(kind, [x], lambda: x.cosh().sum())
+    close(x, 0)
+
+
+def test_a_large_first_residual_does_not_loosen_a_root():
+    w = torch.tensor([1e12, 3e11], dtype=torch.float64)
+    solve(EquationCG, [w], lambda: 0.7 * w + 0.1 * w.sin() - 1)
+    close(0.7 * w + 0.1 * w.sin(), 1)
+
+
+@either
+@pytest.mark.parametrize("manifold", [None, Sphere()])
+def test_a_step_inside_autocast(kind, manifold):
+    X, w = randn(200, 8).float() * torch.arange(1, 9), on(manifold, unit(1, 8).float())
+    target = 0 if manifold else X[:, :1] + 1
+    optimizer = kind([w])
+
+    def loss():
+        out = torch.nn.functional.linear(X, w)
+        assert out.dtype == torch.bfloat16
+        return (out.float() - target).square().mean()
+
+    with torch.autocast("cpu"):
+        for _ in range(20):
+            optimizer.step(loss)
+        found = loss()
+    best = (
+        torch.linalg.eigvalsh(X.T @ X / 200)[0]
+        if manifold
+        else (X @ torch.linalg.lstsq(X, target).solution - target).square().mean()
+    )
+    close(found / best, 1, 0.03)
+
+
+@pytest.mark.parametrize("proximal", [0.0, 100.0])
+def test_pam_refuses_a_loss_that_is_not_multilinear(proximal):
+    x, y = on(Sphere(), unit(5)), on(Sphere(), unit(5, seed=1))
+    for params, loss in (([x], lambda: x @ (torch.arange(1, 6) * x)), ([x, y], lambda: x @ y + y[0] ** 2)):
+        with pytest.raises(ValueError, match=f"linear in each sphere.*sphere {len(params) - 1}"):
+            PAM(params, proximal).step(loss)
+        close(x, unit(5), 0)
+
+
+@pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, PAM])
+def test_a_loss_without_the_parameters_is_refused(kind):
+    x, other = on(Sphere(), unit(3)), on(None, unit(3))
+
+    def with_backward():
+        (loss := other.square().sum()).backward()
+        return loss
+
+    for closure in (other.sum, with_backward):
+        with pytest.raises(ValueError, match="does not depend"):
+            kind([x]).step(closure)
+
+
+@either
+@pytest.mark.parametrize("first", [0.0, 1e-9])
+def test_a_warm_up_leaves_no_trace(kind, first):
+    x = on(Sphere(), unit(10))
+    optimizer = kind([x], tol=1e-8)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1.0 if step else first)
+    for step in range(5):
+        optimizer.step(lambda: x @ (torch.arange(10) * x))
+        schedule.step()
+        assert step or first or torch.equal(x, unit(10))
+    assert optimizer.converged
+
+
+@either
+def test_sparse_gradients(kind):
+    table = torch.nn.Embedding.from_pretrained(randn(6, 2), freeze=False, sparse=True)
+    solve(kind, list(table.parameters()), lambda: (table(torch.tensor([1, 4, 4])) - 2).square().sum())
+    close(table.weight, randn(6, 2).index_fill(0, torch.tensor([1, 4]), 2))
+
+
+@either
+@pytest.mark.parametrize("through", [lambda A: A.sum(), lambda A: tb.m_eig(A).value])
+def test_an_overflow_in_float16_is_a_rejected_trial(kind, through):
+    w = on(None, torch.tensor([0.01]))
+    optimizer = kind([w])
+    for _ in range(3):
+        optimizer.step(lambda: through((600 * w.half()).square().view(1, 1, 1, 1)).float())
+    assert w.abs() < 1e-4
+
+
+@either
+def test_a_kink_or_a_wrong_gradient_is_not_converged(kind):
+    x = on(None, randn(3))
+
+    def uphill():
+        x.grad = -2 * x.detach()
+        return x.detach().square().sum()
+
+    for closure in (uphill, lambda: (x - 0.3).abs().sum() + 0.5 * x.sum()):
+        optimizer = kind([x], max_iter=300)
+        optimizer.step(closure)
+        assert optimizer.status != Status.CONVERGED

@@ -1,0 +1,76 @@
+"""Runs a line search on one problem, in the form that `scalars` describes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbiq.geometry import Space, Spheres
+from torchbiq.optim.loop import State, is_running
+from torchbiq.optim.scalars import lone, norm
+from torchbiq.optim.search import LineSearch
+
+_VECTORS = ("point", "euclidean", "gradient", "covector", "direction")
+_SHORT = 2**13  # coordinates, up to which a torch operation costs more to dispatch than to do
+
+
+class _Bridge(Space):
+    """A space of tensors, for NumPy arrays. The two share their memory."""
+
+    def __init__(self, space: Space) -> None:
+        self.embedded, self.reach = space.embedded, space.reach
+        for name in ("dot", "project", "gradient", "retract", "carry", *["lowered"] * (not space.embedded)):
+            setattr(self, name, self._across(getattr(space, name)))
+
+    @staticmethod
+    def _across(method: Any) -> Any:
+        return lambda *arrays: method(*map(torch.from_numpy, arrays)).numpy()
+
+
+class _Sphere(_Bridge):
+    """One sphere, the commonest case, with the two formulas of every iteration in NumPy."""
+
+    def __init__(self, space: Spheres) -> None:
+        super().__init__(space)
+        self.bend = float(space.bend)
+        vars(self).update(project=self._project, gradient=self._project, retract=self._retract)
+
+    def _project(self, point: Any, vector: Any) -> Any:
+        return vector - point.dot(vector) * point
+
+    def _retract(self, point: Any, step: Any) -> Any:
+        moved = (1 - self.bend * step.dot(step)) * point + step
+        return moved / norm(moved)
+
+
+def _for_arrays(space: Space) -> Space:
+    if isinstance(space, Spheres) and len(space.sizes) == 1:
+        return _Sphere(space)
+    return space if type(space) is Space or space.takes_arrays else _Bridge(space)
+
+
+def advanced_alone(solver: LineSearch, objective: Any, state: State, count: int) -> tuple[State, int]:
+    """Iterate until the problem stops, at most `count` times. Returns the iterations that are left too."""
+    in_numpy = state["point"].is_cpu and state["point"].numel() <= _SHORT
+
+    def on_arrays(point: Any) -> tuple[Any, Any]:
+        value, gradient = objective(torch.from_numpy(point))
+        return value, gradient.numpy()
+
+    own: dict[str, Any] = {}
+    for key, tensor in state.items():
+        item = tensor[0, 0].numpy() if in_numpy else tensor[0, 0]
+        own[key] = tuple(item) if tensor.ndim == 4 else item if key in _VECTORS else lone(tensor)
+    evaluate: Any = on_arrays if in_numpy else objective
+    solver = replace(solver, space=_for_arrays(solver.space)) if in_numpy else solver
+    with np.errstate(all="ignore"):
+        while count and is_running(own):
+            own, count = own | solver.step(evaluate, own), count - 1
+
+    def restored(item: Any, like: torch.Tensor) -> torch.Tensor:
+        if isinstance(item, tuple):
+            return torch.stack([restored(vector, like)[0, 0] for vector in item])[None, None]
+        return torch.as_tensor(item, dtype=like.dtype, device=like.device).reshape(1, 1, -1)
+
+    return {key: restored(item, state[key]) for key, item in own.items()}, count

@@ -1,0 +1,81 @@
+"""The number that each run has of something, so that one solver serves a batch and a lone problem.
+
+In a batch it is a tensor `(P, S, 1)` beside vectors `(P, S, d)`. A lone problem has NumPy scalars beside vectors
+`(d,)`: they cost a fiftieth of a torch operation, and let it branch where a batch must compute both sides. Its
+vectors are NumPy's too, if they are short.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbiq import geometry
+
+Scalar = Any
+Vector = Any
+#: Earlier vectors, the newest first: `(P, S, h, d)`, or for a lone problem a tuple, which shifts without copying.
+History = Any
+
+_NUMPY: dict[torch.dtype, Any] = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
+
+
+def lone(number: Tensor) -> Scalar:
+    return _NUMPY[number.dtype](number.item())
+
+
+def dot(a: Vector, b: Tensor) -> Scalar:
+    if not isinstance(a, Tensor):
+        return a.dot(b)
+    return lone(a.dot(b)) if a.ndim == 1 else geometry.dot(a, b)
+
+
+def norm(a: Tensor) -> Scalar:
+    return dot(a, a) ** 0.5 if a.ndim == 1 else geometry.norm(a)
+
+
+def where(mask: Scalar, a: Any, b: Any) -> Any:
+    if isinstance(mask, Tensor):
+        return torch.where(mask, a, b)
+    chosen, other = (a, b) if mask else (b, a)
+    return type(other)(chosen) if isinstance(other, np.generic) else chosen
+
+
+def is_never(mask: Scalar) -> bool:
+    """Whether a mask is false everywhere, if that can be told for free."""
+    return not isinstance(mask, Tensor) and not mask
+
+
+def clamp(a: Scalar, low: Scalar = None, high: Scalar = None) -> Scalar:
+    if isinstance(a, Tensor):
+        return a.clamp(low, high)
+    return type(a)(low if low is not None and a < low else high if high is not None and a > high else a)
+
+
+def scaled(factor: Scalar, vector: Tensor) -> Tensor:
+    return vector * (factor if isinstance(factor, Tensor) else float(factor))
+
+
+def add_(vector: Vector, factor: Scalar, other: Vector) -> Tensor:
+    """`vector + factor * other`. A lone problem's tensor is overwritten."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(vector, factor, other)
+    return vector.add_(other, alpha=float(factor)) if isinstance(vector, Tensor) else vector + factor * other
+
+
+def stacked(vectors: Sequence[Vector]) -> Vector:
+    return torch.stack(list(vectors)) if isinstance(vectors[0], Tensor) else np.array(vectors)
+
+
+def eps_of(vector: Vector) -> float:
+    return 2.0**-52 if vector.itemsize == 8 else 2.0**-23
+
+
+def vectors_of(history: History) -> Sequence[Tensor]:
+    return history if isinstance(history, tuple) else history.unbind(2)
+
+
+def history_of(vectors: Sequence[Tensor]) -> History:
+    return tuple(vectors) if vectors[0].ndim == 1 else torch.stack(list(vectors), 2)

@@ -1,0 +1,135 @@
+"""The space that a problem's parameters lie in, built from their manifolds. Complex numbers count as pairs."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbiq.geometry import Space, Spheres
+
+_FEW_SPHERES = 64
+
+
+class Repeated(Space):
+    """Copies of a space, as the rows of a table of this `shape`."""
+
+    def __init__(self, space: Space, shape: Sequence[int], width: int) -> None:
+        self.space, self.shape = space, (*shape, width)
+        self.embedded, self.reach = space.embedded, space.reach * math.prod(shape) ** 0.5
+
+    def _each(self, method: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        return method(*(tensor.unflatten(-1, self.shape) for tensor in tensors)).flatten(-len(self.shape))
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._each(self.space.dot, a, b)
+
+    def nearest(self, point: Tensor) -> Tensor:
+        rows = point.unflatten(-1, self.shape)
+        found = self.space.nearest(rows)
+        return point if found is rows else found.flatten(-len(self.shape))
+
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return self._each(self.space.gradient, point, euclidean)
+
+    def project(self, point: Tensor, vector: Tensor) -> Tensor:
+        return self._each(self.space.project, point, vector)
+
+    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+        return vector if self.embedded else self._each(self.space.lowered, point, vector)
+
+    def retract(self, point: Tensor, step: Tensor) -> Tensor:
+        return self._each(self.space.retract, point, step)
+
+    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        return self._each(self.space.carry, point, step, target, vector)
+
+
+class Product(Space):
+    """Different spaces side by side."""
+
+    def __init__(self, spaces: Sequence[Space], widths: Sequence[int]) -> None:
+        self.spaces, self.widths = spaces, list(widths)
+        self.embedded = all(space.embedded for space in spaces)
+        self.reach = math.hypot(*(space.reach for space in spaces))
+
+    def _each(self, method: str, *tensors: Tensor) -> Tensor:
+        parts = zip(self.spaces, *(tensor.split(self.widths, -1) for tensor in tensors), strict=True)
+        return torch.cat([getattr(space, method)(*own) for space, *own in parts], -1)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._each("dot", a, b)
+
+    def nearest(self, point: Tensor) -> Tensor:
+        found = self._each("nearest", point)
+        return point if torch.equal(found, point) else found
+
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return self._each("gradient", point, euclidean)
+
+    def project(self, point: Tensor, vector: Tensor) -> Tensor:
+        return self._each("project", point, vector)
+
+    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+        return vector if self.embedded else self._each("lowered", point, vector)
+
+    def retract(self, point: Tensor, step: Tensor) -> Tensor:
+        return self._each("retract", point, step)
+
+    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        return self._each("carry", point, step, target, vector)
+
+
+def _joined(spaces: Sequence[Space], widths: Sequence[int], like: Tensor) -> Space:
+    if len(spaces) == 1 or all(type(space) is Space for space in spaces):
+        return spaces[0]
+    spheres = [space for space in spaces if isinstance(space, Spheres)]
+    if len(spheres) == len(spaces) and sum(len(space.sizes) for space in spheres) <= _FEW_SPHERES:
+        return Spheres([n for s in spheres for n in s.sizes], like, [name for s in spheres for name in s.retractions])
+    return Product(spaces, widths)
+
+
+def _space(manifold: Any, shape: Sequence[int], is_complex: bool, like: Tensor) -> Space:
+    """That of an array of points of a manifold."""
+    if manifold is None:
+        return Space()
+    from torchbiq.manifolds import geoopt  # it takes a second to import, and plain parameters do not need it
+    from torchbiq.optim import curved
+
+    while isinstance(manifold, geoopt.Scaled):  # a constant factor on the metric moves no minimum
+        manifold = manifold.base
+    if isinstance(manifold, geoopt.Euclidean):
+        return Space()
+    if len(shape) < manifold.ndim:
+        raise ValueError(
+            f"The closure's loss has an axis that belongs to the points of {manifold.name}. Return a scalar, or one "
+            "result for each row."
+        )
+    cut, numbers = len(shape) - manifold.ndim, 1 + is_complex
+    rows, width = shape[:cut], math.prod(shape[cut:]) * numbers
+    if isinstance(manifold, geoopt.ProductManifold):
+        parts = [_space(*factor, is_complex, like) for factor in zip(manifold.manifolds, manifold.shapes, strict=True)]
+        one = _joined(parts, [math.prod(own) * numbers for own in manifold.shapes], like)
+    elif isinstance(manifold, geoopt.Sphere) and manifold.projector is None:
+        one = Spheres([width], like, getattr(manifold, "retraction", "projection"))
+    else:
+        one = curved.space_of(manifold, shape[cut:], is_complex)
+    return one if math.prod(rows) == 1 or type(one) is Space else Repeated(one, rows, width)
+
+
+def space_of(params: Sequence[Tensor], batch_axes: int, widths: Sequence[int], like: Tensor) -> Space:
+    """The space of one problem, whose coordinates are those of each parameter's row in turn."""
+    spaces = [_space(getattr(p, "manifold", None), p.shape[batch_axes:], p.is_complex(), like) for p in params]
+    return _joined(spaces, widths, like)
+
+
+def sphere_sizes(space: Space) -> list[int] | None:
+    """The sizes of a space's spheres in turn, if it has nothing else."""
+    if isinstance(space, Repeated):
+        sizes = sphere_sizes(space.space)
+        return sizes and sizes * math.prod(space.shape[:-1])
+    if isinstance(space, Product):
+        parts = [sphere_sizes(part) for part in space.spaces]
+        return [size for part in parts for size in part or ()] if all(parts) else None
+    return list(space.sizes) if isinstance(space, Spheres) else None
