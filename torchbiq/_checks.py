@@ -30,7 +30,8 @@ class NonFiniteError(ValueError):
 def numeric_tensor(data: ArrayLike, name: str) -> Tensor:
     """`data` as a torch tensor, sharing memory where it can. Python floats stay float64."""
     if isinstance(data, Tensor):
-        return data if type(data) is Tensor or data.is_sparse else data.as_subclass(Tensor)
+        plain = type(data) is Tensor or data.is_sparse or torch.compiler.is_compiling()  # a tracer has its own subclass
+        return data if plain else data.as_subclass(Tensor)
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         raise ValueError(f"{name} has masked entries; fill them first.")
     try:
@@ -102,6 +103,11 @@ def require_broadcast(**batches: torch.Size) -> None:
     except ValueError:
         shapes = " and ".join(f"{tuple(shape)} for {name}" for name, shape in batches.items())
         raise ValueError(f"The batch shapes do not broadcast: {shapes}.") from None
+
+
+def require_float64(device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError("Searches and proofs finish in float64, which MPS lacks. Pass A.cpu(); gradients flow back.")
 
 
 def require_choice(value: object, choices: Collection[str], name: str) -> None:

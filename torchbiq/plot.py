@@ -4,11 +4,11 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor
+from torchbiq._linalg import eigvalsh
 from torchbiq.applications.elasticity import acoustic_tensor
 from torchbiq.bounds import Bracket, Intervals
 from torchbiq.certificate import Certificate
@@ -83,7 +83,7 @@ def directions(A: FormLike, ax: "Axes | None" = None, unit: str | None = None) -
     angle, normal = np.linspace(0, 2 * math.pi, 361), _numpy(weakest.y)
 
     def lowest(*components: NDArray[Any]) -> NDArray[np.float64]:
-        return _numpy(torch.linalg.eigvalsh(acoustic_tensor(form, np.stack(components, -1)))[..., 0])
+        return _numpy(eigvalsh(acoustic_tensor(form, np.stack(components, -1)))[..., 0])
 
     if form.n == 3:
         radius, angle = np.meshgrid(np.linspace(0, 1, 91), angle)

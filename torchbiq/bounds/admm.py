@@ -8,6 +8,7 @@ A graded form of order 0 is solved in whitened variables, where the trace become
 import torch
 from torch import Tensor
 
+from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import Deadline
 from torchbiq.bounds.congruence import whitening
 from torchbiq.bounds.gram import GramSpace
@@ -51,7 +52,7 @@ class ADMM:
         metric = state.pop("metric")
         if "forward" in state:
             idle = _congruent(idle, state["forward"]) / state["unit"]
-        eigenvalues = torch.linalg.eigvalsh(state["cost"] + idle)
+        eigenvalues = eigvalsh(state["cost"] + idle)
         slack = state["cost"] + idle - eigenvalues[:, :1, None] * self.eye
         start = state["minimiser"] * state["minimiser"].mT
         # Stiff at first, which holds the moments at the start while the multiplier catches up.
@@ -70,7 +71,7 @@ class ADMM:
 
     def _split(self, point: Tensor, cost: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
         """The PSD part of `point`, and the move to the next point. `trace` is its gradient among moment matrices."""
-        eigenvalues, vectors = torch.linalg.eigh(point)
+        eigenvalues, vectors = eigh(point)
         positive = (vectors * eigenvalues.clamp_min(0)[:, None]) @ vectors.mT
         target = 2 * positive - point - cost
         target = target - self.space.idle(target)
@@ -80,7 +81,7 @@ class ADMM:
         """A multiplier in the caller's variables, and the level that it proves."""
         if "inverse" in state:
             idle = self.space.idle(_congruent(idle, state["inverse"]) * state["unit"])
-        return idle, torch.linalg.eigvalsh(state["gram"] + idle)[:, 0]
+        return idle, eigvalsh(state["gram"] + idle)[:, 0]
 
     def advance(self, state: State) -> State:
         """Several iterations. `level` is the bound, and `gap` estimates how far it is from the best."""

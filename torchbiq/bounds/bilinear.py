@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite
+from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import isolated
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense_kernels import symmetric_part
@@ -17,7 +18,7 @@ def operator(entries: Tensor) -> Tensor:
 
 def round_pair(form: Form, X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
     """The best pair of eigenvectors. `(A X) • Y` is a weighted mean over all pairs, so the best is no higher."""
-    return best_pair(form, torch.linalg.eigh(X).eigenvectors.mT, torch.linalg.eigh(Y).eigenvectors.mT)
+    return best_pair(form, eigh(X)[1].mT, eigh(Y)[1].mT)
 
 
 @isolated
@@ -36,7 +37,7 @@ def round_bilinear(A: FormLike, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Ten
             raise ValueError(f"{name} must have shape {(*form.batch_shape, size, size)}, not {tuple(matrix.shape)}.")
         require_finite(matrix, 2, name)
         matrix = (matrix + matrix.mT) / 2
-        eigenvalues = torch.linalg.eigvalsh(matrix)
+        eigenvalues = eigvalsh(matrix)
         bad = (eigenvalues[..., 0] < -1e-5) | ((eigenvalues.sum(-1) - 1).abs() > 1e-5)
         if bad.any():
             raise ValueError(f"{name} must be positive semidefinite with trace 1, and is not{locate(bad)}.")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import MEMORY_LIMIT, TooLargeError, chunks, require_count, require_nonnegative
+from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import GRACE, Deadline, isolated
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.eigen.biquadratic import eigenpair, search
@@ -57,7 +58,7 @@ class Cones:
     def _pair_bounds(self, u: Tensor, v: Tensor) -> Tensor:
         """The largest γ that each pair of vertices allows."""
         matrices = ((u[..., :, None] * v[..., None, :]).flatten(-2) @ self.matrix).unflatten(-1, (self.m, self.m))
-        lowest, overlap = safe_lowest(torch.linalg.eigvalsh(matrices), self.error), (u * v).sum(-1)
+        lowest, overlap = safe_lowest(eigvalsh(matrices), self.error), (u * v).sum(-1)
         bound = lowest / overlap
         bound = bound - 16 * (self.n + self.m**2) * EPS * bound.abs()
         return torch.where(overlap > 0, bound, torch.where(lowest >= 0, torch.inf, -torch.inf))
@@ -78,7 +79,7 @@ class Cones:
     def witness(self) -> tuple[Tensor, Tensor]:
         """The `(x, y)` that attains `value`."""
         short = self.direction / self.direction.norm()
-        long = torch.linalg.eigh((torch.outer(short, short).flatten() @ self.matrix).view(self.m, self.m))[1][:, 0]
+        long = eigh((torch.outer(short, short).flatten() @ self.matrix).view(self.m, self.m))[1][:, 0]
         return (short, long) if self.swapped else (long, short)
 
     def _bisect(self, vertices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -150,7 +151,7 @@ def branch_and_bound(
         entries, error = densify(form)
         timed = replace(request, deadline=deadline.share(0.5, GRACE))
         pair = eigenpair(form, search(DenseForm(entries), timed).winner)
-        lower = safe_lowest(torch.linalg.eigvalsh(unfolded(entries)), error)
+        lower = safe_lowest(eigvalsh(unfolded(entries)), error)
         x, y, cells = pair.x.clone(), pair.y.clone(), torch.zeros_like(lower, dtype=torch.long)
         for row, (upper, width) in enumerate(zip(pair.value.tolist(), (tol * form.scale).tolist(), strict=True)):
             if lower[row] >= upper - width or deadline.passed():

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbiq._linalg import eigh
 from torchbiq.forms.dense_kernels import unfold
 
 _SWEEPS = 3
@@ -25,7 +26,7 @@ class Congruence:
 
 def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues, made positive with the largest 1, and the eigenvectors."""
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     values = values.abs() + torch.finfo(values.dtype).tiny
     return (values / values.amax(1, keepdim=True)).clamp_min(1e-12), vectors
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_count, require_nonnegative
+from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bilinear import operator, round_pair
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify
@@ -22,7 +23,7 @@ class ConvexBracket(Bracket):
 
 def _nearest_density(matrix: Tensor) -> Tensor:
     """The nearest PSD matrix of trace one: its eigenvalues are projected on the simplex."""
-    eigenvalues, vectors = torch.linalg.eigh(matrix)
+    eigenvalues, vectors = eigh(matrix)
     counts = torch.arange(1, matrix.shape[-1] + 1, device=matrix.device)
     threshold = ((eigenvalues.flip(-1).cumsum(-1) - 1) / counts).amax(-1, keepdim=True)
     return (vectors * (eigenvalues - threshold).clamp_min(0)[:, None]) @ vectors.mT
@@ -49,7 +50,7 @@ def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
             # The objective is convex, so it lies above its tangent plane, whose minimum is two eigenvalues.
             on_x, on_y = _apply(scaled, Y, m) + X, _apply(scaled.mT, X, n) + Y
             value = alpha * ((on_x * X).sum((1, 2)) + (on_y * Y).sum((1, 2)))
-            bound = 2 * alpha * (torch.linalg.eigvalsh(on_x)[:, 0] + torch.linalg.eigvalsh(on_y)[:, 0]) - value
+            bound = 2 * alpha * (eigvalsh(on_x)[:, 0] + eigvalsh(on_y)[:, 0]) - value
             lower = torch.maximum(lower, bound)
             converged = value - lower <= tol * form.scale
             if converged.all():

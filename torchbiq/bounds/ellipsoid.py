@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import locate
+from torchbiq._linalg import eigvalsh
 from torchbiq._runtime import generator, isolated, normal
 from torchbiq.bounds.bilinear import operator, round_pair
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify, safe_lowest
@@ -47,7 +48,7 @@ def _relax(matrix: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor
     lagrangian = torch.diag_embed(torch.cat([on_one, on_u.expand(-1, p), on_v.expand(-1, q)], 1))
     lagrangian[:, 1:, :1] = torch.cat([a, b], 1)
     lagrangian[:, 1 + p :, 1 : 1 + p] = matrix.mT
-    lowest = safe_lowest(torch.linalg.eigvalsh(lagrangian, UPLO="L"), torch.zeros_like(value))
+    lowest = safe_lowest(eigvalsh(lagrangian), torch.zeros_like(value))
     return u[..., :1], v[..., :1], (3 * lowest.clamp(max=0) - (on_one + on_u + on_v)[:, 0]) / 2
 
 
@@ -73,7 +74,7 @@ def _solve(form: Form) -> dict[str, Tensor]:
         pairs.append(round_pair(twin, X + X.mT, Y + Y.mT))
     first = (twin(*pairs[0]) <= twin(*pairs[1]))[:, None]
     x, y = (torch.where(first, one, other) for one, other in zip(*pairs, strict=True))
-    lowest, largest = value_range(torch.linalg.eigvalsh(unfolded(entries)), error)
+    lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
     guarantee = (1 - 1 / (2 * max(m, n) ** 2)) * (largest - lowest)
     margin = 16 * (m + n) * (error + EPS * lower.abs())
     return {"lower": lower - margin, "x": x, "y": y, "guarantee": guarantee}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import CHUNK_BYTES, TooLargeError, require_count
+from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bilinear import operator
 from torchbiq.bounds.bracket import Bracket, Scaled, densify, safe_lowest, smaller_side_last
@@ -47,17 +48,17 @@ def _solve(form: Form, resolution: int) -> dict[str, Tensor]:
     best, y = torch.full_like(error, torch.inf), error.new_zeros(len(error), n)
     for points in _points(n, resolution, max(1, CHUNK_BYTES // (32 * m * m * max(1, len(error)))), error):
         acoustic = (points[:, :, None] * points[:, None]).flatten(1) @ matrix.mT
-        values = safe_lowest(torch.linalg.eigvalsh(acoustic.unflatten(2, (m, m))), (n * n + 4) * error[:, None])
+        values = safe_lowest(eigvalsh(acoustic.unflatten(2, (m, m))), (n * n + 4) * error[:, None])
         value, index = values.min(1)
         y, best = torch.where((value < best)[:, None], points[index], y), torch.minimum(value, best)
     acoustic = matrix @ (y[:, :, None] * y[:, None]).flatten(1)[..., None]
-    x = torch.linalg.eigh(acoustic.view(-1, m, m)).eigenvectors[..., 0]
+    x = eigh(acoustic.view(-1, m, m))[1][..., 0]
 
     # Rounding the squares of a minimiser to the grid moves it by a squared distance of at most n/(2d), and
     # so raises f by at most sin² of that angle times the range. The paper's 1/d is too small for large n.
     distance = min(n / (2 * resolution), 2) if n > 1 else 0
     share = distance * (1 - distance / 4)
-    lowest, largest = value_range(torch.linalg.eigvalsh(unfolded(entries)), error)
+    lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
     lower = (
         lowest if share > 0.99 else torch.maximum(lowest, best - share / (1 - share) * (largest - best) - 400 * error)
     )

@@ -7,6 +7,7 @@ HKM direction. `X` is the moment matrix, Ling's Z. Every iterate is strictly fea
 import torch
 from torch import Tensor
 
+from torchbiq._linalg import eigvalsh
 from torchbiq.bounds.gram import GramSpace
 from torchbiq.optim.loop import State
 
@@ -20,7 +21,7 @@ class InteriorPoint:
 
     def begin(self, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
         """Start in the middle of the cone, since a point on its boundary would only slow the method."""
-        eigenvalues = torch.linalg.eigvalsh(gram + idle)
+        eigenvalues = eigvalsh(gram + idle)
         level = eigenvalues[:, 0] - 0.1 * (eigenvalues[:, -1] - eigenvalues[:, 0]) - 1e-9
         slack = gram + idle - level[:, None, None] * self.eye
         return {"idle": idle, "level": level, "slack": slack, "moments": (self.eye / len(self.eye)).expand_as(gram)}
@@ -54,7 +55,7 @@ class InteriorPoint:
 
         whitened = whiten @ torch.stack([on_slack, on_moments]) @ whiten.mT
         sound = (failed.sum(0) + singular == 0) & whitened.sum((0, 2, 3)).isfinite()
-        fall = -torch.linalg.eigvalsh(whitened.nan_to_num_(0, 0, 0))[..., 0]
+        fall = -eigvalsh(whitened.nan_to_num_(0, 0, 0))[..., 0]
         length = (0.97 / fall.clamp_min(0.97))[..., None, None]
         on_slack = torch.where(sound[:, None, None], length[0] * on_slack, 0)
         on_level = torch.where(sound, length[0, :, 0, 0] * on_level, 0)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import Deadline
 from torchbiq.bounds.admm import ADMM
 from torchbiq.bounds.bracket import EPS, safe_lowest, smaller_side_last
@@ -45,7 +46,7 @@ class Relaxation:
         """Keep `idle` for those of the problems `rows` whose bound it improves."""
         idle = self.space.idle((idle + idle.mT) / 2).nan_to_num(0, 0, 0)
         error = self.error[rows] + 4 * EPS * torch.linalg.matrix_norm(idle)
-        eigenvalues = torch.linalg.eigvalsh(self.gram[rows] + idle)
+        eigenvalues = eigvalsh(self.gram[rows] + idle)
         lower = safe_lowest(eigenvalues, error)
         better = lower > self.lower[rows]
         self.margin[rows] = torch.where(better, eigenvalues[:, 0] - lower, self.margin[rows])
@@ -139,7 +140,7 @@ class Relaxation:
 
     def rounded(self, form: Form, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The SVD rounding of the moment matrices of `rows`, whose forms are `form`."""
-        vectors = torch.linalg.eigh(self.space.first_moments(self.moments[rows])).eigenvectors.mT
+        vectors = eigh(self.space.first_moments(self.moments[rows]))[1].mT
         # Theorem 4.2 needs the eigenvector on which the unfolding is lowest.
         lowest = ((vectors @ unfolded(self.entries[rows])) * vectors).sum(2).argmin(1)
         chosen = torch.cat([vectors[:, -_ROUNDED:].flip(1), vectors.take_along_dim(lowest[:, None, None], 1)], 1)
@@ -147,7 +148,7 @@ class Relaxation:
         return svd_rounding(form, matrices.mT if self.swapped else matrices)
 
     def squares(self) -> Tensor:
-        eigenvalues, vectors = torch.linalg.eigh(self.gram + self.idle)
+        eigenvalues, vectors = eigh(self.gram + self.idle)
         roots = vectors * (eigenvalues - self.lower[:, None]).clamp_min(0).sqrt()[:, None]
         ones = self.lower.new_ones(1, max(self.space.m, self.space.n))
         weights = self.space.moments(ones[:, : self.space.m], ones[:, : self.space.n])
@@ -162,5 +163,5 @@ def _korn_multiplier(matrix: Tensor, n: int) -> Tensor:
     """
     eye = torch.eye(n * n, dtype=matrix.dtype, device=matrix.device)
     swap, trace = unfold(eye.view(n, n, n, n).transpose(0, 1)), eye[:n, :n].flatten()
-    softest = torch.linalg.eigvalsh(matrix + 16 * (eye - swap))[:, :1, None]
+    softest = eigvalsh(matrix + 16 * (eye - swap))[:, :1, None]
     return softest / 2 * (trace[:, None] * trace - swap)

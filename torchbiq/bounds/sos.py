@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import TooLargeError, require_count, require_nonnegative
+from torchbiq._linalg import eigvalsh
 from torchbiq._runtime import GRACE, Deadline, isolated
 from torchbiq.bounds.bracket import Bracket, Scaled, attained, dense_twin, densify
 from torchbiq.bounds.gram import gram_size
@@ -104,7 +105,7 @@ def sos(
             below = relaxation
         x, y = relaxation.rounded(form, torch.arange(len(goal), device=goal.device))
         better = (attained(form, x, y) < pair.value)[:, None]
-        lowest, largest = value_range(torch.linalg.eigvalsh(unfolded(entries)), error)
+        lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
         return {
             "lower": relaxation.lower,
             "x": torch.where(better, x, pair.x),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import locate, require_memory
+from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
 from torchbiq.forms import Form, FormLike, SparseForm
@@ -44,7 +45,7 @@ def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _
         for blocks, width in sparse.groups():
             if not has_room(len(blocks), width):
                 return None
-            eigenvalues = torch.linalg.eigvalsh(sparse.matrices(blocks, width))
+            eigenvalues = eigvalsh(sparse.matrices(blocks, width))
             bounds.view(-1)[blocks] = safe_lowest(eigenvalues, error[blocks // count])
             values.view(-1)[blocks] = eigenvalues[:, 0]
         lowest, best = values.min(1)
@@ -54,12 +55,12 @@ def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _
         entries, error = densify(form)
         dense = entries.diagonal(dim1=1 + side, dim2=3 + side).movedim(-1, 1)
         dense = (dense + dense.mT) / 2
-        eigenvalues = torch.linalg.eigvalsh(dense)
+        eigenvalues = eigvalsh(dense)
         bounds, (lowest, best) = (
             safe_lowest(eigenvalues, (form.m + form.n) * error[:, None]),
             eigenvalues[..., 0].min(1),
         )
-        vector = torch.linalg.eigh(dense[torch.arange(len(best), device=best.device), best]).eigenvectors[..., 0]
+        vector = eigh(dense[torch.arange(len(best), device=best.device), best])[1][..., 0]
     lower = bounds.amin(1)
     axis = (torch.arange(count, device=best.device) == best[:, None]).to(vector)
     x, y = (axis, vector) if side == 0 else (vector, axis)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbiq._linalg import eigh
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify, safe_lowest
 from torchbiq.forms import Form, FormLike, SparseForm
@@ -25,7 +26,7 @@ def value_range(eigenvalues: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
 
 def _dense(form: Form) -> dict[str, Tensor]:
     entries, error = densify(form)
-    eigenvalues, vectors = torch.linalg.eigh(unfolded(entries))
+    eigenvalues, vectors = eigh(unfolded(entries))
     lower, largest = value_range(eigenvalues, error)
     x, y = svd_rounding(dense_twin(form, entries), vectors[:, None, :, 0].unflatten(-1, (form.m, form.n)))
     guarantee = (1 - 1 / min(form.m, form.n)) * (largest - lower)

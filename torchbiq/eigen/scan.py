@@ -81,13 +81,16 @@ def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts,
     """The starts of one scan, which is the fine one if there is no `offset`; and the problems left to that one."""
     fine, sides = offset is None, (matrix, matrix.transpose(0, 1))
     dtype, lowest_of = (torch.float64, cf.lowest_value) if fine else (torch.float32, cf.rough_lowest_value)
-    grids = [Grid(*(t.to(matrix.device) for t in grid(cf.order(side.shape[1]), fine))) for side in sides]
+    grids = [
+        Grid(*(t.to(kind).to(matrix.device) for t, kind in zip(tables, (matrix.dtype, dtype, torch.long), strict=True)))
+        for tables in (grid(cf.order(side.shape[1]), fine) for side in sides)
+    ]
     points: list[list[Tensor]] = [[], []]
     left = []
     for part in chunks(matrix.shape[-1], dtype.itemsize * len(grids[0].products), chunk_bytes(matrix, 2**24) // 32):
         landscape = maybe_compiled(_landscape, compile and not fine and part.stop - part.start > 200)
         values = [
-            landscape(lowest_of, side[..., part].to(dtype).contiguous(), g.products.to(dtype))
+            landscape(lowest_of, side[..., part].to(dtype).contiguous(), g.products)
             for side, g in zip(sides, grids, strict=True)
         ]
         lowest = torch.minimum(values[0].amin(0), values[1].amin(0))

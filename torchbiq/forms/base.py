@@ -8,7 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, real_tensor, require_memory
+from torchbiq._checks import ArrayLike, real_tensor, require_float64, require_memory
+from torchbiq._linalg import eigh
 from torchbiq.forms.exact import EPS, UNDERFLOW
 
 
@@ -101,7 +102,7 @@ class BiquadraticKernel(Kernel):
     def settled(self, point: Tensor, longer: bool = True) -> Tensor:
         side, vectors = int((self.sizes[0] < self.sizes[1]) == longer), list(point.split(self.sizes, -1))
         matrix = self.quadratic(vectors[0].mT.contiguous(), vectors[1].mT.contiguous(), side)
-        lowest = torch.linalg.eigh(matrix.nan_to_num(0)).eigenvectors[..., 0]
+        lowest = eigh(matrix.nan_to_num(0))[1][..., 0]
         vectors[side] = torch.where((lowest * vectors[side]).sum(-1, keepdim=True) < 0, -lowest, lowest)
         return torch.cat(vectors, -1)
 
@@ -253,6 +254,7 @@ class Form(ABC):
 
     def precise(self) -> "Form":
         """The forms as they were given, in float64 and with no gradient: what answers and proofs are about."""
+        require_float64(self.device)
         return (self._unrounded or self).detach()._cast(torch.float64)._measured()
 
     def normalised(self) -> tuple["Form", Tensor]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import largest_entry
+from torchbiq._linalg import eigvalsh
 from torchbiq.forms.base import BiquadraticKernel, divisor
 
 _PACKING_PAYS = 12  # the smaller side from which halving the flops outweighs unpacking
@@ -87,7 +88,7 @@ class UnfoldedKernel(BiquadraticKernel):
         return xx, 2 * xy, (with_x * x[:, :, None, :, None]).sum(3)
 
     def ceiling(self) -> Tensor:
-        return torch.linalg.eigvalsh(self.matrix)[:, -1]
+        return eigvalsh(self.matrix)[:, -1]
 
 
 class _Tables(NamedTuple):
@@ -147,7 +148,7 @@ class PackedKernel(BiquadraticKernel):
 
     def ceiling(self) -> Tensor:
         entries = self.matrix[:, self.x_places[:, None, :, None], self.y_places[:, None, :]]
-        return torch.linalg.eigvalsh(unfold(entries))[:, -1]
+        return eigvalsh(unfold(entries))[:, -1]
 
 
 def _orbit_means(flat: Tensor, orbits: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, chunks, largest_entry, locate, real_tensor, require_finite, require_nonnegative
+from torchbiq._linalg import eigvalsh
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import BiquadraticKernel, Form, divisor
 from torchbiq.forms.dense_kernels import dense_kernel
@@ -201,7 +202,7 @@ class FactoredKernel(BiquadraticKernel):
     def ceiling(self) -> Tensor:
         rows = (self.factors * (self.signs > 0)).flatten(2)
         gram = rows @ rows.mT if rows.shape[1] <= rows.shape[2] else rows.mT @ rows
-        return torch.linalg.eigvalsh(gram)[:, -1]
+        return eigvalsh(gram)[:, -1]
 
 
 class _SinglePrecisionCovariance(FactoredForm):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchbiq._linalg import eigh
 from torchbiq.forms.sparse import SparseForm
 
 _GROUP_ENTRIES = 2**19
@@ -46,7 +47,7 @@ class SparseBlocks:
 
     def lowest_vector(self, block: Tensor) -> Tensor:
         """The lowest eigenvector of the matrix numbered `block`, `(1,)`, at its full size."""
-        vector = torch.linalg.eigh(self.matrices(block, int(self.widths[block]))[0]).eigenvectors[:, 0]
+        vector = eigh(self.matrices(block, int(self.widths[block]))[0])[1][:, 0]
         used = self.used[self.used // self.size == block] % self.size
         full = vector.new_zeros(self.size).index_copy_(0, used, vector[: len(used)])
         if len(used) < self.size:  # the padding stands for the first row with no entries

@@ -20,11 +20,12 @@ from torchbiq._checks import (
 from torchbiq.forms.base import Kernel, divisor
 
 
-def _cubical(T: ArrayLike, order: int | None) -> tuple[Tensor, int]:
+def cubical(T: ArrayLike, order: int | None) -> tuple[Tensor, int]:
+    """`T` as a dense tensor that ends in `order` equal sizes, and that order."""
     tensor = real_tensor(T, "T")
     order = require_count(tensor.ndim if order is None else order, "order", least=2)
     sizes = tensor.shape[-order:]
-    if tensor.ndim < order or len(set(sizes)) != 1 or 0 in sizes:
+    if tensor.ndim < order or any(size != sizes[0] or size == 0 for size in sizes):
         raise ValueError(
             f"A symmetric tensor of order {order} ends in {order} equal sizes, but T has shape "
             f"{tuple(tensor.shape)}. If the leading axes are a batch, pass order=."
@@ -45,12 +46,12 @@ def symmetric_average(tensor: Tensor, order: int) -> Tensor:
 
 def symmetrize_tensor(T: ArrayLike, order: int | None = None) -> Tensor:
     """The symmetric tensor with the same polynomial as `T`, `(..., n, ..., n)`. `order=None` means `T.ndim`."""
-    return symmetric_average(*_cubical(T, order))
+    return symmetric_average(*cubical(T, order))
 
 
 def as_symmetric(T: ArrayLike, order: int | None) -> tuple[Tensor, Tensor]:
     """Check a batch of symmetric tensors. Returns it with one batch axis, and the scales in batch shape."""
-    tensor, order = _cubical(T, order)
+    tensor, order = cubical(T, order)
     scale = require_finite(tensor, order, "T")
     entries = tensor.detach()
     allowed = torch.finfo(tensor.dtype).eps ** (2 / 3) * scale

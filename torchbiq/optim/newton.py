@@ -6,6 +6,7 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
+from torchbiq._linalg import eigh
 from torchbiq.geometry import dot, norm
 from torchbiq.optim.loop import Objective, State, choose, conclude, is_running, stopping_residual
 from torchbiq.optim.search import SphereSolver, decreases
@@ -74,7 +75,7 @@ class NearestStationary(SphereSolver):
     def step(self, objective: Objective, state: State) -> State:
         running, point = is_running(state), state["point"]
         hessian = cast(SecondOrder, objective).hessian(point)
-        curvatures, axes = torch.linalg.eigh(self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0))
+        curvatures, axes = eigh(self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0))
         # Tikhonov's filter: a direction that is flatter than the residual is left alone.
         gains = curvatures / (curvatures.square() + state["residual"].square() + state["noise"].square())
         step = -dot(axes, (gains * dot(axes.mT, state["gradient"][..., None, :])[..., 0])[..., None, :])[..., 0]

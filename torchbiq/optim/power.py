@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchbiq._linalg import eigvalsh
 from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
 from torchbiq.optim.newton import SecondOrder
 from torchbiq.optim.search import SphereSolver
@@ -27,7 +28,7 @@ class ShiftedPower(SphereSolver):
         running, point = is_running(state), state["point"]
         shift = state.get("shift")
         if shift is None:
-            curvature = torch.linalg.eigvalsh(cast(SecondOrder, objective).hessian(point))[..., -1:]
+            curvature = eigvalsh(cast(SecondOrder, objective).hessian(point))[..., -1:]
             shift = curvature.clamp_min(0) + 1e-6
         trial = self.evaluate(objective, self.spheres.normalize(shift * point - state["euclidean"]))
         finite = trial["residual"].isfinite()

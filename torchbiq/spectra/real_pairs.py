@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunks
+from torchbiq._linalg import eigh, eigvalsh
 from torchbiq.eigen import multistart
 from torchbiq.eigen.records import Problems
 from torchbiq.forms.base import Kernel
@@ -63,7 +64,7 @@ def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> State:
     size, ones = max(kernel.sizes), kernel.unit.new_ones(1, 1, sum(kernel.sizes))
     own = slice(-size, None) if kernel.sizes[-1] == size else slice(size)
     matrix = kernel.hessian(ones)[0, 0, own, own]
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     point = ones[0].repeat(size, 1)
     point[:, own] = canonical_sign(vectors.T)
     others = ~torch.eye(size, dtype=torch.bool, device=values.device)
@@ -90,7 +91,7 @@ def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> 
         residual = spheres.project(point, gradient).norm(dim=-1)[0]
         hessian = kernel.hessian(point)
         above_all = 1 + 4 * float(hessian.abs().sum(-1).max()) if hessian.numel() else 1.0
-        curvatures = torch.linalg.eigvalsh(spheres.hessian(point, gradient, hessian, above_all))[0]
+        curvatures = eigvalsh(spheres.hessian(point, gradient, hessian, above_all))[0]
         curvatures = curvatures[:, : size - len(kernel.sizes)]
         # By Kantorovich, a curvature below √residual is one that the true eigenvector may not have at all.
         flat = curvatures.abs() <= (10 * residual.sqrt()).clamp_min(resolution.curvature)[:, None]

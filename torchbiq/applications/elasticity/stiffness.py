@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_broadcast, require_finite
+from torchbiq._linalg import eigvalsh
 from torchbiq.certificate import Verdict
 from torchbiq.forms import FormLike, as_form, to_voigt
 from torchbiq.forms.base import divisor
@@ -25,7 +26,7 @@ def born_stability(A: FormLike) -> tuple[Tensor, Tensor]:
     Positive definiteness, Born's criterion, implies strong ellipticity; the reverse does not hold.
     """
     mandel, dtype = _on_strains(A)
-    lowest = torch.linalg.eigvalsh(mandel)[..., 0]
+    lowest = eigvalsh(mandel)[..., 0]
     margin = 256 * torch.finfo(torch.float64).eps * require_finite(mandel, 2, "A")
     verdict = torch.where(lowest > margin, int(Verdict.POSITIVE_DEFINITE), int(Verdict.BORDERLINE))
     return lowest.to(dtype), verdict.masked_fill(lowest < -margin, Verdict.NOT_PSD)

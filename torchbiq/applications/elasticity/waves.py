@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, largest_entry, real_tensor, require_broadcast, require_finite
+from torchbiq._linalg import eigvalsh
 from torchbiq._runtime import isolated
 from torchbiq.forms import FormLike, as_form
 from torchbiq.geometry import norm
@@ -47,7 +48,7 @@ def wave_speeds(A: FormLike, normal: ArrayLike, density: ArrayLike) -> Tensor:
     Pa and kg/m³ give m/s; GPa and g/cm³ give km/s. `density` is a number or `(...)`.
     """
     matrix = acoustic_tensor(A, normal, symmetric=False)
-    moduli = torch.linalg.eigvalsh((matrix + matrix.mT) / 2)
+    moduli = eigvalsh((matrix + matrix.mT) / 2)
     skew = largest_entry(matrix - matrix.mT, 2) > 16 * torch.finfo(matrix.dtype).eps * largest_entry(matrix, 2)
     if skew.any():
         true = real_eigenvalues(torch.linalg.eigvals(matrix[skew].double()), matrix.dtype).to(moduli)
