@@ -4,6 +4,7 @@ import contextlib
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchbiq as tb
@@ -111,3 +112,52 @@ def test_cuda_agrees_with_the_cpu(name):
     result = CALLS[name](torch.Tensor.cuda)
     assert result.is_cuda
     close(result.cpu(), CALLS[name](lambda tensor: tensor), 1e-4)
+
+
+def test_solvers_do_not_take_the_callers_short_products(monkeypatch):
+    backends, seen = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul), []
+
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if "mm" in func.__name__:
+                seen.append([backend.fp32_precision for backend in backends])
+            return func(*args, **(kwargs or {}))
+
+    w = torch.nn.Parameter(torch.ones(3))
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with Products():
+            tb.certify(randn(4, 4, 4, 4).float(), backend="torch")
+        assert seen and all(setting == ["ieee", "ieee"] for setting in seen)
+        seen.clear()
+        tb.optim.RiemannianCG([w]).step(lambda: (seen.append(torch.get_float32_matmul_precision()), w @ w)[1])
+        assert {*seen, torch.get_float32_matmul_precision()} == {"medium"}
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_no_eigenproblem_has_more_matrices_than_a_gpu_takes(monkeypatch):
+    class Batches(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            assert "eigh" not in func.__name__ or args[0].shape[:-2].numel() <= 5
+            return func(*args, **(kwargs or {}))
+
+    def everything():
+        A = randn(12, 3, 4, 3, 4).requires_grad_()
+        slope = torch.autograd.grad(tb.m_eig(A, backend="torch").x[:, 0].sum(), A)[0]
+        return slope, tb.certify(A, backend="torch").lower, tb.bounds.grid(A, 4).lower
+
+    expected = everything()
+    monkeypatch.setattr("torchbiq._linalg.MOST_MATRICES", 5)
+    with Batches():
+        torch.testing.assert_close(everything(), expected)
+
+
+def test_the_solvers_run_with_deterministic_algorithms():
+    sparse = randn(4, 5, 4, 5).to_sparse()
+    expected = tb.certify(sparse, backend="torch").upper
+    torch.use_deterministic_algorithms(True)
+    try:
+        close(tb.certify(sparse, backend="torch").upper, expected)
+    finally:
+        torch.use_deterministic_algorithms(False)

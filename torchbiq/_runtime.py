@@ -6,11 +6,12 @@ import math
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NoReturn, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from tqdm import tqdm
 
 from torchbiq._checks import require_count, require_nonnegative
@@ -72,6 +73,32 @@ def isolated(function: Callable[P, R]) -> Callable[P, R]:
         return in_full_precision(*args, **kwargs)
 
     return wrapper
+
+
+def derivative_depth() -> int:
+    """How many of torch.func's derivatives are being taken, as far as that can be told."""
+    if torch.compiler.is_compiling():
+        return 0
+    return sum(level.key().name in ("Grad", "Jvp") for level in torch._C._functorch.get_interpreter_stack() or ())
+
+
+def is_traced() -> bool:
+    """Whether this runs under torch.func, forward-mode AD, torch.compile or torch.export."""
+    return (
+        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    )
+
+
+def require_untraced(tensors: Iterable[Tensor], what: str) -> None:
+    """Refuse tensors whose derivatives or batches of torch.func, or whose tangents, would be lost."""
+    if is_traced() and any(
+        torch._C._functorch.is_functorch_wrapped_tensor(t)
+        or (not t.is_sparse and forward_ad.unpack_dual(t).tangent is not None)
+        for t in tensors
+    ):
+        raise NotImplementedError(
+            f"{what} does not work under torch.func or forward-mode AD. The searches do, on a dense tensor."
+        )
 
 
 class _Fused:

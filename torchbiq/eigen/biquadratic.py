@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, require_choice, require_count
-from torchbiq._runtime import isolated
-from torchbiq.eigen.gradients import differentiable, is_tracked
+from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count
+from torchbiq._runtime import is_traced, isolated, require_untraced
+from torchbiq.eigen import traced
+from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.multistart import Trace
 from torchbiq.eigen.records import Found, Keep, Request, Runs
 from torchbiq.eigen.search import METHODS, find_extreme
 from torchbiq.eigen.starts import given_starts
-from torchbiq.forms import Form, FormLike, as_form
-from torchbiq.forms.base import Kernel
-from torchbiq.geometry import canonical_sign
+from torchbiq.forms import DenseForm, Form, FormLike, as_form
+from torchbiq.forms.base import Kernel, bilinear_size
+from torchbiq.geometry import canonical_sign, norm
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,6 @@ class MEigenpair:
     trace: Trace | None = field(default=None, repr=False)
 
 
-@isolated
 def m_eig(
     A: FormLike,
     which: str = "smallest",
@@ -61,7 +62,8 @@ def m_eig(
 ) -> MEigenpair:
     """The smallest or largest M-eigenvalue of each tensor, by local search from many starts.
 
-    The value and the vectors are differentiable with respect to `A`, and the value twice.
+    The value and the vectors are differentiable with respect to `A`, and the value twice. For a dense
+    tensor the call works under torch.func, forward-mode AD, torch.compile and torch.export.
 
     Args:
         A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
@@ -80,8 +82,29 @@ def m_eig(
         backend: "native" is the C++ kernels, for "auto" on the CPU up to about 30 × 30, and "torch" serves every
             call. "auto" takes the first where it can, and "native" says why if it cannot.
     """
+    dense = A.entries if isinstance(A, DenseForm) else A
+    if is_traced() and isinstance(dense, Tensor) and dense.layout == torch.strided and not (all_starts or trace):
+        return _traced_pair(dense, starts, which, method, tol, max_iter, seed, backend, compile)
+    return _pair(A, starts, which, method, tol, max_iter, seed, backend, compile, all_starts, trace)
+
+
+@isolated
+def _pair(
+    A: FormLike,
+    starts: Any,
+    which: str,
+    method: str,
+    tol: float | None,
+    max_iter: int | None,
+    seed: int,
+    backend: str,
+    compile: bool,
+    all_starts: bool = False,
+    trace: bool = False,
+) -> MEigenpair:
     require_choice(method, ("auto", *METHODS), "method")
     request, form = Request.checked(which, method, tol, max_iter, seed, backend), as_form(A)
+    require_untraced(form.tensors, "A sparse or factored form, all_starts or trace")
     if isinstance(starts, tuple | list) and len(starts) == 2:
         request = replace(request, starts=given_starts(starts, (form.m, form.n), form.magnitude))
     elif starts is not None:
@@ -135,3 +158,41 @@ def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
         x, y = (block.clone() for block in point.split(sizes, -1))
     x, y = x.reshape(*shape, form.m).to(dtype), y.reshape(*shape, form.n).to(dtype)
     return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))
+
+
+def _search_operator(
+    A: Tensor, starts: Tensor | None, which: str, method: str, count: int | None, *options: Any
+) -> traced.Outcome:
+    pair = _pair(A.detach(), count if starts is None else starts.split(list(A.shape[1:3]), -1), which, method, *options)
+    point = torch.cat([x / norm(x) for x in (pair.x.double(), pair.y.double())], -1)
+    return pair.value.double(), point, pair.residual.double(), pair.status, pair.iterations
+
+
+@isolated
+def _inverse_operator(A: Tensor, point: Tensor) -> Tensor:
+    return torch.cat([inverse for _, inverse in inverse_hessians(DenseForm(A).precise().kernel(), point, A.dtype)])
+
+
+_SEARCH, _INVERSE = traced.register(
+    "m_eig", "bool fused", _search_operator, _inverse_operator, lambda A: A.shape[1] + A.shape[2]
+)
+traced.register_result(MEigenpair)
+
+
+def _traced_pair(A: Tensor, starts: Any, which: str, method: str, *options: Any) -> MEigenpair:
+    A = real_tensor(A, "A")
+    (m, n), batch = bilinear_size(A.shape), A.shape[:-4]
+    flat, given = A.reshape(-1, m, n, m, n), isinstance(starts, (tuple, list))
+    points = traced.flat_starts(starts, (m, n), A, batch) if given else None
+    outcome = _SEARCH(flat.detach(), points, which, method, None if given else starts, *options)
+    matrix = flat.double().reshape(-1, m * n, m * n)
+
+    def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
+        x, y = point[:, :m, None], point[:, None, m:]
+        z = (x * y).flatten(1)
+        image = ((matrix @ z[:, :, None])[:, :, 0] + (z[:, None] @ matrix)[:, 0]).reshape(-1, m, n)
+        return (image * x * y).sum((1, 2)) / 2, torch.cat([(image * y).sum(2), (image * x).sum(1)], 1)
+
+    value, point = traced.attached(outcome, _INVERSE(flat.detach(), outcome[1]), (m, n), evaluate)
+    x, y = point[:, :m].reshape(*batch, m).to(A.dtype), point[:, m:].reshape(*batch, n).to(A.dtype)
+    return MEigenpair(value.reshape(batch).to(A.dtype), x, y, **traced.diagnostics(outcome, batch, A.dtype))

@@ -4,13 +4,14 @@ The value's derivative is that of `f` at the fixed vector (the envelope theorem)
 `-H⁺ d(∇f)`, with `H` the Riemannian Hessian (the implicit function theorem).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import chunks, require_memory
+from torchbiq._linalg import eigh
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.exact import EPS
@@ -27,24 +28,23 @@ class Polynomial(Protocol):
         """In float64."""
 
 
-def _inverse_hessian_times(kernel: Kernel, point: Tensor, vector: Tensor, dtype: torch.dtype) -> Tensor:
-    """`H⁺ vector`. Directions in which the minimum is flat get no derivative, which keeps it finite.
+def inverse_hessians(kernel: Kernel, point: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+    """`H⁺` of some problems at a time. Directions in which the minimum is flat get 0, to keep it finite.
 
     A curvature is flat if the input's `dtype` cannot tell it from 0 beside the value, or the point's residual cannot.
     """
     size = point.shape[-1]
     require_memory(32 * size * size, "The derivative of an eigenvector", "Differentiate the value alone.")
     spheres, blur = Spheres(kernel.sizes, point), torch.finfo(dtype).eps ** 0.5
-    solutions = []
     for part in chunks(len(point), 8 * size * (kernel.workspace + 8 * size)):
         piece, at = kernel.select(part), point[part, None]
         loss, gradient = piece(at)
         hessian = spheres.hessian(at, gradient, piece.hessian(at), radial=0.0)[:, 0]
         noise = norm(spheres.project(at, gradient)).flatten() + EPS * (1 + torch.linalg.matrix_norm(hessian))
         flat = (blur * piece.eigenvalue(loss.flatten()).abs() / piece.unit).maximum(64 * noise).clamp(max=blur)
-        inverse = torch.linalg.pinv(hessian, atol=flat, rtol=torch.zeros_like(flat), hermitian=True)
-        solutions.append(dot(inverse, vector[part, None])[..., 0])
-    return torch.cat(solutions) / (kernel.unit[:, None] * (kernel.degree / len(kernel.sizes)))
+        curvatures, axes = eigh(hessian)
+        unit = piece.unit[:, None] * (kernel.degree / len(kernel.sizes))
+        yield part, axes * torch.where(curvatures.abs() > flat[:, None], 1 / curvatures / unit, 0)[:, None] @ axes.mT
 
 
 class _FirstOrderOnly(torch.autograd.Function):
@@ -83,7 +83,8 @@ class _Eigenpair(torch.autograd.Function):
                 totals = list(torch.autograd.grad(value, inputs, on_value, create_graph=again))
             if on_point is not None:
                 kernel = ctx.polynomial.kernel([tensor.detach() for tensor in tensors])
-                move = _inverse_hessian_times(kernel, point.detach(), -on_point.detach(), tensors[-1].dtype)
+                inverses = inverse_hessians(kernel, point.detach(), tensors[-1].dtype)
+                move = -torch.cat([dot(inverse, on_point.detach()[part, None])[..., 0] for part, inverse in inverses])
                 at = point.detach().requires_grad_()
                 (slope,) = torch.autograd.grad(ctx.polynomial.value(aliases, at).sum(), at, create_graph=True)
                 for place, part in enumerate(torch.autograd.grad(slope, inputs, move)):

@@ -3,21 +3,31 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, chunk_bytes, chunks, require_choice, require_count, require_nonnegative
-from torchbiq._runtime import isolated
-from torchbiq.eigen import multistart
+from torchbiq._checks import (
+    ArrayLike,
+    chunk_bytes,
+    chunks,
+    largest_entry,
+    require_choice,
+    require_count,
+    require_float64,
+    require_nonnegative,
+)
+from torchbiq._runtime import is_traced, isolated
+from torchbiq.eigen import multistart, traced
 from torchbiq.eigen.backends import choose_backend
-from torchbiq.eigen.gradients import differentiable
+from torchbiq.eigen.gradients import differentiable, inverse_hessians
 from torchbiq.eigen.multistart import Method
 from torchbiq.eigen.records import Found, Problems, Request, Runs
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.base import Kernel
-from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, symmetric_value
-from torchbiq.geometry import Spheres, canonical_sign
+from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, cubical, symmetric_value
+from torchbiq.geometry import Spheres, canonical_sign, norm
 from torchbiq.optim.loop import Control
 from torchbiq.optim.power import ShiftedPower
 
@@ -71,7 +81,6 @@ class _Symmetric:
         return SymmetricKernel(tensors[0].double(), self.scale)
 
 
-@isolated
 def z_eig(
     T: ArrayLike,
     which: str = "smallest",
@@ -87,7 +96,8 @@ def z_eig(
 ) -> ZEigenpair:
     """The smallest or largest Z-eigenvalue, an extreme of `T xᵈ` on the sphere, by local search.
 
-    The value and the vector are differentiable with respect to `T`, and the value twice.
+    The value and the vector are differentiable with respect to `T`, and the value twice. The call works
+    under torch's transforms as `m_eig` does.
 
     Args:
         T: symmetric, `(..., n, ..., n)` with `order` equal sizes at the end.
@@ -98,11 +108,30 @@ def z_eig(
         tol, max_iter, seed, backend: as for `m_eig`.
         shift: the fixed α of "sshopm", in the tensor's unit. By default it adapts at every step.
     """
+    dense = isinstance(T, Tensor) and T.layout == torch.strided
+    solve = _traced_pair if dense and is_traced() else _pair
+    return solve(T, order, starts, which, method, tol, max_iter, seed, backend, shift)
+
+
+@isolated
+def _pair(
+    T: ArrayLike,
+    order: int | None,
+    starts: Any,
+    which: str,
+    method: str,
+    tol: float | None,
+    max_iter: int | None,
+    seed: int,
+    backend: str,
+    shift: float | None,
+) -> ZEigenpair:
     methods: dict[str, Method] = {"lbfgs": multistart.lbfgs, "cg": multistart.cg}
     methods["sshopm"] = functools.partial(sshopm, shift=shift)
     require_choice(method, ("auto", *methods), "method")
     check_shift(shift, method)
     request, (tensor, scale) = Request.checked(which, method, tol, max_iter, seed, backend), as_symmetric(T, order)
+    require_float64(tensor.device)
     n, degree, scales, found = tensor.shape[-1], tensor.ndim - 1, scale.flatten().double(), []
     steps = choose_backend(request, tensor.device, (n,), degree)
     follow = functools.partial(multistart.scout_and_polish, steps)
@@ -123,3 +152,49 @@ def z_eig(
     value, x = differentiable(_Symmetric(scales), [tensor], best.value.flatten(), x)
     value, x = value.reshape(scale.shape).to(tensor.dtype), x.reshape(*scale.shape, n).to(tensor.dtype)
     return ZEigenpair(value, x, **best.diagnostics(scale.shape, tensor.dtype))
+
+
+def _search_operator(
+    T: Tensor, starts: Tensor | None, which: str, method: str, count: int | None, *options: Any
+) -> traced.Outcome:
+    pair = _pair(T.detach(), T.ndim - 1, count if starts is None else starts, which, method, *options)
+    return (
+        pair.value.double(),
+        pair.x.double() / norm(pair.x.double()),
+        pair.residual.double(),
+        pair.status,
+        pair.iterations,
+    )
+
+
+@isolated
+def _inverse_operator(T: Tensor, point: Tensor) -> Tensor:
+    kernel = SymmetricKernel(T.double(), largest_entry(T, T.ndim - 1).double())
+    return torch.cat([inverse for _, inverse in inverse_hessians(kernel, point, T.dtype)])
+
+
+_SEARCH, _INVERSE = traced.register("z_eig", "float? shift", _search_operator, _inverse_operator, lambda T: T.shape[1])
+traced.register_result(ZEigenpair)
+
+
+def _traced_pair(T: ArrayLike, order: int | None, starts: Any, which: str, method: str, *options: Any) -> ZEigenpair:
+    tensor, degree = cubical(T, order)
+    n, batch = tensor.shape[-1], tensor.shape[:-degree]
+    flat, given = (
+        tensor.reshape(-1, *tensor.shape[-degree:]),
+        isinstance(starts, (list, tuple)) or getattr(starts, "ndim", 0) > 0,
+    )
+    points = traced.flat_starts([starts], [n], tensor, batch) if given else None
+    outcome = _SEARCH(flat.detach(), points, which, method, None if given else starts, *options)
+    # A tangent need not be symmetric, and only its symmetric part changes the polynomial.
+    slices = sum([flat.double().movedim(axis, 1) for axis in range(1, degree + 1)])
+
+    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+        gradient: Any = slices
+        for _ in range(degree - 1):
+            gradient = torch.einsum("p...i,pi->p...", gradient, x)
+        return (gradient * x).sum(1) / degree, gradient
+
+    value, x = traced.attached(outcome, _INVERSE(flat.detach(), outcome[1]), [n], evaluate)
+    fields = traced.diagnostics(outcome, batch, tensor.dtype)
+    return ZEigenpair(value.reshape(batch).to(tensor.dtype), x.reshape(*batch, n).to(tensor.dtype), **fields)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks, locate
-from torchbiq._runtime import isolated
+from torchbiq._runtime import isolated, require_untraced
 from torchbiq.applications.elasticity import sextic
 from torchbiq.applications.elasticity.waves import along, real_eigenvalues
 from torchbiq.eigen.backends import NATIVE, choose_backend
@@ -155,6 +155,7 @@ def localization(A: FormLike, *, backend: str = "auto") -> Localization:
     The value is differentiable twice, and the vectors once. `backend` is as for `m_eig`.
     """
     form, request = as_form(A), Request.checked("smallest", "auto", None, None, 0, backend)
+    require_untraced(form.tensors, "localization")
     if form.m != form.n or form.n > 3:
         raise ValueError(f"A must have shape (..., d, d, d, d) with d up to 3, not {tuple(form.shape)}.")
     entries, scale = form.to_dense().reshape(-1, *form.shape[-4:]), divisor(form.scale).double().reshape(-1)
