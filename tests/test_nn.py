@@ -2,6 +2,7 @@ import io
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchbiq as tb
 from tests.support import close, randn
@@ -83,3 +84,28 @@ def test_the_warm_module_takes_any_batch(shape):
     module, A = tb.nn.MEigenvalue("largest", fresh=1), randn(*shape).float()
     for _ in range(2):
         close(module(A), tb.m_eig(A, "largest").value, 1e-6)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_checkpointed_batch_counts_once(reentrant):
+    plain, saving = (tb.nn.StreamingCovariance(2, 3) for _ in range(2))
+    for seed in range(3):
+        samples = (randn(9, 2, 3, seed=seed) + seed).requires_grad_()
+        (expected,) = torch.autograd.grad(plain(samples.tanh()).square().sum(), samples)
+        checkpoint(lambda s: saving(s.tanh()).square().sum(), samples, use_reentrant=reentrant).backward()
+        close(samples.grad, expected)
+    torch.testing.assert_close(saving.state_dict(), plain.state_dict())
+    with pytest.raises(RuntimeError, match="checkpointing"):
+        sum(checkpoint(saving, samples, use_reentrant=reentrant).sum() for _ in range(2)).backward()
+    assert saving.count == 45
+
+
+def test_a_state_loads_after_an_update_in_inference_mode():
+    stream, other = tb.nn.StreamingCovariance(2, 3), tb.nn.StreamingCovariance(2, 3).update(randn(5, 2, 3))
+    with torch.inference_mode():
+        stream.update(randn(9, 2, 3, seed=1))(randn(4, 2, 3))
+    stream(randn(3, 2, 3).requires_grad_()).sum().backward()
+    with torch.inference_mode():
+        stream.merge(other)
+    stream.load_state_dict(other.state_dict())
+    close(stream(), other())

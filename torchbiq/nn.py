@@ -6,10 +6,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_memory, require_nonnegative
-from torchbiq._runtime import isolated
+from torchbiq._checks import (
+    ArrayLike,
+    real_tensor,
+    require_choice,
+    require_count,
+    require_finite,
+    require_memory,
+    require_nonnegative,
+)
+from torchbiq._ranks import Group, ProcessGroup
+from torchbiq._runtime import is_traced, isolated, require_untraced
 from torchbiq.eigen import small
-from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, search
+from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
 from torchbiq.eigen.records import SIGNS, Found, Keep, Request, Runs
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import Form, FormLike, as_form
@@ -17,6 +26,7 @@ from torchbiq.forms.factored import centre
 
 __all__ = ["DefinitenessPenalty", "MEigenvalue", "StreamingCovariance"]
 
+_Moments = tuple[Tensor, Tensor, Tensor]  # a count, a mean and a scatter
 _STATE_FORMAT = 1
 _RIVALS = 11  # with the last answer and the default of fresh points, sixteen starts
 _SAME_BASIN = 0.8  # the overlap above which two points count as one
@@ -47,7 +57,7 @@ class MEigenvalue(torch.nn.Module):
     A call starts from the last answer, from the next lowest local minima met so far, and from a few fresh points.
     It searches in full when there is no last answer of this shape, when the answer jumps, and for sizes up to
     3 × 3, where that is faster. The last answer, `x` and `y`, and its `rivals` are part of the `state_dict`; in
-    eval mode they are used but not replaced.
+    eval mode they are used but not replaced. Under torch's transforms a dense tensor is searched in full.
 
     Args:
         which: "smallest" or "largest".
@@ -100,10 +110,20 @@ class MEigenvalue(torch.nn.Module):
         winner = winner.with_rows(jumped, pair.take((sign * pair.value).argmin(1, keepdim=True)))
         return winner, rivals.index_copy(0, jumped, _rivals(both, sizes, sign))
 
-    @isolated
     def eigenpair(self, A: FormLike) -> MEigenpair:
         """Like calling the module, but with the vectors and the status too."""
+        if not (is_traced() and isinstance(A, Tensor) and A.layout == torch.strided):
+            return self._from_last_answer(A)
+        pair = m_eig(A, self.which, seed=self.seed)
+        transformed = torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active()
+        if self.training and not transformed:
+            self.x, self.y = pair.x.detach(), pair.y.detach()
+        return pair
+
+    @isolated
+    def _from_last_answer(self, A: FormLike) -> MEigenpair:
         form = as_form(A)
+        require_untraced(form.tensors, "A sparse or factored form")
         winner, rivals = self._search(form.detach())
         pair = eigenpair(form, winner)
         if self.training:
@@ -151,6 +171,12 @@ class DefinitenessPenalty(torch.nn.Module):
         return f"margin={self.margin}, reduction={self.reduction!r}"
 
 
+def _joined(first: _Moments, second: _Moments) -> _Moments:
+    total, gap = first[0] + second[0], second[1] - first[1]
+    share = second[0] / total.clamp_min(1).double()
+    return total, first[1] + share * gap, first[2] + second[2] + first[0] * share * gap[:, :, None, None] * gap
+
+
 class StreamingCovariance(torch.nn.Module):
     """The covariance tensor of `m × n` samples that arrive in batches, kept in float64.
 
@@ -159,14 +185,28 @@ class StreamingCovariance(torch.nn.Module):
 
     Args:
         correction: the sum is divided by `count - correction`.
+        group: ranks whose samples are all taken in, as under DDP. Each must then make every call, if need be with no
+            samples. Gradients are summed over them, so that DDP's mean is that of the mean loss.
     """
+
+    _group = Group()
+    _before: _Moments | None = None  # the state before the last call, for checkpointing
 
     count: Tensor
     mean: Tensor
     scatter: Tensor
 
-    def __init__(self, m: int, n: int, correction: float = 0, device: torch.device | str | None = None) -> None:
+    def __init__(
+        self,
+        m: int,
+        n: int,
+        correction: float = 0,
+        device: torch.device | str | None = None,
+        *,
+        group: ProcessGroup = None,
+    ) -> None:
         super().__init__()
+        self._group = Group(group)
         size = require_count(m, "m") * require_count(n, "n")
         require_memory(
             32 * size**2, f"A streaming covariance at ({m}, {n})", "covariance(samples) needs no such array."
@@ -183,50 +223,82 @@ class StreamingCovariance(torch.nn.Module):
             setattr(self, name, moved if moved.dtype == buffer.dtype else buffer.to(moved.device))
         return self
 
-    def _joined(self, count: Tensor | int, mean: Tensor, scatter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        total, gap = self.count + count, mean - self.mean
-        share = count / total.clamp_min(1).double()
-        return (
-            total,
-            self.mean + share * gap,
-            self.scatter + scatter + self.count * share * gap[:, :, None, None] * gap,
-        )
+    @property
+    def _moments(self) -> _Moments:
+        return self.count, self.mean, self.scatter
 
-    def _with(self, samples: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:
+    def _of(self, samples: ArrayLike) -> _Moments:
+        """The moments of these samples, and of the other ranks'."""
         tensor = real_tensor(samples, "samples").to(self.mean)
         if tensor.ndim != 3 or tensor.shape[1:] != self.mean.shape:
             raise ValueError(
                 f"samples must have shape (T, {', '.join(map(str, self.mean.shape))}), not {tuple(tensor.shape)}."
             )
-        if len(tensor) == 0:
-            return self.count, self.mean, self.scatter
-        centred, mean = centre(tensor)
-        return self._joined(len(tensor), mean, torch.einsum("tij,tkl->ijkl", centred, centred))
+        count = self._group.sum(self.count.new_tensor(len(tensor)))
+        if self._group or len(tensor) == 0:
+            mean = self._group.sum(tensor.sum(0)) / count.clamp_min(1)
+            require_finite(mean, 2, "samples")  # on every rank, if on one
+            centred = tensor - mean
+        else:
+            centred, mean = centre(tensor)
+        return count, mean, self._group.sum(torch.einsum("tij,tkl->ijkl", centred, centred))
 
-    def _keep(self, count: Tensor, mean: Tensor, scatter: Tensor) -> Self:
-        self.count, self.mean, self.scatter = count, mean.detach(), scatter.detach()
+    def _keep(self, moments: _Moments) -> Self:
+        with torch.inference_mode(False):  # a tensor made under it could never be loaded into
+            self.count, self.mean, self.scatter = (t.clone() if t.is_inference() else t.detach() for t in moments)
+        self._before = None
         return self
+
+    def _require_own_buffers(self) -> None:
+        wrapper = torch.nn.parallel.DistributedDataParallel._get_active_ddp_module()
+        if wrapper is None or self._group or wrapper.process_group.size() == 1:
+            return
+        if wrapper.broadcast_buffers and any(buffer is self.count for buffer in wrapper.module.buffers()):
+            raise ValueError(
+                "DistributedDataParallel would overwrite this rank's StreamingCovariance with rank 0's. Pass it "
+                "group=dist.group.WORLD to take in every rank's samples, or give DDP broadcast_buffers=False."
+            )
+
+    def _taken_in(self, samples: ArrayLike) -> _Moments:
+        """The moments with these samples, which count once even if a checkpoint computes the call again."""
+        before, batch = self._before, self._of(samples)
+        if torch._C._current_graph_task_id() == -1:  # no backward pass is running
+            self._require_own_buffers()
+            before = self._moments
+            self._keep(joined := _joined(before, batch))._before = before
+            return joined
+        self._before, moments = None, None if before is None else _joined(before, batch)
+        if moments is None or moments[0] != self.count or not torch.allclose(moments[2], self.scatter):
+            raise RuntimeError(
+                "Under activation checkpointing StreamingCovariance can repeat only its last call, and only once. "
+                "Run backward after each call, or call it outside the checkpoint."
+            )
+        return moments
 
     def update(self, samples: ArrayLike) -> Self:
         """Take in `samples`, `(T, m, n)`."""
         with torch.no_grad():
-            return self._keep(*self._with(samples))
+            self._taken_in(samples)
+        return self
 
     def merge(self, other: "StreamingCovariance") -> Self:
         """Take in everything that `other` has seen."""
         if other.mean.shape != self.mean.shape:
             raise ValueError(f"Cannot merge samples of shape {tuple(other.mean.shape)} into {tuple(self.mean.shape)}.")
-        device = self.mean.device
-        return self._keep(*self._joined(other.count.to(device), other.mean.to(device), other.scatter.to(device)))
+        count, mean, scatter = (tensor.to(self.mean.device) for tensor in other._moments)
+        return self._keep(_joined(self._moments, (count, mean, scatter)))
 
     def forward(self, samples: ArrayLike | None = None) -> Tensor:
         """The covariance `(m, n, m, n)` of all samples so far and of these, in which it is differentiable.
 
         In training mode the new samples are also taken in.
         """
-        count, mean, scatter = (self.count, self.mean, self.scatter) if samples is None else self._with(samples)
+        before = self._moments
+        if samples is None:
+            count, _, scatter = before
+        else:
+            count, _, scatter = self._taken_in(samples) if self.training else _joined(before, self._of(samples))
         if count <= self.correction:
+            self._keep(before)
             raise ValueError(f"A covariance with correction={self.correction:g} needs more than {int(count)} samples.")
-        if self.training:
-            self._keep(count, mean, scatter)
         return scatter / (count.double() - self.correction)
