@@ -1,11 +1,15 @@
 """What each of two ranks runs for test_distributed.py. It prints "done" if every check held."""
 
+import copy
+import datetime
 import os
+import pickle
 import sys
 import time
 
 import pytest
 import torch
+from torch.nn.parallel import DistributedDataParallel
 
 import torchbiq as tb
 from tests.support import close, randn
@@ -14,7 +18,51 @@ from torchbiq import distributed
 torch.set_num_threads(1)
 distributed.init(timeout=60)
 rank = torch.distributed.get_rank()
-A = randn(5, 4, 3, 4, 3)
+A, world = randn(5, 4, 3, 4, 3), torch.distributed.group.WORLD
+
+
+def optimizers_step_together():
+    X, y = randn(40, 3), randn(40, 1, seed=1)
+    for kind in (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG):
+        model = DistributedDataParallel(torch.nn.Linear(3, 1, bias=False).double())
+        optimizer = kind(model.parameters(), max_iter=100, group=world)
+
+        def closure(model=model):
+            (loss := (model(X[rank::2]) - y[rank::2]).square().mean()).backward()
+            return loss
+
+        optimizer.step(closure)
+        assert optimizer.converged and "group" not in optimizer.state_dict()["param_groups"][0]
+        close(model.module.weight.T, torch.linalg.lstsq(X, y).solution)
+        both = [torch.empty(1, 3).double() for _ in range(2)]
+        torch.distributed.all_gather(both, model.module.weight.data)
+        assert (
+            torch.equal(*both) and copy.deepcopy(optimizer)._group and not pickle.loads(pickle.dumps(optimizer))._group
+        )
+    w = torch.nn.Parameter(randn(3, seed=rank))
+    with pytest.raises(ValueError, match="differ between the ranks"):
+        tb.optim.RiemannianCG([w], group=world).step(lambda: w.square().sum())
+    tb.optim.RiemannianCG([w], max_iter=9 + rank).step(lambda: (w - rank).square().sum())  # nothing is sent
+    close(w, rank)
+
+
+def covariances_see_every_rank():
+    def network(**options):
+        torch.manual_seed(0)
+        return torch.nn.Sequential(torch.nn.Linear(3, 3).double(), tb.nn.StreamingCovariance(2, 3, **options))
+
+    shared, alone = DistributedDataParallel(network(group=world)), network()
+    for seed, cut in enumerate((7, 0, 15)):
+        samples = randn(20, 2, 3, seed=seed)
+        for model, own in ((shared, samples[cut:] if rank else samples[:cut]), (alone, samples)):
+            model(own).square().sum().backward()
+    torch.testing.assert_close(shared.module.state_dict(), alone.state_dict())
+    close(shared.module[0].weight.grad, alone[0].weight.grad)
+    with pytest.raises(ValueError, match="NaN"):
+        shared.module[1].update(samples * (torch.nan if rank else 1))
+    with pytest.raises(ValueError, match="group="):
+        DistributedDataParallel(network())(samples)
+
 
 if sys.argv[1] == "answers":
     for batch in (A, A[:1], A[:0], A[0], randn(3, 3, 3, 3, 3, 3).float()):
@@ -30,6 +78,13 @@ if sys.argv[1] == "answers":
     for samples, cut in ((randn(40, 2, 3) + 1e6, 13), (randn(40, 2, 3), 0), (randn(5, 2, 3), 2)):
         found = distributed.covariance(samples[cut:] if rank else samples[:cut], 1)
         close(found.to_dense(), tb.covariance(samples, 1).to_dense())
+    mixed = torch.stack([tb.identity(3, 3), tb.identity(3, 3), tb.gallery.quartz(), tb.gallery.choi()])
+    for batch in (mixed.view(2, 2, 3, 3, 3, 3), mixed[3], mixed[:0], A):
+        cert = distributed.certify(batch)
+        assert tb.verify(batch, cert).all() and torch.equal(cert.verdict, tb.certify(batch).verdict)
+    assert tb.verify(mixed, distributed.certify(mixed[1:] if rank else mixed[:1], split="shards")).all()
+    own_group = [torch.distributed.new_group([member]) for member in (0, 1)][rank]
+    close(distributed.m_eig(A[rank:], group=own_group).value, tb.m_eig(A[rank:]).value)
 
     with pytest.raises(ValueError, match="NaN" if rank else "On rank 1.*NaN"):
         distributed.m_eig(A * torch.nan if rank else A)
@@ -37,6 +92,15 @@ if sys.argv[1] == "answers":
         distributed.covariance(randn(4, 2, 2 + rank))
     close(distributed.m_eig(A).value, tb.m_eig(A).value)  # the group is still usable
     torch.distributed.destroy_process_group()
+elif sys.argv[1] == "training":
+    optimizers_step_together()
+    covariances_see_every_rank()
+elif sys.argv[1] == "patient":
+    torch.distributed.barrier()
+    hasty = torch.distributed.new_group(timeout=datetime.timedelta(seconds=2))
+    time.sleep(4 * rank)
+    close(distributed.m_eig(A, timeout=60, group=hasty).value, tb.m_eig(A).value)
+    torch.distributed.barrier()
 elif rank == 1:
     time.sleep(4 if sys.argv[1] == "silent" else 0)
 else:

@@ -4,12 +4,13 @@ import subprocess
 import sys
 
 import pytest
+import torch
 
 import torchbiq as tb
 from tests.support import ROOT
 
 
-@pytest.mark.parametrize("scenario", ["answers", "dead", "silent"])
+@pytest.mark.parametrize("scenario", ["answers", "training", "patient", "dead", "silent"])
 def test_two_processes_on_loopback(scenario):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -32,6 +33,13 @@ def test_two_processes_on_loopback(scenario):
     finally:
         for rank in ranks:
             rank.kill()
+
+
+def test_any_group_with_nccl_exchanges_on_the_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+    backends = ("cpu:gloo,cuda:nccl", "cuda:nccl", "cpu:gloo,cuda:gloo")
+    assert [str(tb.distributed._device_of(name)) for name in backends] == ["cuda:1", "cuda:1", "cpu"]
 
 
 def test_without_ranks_it_says_how_to_start_them():

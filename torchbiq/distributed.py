@@ -5,17 +5,20 @@ Results are not differentiable. Bad input on one rank raises on all of them.
 
 import contextlib
 import datetime
+import io
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchbiq import forms
-from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_finite
+from torchbiq import certificate, forms
+from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_finite, require_nonnegative
+from torchbiq._ranks import Group, ProcessGroup
+from torchbiq.certificate import Certificate, Proof
 from torchbiq.eigen import biquadratic
 from torchbiq.eigen.biquadratic import MEigenpair
 from torchbiq.eigen.records import SIGNS
@@ -24,7 +27,7 @@ from torchbiq.forms import DenseForm, Form, FormLike, as_form
 from torchbiq.nn import StreamingCovariance
 from torchbiq.optim import Status
 
-__all__ = ["RankLostError", "covariance", "init", "m_eig", "shard"]
+__all__ = ["RankLostError", "certify", "covariance", "init", "m_eig", "shard"]
 
 
 class RankLostError(RuntimeError):
@@ -44,28 +47,48 @@ def init(timeout: float = 300.0) -> torch.device:
     return _Ranks(timeout).device
 
 
-def shard(count: int) -> slice:
+def shard(count: int, *, group: ProcessGroup = None) -> slice:
     """This rank's part of `range(count)`. Parts differ by at most one item, and may be empty."""
-    ranks = _Ranks(0)
-    return slice(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
+    return _Ranks(0, group).shard(count)
+
+
+def _device_of(backends: str) -> torch.device:
+    """Where a group with backends such as "cpu:gloo,cuda:nccl" should exchange its tensors."""
+    if "nccl" in backends and torch.cuda.is_available():
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cpu")
 
 
 class _Ranks:
-    def __init__(self, timeout: float) -> None:
+    def __init__(self, timeout: float, group: ProcessGroup = None) -> None:
         if not dist.is_initialized():
             raise ValueError("There is no process group. Call torchbiq.distributed.init() first.")
-        self.rank, self.size, self.timeout = dist.get_rank(), dist.get_world_size(), timeout
-        self.device = (
-            torch.device("cuda", torch.cuda.current_device()) if dist.get_backend() == "nccl" else torch.device("cpu")
-        )
+        self.group: ProcessGroup = Group(group).ranks or dist.group.WORLD
+        self.timeout = require_nonnegative(timeout, "timeout")
+        self.rank, self.size = dist.get_rank(self.group), dist.get_world_size(self.group)
+        self.device = _device_of(dist.get_backend_config(self.group))
+
+    def shard(self, count: int) -> slice:
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def own(self, form: Form, split: str, facts: dict[str, str]) -> Form:
+        """This rank's problems."""
+        if split == "shards" and not form.batch_shape:
+            raise ValueError("With split='shards', A needs a leading batch axis; it may be empty.")
+        facts.update(shape=str(tuple(form.shape[split == "shards" :])), dtype=str(form.dtype), split=split)
+        return form.flatten().select(self.shard(form.batch_shape.numel())) if split == "batch" else form
 
     def _exchange(self, tensor: Tensor) -> list[Tensor]:
-        parts = [torch.empty_like(tensor) for _ in range(self.size)]
+        parts, options = [torch.empty_like(tensor) for _ in range(self.size)], dist.distributed_c10d.AllgatherOptions()  # type: ignore[attr-defined]
+        options.timeout = datetime.timedelta(seconds=self.timeout)  # in place of the group's own
         try:
-            dist.all_gather(parts, tensor, async_op=True).wait(datetime.timedelta(seconds=self.timeout))
+            self.group.allgather([parts], [tensor], options).wait(options.timeout)
         except RuntimeError as error:
             raise RankLostError(f"Another rank died or did not answer within {self.timeout:g} s: {error}") from None
         return parts
+
+    def gather_bytes(self, data: bytes) -> list[bytes]:
+        return [part.numpy().tobytes() for part in self.gather(torch.frombuffer(bytearray(data), dtype=torch.uint8))]
 
     def gather(self, rows: Tensor) -> list[Tensor]:
         """Every rank's `rows`, which may differ in number."""
@@ -86,8 +109,7 @@ class _Ranks:
             failure = error
         kind = next((base.__name__ for base in (ValueError, TypeError) if isinstance(failure, base)), "")
         report = json.dumps({"facts": facts, "kind": kind, "message": None if failure is None else str(failure)})
-        parts = self.gather(torch.tensor(list(report.encode()), dtype=torch.uint8, device="cpu"))
-        reports = [json.loads(bytes(part.tolist())) for part in parts]
+        reports = [json.loads(part) for part in self.gather_bytes(report.encode())]
         if failure is not None:
             raise failure
         for rank, other in enumerate(reports):
@@ -111,10 +133,12 @@ def _pair(rows: Tensor, m: int) -> MEigenpair:
     return MEigenpair(value, x, y, residual, status == Status.CONVERGED, status.long(), iterations.long())
 
 
-def _own_starts(form: Form, which: str, starts: int | None, seed: int, options: dict[str, Any]) -> Tensor:
+def _own_starts(
+    ranks: _Ranks, form: Form, which: str, starts: int | None, seed: int, options: dict[str, Any]
+) -> Tensor:
     """The result of this rank's share of the starts, `(1, ..., m + n + 4)`, or no rows if it has none."""
     count = default_count(form.m + form.n, form.cost) if starts is None else require_count(starts, "starts")
-    points = random_starts((form.m, form.n), count, seed, form.magnitude)[0, shard(count)]
+    points = random_starts((form.m, form.n), count, seed, form.magnitude)[0, ranks.shard(count)]
     if len(points) == 0:
         return points.new_zeros(0, *form.batch_shape, 4 + form.m + form.n)
     x0, y0 = points.expand(*form.batch_shape, *points.shape).split((form.m, form.n), -1)
@@ -134,6 +158,7 @@ def m_eig(
     *,
     split: str = "batch",
     timeout: float = 300.0,
+    group: ProcessGroup = None,
 ) -> MEigenpair:
     """`torchbiq.m_eig` of `A`, `(..., m, n, m, n)`, shared among the ranks.
 
@@ -142,22 +167,19 @@ def m_eig(
             problems, and the results are joined along the first axis. With "starts" every rank holds `A`
             and runs a part of the starts.
         timeout: seconds to wait for the other ranks once this one is done.
+        group: the ranks that take part; by default all.
     """
-    ranks = _Ranks(timeout)
+    ranks = _Ranks(timeout, group)
     options: dict[str, Any] = {"method": method, "tol": tol, "max_iter": max_iter, "compile": compile}
     with ranks.together() as facts:
         require_choice(split, ("batch", "shards", "starts"), "split")
         if starts is not None:
             require_count(starts, "starts")
-        form = as_form(A)
-        if split == "shards" and not form.batch_shape:
-            raise ValueError("With split='shards', A needs a leading batch axis; it may be empty.")
-        shape = form.shape[1:] if split == "shards" else form.shape
-        facts.update(shape=str(tuple(shape)), dtype=str(form.dtype), call=str((split, which, method, starts, seed)))
+        own = ranks.own(form := as_form(A), split, facts)
+        facts.update(call=str((which, method, starts, seed)))
         if split == "starts":
-            rows = _own_starts(form, which, starts, seed, options)
+            rows = _own_starts(ranks, form, which, starts, seed, options)
         else:
-            own = form if split == "shards" else form.flatten().select(shard(form.batch_shape.numel()))
             rows = _rows(biquadratic.m_eig(own, which, starts=starts, seed=seed, **options))
     rows = torch.cat(ranks.gather(rows))
     if split == "starts":
@@ -165,13 +187,71 @@ def m_eig(
     return _pair(rows.reshape(*form.batch_shape, rows.shape[-1]) if split == "batch" else rows, form.m)
 
 
+def _packed(cert: Certificate) -> bytes:
+    """A certificate of a flat batch."""
+    stream = io.BytesIO()
+    torch.save({name: item for name, item in (vars(cert) | vars(cert.proof)).items() if name != "proof"}, stream)
+    return stream.getvalue()
+
+
+def _joined(parts: list[dict[str, Any]], batch: Sequence[int]) -> Certificate:
+    def field(tensors: list[Tensor]) -> Tensor:
+        whole = torch.cat(tensors)
+        return whole.reshape(*batch, *whole.shape[1:]) if whole.ndim > 1 else whole.reshape(batch)
+
+    counts = [len(part["lower"]) for part in parts]
+    shape = max(part["multiplier"].shape[1:] for part in parts)  # it is empty on a rank that needed none
+    multipliers = [
+        part["multiplier"] if part["multiplier"].shape[1:] == shape else part["lower"].new_zeros(count, *shape)
+        for part, count in zip(parts, counts, strict=True)
+    ]
+    grams, cuts = (
+        {sum(counts[:rank]) + place: item for rank, part in enumerate(parts) for place, item in part[name].items()}
+        for name in ("grams", "cuts")
+    )
+    proof = Proof(field([part["argument"] for part in parts]), field(multipliers), grams, cuts)
+    fields = {name: field([part[name] for part in parts]) for name in ("lower", "upper", "x", "y", "verdict", "closed")}
+    return Certificate(**fields, proof=proof, tol=parts[0]["tol"])
+
+
+def certify(
+    A: FormLike,
+    tol: float = 1e-6,
+    until: str = "gap",
+    time_limit: float | None = 60.0,
+    seed: int = 0,
+    *,
+    rtol: float | None = 1e-3,
+    split: str = "batch",
+    timeout: float = 300.0,
+    group: ProcessGroup = None,
+) -> Certificate:
+    """`torchbiq.certify` of `A`, `(..., m, n, m, n)`, shared among the ranks. Each has `time_limit` for its part.
+
+    `split` is "batch" or "shards", and it, `timeout` and `group` are as for `m_eig`.
+    """
+    ranks = _Ranks(timeout, group)
+    with ranks.together() as facts:
+        require_choice(split, ("batch", "shards"), "split")
+        own = ranks.own(form := as_form(A), split, facts)
+        facts.update(call=str((tol, until, seed, rtol)))
+        data = _packed(certificate.certify(own.flatten(), tol, until, time_limit, seed, rtol=rtol))
+    parts = [torch.load(io.BytesIO(part), form.device, weights_only=True) for part in ranks.gather_bytes(data)]
+    if split == "batch":
+        return _joined(parts, form.batch_shape)
+    rest = form.batch_shape[1:]
+    return _joined(parts, (sum(len(part["lower"]) for part in parts) // max(rest.numel(), 1), *rest))
+
+
 @torch.no_grad()
-def covariance(samples: ArrayLike, correction: float = 0, *, timeout: float = 300.0) -> Form:
+def covariance(
+    samples: ArrayLike, correction: float = 0, *, timeout: float = 300.0, group: ProcessGroup = None
+) -> Form:
     """The covariance tensor `(m, n, m, n)` of all ranks' samples, each `(T, m, n)` with its own `T >= 0`.
 
     The ranks exchange their moments, or the samples themselves where those are fewer numbers.
     """
-    ranks = _Ranks(timeout)
+    ranks = _Ranks(timeout, group)
     with ranks.together() as facts:
         own = real_tensor(samples, "samples")
         if own.ndim != 3:
