@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchbiq as tb
-from tests.optim.test_any_parameter import on, solve
+from tests.optim.test_any_parameter import on, rosenbrock, solve
 from tests.support import close, randn, unit
 from torchbiq.manifolds import Sphere
 from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, Status
@@ -32,6 +32,22 @@ def test_a_steep_flat_start(kind):
     x = on(None, torch.tensor([60.0, -3], dtype=torch.float64))
     solve(kind, [x], lambda: x.cosh().sum())
     close(x, 0)
+
+
+@either
+def test_the_floor_of_a_steep_valley_is_no_minimum_in_float32(kind):
+    x = on(None, torch.tensor([10.0, 100.0]))
+    solve(kind, [x], lambda: rosenbrock(x))
+    close(x, 1, 0.02)
+
+
+@either
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-3, 1e-2])
+def test_a_close_fit_converges_in_float32(kind, noise):
+    X, w = randn(50, 4).float(), on(None, torch.zeros(4))
+    y = X @ torch.arange(4.0) + noise * randn(50, seed=1).float()
+    solve(kind, [w], lambda: (X @ w - y).square().mean(), steps=15)
+    close(w, torch.linalg.lstsq(X, y).solution, 1e-4)
 
 
 def test_a_large_first_residual_does_not_loosen_a_root():
