@@ -264,6 +264,7 @@ PROGRAMS = {
     "json lines": ("json", json.dumps({"name": "a", "stiffness": C.tolist()}) + '\n{"name": "b"}\n', None),
     "pandas columns": ("json", json.dumps({"name": {"0": "a"}, "C": {"0": C.tolist()}}), None),
     "pandas split": ("json", json.dumps({"columns": ["name", "C"], "index": [0], "data": [["a", C.tolist()]]}), None),
+    "a pandas matrix": ("json", json.dumps({j: dict(enumerate(C[:, j])) for j in range(6)}), None),
     "pandas constants": ("json", json.dumps({f"C{i + 1}{j + 1}": {"a": C[i, j]} for i, j in PAIRS}), None),
     "pymatgen": ("json", json.dumps({"@class": "ElasticTensor", "input_array": tb.from_voigt(C).tolist()}), None),
     "a list in a cell": ("csv", cell_table(C.tolist()), None),

@@ -209,9 +209,14 @@ def test_fields_and_columns_speak_too(read):
     close(matrix_of(read(table([IN_VASP], "a") + "# order: xx, yy, zz, xy, yz, zx\n")), C)
     close(matrix_of(read(saved(lambda s: np.savez(s, C=MANDEL, notation="mandel")))), C)
     one = {"name": "a", "C": C.tolist()}
+    for document in ({"S_voigt": S.tolist(), "C_voigt": C.tolist()}, {"compliance": S.tolist(), "moduli": C.tolist()}):
+        close(matrix_of(read(json.dumps(document), key="of another file")), C)
+    close(matrix_of(read(json.dumps({"lat": np.eye(3).tolist(), "x": {"total": C.tolist()}}), key="total")), C)
     for document, message in (
         (record, "compliance"),
         ({"lattice": np.eye(3).tolist()}, "no stiffness"),
+        ({"lat": np.eye(3).tolist(), "elastic": {"total": C.tolist()}}, "'lat' is 3 × 3.*--key"),
+        ({"S_voigt": S.tolist()}, "compliance"),
         ({"@class": "ComplianceTensor", "input_array": tb.from_voigt(S).tolist()}, "compliance"),
         (one | {"type": "compliance"}, "compliance"),
         (one | {"scale": 100}, "--unit"),

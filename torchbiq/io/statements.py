@@ -39,6 +39,7 @@ COMPLIANCE = _words(
     r"|(?:stiffness|matrix)\W+(?:is )?inverted"
     r"|invers?(?:e|ted)[ _](?:of[ _])?(?:the[ _])?(?:stiffness|elastic|c(?:ij)?(?![a-z]))\w*"
 )
+COMPLIANCE_SYMBOL = re.compile(r"\W*S(?: ?=|_?11 ?=|\W*$| \(|[ _](?i:matrix|tensor|voigt|mandel))")
 _HEDGE = re.compile(
     r"(?<![a-z])(?:(?P<denied>not|no|non|never|without|rather than|instead of|unlike)|from|for|was|were|originally"
     r"|if|or|inverse of|inverting|to get|to obtain|to give|convert to)[- ](?:(?:in|the|a|an|its|any) ){0,2}$",
@@ -269,7 +270,7 @@ def _quantity(near: list[str], far: list[str]) -> list[Statement]:
         # "Elastic constants (GPa)" is the matrix's own title, whatever stands above it.
         if not compliance and _claims(line, ELASTIC) and any(not m.unit.reciprocal for m in units.mentions(line)):
             said = [Statement("quantity", "stiffness", quoted(line))]
-        elif (compliance and stiffness) or re.match(r"\W*S(?: ?=| matrix|_?11 ?=|\W*$| \()", line):
+        elif (compliance and stiffness) or COMPLIANCE_SYMBOL.match(line):
             said.append(Statement("quantity", None, quoted(line), weak=True))
         elif compliance or stiffness:
             said.append(Statement("quantity", "compliance" if compliance else "stiffness", quoted(line)))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchbiq.io.components import order_of
 from torchbiq.io.content import Content, File
 from torchbiq.io.gather import Said
 from torchbiq.io.limits import MAX_NESTING, ReadError, at_line
@@ -15,6 +16,7 @@ from torchbiq.io.readers.matrix import read_matrix
 from torchbiq.io.readers.records import (
     is_foreign,
     name_of,
+    names_compliance,
     numbers,
     path_to_matrix,
     rank_of,
@@ -22,9 +24,8 @@ from torchbiq.io.readers.records import (
     said_beside,
     said_by_key,
 )
-from torchbiq.io.statements import says_compliance, statements_in
+from torchbiq.io.statements import statements_in
 from torchbiq.io.text import plain_key
-from torchbiq.io.units import unit_named
 
 _LIST_KEYS = ("data", "response", "materials", "results")
 _PREAMBLE = re.compile(r"(?:\s*+(?://|#)[^\n]*+)*+")
@@ -105,8 +106,24 @@ def _is_one_record(document: dict[str, Any], key: str | None) -> bool:
     ranks = [rank_of(name) for name in matrices]
     if any(rank is not None and rank < (rank_of("c") or 0) for rank in ranks):
         return True
-    stiffnesses = [name for name in matrices if not says_compliance(said_by_key(name)) and name != "S"]
+    stiffnesses = [name for name in matrices if not names_compliance(name)]
     return None not in ranks and len(stiffnesses) <= 1 and path_to_matrix(document) is not None
+
+
+def _is_solid(item: Any) -> bool:
+    """Whether there is something like a 6 × 6 matrix anywhere within."""
+    if isinstance(item, list) and len(item) == 6 and all(isinstance(row, list) and len(row) == 6 for row in item):
+        return True
+    return isinstance(item, dict | list) and any(map(_is_solid, item.values() if isinstance(item, dict) else item))
+
+
+def _by_name(document: dict[str, Any], around: Said) -> Iterator[tuple[str, str, Any, Said]]:
+    """The entries of a document whose keys name materials. Other properties have no record."""
+    for name, record in document.items():
+        # A short name is an element, such as S or Pa, and no symbol.
+        own = said_by_key(name) if len(name) > 3 else ()
+        is_other = is_foreign(name) or (len(name) > 1 and names_compliance(name) and len(document) > 1)
+        yield name, f"material {name!r}", None if is_other else record, around + own
 
 
 def _records(document: Any, key: str | None, outer: Said) -> Iterator[tuple[str, str, Any, Said]]:
@@ -124,17 +141,7 @@ def _records(document: Any, key: str | None, outer: Said) -> Iterator[tuple[str,
                 yield from _records(inner, key, around)
                 return
         if not _is_one_record(document, key):
-            for name, record in document.items():
-                own = (
-                    tuple(
-                        s
-                        for s in said_by_key(name)
-                        if s.topic != "unit" or says_compliance([s]) or unit_named(name) or rank_of(name) is not None
-                    )
-                    if len(name) > 3
-                    else ()
-                )
-                yield name, f"material {name!r}", None if is_foreign(name) else record, around + own
+            yield from _by_name(document, around)
             return
         document = [document]
     for index, record in enumerate(document if isinstance(document, list) else ()):
@@ -153,27 +160,52 @@ def _lines(text: str, faults: list[str]) -> list[Any]:
     return records
 
 
+def _matrix_as_text(document: Any) -> str | None:
+    """A pandas frame that is itself one matrix, as the table that it prints."""
+    if not isinstance(document, dict) or not document:
+        return None
+    columns, index, rows = (document.get(key) for key in ("columns", "index", "data"))
+    if all(isinstance(column, dict) for column in document.values()):
+        columns, index = list(document), list(next(iter(document.values())))
+        rows = [[column.get(label) for column in document.values()] for label in index[:7]]
+    if not (isinstance(columns, list) and isinstance(index, list) and isinstance(rows, list)):
+        return None
+    square = len(columns) == len(index) == len(rows) == 6 and all(isinstance(r, list) and len(r) == 6 for r in rows)
+    labels = [[f"{label:g}" if isinstance(label, float) else str(label) for label in axis] for axis in (columns, index)]
+    if not square or not all(order_of(axis) or axis == list("012345") for axis in labels):
+        return None
+    return "\n".join(
+        [" ".join(labels[0]), *(" ".join([label, *map(str, row)]) for label, row in zip(labels[1], rows, strict=True))]
+    )
+
+
 def read(file: File) -> Content:
     comments, text = _parts(file.text)
     if not re.match(r"\s*[\[{]", text):
         raise at_line(1, "there is text before the JSON; remove it.")
     require_shallow(text)
-    said, faults = statements_in(comments.split("\n")), list[str]()
+    key = (
+        file.key if file.key is not None and json.dumps(file.key) in text else None
+    )  # it may be meant for another file
+    said, faults = tuple(statements_in(comments.split("\n"))), list[str]()
     try:
-        document = parse(text)
+        documents = [parse(text)]
     except json.JSONDecodeError as error:
         if error.msg != "Extra data" or not re.match(r"\s*\{[^\n]*\}[ \t]*\n", text):
             raise at_line(error.lineno, f"this is not valid JSON: {error.msg}.") from None
-        document = _lines(text, faults)
-        if not any(path_to_matrix(record, file.key) is not None for record in document):  # {"name": [[...]]} on each
-            document = [
-                {"name": name, "C": value}
-                for record in document
-                if isinstance(record, dict)
-                for name, value in record.items()
-                if not is_foreign(name) and not says_compliance(said_by_key(name))
-            ]
-    if isinstance(document, list) and not any(isinstance(item, dict) for item in document) and not faults:
-        array = numbers(document, "the array")
-        return read_matrix(file.text) if array.ndim == 2 else Content(torch.from_numpy(array), statements=said)
-    return read_records(_records(document, file.key, tuple(said)), file.key, faults)
+        lines = _lines(text, faults)
+        documents = [lines] if any(path_to_matrix(line, key) is not None for line in lines) or not lines else lines
+    first = documents[0]
+    if isinstance(first, list) and not any(isinstance(item, dict) for item in first) and not faults:
+        array = numbers(first, "the array")
+        return read_matrix(file.text) if array.ndim == 2 else Content(torch.from_numpy(array), statements=list(said))
+    if len(documents) == 1 and (table := _matrix_as_text(first)):
+        return read_matrix(f"{comments}\n{table}")
+    content = read_records((record for document in documents for record in _records(document, key, said)), key, faults)
+    if content.data.shape[-1] == 3 and key is None and _is_solid(documents):
+        raise ReadError(
+            f"{(content.names or [''])[0]!r} is 3 × 3, perhaps a lattice, and there is a 6 × 6 matrix under a key "
+            "that is not known. Name the stiffness with --key."
+        )
+    content.notes += [f"it has no key {file.key!r}, so that option was left aside"] * (key != file.key)
+    return content

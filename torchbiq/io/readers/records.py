@@ -21,7 +21,15 @@ from torchbiq.io.gather import (
     said_by_field,
 )
 from torchbiq.io.limits import ReadError
-from torchbiq.io.statements import COMPLIANCE, Statement, heeded, quoted, says_compliance, statements_in
+from torchbiq.io.statements import (
+    COMPLIANCE,
+    COMPLIANCE_SYMBOL,
+    Statement,
+    heeded,
+    quoted,
+    says_compliance,
+    statements_in,
+)
 from torchbiq.io.text import plain_key
 from torchbiq.io.units import GPA, unit_named
 
@@ -50,13 +58,18 @@ def is_foreign(key: str) -> bool:
     return any(map(_FOREIGN.match, words[-1:] + words[:1] * (len(words) == 2 and words[-1] in _PARTS)))
 
 
+def names_compliance(key: str) -> bool:
+    """Whether a key is a word or a symbol for the compliance."""
+    return bool(COMPLIANCE.search(key) or "compliance" in key.lower() or COMPLIANCE_SYMBOL.match(key.upper()))
+
+
 @functools.lru_cache(maxsize=4096)
 def rank_of(key: str, inner: bool = False) -> int | None:
     """How well a key names the stiffness, 0 being best; None if it does not. `inner` is below such a key."""
     name = _plain(key)
     if name in _KEYS:
         return _KEYS.index(name)
-    if COMPLIANCE.search(key) or "compliance" in name or name == "s":
+    if names_compliance(key):
         return len(_KEYS) + 1
     if _LIKE_A_KEY.search(key) or (inner and (name in _INNER_KEYS or unit_named(key))):
         return len(_KEYS)
@@ -74,25 +87,30 @@ def _is_whole(data: Any) -> bool:
     return all(map(_is_whole, data)) if isinstance(data, list) else isinstance(data, float) and data.is_integer()
 
 
+def _path_through(record: Any, key: str) -> list[str] | None:
+    for name, value in record.items() if isinstance(record, dict) else ():
+        rest = path_to_matrix(value, inner=True) if name == key else _path_through(value, key)
+        if rest is not None:
+            return [name, *rest]
+    return None
+
+
 def path_to_matrix(record: Any, key: str | None = None, inner: bool = False) -> list[str] | None:
-    """The keys that lead from a record to its matrix, or None if it has none."""
+    """The keys that lead from a record to its matrix, by way of `key` if there is one; None if there are none."""
+    if key is not None:
+        return _path_through(record, key)
     if isinstance(record, list):
         return [] if record and (isinstance(record[0], list) or len(record) == 36) else None
     if not isinstance(record, dict):
         return None
-    if key is not None and key in record:
-        rest = path_to_matrix(record[key], None, True)
-        return None if rest is None else [key, *rest]
     inner = inner or record.get("@class") in ("ElasticTensor", "ComplianceTensor")
     paths = [
         (rank, [name, *rest])
         for name, value in record.items()
         if isinstance(value, list | dict)
         and (rank := rank_of(name, inner)) is not None
-        and (rest := path_to_matrix(value, key, True)) is not None
+        and (rest := path_to_matrix(value, inner=True)) is not None
     ]
-    if key is not None:
-        return next((path for _, path in paths if key in path), None)
     if not paths or (min(paths)[0] > len(_KEYS) and _entries(record)):
         return [] if _entries(record) else None
     best = [path for rank, path in paths if rank == min(paths)[0]]
