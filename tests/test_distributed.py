@@ -29,7 +29,7 @@ def test_two_processes_on_loopback(scenario):
         for rank in "01"
     ]
     try:
-        assert [rank.communicate(timeout=120)[0] for rank in ranks] == ["done\n"] * 2
+        assert all(rank.communicate(timeout=120)[0].endswith("done\n") for rank in ranks)  # gloo may print too
     finally:
         for rank in ranks:
             rank.kill()
