@@ -10,8 +10,8 @@ from torchbiq._checks import TooLargeError, require_count, require_nonnegative
 from torchbiq._linalg import eigvalsh
 from torchbiq._runtime import GRACE, Deadline, isolated
 from torchbiq.bounds.bracket import Bracket, Scaled, attained, dense_twin, densify
-from torchbiq.bounds.gram import gram_size
-from torchbiq.bounds.relaxation import Relaxation
+from torchbiq.bounds.sdp.gram import gram_size
+from torchbiq.bounds.sdp.relaxation import Relaxation
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.eigen.biquadratic import eigenpair, search
 from torchbiq.eigen.records import Request

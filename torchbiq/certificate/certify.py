@@ -12,8 +12,8 @@ from torchbiq._runtime import GRACE, Deadline, isolated, progress
 from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify, margin
 from torchbiq.bounds.branch import MAX_CELLS, Cones
 from torchbiq.bounds.gershgorin import lowest_disc
-from torchbiq.bounds.gram import GramSpace, gram_size, pack_multiplier
-from torchbiq.bounds.relaxation import Relaxation
+from torchbiq.bounds.sdp.gram import GramSpace, gram_size, pack_multiplier
+from torchbiq.bounds.sdp.relaxation import Relaxation
 from torchbiq.bounds.sos import MAX_GRAM_SIZE
 from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
 from torchbiq.certificate.ledger import Ledger

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import Deadline
-from torchbiq.bounds.admm import ADMM
 from torchbiq.bounds.bracket import EPS, safe_lowest, smaller_side_last
-from torchbiq.bounds.gram import GramSpace, antisymmetric_part
-from torchbiq.bounds.interior import InteriorPoint
+from torchbiq.bounds.sdp.admm import ADMM
+from torchbiq.bounds.sdp.gram import GramSpace, antisymmetric_part
+from torchbiq.bounds.sdp.interior import InteriorPoint
 from torchbiq.forms import Form
 from torchbiq.forms.dense_kernels import unfold
 from torchbiq.forms.unfolding import svd_rounding, unfolded

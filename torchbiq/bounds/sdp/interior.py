@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
-from torchbiq.bounds.gram import GramSpace
+from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.optim.loop import State
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import Deadline
-from torchbiq.bounds.congruence import whitening
-from torchbiq.bounds.gram import GramSpace
+from torchbiq.bounds.sdp.congruence import whitening
+from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.optim.loop import State
 
 _OVER_RELAXATION = 1.6
