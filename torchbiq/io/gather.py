@@ -159,7 +159,7 @@ def matrix_of_entries(entries: dict[tuple[int, int], float]) -> Matrix:
     matrix = np.full((6, 6), np.nan)
     for (i, j), value in entries.items():
         matrix[i - 1, j - 1] = value
-    return matrix[np.ix_([0, 1, 5], [0, 1, 5])] if is_plane(list(entries)) else matrix
+    return matrix[[0, 1, 5]][:, [0, 1, 5]] if is_plane(list(entries)) else matrix
 
 
 def is_plane(indices: Sequence[tuple[int, int]]) -> bool:
