@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from torchbiq import applications, bounds, distributed, forms, gallery, io, manifolds, nn, optim, plot, structure
     from torchbiq._checks import TooLargeError
     from torchbiq.certificate.certify import certify
-    from torchbiq.certificate.result import Certificate, Verdict
+    from torchbiq.certificate.result import Certificate, Reason, Verdict
     from torchbiq.certificate.verify import verify
     from torchbiq.eigen.biquadratic import MEigenpair, m_eig
     from torchbiq.eigen.symmetric import ZEigenpair, z_eig
@@ -38,6 +38,7 @@ __all__ = [
     "Form",
     "Kind",
     "MEigenpair",
+    "Reason",
     "SparseForm",
     "Spectrum",
     "Status",
@@ -76,7 +77,7 @@ __all__ = [
 # Each name is imported on first use, so that a command loads only what it runs.
 _HOMES = {
     "_checks": ("TooLargeError",),
-    "certificate": ("Certificate", "Verdict", "certify", "verify"),
+    "certificate": ("Certificate", "Reason", "Verdict", "certify", "verify"),
     "eigen.biquadratic": ("MEigenpair", "m_eig"),
     "eigen.symmetric": ("ZEigenpair", "z_eig"),
     "forms": ("FactoredForm", "Form", "SparseForm", "as_form", "covariance", "identity", "symmetrize"),

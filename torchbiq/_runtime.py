@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import math
+import signal
 import sys
+import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn, ParamSpec, TypeVar, cast
 
 import torch
@@ -143,27 +145,61 @@ def normal(shape: tuple[int, ...], source: torch.Generator, like: Tensor) -> Ten
     return torch.randn(shape, generator=source, dtype=dtype, device="cpu").to(like)
 
 
-class Deadline:
-    """A moment after which solvers return what they have. `pulse` is called at each look at the clock."""
+class Watch:
+    """What the deadlines of one call share: someone to tell of progress, and whether Ctrl-C has ended them all."""
 
-    def __init__(self, seconds: float | None = None, pulse: Callable[[], object] = lambda: None) -> None:
-        self.pulse = pulse
+    def __init__(self) -> None:
+        self.listener: Callable[[str | None], object] = lambda text: None
+        self.interrupted, self.began = False, time.monotonic()
+
+    @contextlib.contextmanager
+    def catching_ctrl_c(self) -> Iterator[None]:
+        """Let the first Ctrl-C end the deadlines, so that no result is left half written.
+
+        In a call's first second it raises as usual: a loop of short calls must be easy to stop.
+        """
+
+        def handler(number: int, frame: object) -> None:
+            if self.interrupted or time.monotonic() < self.began + PATIENCE:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        usual = signal.default_int_handler
+        if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is not usual:
+            yield
+            return
+        signal.signal(signal.SIGINT, handler)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)
+
+
+class Deadline:
+    """A moment after which solvers return what they have."""
+
+    def __init__(self, seconds: float | None = None, watch: Watch | None = None) -> None:
+        self.watch = watch or Watch()
         span = math.inf if seconds is None else require_nonnegative(seconds, "time_limit", infinite=True)
         self.end = time.monotonic() + span
 
     def remaining(self) -> float:
-        return max(0.0, self.end - time.monotonic())
+        return 0.0 if self.watch.interrupted else max(0.0, self.end - time.monotonic())
 
     def passed(self) -> bool:
-        self.pulse()
-        return time.monotonic() >= self.end
+        self.watch.listener(None)
+        return self.watch.interrupted or time.monotonic() >= self.end
+
+    def report(self, text: str) -> None:
+        self.watch.listener(text)
 
     def share(self, fraction: float, at_least: float = 0.0) -> "Deadline":
         """A deadline that leaves the rest of the time to later work."""
-        return Deadline(max(self.remaining() * fraction, at_least), self.pulse)
+        return Deadline(max(self.remaining() * fraction, at_least), self.watch)
 
 
 NEVER = Deadline()
+PATIENCE = 1.0  # seconds, after which a call shows its progress and Ctrl-C keeps its result
 GRACE = 0.25  # seconds that a witness and the cheapest bounds may take whatever the time limit
 
 
@@ -184,4 +220,16 @@ def progress(total: int, description: str, unit: str) -> "tqdm[NoReturn] | _NoBa
     """A bar on standard error that shows only on a terminal, and only once a second has gone by."""
     if not getattr(sys.stderr, "isatty", bool)():
         return _NoBar()
-    return tqdm(total=total, desc=description, unit=unit, delay=1.0, leave=False, miniters=0)
+    return tqdm(total=total, desc=description, unit=unit, delay=PATIENCE, leave=False, miniters=0)
+
+
+def show(watch: Watch, bar: "tqdm[NoReturn] | _NoBar", stage: str) -> None:
+    """Keep a bar alive whenever a solver looks at the clock, with the stage's name and the solver's last report."""
+
+    def listener(text: str | None) -> None:
+        if text is not None:
+            bar.set_postfix_str(f"{stage}, {text}" if stage else text, refresh=False)
+        bar.update(0)
+
+    bar.set_postfix_str(stage, refresh=False)
+    watch.listener = listener

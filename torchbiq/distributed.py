@@ -210,7 +210,8 @@ def _joined(parts: list[dict[str, Any]], batch: Sequence[int]) -> Certificate:
         for name in ("grams", "cuts")
     )
     proof = Proof(field([part["argument"] for part in parts]), field(multipliers), grams, cuts)
-    fields = {name: field([part[name] for part in parts]) for name in ("lower", "upper", "x", "y", "verdict", "closed")}
+    names = ("lower", "upper", "x", "y", "verdict", "closed", "reason")
+    fields = {name: field([part[name] for part in parts]) for name in names}
     return Certificate(**fields, proof=proof, tol=parts[0]["tol"])
 
 

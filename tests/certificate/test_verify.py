@@ -57,7 +57,10 @@ def test_a_consistent_lie_fails_under_every_argument(argument, claimed):
     lie = tb.certificate.ledger.Ledger(tb.bounds.bracket.Scaled(A), 1e-6, False)
     lie.offer_witness(torch.tensor([0]), cert.x[None] + 0.02 * randn(A.m), cert.y[None] + 0.02 * randn(A.n))
     lie.lower = lie.upper - 1e-9
-    assert not tb.verify(A, with_proof(replace(lie.certificate(), proof=cert.proof), argument=torch.tensor(claimed)))
+    assert not tb.verify(
+        A,
+        with_proof(replace(lie.certificate(torch.tensor([]), False), proof=cert.proof), argument=torch.tensor(claimed)),
+    )
 
 
 def test_altered_proofs():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunks, require_memory
-from torchbiq._runtime import progress
+from torchbiq._runtime import Watch, progress, show
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.exact import EPS as EPS
@@ -56,11 +56,14 @@ class Scaled:
         inward = back > tensor if toward < 0 else back < tensor
         return self.shaped(torch.where(inward, result.nextafter(result.new_tensor(toward)), result))
 
-    def solve(self, method: Callable[[Form], dict[str, Tensor]], bytes_each: int, name: str) -> dict[str, Tensor]:
+    def solve(
+        self, method: Callable[[Form], dict[str, Tensor]], bytes_each: int, name: str, watch: Watch | None = None
+    ) -> dict[str, Tensor]:
         """Run a method on chunks of the batch that fit in memory, and join what it returns."""
         require_memory(bytes_each, f"bounds.{name} at ({self.form.m}, {self.form.n})", "Use certify or m_eig.")
         results = []
         with progress(len(self.unit), name, "tensor") as bar:
+            show(watch or Watch(), bar, "")
             for part in chunks(len(self.unit), bytes_each):
                 results.append(method(self.form.select(part)))
                 bar.update(part.stop - part.start)

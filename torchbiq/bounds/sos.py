@@ -9,17 +9,14 @@ from torch import Tensor
 from torchbiq._checks import TooLargeError, require_count, require_nonnegative
 from torchbiq._linalg import eigvalsh
 from torchbiq._runtime import GRACE, Deadline, isolated
-from torchbiq.bounds.bracket import Bracket, Scaled, attained, dense_twin, densify
+from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify
 from torchbiq.bounds.sdp.gram import gram_size
-from torchbiq.bounds.sdp.relaxation import Relaxation
+from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Aim, Relaxation
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.eigen.biquadratic import eigenpair, search
 from torchbiq.eigen.records import Request
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.unfolding import unfolded
-
-#: The largest Gram matrix. One iteration on it takes seconds, and a solve takes hundreds.
-MAX_GRAM_SIZE = 2500
 
 
 @dataclass(frozen=True)
@@ -70,8 +67,8 @@ def sos(
     """The largest γ for which `|v|^(2 order) (f - γ |x|² |y|²)` is a sum of squares, v being the shorter of x and y.
 
     Each order starts from the proof of the one below, so a higher order is never weaker.
-    The solver starts from a local minimiser, and its bound is valid whenever it is stopped. `upper` is the
-    better of that minimiser and the SVD rounding. `guarantee` is that of Theorem 4.2,
+    The solver starts from a local minimiser, and its bound is valid whenever time, `max_iter` or Ctrl-C stops it.
+    `upper` is the better of that minimiser and the polished SVD rounding. `guarantee` is that of Theorem 4.2,
     `(1 - 1/min(m, n)) (λmax(B) - lower)`.
 
     Args:
@@ -94,28 +91,43 @@ def sos(
         entries, error = densify(form)
         form = dense_twin(form, entries)
         pair = eigenpair(form, search(DenseForm(entries), replace(request, deadline=deadline.share(0.5, GRACE))).winner)
-        goal, below = pair.value - tol * form.scale, None
+        tolerance = tol * form.scale
+        x, y, value = pair.x, pair.y, pair.value
+
+        def revise(rows: Tensor) -> Aim:
+            nonlocal x, y, value
+            some = form.select(rows)
+            start = torch.cat(relaxation.rounded(some, rows), 1)[:, None]
+            own = replace(request, starts=start, deadline=deadline.share(1, GRACE))
+            found = eigenpair(some, search(some, own).winner)
+            better = found.value < value[rows]
+            x, y, value = (
+                old.index_copy(0, rows[better], new[better])
+                for old, new in ((x, found.x), (y, found.y), (value, found.value))
+            )
+            return Aim(x, y, value - tolerance, tolerance)
+
+        below = None
         for level in range(order + 1):
             relaxation = Relaxation(entries, error, level)
             if below is not None:
                 relaxation.inherit(below)
-            relaxation.guess(goal)
-            time = deadline if level == order else deadline.share(0.3)
-            relaxation.solve(goal, tol * form.scale, time, (pair.x, pair.y), max_iter)
+            relaxation.guess(value - tolerance)
+            time, share = (deadline, 0.0) if level == order else (deadline.share(0.3), 0.02)
+            relaxation.solve(Aim(x, y, value - tolerance, tolerance), revise, time, max_iter, share)
             below = relaxation
-        x, y = relaxation.rounded(form, torch.arange(len(goal), device=goal.device))
-        better = (attained(form, x, y) < pair.value)[:, None]
         lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
         return {
             "lower": relaxation.lower,
-            "x": torch.where(better, x, pair.x),
-            "y": torch.where(better, y, pair.y),
+            "x": x,
+            "y": y,
             "guarantee": (1 - 1 / min(m, n)) * (largest - relaxation.lower),
             "error_bound": (hierarchy_error(min(m, n), order) * (largest - lowest)).nan_to_num(0, torch.inf),
             "squares": relaxation.squares(),
             "converged": relaxation.converged,
         }
 
-    found = batch.solve(solve, Relaxation.bytes_each(m, n, order), "sos")
+    with deadline.watch.catching_ctrl_c():
+        found = batch.solve(solve, Relaxation.bytes_each(m, n, order), "sos", deadline.watch)
     squares = batch.shaped(found["squares"] * batch.unit.sqrt()[:, None, None, None]).to(batch.dtype)
     return batch.bracket(SOSBracket, found, squares=squares, converged=batch.shaped(found["converged"]))

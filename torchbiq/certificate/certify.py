@@ -1,5 +1,6 @@
 """Closes a bracket around the smallest M-eigenvalue: the cheapest bound first, and only open problems go on."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,16 +9,15 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import MEMORY_LIMIT, chunk_bytes, chunks, require_choice, require_nonnegative
-from torchbiq._runtime import GRACE, Deadline, isolated, progress
+from torchbiq._runtime import GRACE, Deadline, isolated, progress, show
 from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify, margin
 from torchbiq.bounds.branch import MAX_CELLS, Cones
 from torchbiq.bounds.gershgorin import lowest_disc
 from torchbiq.bounds.sdp.gram import GramSpace, gram_size, pack_multiplier
-from torchbiq.bounds.sdp.relaxation import Relaxation
-from torchbiq.bounds.sos import MAX_GRAM_SIZE
+from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Aim, Relaxation, by_factor
 from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
 from torchbiq.certificate.ledger import Ledger
-from torchbiq.certificate.result import Argument, Certificate
+from torchbiq.certificate.result import Argument, Certificate, Reason
 from torchbiq.eigen.backends import NATIVE
 from torchbiq.eigen.records import Request
 from torchbiq.eigen.search import choose_route, find_extreme
@@ -30,6 +30,7 @@ SPARSE_GRAM_LIMIT = 400
 # Rough rates on one core. They decide what is worth starting, never what is valid.
 _EIGH_SECONDS = 4e-10  # per cubed row
 _FLOP_SECONDS = 4e-11
+_ALWAYS = 3  # stages that run whatever the time limit
 
 
 class _Prover:
@@ -44,14 +45,12 @@ class _Prover:
         for part in chunks(len(rows), bytes_each, chunk_bytes(rows)):
             yield rows[part], self.form if len(self.ledger.lower) == 1 else self.form.select(rows[part])
 
-    def fits(self, order: int, eigenproblems: float) -> bool:
-        """Whether there is memory for a Gram matrix of this order, and time to decompose it that often."""
+    def obstacle(self, order: int, eigenproblems: float) -> Reason | None:
+        """What a Gram matrix of this order lacks: memory, or the time to decompose it that often."""
         size = gram_size(self.long, self.short, order)
-        if isinstance(self.form, SparseForm) and self.long * self.short > SPARSE_GRAM_LIMIT:
-            return False
-        if eigenproblems > 3 and size > MAX_GRAM_SIZE:
-            return False
-        return 128 * size**2 <= MEMORY_LIMIT and self.affords(eigenproblems, size, self.expansion)
+        if size > MAX_GRAM_SIZE or (isinstance(self.form, SparseForm) and self.long * self.short > SPARSE_GRAM_LIMIT):
+            return Reason.MEMORY
+        return None if self.affords(eigenproblems, size, self.expansion) else Reason.TIME
 
     def affords(self, eigenproblems: float, size: int, seconds: float = 0) -> bool:
         return seconds + eigenproblems * _EIGH_SECONDS * size**3 <= max(self.deadline.remaining(), GRACE)
@@ -124,7 +123,7 @@ class _Prover:
         sparse = isinstance(self.form, SparseForm)
         if not sparse and (block_bytes(self.form) > MEMORY_LIMIT or not self.affords(1, self.long)):
             return
-        if isinstance(self.form, FactoredForm) and not self.fits(0, 1):
+        if isinstance(self.form, FactoredForm) and self.obstacle(0, 1):
             return
         for part, form in self.pieces(rows, block_bytes(self.form)):
             sides = recognise(form)
@@ -143,27 +142,39 @@ class _Prover:
 
     def relax(self, rows: Tensor, order: int, iterate: bool = True) -> None:
         """The SOS bound of one order, or without `iterate` only the multipliers that can be guessed."""
-        if not self.fits(order, (100 if order else 20) if iterate else 1):
-            return
         ledger, (m, n) = self.ledger, (self.form.m, self.form.n)
+        factored = by_factor(gram_size(self.long, self.short, order), order)
+        obstacle = self.obstacle(order, 1 if not iterate else 5 if factored else 50)
+        if obstacle is Reason.TIME or (obstacle and order == 0):
+            ledger.reason[rows] = obstacle
+        elif obstacle and order == 1:  # a gap at order 0 is common, and order 1 is its remedy
+            ledger.reason[rows[ledger.reason[rows] == Reason.RELAXATION]] = obstacle
+        if obstacle:
+            return
         deadline = self.deadline.share(0.6 if 3 <= self.short <= 8 else 1) if iterate else self.deadline.share(1, GRACE)
+        ledger.reason[rows] = Reason.TIME
         for part, form in self.pieces(rows, Relaxation.bytes_each(m, n, order) // (1 if iterate else 2)):
             if deadline.passed():
                 return
             entries, error = densify(form)
             relaxation = Relaxation(entries, error, order)
-            relaxation.guess(ledger.goal(part))
+            if not (iterate and factored):
+                relaxation.guess(ledger.goal(part))
+            if iterate:
+                revise = functools.partial(self.revise, relaxation, part, dense_twin(form, entries))
+                relaxation.solve(self.aim(part), revise, deadline, share=0.02)
+                ledger.reason[part[~relaxation.late]] = Reason.RELAXATION
             self.file(part, relaxation)
-            for _ in range(3 if iterate else 0):  # again only if rounding found a better witness to aim for
-                goal, tol = ledger.goal(part), (ledger.width(part) / 10).clamp_min(1e-15)
-                relaxation.solve(goal, tol, deadline, (ledger.x[part], ledger.y[part]), share=0.02)
-                self.file(part, relaxation)
-                unfinished = (ledger.lower[part] < ledger.goal(part)).nonzero()[:, 0]
-                if len(unfinished) and self.fits(order, 3):
-                    twin = dense_twin(form, entries).select(unfinished)
-                    self.search(part[unfinished], relaxation.rounded(twin, unfinished))
-                if deadline.passed() or not (ledger.goal(part) < goal - tol).any():
-                    break
+
+    def aim(self, rows: Tensor) -> Aim:
+        ledger = self.ledger
+        return Aim(ledger.x[rows], ledger.y[rows], ledger.goal(rows), (ledger.width(rows) / 10).clamp_min(1e-15))
+
+    def revise(self, relaxation: Relaxation, rows: Tensor, form: Form, short: Tensor) -> Aim:
+        """Search from the rounded moments of those of `rows` that fall `short`."""
+        if self.obstacle(0, 3) is None:
+            self.search(rows[short], relaxation.rounded(form.select(short), short))
+        return self.aim(rows)
 
     def file(self, rows: Tensor, relaxation: Relaxation) -> None:
         order = relaxation.space.order
@@ -177,11 +188,12 @@ class _Prover:
             self.ledger.file_multipliers(rows[better], multipliers)
 
     def branch(self, rows: Tensor, max_cells: int) -> None:
-        if self.short > 8 or not self.fits(0, 1) or not self.affords(2 ** (self.short - 1) * self.short**2, self.long):
+        if self.short > 8 or self.obstacle(0, 1) or not self.affords(2 ** (self.short - 1) * self.short**2, self.long):
             return
         ledger = self.ledger
         for done, row in enumerate(rows.split(1)):
             if self.deadline.passed():
+                ledger.reason[rows[done:]] = Reason.TIME
                 return
             entries, error = densify(self.form.select(row))
             cones, width = Cones(entries[0], error[0]), float(ledger.width(row))
@@ -195,7 +207,10 @@ class _Prover:
                     self.search(row, (x[None], y[None]))
                 if ledger.offer_bound(row, ledger.lower.new_tensor([cones.lower]), Argument.CELLS).any():
                     ledger.cuts[int(row)] = cones.proof()
-                if deadline.passed() or cones.cells == cells:
+                if deadline.passed():
+                    ledger.reason[row] = Reason.TIME
+                    break
+                if cones.cells == cells:
                     break
 
 
@@ -213,7 +228,8 @@ def certify(
 ) -> Certificate:
     """Bracket the smallest M-eigenvalue of each tensor, and prove the bracket.
 
-    The problem is NP-hard, so a large tensor may come back with a wide bracket. It is valid all the same.
+    The problem is NP-hard, so a large tensor may come back with a wide bracket. It is valid all the same, and
+    `reason` and `explain()` say why it is wide. After the first second, Ctrl-C ends the work as the time limit would.
 
     Args:
         A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
@@ -232,14 +248,18 @@ def certify(
     ledger = Ledger(Scaled(A), require_nonnegative(tol, "tol"), until == "verdict", rtol)
     count = len(ledger.lower)
     rows = torch.arange(count, device=ledger.lower.device)
-    with progress(count, "certify", "tensor") as bar:
-        deadline.pulse = lambda: bar.update(0)
+    with progress(count, "certify", "tensor") as bar, contextlib.ExitStack() as stack:
         for place, (name, stage) in enumerate(_Prover(ledger, deadline, request).plan()):
-            if len(rows) == 0 or (place > 2 and deadline.passed()):
+            if len(rows) == 0:
                 break
-            bar.set_postfix_str(name, refresh=False)
+            if place == _ALWAYS:
+                stack.enter_context(deadline.watch.catching_ctrl_c())
+            if place >= _ALWAYS and deadline.passed():
+                ledger.reason[rows] = Reason.TIME
+                break
+            show(deadline.watch, bar, name)
             stage(rows)
             if place > 0:  # the first stage leaves every problem without a witness
                 rows, before = ledger.still_open(rows), len(rows)
                 bar.update(before - len(rows))
-    return ledger.certificate()
+    return ledger.certificate(rows, deadline.watch.interrupted)

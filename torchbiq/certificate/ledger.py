@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbiq._checks import largest_entry, locate
 from torchbiq.bounds.bracket import Scaled, rounded_value
-from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
+from torchbiq.certificate.result import Argument, Certificate, Proof, Reason, Verdict
 from torchbiq.forms.exact import EPS, SMALLEST, flushed
 from torchbiq.geometry import canonical_sign, norm
 
@@ -19,6 +19,7 @@ class Ledger:
     Attributes:
         blur: how much of `upper` is its allowance for rounding.
         margin: what rounding costs the bound that could come closest, once one has been computed.
+        reason: why the problem would be open if work ended now.
     """
 
     def __init__(self, batch: Scaled, tol: float, sign_only: bool, rtol: float | None = None) -> None:
@@ -31,6 +32,7 @@ class Ledger:
         )
         self.x, self.y = (self.blur.new_zeros(len(self.blur), size) for size in (form.m, form.n))
         self.argument = torch.zeros_like(form.magnitude, dtype=torch.long)
+        self.reason = torch.full_like(self.argument, Reason.TIME)
         self.multiplier = self.blur.new_zeros(len(self.blur), 0, 0)
         self.grams: dict[int, Tensor] = {}
         self.cuts: dict[int, Tensor] = {}
@@ -95,7 +97,15 @@ class Ledger:
         _require_range(batch.shaped(sizes))
         return Proof(batch.shaped(self.argument), batch.shaped(multiplier), grams, cuts), rows * (SMALLEST / batch.unit)
 
-    def certificate(self) -> Certificate:
+    def _reasons(self, unfinished: Tensor, interrupted: bool) -> Tensor:
+        reason = torch.full_like(self.reason, Reason.FINISHED)
+        if len(unfinished):
+            at_rounding = self.upper - self.lower <= 4 * (self.margin + self.blur)
+            known = self.reason.masked_fill(at_rounding, Reason.ROUNDING)
+            reason[unfinished] = int(Reason.INTERRUPTED) if interrupted else known[unfinished]
+        return self.batch.shaped(reason)
+
+    def certificate(self, unfinished: Tensor, interrupted: bool) -> Certificate:
         batch, (proof, loss) = self.batch, self._proof()
         lower = batch.restore(self.lower - loss, -torch.inf, torch.float64)
         upper = batch.restore(self.upper, torch.inf, torch.float64)
@@ -105,7 +115,8 @@ class Ledger:
         )
         verdict = torch.where(closed, int(Verdict.BORDERLINE), int(Verdict.UNDECIDED))
         verdict = verdict.masked_fill(lower > 0, Verdict.POSITIVE_DEFINITE).masked_fill(upper < 0, Verdict.NOT_PSD)
-        return Certificate(lower, upper, batch.shaped(self.x), batch.shaped(self.y), verdict, proof, closed, self.tol)
+        x, y = batch.shaped(self.x), batch.shaped(self.y)
+        return Certificate(lower, upper, x, y, verdict, proof, closed, self.tol, self._reasons(unfinished, interrupted))
 
 
 def _require_range(sizes: Tensor) -> None:

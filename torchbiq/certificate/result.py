@@ -15,6 +15,30 @@ class Verdict(enum.IntEnum):
     BORDERLINE = 3  #: the bracket holds 0 and is no wider than `tol` times the scale
 
 
+class Reason(enum.IntEnum):
+    """Why work on a bracket ended."""
+
+    FINISHED = 0  #: it is as narrow as was asked, or under `until="verdict"` its sign is known
+    TIME = 1  #: the time ran out, or the next bound would not have finished in it
+    MEMORY = 2  #: the next bound would not fit in memory
+    RELAXATION = 3  #: the strongest bound that fits lies below the best witness
+    ROUNDING = 4  #: float64 cannot make it narrower
+    INTERRUPTED = 5  #: by Ctrl-C
+
+
+#: Each reason in words, with what would help.
+ADVICE = {
+    Reason.FINISHED: "",
+    Reason.TIME: "out of time: raise the time limit, loosen tol, or ask only for the verdict",
+    Reason.MEMORY: "out of memory: the next relaxation needs more than 4 GiB, or a sparse tensor as a dense one. "
+    "More time will not help; ask only for the verdict, loosen tol, or reduce m or n",
+    Reason.RELAXATION: "the relaxation's own gap: the strongest bound that fits stops below the best witness. "
+    "More time will not help; another seed may find a lower witness, or loosen tol",
+    Reason.ROUNDING: "rounding: float64 cannot prove a narrower bracket; loosen tol",
+    Reason.INTERRUPTED: "interrupted: run it again and let it finish",
+}
+
+
 class Argument(enum.IntEnum):
     """How a lower bound is proved."""
 
@@ -56,6 +80,7 @@ class Certificate:
         proof: what `verify` needs to check `lower`.
         closed: whether `upper - lower` is within `tol` times the scale, `(...)`.
         tol: the tolerance that was asked for.
+        reason: a `Reason` for each problem, `(...)`, or None if it was saved without. It is no part of the proof.
     """
 
     lower: Tensor
@@ -66,6 +91,21 @@ class Certificate:
     proof: Proof
     closed: Tensor
     tol: float
+    reason: Tensor | None = None
+
+    def explain(self) -> str:
+        """Why brackets are wider than was asked and what would help, a line for each reason. Empty if none is."""
+        if self.reason is None:
+            return "" if self.closed.all() else "This certificate was saved without its reasons."
+        counts = {reason: int((self.reason == reason).sum()) for reason in Reason if reason}
+        total = self.reason.numel()
+        return "\n".join(f"{count} of {total} open, {ADVICE[reason]}." for reason, count in counts.items() if count)
+
+    def or_interrupt(self) -> "Certificate":
+        """This certificate, unless Ctrl-C ended its work. That is then raised, to stop the caller's loop too."""
+        if self.reason is not None and (self.reason == Reason.INTERRUPTED).any():
+            raise KeyboardInterrupt
+        return self
 
     def __bool__(self) -> bool:
         raise TypeError(

@@ -46,6 +46,7 @@ def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
     """Write a certificate of any batch shape as a versioned NumPy archive, with no pickled object in it."""
     tensors = {name: getattr(cert, name) for name in _FIELDS}
     tensors |= {"argument": cert.proof.argument, "multiplier": cert.proof.multiplier}
+    tensors |= {} if cert.reason is None else {"reason": cert.reason}
     tensors |= {f"gram_{row}": gram for row, gram in cert.proof.grams.items()}
     tensors |= {f"cuts_{row}": cuts for row, cuts in cert.proof.cuts.items()}
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
@@ -75,6 +76,6 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
             return {int(name.removeprefix(prefix)): tensor(name, kind) for name in arrays if name.startswith(prefix)}
 
         proof = Proof(tensor("argument", "i"), tensor("multiplier", "f"), by_row("gram_", "f"), by_row("cuts_", "i"))
-        return Certificate(
-            **{name: tensor(name, kind) for name, kind in _FIELDS.items()}, proof=proof, tol=float(tensor("tol", "f"))
-        )
+        fields = {name: tensor(name, kind) for name, kind in _FIELDS.items()}
+        reason = tensor("reason", "i") if "reason" in arrays else None
+        return Certificate(**fields, proof=proof, tol=float(tensor("tol", "f")), reason=reason)

@@ -139,7 +139,7 @@ def classify(A: FormLike, *, time_limit: float | None = 60.0, seed: int = 0) -> 
     z = masks["z"]
     verdict = torch.where(masks["strictly_dominant"], int(Verdict.POSITIVE_DEFINITE), int(Verdict.UNDECIDED))
     rows = (z & ~masks["strictly_dominant"]).nonzero()[:, 0]
-    verdict[rows] = certify(batch.form.select(rows), 1e-10, "verdict", time_limit, seed).verdict
+    verdict[rows] = certify(batch.form.select(rows), 1e-10, "verdict", time_limit, seed).or_interrupt().verdict
     strong = z & (verdict == Verdict.POSITIVE_DEFINITE)
     weak = strong | (z & masks["dominant"] & (verdict != Verdict.NOT_PSD))
     possible = z & (verdict != Verdict.NOT_PSD)

@@ -44,7 +44,7 @@ def _first_loss(tangents: Tensor, loads: Tensor) -> EllipticityLimit | None:
     for tol in (1e-9, 3e-13):  # a stiff bulk makes the first wider than the margin; the second is near rounding
         rows = (~proved & (lost.cumsum(0) == 0)).nonzero()[:, 0]
         if len(rows):
-            cert = certify(tangents[rows], tol=tol, until="verdict")
+            cert = certify(tangents[rows], tol=tol, until="verdict").or_interrupt()
             proved[rows], x[rows], y[rows] = cert.verdict == Verdict.POSITIVE_DEFINITE, cert.x, cert.y
             lost[rows] = ~proved[rows] & _is_witness(tangents[rows], cert.x, cert.y)
     if proved.all():

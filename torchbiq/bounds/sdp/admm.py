@@ -2,7 +2,7 @@
 
 It splits the moment problem, Ling (4.2), between the PSD cone and the affine set of moment matrices with
 trace one. One matrix carries both sides: its positive part is the moments, and its negative part the slack.
-A graded form of order 0 is solved in whitened variables, where the trace becomes a weighted one.
+A graded form is solved in whitened variables, where the trace becomes a weighted one.
 """
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import Deadline
-from torchbiq.bounds.sdp.congruence import whitening
+from torchbiq.bounds.sdp.congruence import callers_moments, callers_multiplier, congruent, variables
 from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.optim.loop import State
 
@@ -18,10 +18,7 @@ _OVER_RELAXATION = 1.6
 
 
 class ADMM:
-    """In the state, `gram`, `idle`, `level` and `moments` are the caller's, and the rest is in the solver's variables.
-
-    If those differ, `forward` and `inverse` change between them, and a `cost` of 1 is a value of `unit`.
-    """
+    """In the state, `gram`, `idle`, `level` and `moments` are the caller's. The rest is in the solver's variables."""
 
     steps = 10  # the bound is evaluated once in a round of steps
 
@@ -29,29 +26,12 @@ class ADMM:
         self.space, self.deadline = space, deadline
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
 
-    def _variables(self, gram: Tensor, minimiser: Tensor) -> State:
-        """The problem in the solver's variables, and how to change back."""
-        space, plain = self.space, {"cost": gram, "minimiser": minimiser, "unit": torch.ones_like(gram[:, :1, :1])}
-        plain["metric"] = self.eye.expand_as(gram)
-        if space.order:
-            return plain
-        shifted = gram - (minimiser.mT @ gram @ minimiser) * self.eye
-        change = whitening(shifted.view(-1, space.m, space.n, space.m, space.n))
-        if change is None:
-            return plain
-        length = _size(change.inverse @ minimiser)
-        forward, inverse = change.forward * length, change.inverse / length
-        cost = _congruent(shifted, forward)
-        unit = (_size(cost) / space.size**0.5).clamp_min(1e-100)
-        whitened = {"cost": cost / unit, "minimiser": inverse @ minimiser, "metric": forward.mT @ forward}
-        return whitened | {"unit": unit, "forward": forward, "inverse": inverse}
-
-    def begin(self, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
+    def begin(self, entries: Tensor, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
         """Start from a local minimiser's `moments`, `(P, size)`, and from the multiplier `idle`."""
-        state = self._variables(gram, moments[:, :, None])
+        state = variables(self.space, entries, gram, moments[:, :, None])
         metric = state.pop("metric")
         if "forward" in state:
-            idle = _congruent(idle, state["forward"]) / state["unit"]
+            idle = congruent(idle, state["forward"]) / state["unit"]
         eigenvalues = eigvalsh(state["cost"] + idle)
         slack = state["cost"] + idle - eigenvalues[:, :1, None] * self.eye
         start = state["minimiser"] * state["minimiser"].mT
@@ -59,15 +39,6 @@ class ADMM:
         penalty = 10 * (eigenvalues - eigenvalues[:, :1]).median(1).values.clamp_min(1e-4)[:, None, None]
         state |= {"gram": gram, "metric": metric, "trace": metric - self.space.idle(metric.contiguous())}
         return state | {"point": start - slack / penalty, "penalty": penalty, "slack": slack, "positive": start}
-
-    def _aligned(self, cost: Tensor, idle: Tensor, z: Tensor) -> Tensor:
-        """The nearest multiplier that makes the minimiser z an eigenvector, as an exact relaxation's must.
-
-        The bound is then exact as soon as the other eigenvalues lie above, long before ADMM has converged.
-        """
-        image = (cost + idle) @ z
-        product = (image - z * (z.mT @ image)) * z.mT
-        return idle - 2 * self.space.idle(product + product.mT)
 
     def _split(self, point: Tensor, cost: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
         """The PSD part of `point`, and the move to the next point. `trace` is its gradient among moment matrices."""
@@ -79,8 +50,7 @@ class ADMM:
 
     def _bound(self, state: State, idle: Tensor) -> tuple[Tensor, Tensor]:
         """A multiplier in the caller's variables, and the level that it proves."""
-        if "inverse" in state:
-            idle = self.space.idle(_congruent(idle, state["inverse"]) * state["unit"])
+        idle = callers_multiplier(self.space, state, idle)
         return idle, eigvalsh(state["gram"] + idle)[:, 0]
 
     def advance(self, state: State) -> State:
@@ -98,11 +68,11 @@ class ADMM:
         multiplier = self.space.idle(slack - cost + gamma * state["metric"])
         idle, level = self._bound(state, multiplier)
         if self.space.order == 0:
-            aligned, aligned_level = self._bound(state, self._aligned(cost, multiplier, state["minimiser"]))
+            aligned, aligned_level = self._bound(state, self.space.aligned(cost, multiplier, state["minimiser"]))
             idle = torch.where((aligned_level > level)[:, None, None], aligned, idle)
             level = torch.maximum(aligned_level, level)
 
-        moments = _congruent(positive, state["forward"].mT) if "forward" in state else positive
+        moments = callers_moments(state, positive)
         gap = (_inner(state["gram"], moments) - level[:, None, None]).abs() + state["unit"] * penalty * _size(move)
         # The penalty drifts to the ratio of how far the two sides moved, so that neither lags the other.
         ratio = _size(slack - state["slack"]) / (penalty * _size(positive - state["positive"]))
@@ -111,11 +81,6 @@ class ADMM:
         own = {"point": (point + point.mT) / 2, "slack": slack, "positive": positive, "penalty": penalty}
         stuck = torch.zeros_like(level, dtype=torch.bool)
         return state | own | {"idle": idle, "level": level, "moments": moments, "gap": gap.flatten(), "stuck": stuck}
-
-
-def _congruent(matrix: Tensor, change: Tensor) -> Tensor:
-    product = change.mT @ matrix @ change
-    return (product + product.mT) / 2
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

@@ -4,24 +4,16 @@ A covariance in mixed units is roughly a Kronecker product `R ⊗ S`. With `x = 
 is well conditioned, and a multiplier that is idle in (u, v) is idle in (x, y) too.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigh
-from torchbiq.forms.dense_kernels import unfold
+from torchbiq.bounds.sdp.gram import GramSpace
+from torchbiq.forms.dense_kernels import symmetric_part, unfold
+from torchbiq.optim.loop import State
 
 _SWEEPS = 3
 _GRADED = 100  # the condition number of `R ⊗ S` from which the change pays
-
-
-@dataclass(frozen=True)
-class Congruence:
-    """`x ⊗ y = forward (u ⊗ v)`, with both matrices `(P, mn, mn)`."""
-
-    forward: Tensor
-    inverse: Tensor
 
 
 def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,11 +27,11 @@ def _power(values: Tensor, vectors: Tensor, exponent: float) -> Tensor:
     return (vectors * values[:, None] ** exponent) @ vectors.mT
 
 
-def whitening(entries: Tensor) -> Congruence | None:
-    """The change of variables for nonnegative symmetrised forms `(P, m, n, m, n)`; None if none of them is graded.
+def _whitening(space: GramSpace, entries: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The monomials of (x, y) from those of (u, v), and back, for nonnegative forms; None if none of them is graded.
 
     Each of R and S in turn is the partial trace of the form whitened by the other, as in the flip-flop estimate
-    of a matrix-normal distribution.
+    of a matrix-normal distribution. The factor `|y|^(2N)` is not graded, so order N takes a lower power of S.
     """
     on_y = _spectrum(torch.einsum("pijil->pjl", entries))
     for _ in range(_SWEEPS):
@@ -50,7 +42,40 @@ def whitening(entries: Tensor) -> Congruence | None:
         return None
 
     def kronecker(exponent: float) -> Tensor:
-        left, right = (_power(values.where(graded, 1), vectors, exponent) for values, vectors in (on_x, on_y))
+        left = _power(on_x[0].where(graded, 1), on_x[1], exponent)
+        right = space.on_monomials(_power(on_y[0].where(graded, 1), on_y[1], exponent / (space.order + 1)))
         return unfold(left[:, :, None, :, None] * right[:, None, :, None, :])
 
-    return Congruence(kronecker(-0.5), kronecker(0.5))
+    return kronecker(-0.5), kronecker(0.5)
+
+
+def congruent(matrix: Tensor, change: Tensor) -> Tensor:
+    product = change.mT @ matrix @ change
+    return (product + product.mT) / 2
+
+
+def variables(space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor) -> State:
+    """The problem as: maximise γ with `cost + idle - γ metric` PSD. `minimiser`, `(P, size, 1)`, has length one.
+
+    If the variables have changed, `forward` and `inverse` change between them, and a `cost` of 1 is worth `unit`.
+    """
+    eye = torch.eye(space.size, dtype=gram.dtype, device=gram.device)
+    value = minimiser.mT @ gram @ minimiser
+    identity = eye[: space.m * space.n, : space.m * space.n].reshape(entries.shape[1:])
+    change = _whitening(space, symmetric_part(entries) - value[..., None, None] * identity)
+    if change is None:
+        return {"cost": gram, "minimiser": minimiser, "metric": eye.expand_as(gram), "unit": torch.ones_like(value)}
+    length = torch.linalg.matrix_norm(change[1] @ minimiser, keepdim=True)
+    forward, inverse = change[0] * length, change[1] / length
+    cost = congruent(gram - value * eye, forward)
+    unit = (torch.linalg.matrix_norm(cost, keepdim=True) / space.size**0.5).clamp_min(1e-100)
+    whitened = {"cost": cost / unit, "minimiser": inverse @ minimiser, "metric": forward.mT @ forward}
+    return whitened | {"unit": unit, "forward": forward, "inverse": inverse}
+
+
+def callers_multiplier(space: GramSpace, state: State, idle: Tensor) -> Tensor:
+    return space.idle(congruent(idle, state["inverse"]) * state["unit"]) if "inverse" in state else idle
+
+
+def callers_moments(state: State, moments: Tensor) -> Tensor:
+    return congruent(moments, state["forward"].mT) if "forward" in state else moments

@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchbiq.bounds.sdp.coefficients import Coefficients
 from torchbiq.forms.dense_kernels import symmetric_part, triangle, unfold
 from torchbiq.forms.symmetric import monomials, orderings
 
@@ -25,8 +26,12 @@ class GramSpace:
     def __init__(self, m: int, n: int, order: int, like: Tensor) -> None:
         self.m, self.n, self.order, self.like = m, n, order, like
         self.size = gram_size(m, n, order)
-        coefficients = m * (m + 1) // 2 * math.comb(n + 2 * order + 1, 2 * order + 2)
-        self.freedom = self.size * (self.size + 1) // 2 - coefficients
+        self.equations = m * (m + 1) // 2 * math.comb(n + 2 * order + 1, 2 * order + 2)
+        self.freedom = self.size * (self.size + 1) // 2 - self.equations
+
+    @functools.cached_property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.m, self.n, self.order, self.like)
 
     @functools.cached_property
     def _lifting(self) -> Tensor:
@@ -37,16 +42,12 @@ class GramSpace:
         shares = self.like.new_tensor([[term.count(j) / len(term) for j, term in enumerate(row)] for row in products])
         return shares.new_zeros(*index.shape, len(place)).scatter(2, index[..., None], shares.sqrt()[..., None])
 
-    @functools.cached_property
-    def _classes(self) -> tuple[Tensor, Tensor]:
-        """For each entry, flattened: which coefficient of the polynomial it adds to, and with what weight."""
-        terms = monomials(self.n, self.order + 1)
-        place = {term: index for index, term in enumerate(monomials(self.n, 2 * self.order + 2))}
-        on_y = torch.tensor([[place[tuple(sorted(a + b))] for b in terms] for a in terms], device=self.like.device)
-        classes = triangle(self.m, self.like.device)[2][:, None, :, None] * len(place) + on_y[:, None, :]
-        roots = self.like.new_tensor([math.sqrt(orderings(term)) for term in terms]).repeat(self.m)
-        classes, weights = classes.flatten(), (roots[:, None] * roots).flatten()
-        return classes, weights / weights.new_zeros(len(weights)).index_add(0, classes, weights**2)[classes].sqrt()
+    def on_monomials(self, change: Tensor) -> Tensor:
+        """What linear maps `(P, n, n)` of y do to its monomials."""
+        if self.order == 0:
+            return change
+        below = GramSpace(self.m, self.n, self.order - 1, self.like).on_monomials(change)
+        return torch.einsum("gja,pgh,pjl,hlb->pab", self._lifting, below, change, self._lifting)
 
     def lift(self, entries: Tensor) -> Tensor:
         """One Gram matrix of each form, `(P, size, size)`."""
@@ -81,15 +82,30 @@ class GramSpace:
         """The orthogonal projection of a symmetric matrix on those whose polynomial is zero."""
         if self.order == 0:
             return unfold(antisymmetric_part(matrix.view(len(matrix), self.m, self.n, self.m, self.n)))
-        classes, weights = self._classes
-        flat = matrix.flatten(1)
-        coefficients = torch.zeros_like(flat).index_add_(1, classes, flat * weights)
-        return (flat - coefficients[:, classes] * weights).view_as(matrix)
+        return self.coefficients.matrix(self.coefficients.of_matrix(matrix)).neg_().add_(matrix)
+
+    def aligned(self, gram: Tensor, idle: Tensor, z: Tensor) -> Tensor:
+        """The nearest multiplier that makes a minimiser's monomials z an eigenvector, as an exact relaxation's must.
+
+        The bound is then exact as soon as the other eigenvalues lie above, long before a solver has converged.
+        A correction removes a known share of each kind of error, so one for each kind removes all.
+        """
+        degree = self.order + 1
+        shares = [math.comb(degree, k) / math.comb(2 * degree, k) for k in range(1, degree + 1)]
+        for kept in [*shares, *(2 * share for share in shares[1:])]:
+            image = gram @ z + idle @ z
+            product = (image - z * (z.mT @ image)) * z.mT
+            idle = torch.sub(idle, self.idle(product + product.mT), alpha=1 / (1 - kept))
+        return idle
 
     @functools.cached_property
     def basis(self) -> Tensor:
         """A basis of the idle matrices, `(freedom, size, size)`: each trades one entry against another."""
-        classes, weights = self._classes
+        products, device = self.coefficients.products, self.like.device
+        classes = (
+            triangle(self.m, device)[2][:, None, :, None] * self.coefficients.count + products[:, None]
+        ).flatten()
+        weights = self.coefficients.weights[:, None, :, 0, 0].expand(self.m, -1, self.m, -1).flatten()
         rows, columns = torch.triu_indices(self.size, self.size, device=classes.device)
         entries = rows * self.size + columns
         firsts = torch.zeros_like(classes).scatter_reduce(0, classes[entries], entries, "amin", include_self=False)

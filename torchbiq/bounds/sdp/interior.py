@@ -19,7 +19,7 @@ class InteriorPoint:
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
         self.basis = torch.cat([-self.eye[None], space.basis])
 
-    def begin(self, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
+    def begin(self, entries: Tensor, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
         """Start in the middle of the cone, since a point on its boundary would only slow the method."""
         eigenvalues = eigvalsh(gram + idle)
         level = eigenvalues[:, 0] - 0.1 * (eigenvalues[:, -1] - eigenvalues[:, 0]) - 1e-9

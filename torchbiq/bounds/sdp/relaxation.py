@@ -1,22 +1,46 @@
 """Solves an SOS relaxation, and keeps the best proof met on the way."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbiq._checks import MEMORY_LIMIT
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import Deadline
 from torchbiq.bounds.bracket import EPS, safe_lowest, smaller_side_last
 from torchbiq.bounds.sdp.admm import ADMM
 from torchbiq.bounds.sdp.gram import GramSpace, antisymmetric_part
 from torchbiq.bounds.sdp.interior import InteriorPoint
+from torchbiq.bounds.sdp.low_rank import LowRank
 from torchbiq.forms import Form
 from torchbiq.forms.dense_kernels import unfold
 from torchbiq.forms.unfolding import svd_rounding, unfolded
 
+_MATRICES = 16  # of the Gram matrix's size that a solve by a factor holds at its peak
+#: The largest Gram matrix that fits in memory.
+MAX_GRAM_SIZE = math.isqrt(MEMORY_LIMIT // (8 * _MATRICES))
 _INTERIOR_LIMIT = 500  # free parameters, above which ADMM is the faster solver
 _ROUNDED = 4  # leading eigenvectors of the moment matrix that are rounded, besides the one of Theorem 4.2
+
+
+def by_factor(size: int, order: int) -> bool:
+    """Whether one problem at a time by a factor beats ADMM on the batch.
+
+    Small forms that need a higher order tend to have a continuum of minimisers, which slows the factor more.
+    """
+    return size >= (400 if order else 100)
+
+
+class Aim(NamedTuple):
+    """For each problem: a local minimiser, the bound that would finish it, and the accuracy to work to."""
+
+    x: Tensor
+    y: Tensor
+    goal: Tensor
+    tol: Tensor
 
 
 class Relaxation:
@@ -25,6 +49,7 @@ class Relaxation:
     Attributes:
         lower: valid bounds, `(P,)`: the smallest eigenvalue of `gram + idle`, less `margin` for rounding.
         moments: the latest moment matrices, for rounding.
+        converged, late: whether a solve reached its goal or the relaxation's value, and whether time cut it short.
     """
 
     def __init__(self, entries: Tensor, error: Tensor, order: int = 0) -> None:
@@ -32,15 +57,17 @@ class Relaxation:
         self.entries = smaller_side_last(entries) if self.swapped else entries
         self.space = GramSpace(self.entries.shape[1], self.entries.shape[2], order, error)
         self.gram = self.space.lift(self.entries)
-        self.error = error * (self.space.size if order else 1)
+        self.error = error + (4 * EPS * self.space.size * entries.flatten(1).norm(dim=1) if order else 0)  # of `lift`
         self.idle, self.moments = torch.zeros_like(self.gram), torch.zeros_like(self.gram)
         self.lower = torch.full_like(error, -torch.inf)
         self.margin, self.converged = torch.zeros_like(error), torch.zeros_like(error, dtype=torch.bool)
+        self.late = torch.zeros_like(self.converged)
 
     @staticmethod
     def bytes_each(m: int, n: int, order: int) -> int:
         space = GramSpace(max(m, n), min(m, n), order, torch.empty(0, device="cpu"))
-        return 8 * space.size**2 * (24 + (3 * space.freedom if space.freedom <= _INTERIOR_LIMIT else 0))
+        basis = 3 * space.freedom if space.freedom <= _INTERIOR_LIMIT else 0
+        return 8 * space.size**2 * (_MATRICES if by_factor(space.size, order) else 24 + basis)
 
     def offer(self, idle: Tensor, rows: Tensor) -> None:
         """Keep `idle` for those of the problems `rows` whose bound it improves."""
@@ -76,25 +103,71 @@ class Relaxation:
 
     def solve(
         self,
-        goal: Tensor,
-        tol: Tensor,
+        aim: Aim,
+        revise: Callable[[Tensor], Aim],
         deadline: Deadline,
-        start: tuple[Tensor, Tensor],
         max_iter: int | None = None,
         share: float = 0.0,
     ) -> None:
-        """Raise `lower` until it reaches `goal`, is within `tol` of the best it can be, or time runs out.
+        """Raise `lower` until it reaches the goal, is within `tol` of the best it can be, or time runs out.
 
-        `start` is a local minimiser. A solve also ends once it could close no more than `share` of the way to `goal`.
+        A solve also ends once it could close no more than `share` of the way to the goal. `revise` looks for
+        lower witnesses in the `moments` of the rows that fall short, and returns the aim of the whole batch.
         """
-        self.converged = self.lower >= goal
-        moments = self.space.moments(*(start[::-1] if self.swapped else start))
+        self.converged = self.lower >= aim.goal
+        moments = self._monomials(aim)
         self.moments = moments[:, :, None] * moments[:, None]
-        for solver, rounds in self._solvers(deadline):
-            rows = (~self.converged).nonzero()[:, 0]
-            if len(rows) and not deadline.passed():
-                rounds = rounds if max_iter is None else min(rounds, -(-max_iter // solver.steps))
-                self._run(solver, rounds, rows, moments, goal, tol, share, deadline)
+        if by_factor(self.space.size, self.space.order):
+            rows = (~self.converged).nonzero()
+            for done, row in enumerate(rows):
+                own = deadline.share(min(1.0, 4 / (len(rows) - done)))  # leave time for the others
+                aim = self._fit(row, aim, revise, own, math.inf if max_iter is None else max_iter, share)
+            return
+        for _ in range(3):  # again only if rounding found a better witness to aim for
+            for solver, rounds in self._solvers(deadline):
+                rows = (~self.converged).nonzero()[:, 0]
+                if len(rows) and not deadline.passed():
+                    rounds = rounds if max_iter is None else min(rounds, -(-max_iter // solver.steps))
+                    self._run(solver, rounds, rows, self._monomials(aim), aim.goal, aim.tol, share, deadline)
+            rows, before = (self.lower < aim.goal).nonzero()[:, 0], aim
+            aim = revise(rows) if len(rows) else aim
+            moved = (aim.goal < before.goal - before.tol) & (self.lower < aim.goal)
+            self.converged = (self.converged & ~moved) | (self.lower >= aim.goal)
+            self.late = ~self.converged & deadline.passed()
+            if deadline.passed() or not moved.any():
+                return
+
+    def _monomials(self, aim: Aim) -> Tensor:
+        return self.space.moments(*((aim.y, aim.x) if self.swapped else (aim.x, aim.y)))
+
+    def _fit(
+        self, row: Tensor, aim: Aim, revise: Callable[[Tensor], Aim], deadline: Deadline, steps: float, share: float
+    ) -> Aim:
+        """Solve one problem by a factor, and start over whenever its moments round to a lower witness."""
+        solver = None
+        while steps > 0 and not self.converged[row]:
+            if solver.is_late(deadline) if solver else deadline.passed():
+                self.late[row] = True
+                break
+            goal, tol = float(aim.goal[row]), float(aim.tol[row])
+            solver = solver or LowRank(self.space, self.entries[row], self.gram[row], self._monomials(aim)[row])
+            attempt = solver.advance(solver.value - goal, steps, deadline)
+            steps -= attempt.steps
+            self.offer(attempt.idle, row)
+            lower, margin = float(self.lower[row]), float(self.margin[row])
+            level, tol = lower + margin, max(tol, margin / 4)
+            if lower >= goal or level >= solver.value - tol:
+                self.converged[row] = True
+                break
+            self.moments[row] = solver.moment_matrix()
+            aim = revise(row)
+            if float(aim.goal[row]) < goal - tol:
+                solver, self.converged[row] = None, self.lower[row] >= aim.goal[row]
+            elif solver.is_within(level, max(tol, share * (goal - level))):
+                self.converged[row] = True
+            elif solver.is_stuck():
+                break
+        return aim
 
     def _solvers(self, deadline: Deadline) -> Iterator[tuple[ADMM | InteriorPoint, int]]:
         """Each solver with its most rounds. ADMM is quick on exact relaxations, the interior point sure on all."""
@@ -117,7 +190,7 @@ class Relaxation:
         share: float,
         deadline: Deadline,
     ) -> None:
-        state = solver.begin(self.gram[rows], self.idle[rows], moments[rows])
+        state = solver.begin(self.entries[rows], self.gram[rows], self.idle[rows], moments[rows])
         best, best_level = self.idle[rows], self.lower[rows]
         for left in reversed(range(rounds)):
             state = solver.advance(state)
