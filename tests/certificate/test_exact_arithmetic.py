@@ -60,6 +60,7 @@ def assert_proved(A, entries):
     cert = tb.certify(A, time_limit=1)
     assert_true_bracket(entries, cert)
     assert tb.verify(A, cert)
+    assert tb.verify(A, cert, exact=True)
     return cert
 
 

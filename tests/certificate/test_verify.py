@@ -29,13 +29,19 @@ def proved(argument):
     return A, cert
 
 
+@pytest.fixture(params=[False, True], ids=["floating", "exact"])
+def verify(request):
+    return functools.partial(tb.verify, exact=request.param)
+
+
 def with_proof(cert, **changes):
     return replace(cert, proof=replace(cert.proof, **changes))
 
 
 @pytest.mark.parametrize("argument", TENSORS)
-def test_altered_claims(argument):
+def test_altered_claims(argument, verify):
     A, cert = proved(argument)
+    assert verify(A, cert)
     wrong = (cert.verdict + 1) % 4
     for change in (
         {"lower": cert.upper + 1e-9},
@@ -46,34 +52,34 @@ def test_altered_claims(argument):
         {"verdict": wrong},
         {"closed": ~cert.closed},
     ):
-        assert not tb.verify(A, replace(cert, **change)), change
+        assert not verify(A, replace(cert, **change)), change
 
 
 @pytest.mark.parametrize("argument", TENSORS)
 @pytest.mark.parametrize("claimed", [*Argument, 17])
-def test_a_consistent_lie_fails_under_every_argument(argument, claimed):
+def test_a_consistent_lie_fails_under_every_argument(argument, claimed, verify):
     """Take a point that is no minimiser, and claim that it is."""
     A, cert = proved(argument)
     lie = tb.certificate.ledger.Ledger(tb.bounds.bracket.Scaled(A), 1e-6, False)
     lie.offer_witness(torch.tensor([0]), cert.x[None] + 0.02 * randn(A.m), cert.y[None] + 0.02 * randn(A.n))
     lie.lower = lie.upper - 1e-9
-    assert not tb.verify(
+    assert not verify(
         A,
         with_proof(replace(lie.certificate(torch.tensor([]), False), proof=cert.proof), argument=torch.tensor(claimed)),
     )
 
 
-def test_altered_proofs():
+def test_altered_proofs(verify):
     A, cert = proved(Argument.MULTIPLIER)
     for multiplier in (cert.proof.multiplier + 1, cert.proof.multiplier * torch.nan, cert.proof.multiplier[:2]):
-        assert not tb.verify(A, with_proof(cert, multiplier=multiplier))
+        assert not verify(A, with_proof(cert, multiplier=multiplier))
     A, cert = proved(Argument.GRAM)
     gram = cert.proof.grams[0]
     for grams in ({0: gram + torch.eye(len(gram))}, {0: 2 * gram}, {0: gram[1:, 1:]}, {0: gram * torch.inf}, {}):
-        assert not tb.verify(A, with_proof(cert, grams=grams))
+        assert not verify(A, with_proof(cert, grams=grams))
 
 
-def test_dropped_merged_and_extra_cells():
+def test_dropped_merged_and_extra_cells(verify):
     A, cert = proved(Argument.CELLS)
     cuts = cert.proof.cuts[0]
     leaf = int((cuts[:, 0] < 0).nonzero()[0])
@@ -87,15 +93,15 @@ def test_dropped_merged_and_extra_cells():
         cuts[-4:],
         cuts + 3,
     ):
-        assert not tb.verify(A, with_proof(cert, cuts={0: altered}))
+        assert not verify(A, with_proof(cert, cuts={0: altered}))
 
 
-def test_another_tensors_certificate():
+def test_another_tensors_certificate(verify):
     A = randn(3, 3, 3, 3, 3)
     cert = tb.certify(A)
-    assert tb.verify(A[[0, 2, 1]], cert).tolist() == [True, False, False]
+    assert verify(A[[0, 2, 1]], cert).tolist() == [True, False, False]
     # This one agrees at the witness, and is lower elsewhere.
     other = torch.linalg.cross(cert.x, cert.y)
-    assert not tb.verify(A - 50 * torch.einsum("pi,pk,jl->pijkl", other, other, torch.eye(3).double()), cert).any()
+    assert not verify(A - 50 * torch.einsum("pi,pk,jl->pijkl", other, other, torch.eye(3).double()), cert).any()
     with pytest.raises(ValueError, match="shape"):
-        tb.verify(A[0], cert)
+        verify(A[0], cert)

@@ -55,8 +55,10 @@ def test_stored_certificates_of_every_argument_verify(release):
             # That release summed in float32, and this upper end lies below the true minimum.
             assert cert.upper < tb.certify(tb.SparseForm(given[0], given[1].double(), given[2]), tol=1e-10).lower
             assert not tb.verify(A, cert)
+            assert not tb.verify(A, cert, exact=True)
             continue
         assert tb.verify(A, cert).all(), name
+        assert tb.verify(A, cert, exact=True).all(), name
         arguments |= set(cert.proof.argument.flatten().tolist())
     assert arguments >= set(range(7))
 
@@ -104,6 +106,7 @@ def test_pickled_results_open_whole(release):
         if isinstance(item, tb.Form):
             cert = tb.certify(item)
             assert tb.verify(item, cert)
+            assert tb.verify(item, cert, exact=True)
             close(tb.m_eig(item).value, cert.upper, 1e-5)
     names = {type(item).__name__ for item in objects} | {"Bracket", "Proof"}
     for path in table(release, "signatures"):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchbiq._checks import chunks
 from torchbiq._runtime import isolated
+from torchbiq.certificate.exact.batch import verify_exactly
 from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
 from torchbiq.forms.exact import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
@@ -21,10 +22,16 @@ from torchbiq.forms.sparse_blocks import SparseBlocks
 
 @isolated
 @torch.no_grad()
-def verify(A: FormLike, cert: Certificate) -> Tensor:
-    """Whether each bracket and verdict of `cert` is proved for `A`, `(..., m, n, m, n)`. Returns bool `(...)`."""
+def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
+    """Whether each bracket and verdict of `cert` is proved for `A`, `(..., m, n, m, n)`. Returns bool `(...)`.
+
+    With `exact`, every claim is checked in integers and fractions on the numbers that `A` was made from, with no
+    model of rounding. That is slower, and a size that could not be finished is refused with the estimate.
+    """
     given = as_form(A)
     _require_same_shape(given, cert)
+    if exact:
+        return verify_exactly(given, cert)
     form, unit = given.normalised()  # exact, and keeps every sum below clear of overflow
 
     def flat(tensor: Tensor) -> Tensor:

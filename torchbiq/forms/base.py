@@ -1,6 +1,7 @@
 """The two protocols: a `Form` stores tensors, and its `Kernel` is what an inner loop evaluates."""
 
 import copy
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, real_tensor, require_float64, require_memory
 from torchbiq._linalg import eigh
 from torchbiq.forms.exact import EPS, UNDERFLOW
+from torchbiq.forms.origin import Source, Term
 
 
 class Kernel(ABC):
@@ -122,15 +124,19 @@ class Form(ABC):
     scale: Tensor  # (...), the largest absolute entry of each tensor
     _batched: tuple[str, ...]  # the attributes that lead with the batch axes
     _unrounded: "Form | None" = None  # the forms as they were given, if storing them in float32 rounded them
+    _terms: tuple[Term, ...] | None = None  # what they were made of, if even float64 rounds that; () if it is lost
 
     @abstractmethod
     def _dense(self) -> Tensor: ...
 
     @abstractmethod
+    def _source(self) -> Source: ...
+
+    @abstractmethod
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def __neg__(self) -> Self: ...
+    def _negated(self) -> Self: ...
 
     @abstractmethod
     def diagonal(self) -> Tensor:
@@ -212,9 +218,23 @@ class Form(ABC):
         dtype = torch.promote_types(self.dtype, torch.promote_types(x.dtype, y.dtype))
         return self.to(dtype)._evaluate(x.to(dtype), y.to(dtype))
 
-    def _replace(self, **attributes: "Tensor | Form | None") -> Self:
+    def __neg__(self) -> Self:
+        form = self._negated()._with_unrounded(operator.neg)
+        return form._replace(_terms=self._terms and tuple(term.negated() for term in self._terms))
+
+    def terms(self) -> tuple[Term, ...]:
+        """The caller's own numbers, whose terms add up to these forms exactly. Empty if they are no longer known."""
+        return self._one_term(self.precise()._source()) if self._terms is None else self._terms
+
+    def _one_term(self, source: Source) -> tuple[Term]:
+        places = torch.arange(self.batch_shape.numel(), device=self.device).view(self.batch_shape)
+        return (Term(source, places, torch.ones_like(self.magnitude)[..., None]),)
+
+    def _replace(self, **attributes: object) -> Self:
+        """A copy with these attributes. It may be another form, so it keeps no `_terms` but those passed."""
         form = object.__new__(type(self))
-        vars(form).update(vars(self), **attributes)
+        vars(form).update(vars(self), _terms=None)
+        vars(form).update(attributes)
         return form
 
     def _with_unrounded(self, function: Callable[["Form"], "Form"]) -> Self:
@@ -225,7 +245,9 @@ class Form(ABC):
         return self._replace(**{name: function(getattr(self, name)) for name in names})
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return self._map_stored(function)._with_unrounded(lambda form: form._map(function))
+        form = self._map_stored(function)._with_unrounded(lambda form: form._map(function))
+        form._terms = self._terms and tuple(term.mapped(function) for term in self._terms)
+        return form
 
     def _measured(self) -> Self:
         """The same forms with their scale taken anew, since a cast or an update in place may have changed it."""
@@ -247,7 +269,9 @@ class Form(ABC):
         """The same forms in another precision or on another device."""
         if target == self.dtype:
             return self
-        return self._cast(target) if isinstance(target, torch.dtype) else self._map(lambda tensor: tensor.to(target))
+        if not isinstance(target, torch.dtype):
+            return self._map(lambda tensor: tensor.to(target))
+        return self._cast(target)._replace(_terms=self._terms if target == torch.float64 else None)
 
     def _cast(self, dtype: torch.dtype) -> Self:
         return self._map_stored(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)

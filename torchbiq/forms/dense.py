@@ -9,6 +9,7 @@ from torchbiq._checks import ArrayLike, real_tensor, require_finite
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size
 from torchbiq.forms.dense_kernels import dense_kernel, unfold
 from torchbiq.forms.exact import keeping_support
+from torchbiq.forms.origin import Entries, Source, layers
 
 
 class DenseForm(Form):
@@ -20,6 +21,8 @@ class DenseForm(Form):
         self.entries = real_tensor(entries, "A")
         self.m, self.n = bilinear_size(self.entries.shape)
         self.scale = require_finite(self.entries, 4, "A")
+        if entries is not self.entries and len(given := layers(entries, self.entries)) > 1:
+            self._terms = self._one_term(Entries(given))
 
     @property
     def stored(self) -> int:
@@ -32,13 +35,16 @@ class DenseForm(Form):
     def _dense(self) -> Tensor:
         return self.entries
 
+    def _source(self) -> Source:
+        return Entries((self.entries,))
+
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
         z = (x[..., :, None] * y[..., None, :]).flatten(-2)
         if z.shape[:-1] == self.entries.shape[:-4]:  # with nothing to broadcast, this takes half the operations
             return ((unfold(self.entries) @ z.unsqueeze(-1)).squeeze(-1) * z).sum(-1)
         return (torch.einsum("...pq,...q->...p", unfold(self.entries), z) * z).sum(-1)
 
-    def __neg__(self) -> Self:
+    def _negated(self) -> Self:
         return self._replace(entries=-self.entries)
 
     def divided(self, unit: Tensor) -> Self:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from typing import Self
 
 import torch
@@ -23,6 +22,7 @@ from torchbiq.forms.exact import (
     listed_entries,
     times_power_of_two,
 )
+from torchbiq.forms.origin import Samples, Source, Squares, layers
 
 
 class FactoredForm(Form):
@@ -52,6 +52,9 @@ class FactoredForm(Form):
             self._unrounded = self._replace(factors=given_factors.detach(), weights=given.clone())
         if not self.magnitude.isfinite().all():
             raise ValueError(f"The squares overflow {self.dtype}{locate(~self.magnitude.isfinite())}; rescale.")
+        source = Squares(layers(factors, given_factors), layers(1.0 if weights is None else weights, given))
+        if len(source.factors) + len(source.weights) > 2:
+            self._terms = self._one_term(source)
 
     @functools.cached_property
     def magnitude(self) -> Tensor:
@@ -128,13 +131,16 @@ class FactoredForm(Form):
         matrix = sum(blocks, start=next(blocks))
         return (matrix / 2 + matrix.mT / 2).reshape(self.shape)
 
+    def _source(self) -> Source:
+        return Squares((self.factors,), (self.weights,))
+
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
         z = (x[..., :, None] * y[..., None, :]).flatten(-2)
         bilinear = torch.einsum("...tp,...p->...t", self.factors.flatten(-2), z)
         return (self.weights * bilinear * bilinear).sum(-1)
 
-    def __neg__(self) -> Self:
-        return self._replace(weights=-self.weights)._with_unrounded(operator.neg)
+    def _negated(self) -> Self:
+        return self._replace(weights=-self.weights)
 
     def divided(self, unit: Tensor) -> Self:
         # Each factor's size moves into its weight, so that no product on the way to an entry is out of range.
@@ -266,8 +272,13 @@ def covariance(samples: ArrayLike, correction: float = 0) -> FactoredForm:
     count, finite = centred.shape[-3], largest_entry(centred, 3).isfinite()
     if not finite.all():
         raise ValueError(f"The spread of the samples overflows {centred.dtype}{locate(~finite)}; rescale.")
-    if require_nonnegative(correction, "correction") >= count:
-        raise ValueError(f"correction={correction} needs more than the {count} samples given.")
+    if (correction := require_nonnegative(correction, "correction")) >= count:
+        raise ValueError(f"correction={correction:g} needs more than the {count} samples given.")
+    form: FactoredForm
     if tensor.dtype == torch.float32:
-        return _SinglePrecisionCovariance(given, centred, count - correction)
-    return FactoredForm(centred, 1 / (count - correction))
+        form = _SinglePrecisionCovariance(given, centred, count - correction)
+        given = form.samples
+    else:
+        form = FactoredForm(centred, 1 / (count - correction))
+    form._terms = form._one_term(Samples(layers(samples, given), correction))
+    return form

@@ -1,6 +1,5 @@
 """Forms stored as a list of entries."""
 
-import operator
 from collections.abc import Iterator, Sequence
 from typing import Self
 
@@ -19,6 +18,7 @@ from torchbiq._checks import (
 )
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size, divisor
 from torchbiq.forms.exact import cast_remainder, flat_places, grouped_sums, keeping_support, listed_entries
+from torchbiq.forms.origin import Listed, Source
 
 
 class SparseForm(Form):
@@ -43,13 +43,15 @@ class SparseForm(Form):
         index, terms = index.long(), numbers
         if (rest := cast_remainder(values)) is not None:
             index, terms = index.repeat(1, 2), torch.cat([numbers, rest.to(numbers.device)])
-        self.indices, sums = _summed_by_problem(index, terms, full)
+        self.indices, sums, merged = _summed_by_problem(index, terms, full)
         self.values = sums.to(numbers.dtype)
         if numbers.isfinite().all() and not (finite := self.values.isfinite().all(-1)).all():
             raise ValueError(f"The sum of repeated entries overflows {numbers.dtype}{locate(~finite)}; rescale.")
         self.scale = require_finite(self.values, 1, "A")
         if not torch.equal(self.values.double(), sums):
             self._unrounded = self._replace(values=sums.detach())
+        if merged:
+            self._terms = self._one_term(Listed(flat_places(index[:-4], full[:-4]), index[-4:], terms.detach()))
 
     @classmethod
     def from_torch(cls, tensor: Tensor) -> Self:
@@ -78,6 +80,10 @@ class SparseForm(Form):
         flat = self.values.new_zeros(*self.batch_shape, (self.m * self.n) ** 2)
         return flat.scatter_add(-1, ((i * self.n + j) * self.m + k) * self.n + l, self.values).view(self.shape)
 
+    def _source(self) -> Source:
+        problems = torch.arange(self.scale.numel(), device=self.device).repeat_interleave(self.values.shape[-1])
+        return Listed(problems, self.indices.movedim(-2, 0).flatten(1), self.values.flatten())
+
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
         batch = torch.broadcast_tensors(self.scale, x[..., 0], y[..., 0])[0].shape
         total = x.new_zeros(batch)
@@ -90,8 +96,8 @@ class SparseForm(Form):
             total = total + terms.sum(-1)
         return total
 
-    def __neg__(self) -> Self:
-        return self._replace(values=-self.values)._with_unrounded(operator.neg)
+    def _negated(self) -> Self:
+        return self._replace(values=-self.values)
 
     def divided(self, unit: Tensor) -> Self:
         values = keeping_support(self.values / unit[..., None], self.values)
@@ -129,13 +135,13 @@ def _check_entries(indices: Tensor, values: Tensor, shape: torch.Size) -> None:
         )
 
 
-def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
-    """Sum duplicates in float64, then give each problem of the batch its own row of entries."""
+def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, bool]:
+    """Sum duplicates in float64, give each problem its own row of entries, and say whether there were duplicates."""
     batch, (m, n) = shape[:-4], shape[-2:]
     if max(batch.numel(), 1) * (m * n) ** 2 >= 2**63:
         raise ValueError(f"A tensor of shape {tuple(shape)} has more entries than 64 bits can index.")
     key, group = flat_places(indices, shape).unique(return_inverse=True)
-    values = grouped_sums(values, group, len(key))
+    values, merged = grouped_sums(values, group, len(key)), len(key) < len(group)
     problem = key // (m * n) ** 2
     place = torch.arange(len(key), device=key.device) - torch.searchsorted(problem, problem)
     width = int(place.max()) + 1 if len(key) else 1
@@ -143,7 +149,7 @@ def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tu
     slot = problem * width + place
     key = key.new_zeros(batch.numel() * width).index_copy(0, slot, key).view(*batch, width)
     values = values.new_zeros(batch.numel() * width).index_copy(0, slot, values).view(*batch, width)
-    return torch.stack([key // (n * m * n) % m, key // (m * n) % n, key // n % m, key % n], -2), values
+    return torch.stack([key // (n * m * n) % m, key // (m * n) % n, key // n % m, key % n], -2), values, merged
 
 
 class SparseKernel(BiquadraticKernel):

@@ -1,0 +1,1 @@
+"""Checks a certificate in integers and fractions. Read `claims` first; it rests on `polynomial` and `integers`."""

@@ -1,0 +1,90 @@
+"""Takes a batch through `claims` a problem at a time, after refusing work that would not end."""
+
+import math
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import MEMORY_LIMIT, TooLargeError
+from torchbiq._runtime import progress
+from torchbiq.certificate.exact import claims
+from torchbiq.certificate.exact.polynomial import Polynomial, read
+from torchbiq.certificate.result import Argument, Certificate, Proof
+from torchbiq.forms import Form
+from torchbiq.forms.exact import flushed
+from torchbiq.forms.origin import Entries, Listed, Term
+
+_MOST_SECONDS = 1800  # for one problem
+# Rough costs on one core, for numbers whose exponents span a few dozen bits.
+_ENTRY_SECONDS, _ENTRY_BYTES = 3e-6, 220
+_PRODUCT_SECONDS = 2e-9
+
+
+def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof: Proof, row: int) -> None:
+    size, long, short = form.m * form.n, max(form.m, form.n), min(form.m, form.n)
+    held = products = 0
+    for source, _, _ in terms:
+        if isinstance(source, Entries | Listed):
+            held += 2 * (size**2 if isinstance(source, Entries) else form.stored // 5)
+        else:
+            count, expanded = source[0][0].shape[-3], argument != Argument.SQUARES
+            held, products = held + count * size + expanded * 2 * size**2, products + expanded * count * size**2
+    rows = size if argument in (Argument.MULTIPLIER, Argument.GRAM, Argument.CELLS) else 0
+    if argument == Argument.GRAM and row in proof.grams:
+        rows = max(rows, math.isqrt(proof.grams[row].numel()))
+    held, products = max(held, rows**2), products + rows**3
+    tested = proof.cuts[row].numel() * short * long**2 if argument == Argument.CELLS and row in proof.cuts else 0
+    seconds = (held + tested) * _ENTRY_SECONDS + products * _PRODUCT_SECONDS
+    if seconds > _MOST_SECONDS or held * _ENTRY_BYTES > MEMORY_LIMIT:
+        raise TooLargeError(
+            f"Checking this proof at ({form.m}, {form.n}) exactly needs about {seconds:,.0f} s and "
+            f"{held * _ENTRY_BYTES / 2**30:,.1f} GiB; the limits are {_MOST_SECONDS:,} s and {MEMORY_LIMIT >> 30} GiB. "
+            "Verify it without exact, which allows for rounding."
+        )
+
+
+def _is_bound(f: Polynomial, lower: Fraction, argument: int, multiplier: Tensor, proof: Proof, row: int) -> bool:
+    match argument:
+        case Argument.GERSHGORIN:
+            return claims.by_blocks(f, lower, None)
+        case Argument.SQUARES:
+            return claims.by_squares(f, lower)
+        case Argument.BLOCKS_IN_X | Argument.BLOCKS_IN_Y:
+            return claims.by_blocks(f, lower, argument - Argument.BLOCKS_IN_X)
+        case Argument.MULTIPLIER:
+            return claims.by_multiplier(f, lower, multiplier)
+        case Argument.GRAM:
+            return row in proof.grams and claims.by_gram(f, lower, proof.grams[row].double())
+        case Argument.CELLS:
+            return row in proof.cuts and claims.by_cells(f, lower, proof.cuts[row])
+    return False
+
+
+def verify_exactly(given: Form, cert: Certificate) -> Tensor:
+    """Whether each problem's claims hold, `(...)`. The certificate has the forms' shape."""
+    form, count, proof = given.flatten(), given.batch_shape.numel(), cert.proof
+    terms = form.terms()
+    if not terms:
+        raise ValueError(
+            "This form no longer holds the numbers that it was made from, so it cannot be checked exactly. "
+            "Certify A.to_dense() instead, or verify without exact."
+        )
+    fields = (cert.lower, cert.upper, cert.x, cert.y, cert.verdict, cert.closed, proof.argument, proof.multiplier)
+    flat = [field.reshape(count, *field.shape[len(given.batch_shape) :]) for field in fields]
+    for row, argument in enumerate(flat[6].tolist()):
+        _require_feasible(form, terms, argument, proof, row)
+    holds = []
+    with progress(count, "verify", "tensor") as bar:
+        for row, (lower, upper, x, y, verdict, closed, argument, multiplier) in enumerate(zip(*flat, strict=True)):
+            bar.update(1)
+            if not (all(t.isfinite().all() for t in (lower, upper, x, y)) and 0 <= cert.tol < math.inf):
+                holds.append(False)
+                continue
+            f, low, high = read(terms, row, form.m, form.n), Fraction(lower.item()), Fraction(upper.item())
+            holds.append(
+                claims.verdict(f, low, high, Fraction(cert.tol)) == (verdict.item(), closed.item())
+                and (claims.is_witness(f, high, x, y) or claims.is_witness(f, high, flushed(x), flushed(y)))
+                and _is_bound(f, low, argument.item(), multiplier, proof, row)
+            )
+    return torch.tensor(holds, dtype=torch.bool, device=given.device).reshape(given.batch_shape)

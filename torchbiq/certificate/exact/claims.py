@@ -1,0 +1,174 @@
+"""Each claim of a certificate, as a statement about integers.
+
+A lower bound γ claims that `g = f - γ |x|² |y|²` is nowhere negative. Each argument writes g, or a positive multiple
+of it, through matrices that must be PSD. A certificate only proposes them: every identity is made to hold here.
+"""
+
+import itertools
+import math
+from collections import Counter
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchbiq.certificate.exact.integers import Integers, are_psd, integers, product
+from torchbiq.certificate.exact.polynomial import Polynomial, summed
+from torchbiq.certificate.result import Verdict
+
+_CONE_ENTRIES = 2**19  # that are tested at once
+
+
+def verdict(f: Polynomial, lower: Fraction, upper: Fraction, tol: Fraction) -> tuple[Verdict, bool]:
+    """The verdict of a bracket, and whether it is closed."""
+    closed = upper <= lower or (tol > 0 and f.has_entry_of((upper - lower) / tol))
+    if upper < 0 or lower > 0:
+        return Verdict.NOT_PSD if upper < 0 else Verdict.POSITIVE_DEFINITE, closed
+    return Verdict.BORDERLINE if closed else Verdict.UNDECIDED, closed
+
+
+def is_witness(f: Polynomial, upper: Fraction, x: Tensor, y: Tensor) -> bool:
+    """x and y have length one to nine digits, and f along them is at most `upper`."""
+    (u, unit_u), (v, unit_v) = integers(x), integers(y)
+    lengths = (u @ u * unit_u**2, v @ v * unit_v**2)
+    return all(abs(length - 1) * 10**9 < 2 for length in lengths) and f.at(u, v) <= upper
+
+
+def by_squares(f: Polynomial, lower: Fraction) -> bool:
+    """On the spheres `(xᵀ F y)²` lies between 0 and `‖F‖²`."""
+    negative = f.weights < 0
+    least = f.shift + (f.weights[negative] * (f.factors[negative] ** 2).sum(1)).sum()
+    return not f.values.any() and lower <= least * f.unit
+
+
+def _unfolding(f: Polynomial, lower: Fraction) -> tuple[NDArray[np.int64], Integers, int, Fraction]:
+    """The indices and values of B, the level, and the unit in which `g = (x ⊗ y)ᵀ (B - level I) (x ⊗ y)`.
+
+    B is symmetric in (i, k) and in (j, l).
+    """
+    (i, j, k, l), values = f.listed
+    images = np.hstack([[i, j, k, l], [k, j, i, l], [i, l, k, j], [k, l, i, j]])
+    indices, values = summed(images, np.tile(values, 4), (f.m, f.n) * 2)
+    level = 4 * lower / f.unit
+    return indices, values * level.denominator, level.numerator, f.unit / (4 * level.denominator)
+
+
+def _tensor(f: Polynomial, lower: Fraction) -> tuple[Integers, Fraction]:
+    """The symmetrised entries of g, and their unit."""
+    indices, values, level, unit = _unfolding(f, lower)
+    g = (np.eye(f.m * f.n, dtype=object) * -level).reshape(f.m, f.n, f.m, f.n)
+    g[tuple(indices)] += values
+    return g, unit
+
+
+def by_blocks(f: Polynomial, lower: Fraction, side: int | None) -> bool:
+    """`B - level I` is a diagonally dominant matrix plus PSD blocks.
+
+    There is a block for each `x[i]²` if `side` is 0, and for each `y[j]²` if it is 1. None is Gershgorin's test.
+    """
+    indices, values, level, _ = _unfolding(f, lower)
+    rows, columns = indices[::2] * f.n + indices[1::2]
+    touched = np.unique(rows)
+    rows, columns = touched.searchsorted(rows), touched.searchsorted(columns)
+    inside = rows != columns
+    inside &= False if side is None else indices[side] == indices[side + 2]
+    diagonal = np.full(len(touched), -level, object)
+    np.add.at(diagonal, rows[~inside], np.where(rows == columns, values, -abs(values))[~inside])
+    if (diagonal < 0).any() or (level > 0 and len(touched) < f.m * f.n):
+        return False
+    entries = inside.nonzero()[0]
+    entries = entries[indices[side or 0, entries].argsort()]
+    for block in np.split(entries, np.diff(indices[side or 0, entries]).nonzero()[0] + 1) if len(entries) else ():
+        own = np.unique(rows[block])
+        matrix = np.diag(diagonal[own])
+        matrix[own.searchsorted(rows[block]), own.searchsorted(columns[block])] = values[block]
+        if not are_psd(matrix[None]):
+            return False
+    return True
+
+
+def by_multiplier(f: Polynomial, lower: Fraction, multiplier: Tensor) -> bool:
+    """A tensor K that changes sign with (i, k) adds nothing to g, so it is enough that their sum is PSD."""
+    (i, k), (j, l) = np.triu_indices(f.m, 1), np.triu_indices(f.n, 1)
+    if multiplier.shape != (len(i), len(j)) or not multiplier.isfinite().all():
+        return False
+    (g, unit), (free, size) = _tensor(f, lower), integers(multiplier)
+    K, ratio = np.zeros_like(g), size / unit
+    K[i[:, None], j, k[:, None], l] = free * ratio.numerator
+    K = K - K.transpose(2, 1, 0, 3)
+    return are_psd((g * ratio.denominator + K - K.transpose(0, 3, 2, 1)).reshape(1, f.m * f.n, -1))
+
+
+def _smaller_side_last(g: Integers) -> Integers:
+    return g.transpose(1, 0, 3, 2) if g.shape[0] < g.shape[1] else g
+
+
+def _monomials(n: int, degree: int) -> dict[tuple[int, ...], int]:
+    """Each monomial in n variables, with its multinomial coefficient."""
+    terms = itertools.combinations_with_replacement(range(n), degree)
+    return {t: math.factorial(degree) // math.prod(map(math.factorial, Counter(t).values())) for t in terms}
+
+
+def by_gram(f: Polynomial, lower: Fraction, gram: Tensor) -> bool:
+    """`|y|^(2N) g = zᵀ Q z` for the monomials `z = x[i] y^α`, `|α| = N + 1`, and a PSD matrix Q."""
+    g, unit = _tensor(f, lower)
+    m, n = (g := _smaller_side_last(g)).shape[:2]
+    order = next((N for N in range(101) if gram.shape == (m * math.comb(n + N, N + 1),) * 2), None)
+    if order is None:
+        return False
+    half = _monomials(n, order + 1)
+
+    # The proposal, from the certificate's weighted monomials to plain ones. Its rounding does not matter.
+    roots = gram.new_tensor([math.sqrt(count) for count in half.values()] * m)
+    proposal = (gram - gram.new_full((len(gram),), float(lower)).diag()) * (roots.outer(roots) / 2)
+    if not (proposal := proposal + proposal.T).isfinite().all():
+        return False
+    Q, size = integers(proposal)
+    ratio = size / unit
+    Q *= 2 * ratio.numerator
+
+    # What zᵀ Q z lacks: for each monomial in y, the m × m matrix of its coefficients of x[i] x[k].
+    blocks, g = Q.reshape(m, len(half), m, len(half)).transpose(1, 3, 0, 2), g * (2 * ratio.denominator)
+    lack = {term: np.zeros((m, m), object) for term in _monomials(n, 2 * order + 2)}
+    for (term, count), j, l in itertools.product(_monomials(n, order).items(), range(n), range(n)):
+        lack[tuple(sorted((*term, *term, j, l)))] += count * g[:, j, :, l]
+    pair = {}
+    for (a, first), (b, second) in itertools.product(enumerate(half), repeat=2):
+        lack[term := tuple(sorted(first + second))] -= blocks[a, b]
+        pair[term] = a, b
+    # Add it to one pair of blocks that makes the monomial. It is symmetric, as Q is, and even by the factors 2.
+    for term, (a, b) in pair.items():
+        blocks[a, b] += lack[term] // 2
+        blocks[b, a] += lack[term] // 2
+    return are_psd(Q[None])
+
+
+def by_cells(f: Polynomial, lower: Fraction, cuts: Tensor) -> bool:
+    """On the cone of `v[1..n]`, `g(x, Σ t[a] v[a]) = Σ t[a] t[b] xᵀ C(v[a], v[b]) x`, so each C must be PSD.
+
+    The orthants cover the sphere up to sign. Cutting an edge at its middle leaves two cones that cover the old one.
+    """
+    g = _smaller_side_last(_tensor(f, lower)[0])
+    (m, n), left = g.shape[:2], cuts.cpu().long().numpy()
+    if left.ndim != 2 or left.shape[1] != 2 or len(left) < 2 ** (n - 1) or (left >= n).any():
+        return False
+    cones = np.array([np.diag((1, *signs)) for signs in itertools.product((1, -1), repeat=n - 1)], np.int64) << 40
+    by_pair, (a, b) = g.transpose(0, 2, 1, 3).reshape(m * m, n * n), np.triu_indices(n)
+    while len(cones):
+        edges, left = left[: len(cones)], left[len(cones) :]
+        if len(edges) < len(cones):
+            return False
+        leaf = (edges < 0).any(1)
+        pairs = np.unique(np.concatenate([cones[leaf][:, a], cones[leaf][:, b]], 2).reshape(-1, 2 * n), axis=0)
+        for start in range(0, len(pairs), step := max(1, _CONE_ENTRIES // m**2)):
+            u, v = np.split(pairs[start : start + step].astype(object), 2, 1)
+            if not are_psd(product((u[:, :, None] * v[:, None]).reshape(-1, n * n), by_pair).reshape(-1, m, m)):
+                return False
+        cones, edges = cones[~leaf], edges[~leaf]
+        middle, odd = np.divmod(np.take_along_axis(cones, edges[..., None], 1).sum(1), 2)
+        if odd.any():
+            return False
+        moved = np.arange(n) == edges[..., None]
+        cones = np.where(moved[..., None], middle[:, None, None], cones[:, None]).reshape(-1, n, n)
+    return len(left) == 0

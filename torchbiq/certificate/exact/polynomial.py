@@ -1,0 +1,118 @@
+"""One form with rational coefficients, read from the numbers that the caller passed."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchbiq.certificate.exact.integers import Integers, integers, product
+from torchbiq.forms.origin import Entries, Layers, Listed, Source, Squares, Term
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """`f = unit (Σ values x[i] y[j] x[k] y[l] + Σ weights (xᵀ factors y)² + shift |x|² |y|²)`, with `unit > 0`."""
+
+    m: int
+    n: int
+    unit: Fraction
+    indices: NDArray[np.int64]  # (4, nnz)
+    values: Integers
+    factors: Integers  # (T, mn)
+    weights: Integers
+    shift: int = 0
+
+    @classmethod
+    def zero(cls, m: int, n: int) -> Self:
+        none = np.zeros(0, object)
+        return cls(m, n, Fraction(1), np.zeros((4, 0), np.int64), none, none.reshape(0, m * n), none)
+
+    def __mul__(self, number: Fraction) -> Self:
+        return self._whole(number.numerator, self.unit / number.denominator)
+
+    def _whole(self, times: int, unit: Fraction) -> Self:
+        return replace(
+            self, unit=unit, values=self.values * times, weights=self.weights * times, shift=self.shift * times
+        )
+
+    def __add__(self, other: Self) -> Self:
+        ratio = self.unit / other.unit
+        a, b = self._whole(ratio.numerator, self.unit / ratio.numerator), other._whole(ratio.denominator, other.unit)
+        values, weights = np.append(a.values, b.values), np.append(a.weights, b.weights)
+        indices, factors = np.hstack([a.indices, b.indices]), np.vstack([a.factors, b.factors])
+        return replace(a, indices=indices, values=values, factors=factors, weights=weights, shift=a.shift + b.shift)
+
+    def at(self, x: Integers, y: Integers) -> Fraction:
+        """f at the unit vectors along x and y."""
+        i, j, k, l = self.indices
+        total = (self.values * x[i] * y[j] * x[k] * y[l]).sum()
+        if len(self.weights):
+            total += self.weights @ (self.factors.reshape(-1, self.m, self.n) @ y @ x) ** 2
+        return self.unit * (Fraction(total, (x @ x) * (y @ y)) + self.shift)
+
+    @functools.cached_property
+    def listed(self) -> tuple[NDArray[np.int64], Integers]:
+        """The distinct indices and the values of the entries, with the squares multiplied out."""
+        shape, indices, values = (self.m, self.n) * 2, self.indices, self.values
+        if len(self.weights) or self.shift:
+            matrix = product(self.factors.T * self.weights, self.factors.T)
+            matrix[np.diag_indices_from(matrix)] += self.shift
+            indices, values = np.hstack([indices, np.indices(shape).reshape(4, -1)]), np.append(values, matrix)
+        return summed(indices, values, shape)
+
+    def has_entry_of(self, size: Fraction) -> bool:
+        """Whether some entry is at least this large in absolute value."""
+        if len(self.weights) and not len(self.values):  # no entry exceeds the diagonal with every sign positive
+            squares = self.factors**2
+            if abs(self.weights @ squares + self.shift).max() * self.unit >= size:
+                return True
+            if (abs(self.weights) @ squares + abs(self.shift)).max() * self.unit < size:
+                return False
+        return abs(self.listed[1]).max(initial=0) * self.unit >= size
+
+
+def summed(indices: NDArray[np.int64], values: Integers, shape: tuple[int, ...]) -> tuple[NDArray[np.int64], Integers]:
+    """A list of entries with its repeats added up."""
+    places, group = np.unique(np.ravel_multi_index(tuple(indices), shape), return_inverse=True)
+    sums = np.zeros(len(places), object)
+    np.add.at(sums, group, values)
+    return np.stack(np.unravel_index(places, shape)), sums
+
+
+def _one(layers: Layers, place: int, axes: int) -> tuple[Integers, Fraction]:
+    """The item of that many axes at a place of the flattened batch."""
+    batch = layers[0].shape[: layers[0].ndim - axes]
+    return integers(*(layer[np.unravel_index(place, batch)] for layer in layers))
+
+
+def _of_source(source: Source, place: int, m: int, n: int) -> Polynomial:
+    zero = Polynomial.zero(m, n)
+    if isinstance(source, Entries):
+        entries, unit = _one(source.entries, place, 4)
+        return replace(zero, unit=unit, indices=np.stack(entries.nonzero()), values=entries[entries.nonzero()])
+    if isinstance(source, Listed):
+        own = source.problems == place
+        values, unit = integers(source.values[own])
+        return replace(zero, unit=unit, indices=source.indices[:, own].cpu().numpy(), values=values)
+    if isinstance(source, Squares):
+        (factors, size), (weights, unit) = _one(source.factors, place, 3), _one(source.weights, place, 1)
+        return replace(zero, unit=unit * size**2, factors=factors.reshape(-1, m * n), weights=weights)
+    samples, size = _one(source.samples, place, 3)
+    count = len(samples)
+    centred = (count * samples - samples.sum(0)).reshape(-1, m * n)
+    unit = (size / count) ** 2 / (count - Fraction(source.correction))
+    return replace(zero, unit=unit, factors=centred, weights=np.ones(count, object))
+
+
+def read(terms: tuple[Term, ...], row: int, m: int, n: int) -> Polynomial:
+    """The form at `row` of a flat batch."""
+    parts = [
+        _of_source(term.source, int(term.places[row]), m, n)
+        * math.prod(map(Fraction, term.scalars[row].tolist()), start=Fraction(1))
+        for term in terms
+    ]
+    return sum(parts[1:], parts[0])

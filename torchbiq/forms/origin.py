@@ -1,0 +1,68 @@
+"""The numbers that a caller passed, kept where storing a form rounded them. Exact verification reads these."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import ArrayLike
+from torchbiq.forms.exact import cast_remainder, flat_places, grouped_sums, listed_entries
+
+#: Tensors of one shape whose exact sum is the caller's array.
+Layers = tuple[Tensor, ...]
+
+
+def layers(data: ArrayLike, tensor: Tensor) -> Layers:
+    """`tensor`, which is `data` in floating point, and what that cast lost."""
+    found = [tensor.detach()]
+    if isinstance(data, Tensor) and data.is_sparse:  # summing repeated entries rounds, and so does each rest
+        indices, values = listed_entries(data.detach())
+        places = flat_places(indices, data.shape).repeat(len(parts := layers(values, values.double())))
+        every, values = torch.arange(data.numel(), device=data.device), torch.cat(parts)
+        while True:
+            places, values = torch.cat([places, every]), torch.cat([values, -found[-1].flatten()])
+            rest = grouped_sums(values, places, len(every)).view(data.shape)
+            if not (rest.any() and rest.isfinite().all()):
+                return tuple(found)
+            found.append(rest)
+    lost = cast_remainder(data)
+    return (*found,) if lost is None else (*found, lost.to(tensor.device).expand_as(tensor))
+
+
+class Entries(NamedTuple):
+    entries: Layers  # (..., m, n, m, n)
+
+
+class Listed(NamedTuple):
+    problems: Tensor  # (nnz,), each entry's place in the flattened batch
+    indices: Tensor  # (4, nnz); repeats add up
+    values: Tensor  # (nnz,)
+
+
+class Squares(NamedTuple):
+    factors: Layers  # (..., T, m, n)
+    weights: Layers  # (..., T)
+
+
+class Samples(NamedTuple):
+    samples: Layers  # (..., T, m, n)
+    correction: float
+
+
+Source = Entries | Listed | Squares | Samples
+
+
+class Term(NamedTuple):
+    """The forms at `places`, `(...)`, of the source's flattened batch, times the product of `scalars`, `(..., k)`."""
+
+    source: Source
+    places: Tensor
+    scalars: Tensor
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Term":
+        """With `function` applied along the batch axes."""
+        return Term(self.source, function(self.places), function(self.scalars))
+
+    def negated(self) -> "Term":
+        return self._replace(scalars=torch.cat([-self.scalars[..., :1], self.scalars[..., 1:]], -1))
