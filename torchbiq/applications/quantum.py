@@ -1,5 +1,7 @@
-"""Extremes of a Hermitian operator over complex product states `a ⊗ b`."""
+"""Extremes of a Hermitian operator over complex product states."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,18 +18,40 @@ from torchbiq._checks import (
 )
 from torchbiq.certificate import Certificate, certify
 from torchbiq.eigen.biquadratic import m_eig
+from torchbiq.eigen.product_states import extreme_state, parties
+from torchbiq.eigen.records import Request
 
 __all__ = ["ProductState", "block_positivity", "complex_vector", "product_extreme", "real_form"]
 
 
 @dataclass(frozen=True)
 class ProductState:
-    """`value = ⟨a ⊗ b| H |a ⊗ b⟩`, `(...)`, at complex unit vectors `a`, `(..., m)`, and `b`, `(..., n)`."""
+    """`value = ⟨ψ| H |ψ⟩`, `(...)`, at `ψ = a ⊗ b ⊗ others[0] ⊗ …`, each a complex unit vector `(..., size)`."""
 
     value: Tensor
     a: Tensor
     b: Tensor
     converged: Tensor
+    others: tuple[Tensor, ...] = ()
+
+    @property
+    def states(self) -> tuple[Tensor, ...]:
+        """The vector of each party."""
+        return self.a, self.b, *self.others
+
+
+def _hermitian(H: ArrayLike, dims: Sequence[int]) -> Tensor:
+    size = math.prod(require_count(size, "each of dims") for size in dims)
+    matrix = numeric_tensor(H, "H").resolve_conj()
+    if not len(dims) or matrix.shape[-2:] != (size, size):
+        raise ValueError(f"H must have shape (..., {size}, {size}) for dims {dims}, not {tuple(matrix.shape)}.")
+    if not matrix.is_complex():
+        matrix = real_tensor(matrix, "H") * (1 + 0j)
+    scale = require_finite(matrix.abs(), 2, "H")
+    bad = largest_entry((matrix - matrix.mH).abs(), 2) > torch.finfo(scale.dtype).eps ** (2 / 3) * scale
+    if bad.any():
+        raise ValueError(f"H is not Hermitian{locate(bad)}; (H + H.mH) / 2 is.")
+    return matrix
 
 
 def real_form(H: ArrayLike, dims: tuple[int, int]) -> Tensor:
@@ -37,16 +61,12 @@ def real_form(H: ArrayLike, dims: tuple[int, int]) -> Tensor:
         H: Hermitian, `(..., mn, mn)`, with the first factor's index varying slowest, as in `kron`.
         dims: `(m, n)`.
     """
-    m, n = (require_count(size, "each of dims") for size in dims)
-    matrix = numeric_tensor(H, "H").resolve_conj()
-    if matrix.shape[-2:] != (m * n, m * n):
-        raise ValueError(f"H must have shape (..., {m * n}, {m * n}) for dims {dims}, not {tuple(matrix.shape)}.")
-    if not matrix.is_complex():
-        matrix = real_tensor(matrix, "H") * (1 + 0j)
-    scale = require_finite(matrix.abs(), 2, "H")
-    bad = largest_entry((matrix - matrix.mH).abs(), 2) > torch.finfo(scale.dtype).eps ** (2 / 3) * scale
-    if bad.any():
-        raise ValueError(f"H is not Hermitian{locate(bad)}; (H + H.mH) / 2 is.")
+    if len(dims) != 2:
+        raise ValueError(
+            f"A biquadratic form, and so a proof, has two parties, not {len(dims)}. product_extreme takes any number. "
+            "Merging parties gives a bound: dims (2, 2, 2) as (2, 4)."
+        )
+    matrix, (m, n) = _hermitian(H, dims), dims
     unit = matrix.new_tensor([1, 1j])
     phases = torch.einsum("p,q,r,s->pqrs", unit.conj(), unit.conj(), unit, unit)
     blocks = matrix.reshape(*matrix.shape[:-2], 1, m, 1, n, 1, m, 1, n) * phases.view(2, 1, 2, 1, 2, 1, 2, 1)
@@ -59,14 +79,29 @@ def complex_vector(real: ArrayLike) -> Tensor:
     if parts.ndim == 0 or parts.shape[-1] % 2 or not parts.shape[-1]:
         raise ValueError(f"real must have shape (..., 2m), not {tuple(parts.shape)}.")
     require_finite(parts, 1, "real")
-    vector = torch.complex(*parts.chunk(2, -1))
+    return _dephased(torch.complex(*parts.chunk(2, -1)))
+
+
+def _dephased(vector: Tensor) -> Tensor:
     return vector * vector.gather(-1, vector.abs().argmax(-1, keepdim=True)).sgn().conj()
 
 
-def product_extreme(H: ArrayLike, dims: tuple[int, int], which: str = "smallest", *, seed: int = 0) -> ProductState:
-    """The "smallest" or "largest" expectation of `H`, `(..., mn, mn)`, over product states, by local search."""
-    pair = m_eig(real_form(H, dims), which, seed=seed)
-    return ProductState(pair.value, complex_vector(pair.x), complex_vector(pair.y), pair.converged)
+def product_extreme(H: ArrayLike, dims: Sequence[int], which: str = "smallest", *, seed: int = 0) -> ProductState:
+    """The "smallest" or "largest" expectation of `H` over product states, by local search. It is differentiable.
+
+    Args:
+        H: Hermitian, `(..., D, D)` with D the product of `dims`, and the first party's index varying slowest.
+        dims: the size of each party. A lone party gets a second of size 1.
+    """
+    if len(dims) in (1, 2):
+        pair = m_eig(real_form(H, (dims[0], dims[1] if len(dims) == 2 else 1)), which, seed=seed)
+        return ProductState(pair.value, complex_vector(pair.x), complex_vector(pair.y), pair.converged)
+    matrix, request = _hermitian(H, dims), Request.checked(which, "auto", None, None, seed)
+    batch, flat = matrix.shape[:-2], (matrix / 2 + matrix.mH / 2).reshape(-1, *matrix.shape[-2:])
+    value, point, runs = extreme_state(flat, tuple(dims), request)
+    a, b, *others = (_dephased(v).reshape(*batch, v.shape[-1]).to(matrix.dtype) for v in parties(point, dims))
+    converged = runs.diagnostics(batch, matrix.real.dtype)["converged"]
+    return ProductState(value.reshape(batch).to(matrix.real.dtype), a, b, converged, tuple(others))
 
 
 def block_positivity(
