@@ -35,13 +35,33 @@ TABLE_3 = [
 ]
 COLUMNS = [
     "He-Li-Wei (as published)",
+    "He-Li-Wei (reconstruction)",
     "Zhao (as published)",
     "Thm 4.1, published",
     "Thm 4.1, ours",
     "",
+    "block Gershgorin",
     "unfolding",
     "SOS",
 ]
+
+
+def he_li_wei(A):
+    """A reconstruction, since we lack the paper: the block Gershgorin interval with each spectrum loosened to sums."""
+    ends = []
+    for blocks in (tb.symmetrize(A).movedim((-4, -2), (-2, -1)), tb.symmetrize(A).movedim((-3, -1), (-2, -1))):
+        diagonal = blocks.diagonal(dim1=-2, dim2=-1)
+        rest = blocks.abs().sum((-2, -1)) - diagonal.abs().sum(-1)
+        norms = diagonal.abs().amax(-1) + rest
+        radius = norms.sum(-1) + (rest - norms).diagonal(dim1=-2, dim2=-1)
+        own = diagonal.diagonal(dim1=-3, dim2=-2)
+        ends.append(((own.amin(-2) - radius).amin(-1), (own.amax(-2) + radius).amax(-1)))
+    return torch.maximum(ends[0][0], ends[1][0]).mean(), torch.minimum(ends[0][1], ends[1][1]).mean()
+
+
+def block_interval(A, digits):
+    found = tb.bounds.block_gershgorin(A)
+    return listed([found.lower.mean(), found.upper.mean()], digits)
 
 
 def tighter_intervals(A, digits):
@@ -69,9 +89,11 @@ def run(report: Report) -> None:
         name = "C" if entries is None else "A" + "".join(f", a{entry} = 2" for entry in entries)
         found = tb.bounds.gershgorin(A)
         verdict = report.agree(f"Qi-Cui Table 1, {name}", [found.lower, found.upper], published, 1e-9)
-        rows.append(
-            [name, *others, list(published), listed([found.lower, found.upper], 0), verdict, *tighter_intervals(A, 4)]
-        )
+        loosened = "-" if entries is None else listed(he_li_wei(A), 0)
+        if entries is not None:
+            report.holds(f"Qi-Cui Table 1, {name}, He-Li-Wei", loosened == others[0])
+        ours = [listed([found.lower, found.upper], 0), verdict, block_interval(A, 4), *tighter_intervals(A, 4)]
+        rows.append([name, others[0], loosened, others[1], list(published), *ours])
     report.table("Qi-Cui Table 1: intervals for Example 7.1", ["tensor", *COLUMNS], rows)
 
     rows, solved = [], 2 if report.quick else 100
@@ -84,8 +106,9 @@ def run(report: Report) -> None:
         rows.append(
             [
                 (m, n),
-                *(listed(ends, 2) for ends in (*others, published, means)),
+                *(listed(ends, 2) for ends in (others[0], he_li_wei(A), others[1], published, means)),
                 verdict,
+                block_interval(A, 2),
                 *tighter_intervals(A[:solved], 2),
             ]
         )

@@ -180,3 +180,19 @@ def test_a_higher_order_is_never_weaker(m, n, max_iter):
     lower = torch.stack([tb.bounds.sos(A, order, max_iter=max_iter).lower for order in range(2 if m == 5 else 3)])
     assert (lower.diff() >= 0).all()
     assert lower[-1] <= tb.m_eig(A).value
+
+
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (1, 3), (2, 4), (4, 3)])
+def test_block_gershgorin_is_its_formula_rounded_outward(m, n):
+    A = randn(m, n, m, n) * torch.logspace(0, 6, m, dtype=torch.float64)[:, None, None, None]
+    lows, highs = [], []
+    for a in (tb.symmetrize(A), tb.symmetrize(A).permute(1, 0, 3, 2)):
+        sides = range(a.shape[1])
+        radii = [sum(torch.linalg.matrix_norm(a[:, j, :, l], 2) for j in sides if j != l) for l in sides]
+        lows.append(min(torch.linalg.eigvalsh(a[:, l, :, l])[0] - radii[l] for l in sides))
+        highs.append(max(torch.linalg.eigvalsh(a[:, l, :, l])[-1] + radii[l] for l in sides))
+    found = tb.bounds.block_gershgorin(A)
+    close(torch.stack([found.lower, found.upper]), [max(lows), min(highs)], 1e-11 * A.abs().max())
+    assert found.lower < max(lows) <= tb.m_eig(A).value + 1e-8 < tb.m_eig(A, "largest").value + 2e-8
+    assert tb.m_eig(A, "largest").value - 1e-8 <= min(highs) < found.upper
+    assert (found.rows.shape, found.columns.shape) == ((m, 2), (n, 2))

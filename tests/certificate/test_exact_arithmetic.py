@@ -123,10 +123,9 @@ def test_brackets_over_the_whole_float_range(make, dtype, trials=18):
             assert "overflow" in str(error)
             continue
         proved += 1
-        intervals = tb.bounds.gershgorin(A)
-        assert_true_bracket(
-            entries, replace(cert, lower=intervals.lower, upper=intervals.upper.double().maximum(cert.upper))
-        )
+        for intervals in (tb.bounds.gershgorin(A), tb.bounds.block_gershgorin(A)):
+            assert_true_bracket(entries, replace(cert, lower=intervals.lower))
+            assert_true_bracket(-entries, replace(cert, lower=-intervals.upper, upper=torch.inf))
         if not (bracket := tb.bounds.unfolding(A)).estimate:
             assert_true_bracket(entries, bracket)
     assert proved >= trials / 3

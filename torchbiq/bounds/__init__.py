@@ -1,6 +1,7 @@
 """Lower bounds on the smallest M-eigenvalue, each with a point that gives an upper bound. A file a method."""
 
 from torchbiq.bounds.bilinear import round_bilinear
+from torchbiq.bounds.block_discs import block_gershgorin
 from torchbiq.bounds.bracket import Bracket
 from torchbiq.bounds.branch import branch_and_bound
 from torchbiq.bounds.convex import convex_sdp
@@ -16,6 +17,7 @@ __all__ = [
     "Bracket",
     "Intervals",
     "best_rank_one",
+    "block_gershgorin",
     "branch_and_bound",
     "convex_sdp",
     "ellipsoid",

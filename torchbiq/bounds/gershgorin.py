@@ -16,8 +16,8 @@ class Intervals:
 
     Attributes:
         lower, upper: `(...)`.
-        rows: the intervals (14), `(..., m, 2)`.
-        columns: the intervals (15), `(..., n, 2)`.
+        rows: an interval for each `x[i]`, `(..., m, 2)`; in Theorem 4.1 these are (14).
+        columns: one for each `y[j]`, `(..., n, 2)`; (15).
     """
 
     lower: Tensor
@@ -84,6 +84,18 @@ def _intervals(form: Form) -> dict[str, Tensor]:
     return {"row_low": low.amin(2), "row_high": high.amax(2), "column_low": low.amin(1), "column_high": high.amax(1)}
 
 
+def intervals(batch: Scaled, ends: dict[str, Tensor]) -> Intervals:
+    """The result from the low and high ends of the rows and of the columns, in the batch's unit."""
+    rows, columns = (
+        torch.stack(
+            [batch.restore(ends[f"{side}_low"], -torch.inf), batch.restore(ends[f"{side}_high"], torch.inf)], -1
+        )
+        for side in ("row", "column")
+    )
+    lower = torch.maximum(rows[..., 0].amin(-1), columns[..., 0].amin(-1))
+    return Intervals(lower, torch.minimum(rows[..., 1].amax(-1), columns[..., 1].amax(-1)), rows, columns)
+
+
 @isolated
 @torch.no_grad()
 def gershgorin(A: FormLike) -> Intervals:
@@ -93,11 +105,5 @@ def gershgorin(A: FormLike) -> Intervals:
     """
     batch = Scaled(A)
     size = batch.form.m * batch.form.n
-    found = batch.solve(_intervals, 64 * size if isinstance(batch.form, SparseForm) else 24 * size**2, "gershgorin")
-    rows, columns = (
-        torch.stack(
-            [batch.restore(found[f"{side}_low"], -torch.inf), batch.restore(found[f"{side}_high"], torch.inf)], -1
-        )
-        for side in ("row", "column")
-    )
-    return Intervals(rows[..., 0].amin(-1), rows[..., 1].amax(-1), rows, columns)
+    each = 64 * size if isinstance(batch.form, SparseForm) else 24 * size**2
+    return intervals(batch, batch.solve(_intervals, each, "gershgorin"))
