@@ -1,11 +1,13 @@
 import os
+import signal
 
 import numpy as np
 import pytest
 import torch
 
 from tests.support import DATA
-from torchbiq import native
+from torchbiq import _runtime, native
+from torchbiq.bounds.sdp.low_rank import LowRank
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)  # the tensors are small, and threads only wait for each other
@@ -33,3 +35,20 @@ def each_backend(request):
         request.getfixturevalue("without_kernels")
     elif native.unavailable():
         pytest.skip(native.unavailable())
+
+
+@pytest.fixture
+def ctrl_c(monkeypatch):
+    """Press Ctrl-C in the solver's eighth step."""
+    step = LowRank._step
+
+    def interrupted(self):
+        if self.steps == 8:
+            signal.raise_signal(signal.SIGINT)
+        step(self)
+
+    monkeypatch.setattr(LowRank, "_step", interrupted)
+    monkeypatch.setattr(_runtime, "PATIENCE", 0.0)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

@@ -1,7 +1,6 @@
 """An open bracket says why it is open, and Ctrl-C loses nothing."""
 
 import io
-import signal
 import sys
 
 import pytest
@@ -10,7 +9,6 @@ import torch
 import torchbiq as tb
 from tests.support import padded_choi, randn
 from torchbiq import _runtime
-from torchbiq.bounds.sdp.low_rank import LowRank
 
 
 def sparse_and_large():
@@ -42,23 +40,6 @@ def test_the_relaxations_own_gap(monkeypatch):
     cert = tb.certify(padded_choi(4, 4))
     assert cert.reason == tb.Reason.RELAXATION
     assert "More time will not help" in cert.explain()
-
-
-@pytest.fixture
-def ctrl_c(monkeypatch):
-    """Press Ctrl-C in the solver's eighth step."""
-    step = LowRank._step
-
-    def interrupted(self):
-        if self.steps == 8:
-            signal.raise_signal(signal.SIGINT)
-        step(self)
-
-    monkeypatch.setattr(LowRank, "_step", interrupted)
-    monkeypatch.setattr(_runtime, "PATIENCE", 0.0)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
 def test_ctrl_c_keeps_the_best_bound(ctrl_c):

@@ -195,3 +195,29 @@ def test_a_monolayer_is_told_of_plane(tmp_path, capsys, order, plane):
         assert main(["certify", str(tmp_path / "sheet.txt"), "--json", *flags]) == 0
         output = json.loads(capsys.readouterr().out)
         assert output["results"][0]["value"] == pytest.approx(value) and note in output["notes"][-1]
+
+
+def test_an_open_bracket_says_why(run):
+    np.save("large.npy", randn(9, 9, 9, 9).numpy())
+    assert "raise the time limit" in run("certify large.npy --time-limit 0")[1]
+    assert "1 open, out of time" in run("certify large.npy gallery:quartz --time-limit 0 --until gap")[1]
+    assert [r["reason"] for r in results(run("certify large.npy --time-limit 0 --json")[1])] == ["TIME"]
+    assert results(run("certify good.txt --json")[1])[0]["advice"] is None
+
+
+def test_ctrl_c_prints_and_saves_the_best_bracket(run, ctrl_c):
+    np.save("large.npy", tb.gallery.gaussian(12, 12).numpy())
+    status, output, _ = run("certify large.npy --json --save proof.npz")
+    assert (status, results(output)[0]["reason"], results(output)[0]["verified"]) == (130, "INTERRUPTED", True)
+    assert run("verify large.npy proof.npz --exact")[0] == 0
+    status, output, errors = run("certify large.npy good.txt --json")
+    assert (status, len(results(output))) == (130, 1)
+    assert "good.txt: not solved" in errors
+
+
+def test_exact_verification_rejects_a_raised_bound(run):
+    run("certify good.txt --save proof.npz")
+    assert run("verify good.txt proof.npz --exact")[0] == 0
+    arrays = dict(np.load("proof.npz"))
+    np.savez("proof.npz", **arrays | {"lower": arrays["upper"]})
+    assert run("verify good.txt proof.npz --exact")[0] == 1

@@ -25,7 +25,7 @@ _EXAMPLES = {
     "eig": ["eig returns.npy --largest --json", "eig gallery:zeng-zhou-4.2 --kind symmetric"],
     "spectrum": ["spectrum gallery:qi-cui-7.1 --plot spectrum.png"],
     "classify": ["classify tensor.npy"],
-    "verify": ["certify cij.txt --save proof.npz", "verify cij.txt proof.npz"],
+    "verify": ["certify cij.txt --save proof.npz", "verify cij.txt proof.npz --exact"],
 }
 _EXIT_CODES = "exit status: 0 the job ran; 1 --require-positive or verify failed; 2 bad input; 130 interrupted"
 
@@ -129,6 +129,9 @@ def build_parser() -> argparse.ArgumentParser:
     methods = ("auto", "homotopy", "newton", "fr-cg", "prp-cg", "sshopm")
     commands["spectrum"].add_argument("--method", choices=methods, default="auto", help="(default: auto)")
     commands["verify"].add_argument("certificate", metavar="FILE", help="written by `torchbiq certify --save`")
+    commands["verify"].add_argument(
+        "--exact", action="store_true", help="check in integers and fractions, with no model of rounding"
+    )
     for name in ("certify", "eig"):
         commands[name].add_argument("--backend", choices=BACKENDS, default="auto", help="(default: auto)")
     for name in ("certify", "classify"):

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 import torchbiq as tb
 from torchbiq.applications.elasticity import born_stability, moduli
 from torchbiq.certificate import Argument
+from torchbiq.certificate.result import ADVICE
 from torchbiq.cli.batches import Batch
 from torchbiq.forms import Form
 
@@ -71,6 +72,8 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
         x=cert.x,
         y=cert.y,
     )
+    for record, reason in zip(records, cast(Tensor, cert.reason).tolist(), strict=True):
+        record[TRAILING] = {"reason": tb.Reason(reason).name, "advice": ADVICE[reason] or None}
     materials = [index for index, item in enumerate(batch.items) if item.kind == "stiffness"]
     if materials:
         stiffness = form.to_dense()[materials].double()
@@ -78,7 +81,7 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
         averages = _records(bulk=hill.bulk, shear=hill.shear, young=hill.young, poisson=hill.poisson)
         for index, value, sign, average in zip(materials, lowest.tolist(), signs.tolist(), averages, strict=True):
             record = records[index]
-            record[TRAILING] = {name: number if math.isfinite(number) else None for name, number in average.items()}
+            record[TRAILING] |= {name: number if math.isfinite(number) else None for name, number in average.items()}
             record["strongly_elliptic"] = _YES_NO.get(tb.Verdict[record["verdict"]])
             record |= {"born_stable": _YES_NO.get(sign), "stiffness_eigenvalue": value}
             record |= {"normal": record["y"], "polarisation": record["x"]}
@@ -93,7 +96,7 @@ def verify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     given = form.select(0) if single else form
     if not single and cert.lower.ndim > 1 and cert.lower.numel() == len(batch.items):
         given = form.select(torch.arange(len(batch.items), device=form.device).view(cert.lower.shape))
-    verified = tb.verify(given, cert).flatten()
+    verified = tb.verify(given, cert, exact=options.exact).flatten()
     claims = cert.verdict.flatten().to(verified.device).masked_fill(~verified, tb.Verdict.UNDECIDED)
     lower, upper = cert.lower.flatten(), cert.upper.flatten()
     return _records(value=upper, lower=lower, upper=upper, verdict=_names(tb.Verdict, claims), verified=verified)

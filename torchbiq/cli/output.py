@@ -23,6 +23,7 @@ _VERDICTS = {
 }
 _FLOATS = re.compile(r"[-+\d.e, \[\]]*")
 _FORMULAS = tuple("=+-@")
+_LATE = ("reason", "advice", "bulk", "shear", "young", "poisson")  # so that the other columns keep their places
 _BORN = {True: "yes", False: "no", None: "borderline"}
 
 
@@ -50,7 +51,8 @@ def _cell(value: Any) -> Any:
 
 
 def as_csv(records: list[Record]) -> str:
-    keys = dict.fromkeys(key for shape in dict.fromkeys(map(tuple, records)) for key in shape)
+    met = dict.fromkeys(key for shape in dict.fromkeys(map(tuple, records)) for key in shape)
+    keys = sorted(met, key=lambda key: "advice" in met and key in _LATE)
     columns = [[record.get(key) for record in records] for key in keys]
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
@@ -111,6 +113,7 @@ def _certificate(record: Record) -> list[str]:
         rows += [("positive definite (Born-stable)", born), ("Hill moduli", averages)]
     else:
         rows += [("x", _vector(record["x"])), ("y", _vector(record["y"]))]
+    rows += [("why it is open", record["advice"])] * bool(record["advice"])
     width = max(len(label) for label, _ in rows)
     return [f"{record['name']}: {_verdict(record)}", *(f"  {label.ljust(width)}  {text}" for label, text in rows)]
 
@@ -132,6 +135,7 @@ def _certify(records: list[Record]) -> list[str]:
         *_table(header, rows),
         "",
         "; ".join(f"{count} {verdict}" for verdict, count in Counter(map(_verdict, records)).items()),
+        *(f"{count} open, {advice}" for advice, count in Counter(r["advice"] for r in records).items() if advice),
     ]
 
 

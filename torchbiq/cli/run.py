@@ -78,17 +78,26 @@ def _write(text: str, path: str | None) -> None:
             stream.write(text.encode(errors="backslashreplace"))
 
 
+def _sources(batch: Batch) -> str:
+    return ", ".join(dict.fromkeys(item.source for item in batch.items))
+
+
 def _run(options: argparse.Namespace) -> int:
     _check_outputs(options)
     notes: list[str] = []
     errors: list[str] = []
     solved: dict[int, tuple[Record, Batch, int]] = {}
+    interrupted = False
     for batch in _read(options, notes, errors):
+        if interrupted:
+            errors.append(_tell("error", f"{_sources(batch)}: not solved, because of Ctrl-C"))
+            continue
         try:
             results = JOBS[options.command](batch, options)
         except _FAULTS as error:
-            errors.append(_tell("error", f"{', '.join(dict.fromkeys(item.source for item in batch.items))}: {error}"))
+            errors.append(_tell("error", f"{_sources(batch)}: {error}"))
             continue
+        interrupted = any(result.get(TRAILING, {}).get("reason") == "INTERRUPTED" for result in results)
         for index, (item, result) in enumerate(zip(batch.items, results, strict=True)):
             record = {"name": item.name, **result, "unit": item.unit, "kind": item.kind, "source": item.source}
             record |= record.pop(TRAILING, {})
@@ -105,6 +114,8 @@ def _run(options: argparse.Namespace) -> int:
         picture.draw(batch, index, options)
         _tell("note", f"drew {record['name']} in {options.plot}")
 
+    if interrupted:
+        raise KeyboardInterrupt
     if errors:
         return 2
     rejected = not all(record.get("verified", True) for record in records)
