@@ -15,7 +15,7 @@ from experiments.tables import markdown
 
 MODULES = (
     *("search", "accuracy", "proofs", "training", "kernels", "devices", "startup", "files", "elasticity"),
-    *("optimizers", "methods", "relaxations", "spectra", "ranks"),
+    *("optimizers", "methods", "relaxations", "spectra", "ranks", "entanglement", "large_proofs"),
 )
 _ALSO_AT_MORE_THREADS = ("search",)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS")

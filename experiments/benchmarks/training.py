@@ -1,15 +1,10 @@
-"""The cost of training through an M-eigenvalue, and block positivity beside toqito."""
+"""The cost of training through an M-eigenvalue."""
 
-import importlib.util
-import itertools
 import statistics
-
-import torch
 
 import torchbiq as tb
 from experiments import inputs
-from experiments.benchmarks.harness import race, skipped, speedup
-from torchbiq.applications import quantum
+from experiments.benchmarks.harness import race, speedup
 
 
 def forward_and_backward():
@@ -42,33 +37,6 @@ def warm_start():
     yield speedup("backward of the value, (10, 30)", "its forward", backward, cold, 5)
 
 
-def block_positivity():
-    """Random operators on two qutrits, shifted to lie 0.05 to either side of block positivity."""
-    if not importlib.util.find_spec("toqito"):
-        yield skipped("block positivity", "toqito, from the extra `peers`, is not installed")
-        return
-    from toqito.matrix_props import is_block_positive
-
-    def toqito(matrix):
-        try:
-            answer = is_block_positive(matrix, 1, [3, 3])
-        except RuntimeError:
-            return None
-        return None if isinstance(answer, Exception) else bool(answer)
-
-    H = torch.complex(inputs.normal(6, 9, 9), inputs.normal(6, 9, 9, seed=1))
-    H, truth = (H + H.mH) / 2, list(itertools.islice(itertools.cycle([True, False]), 6))
-    shift = quantum.product_extreme(H, (3, 3)).value - 0.05 * (2 * torch.tensor(truth) - 1)
-    H = H - shift[:, None, None] * torch.eye(9)
-    ours, peer = race(
-        lambda: quantum.block_positivity(H, (3, 3), until="verdict"), lambda: [toqito(h) for h in H.numpy()], patience=5
-    )
-    right = ours.result.verdict.tolist() == [tb.Verdict.POSITIVE_DEFINITE if t else tb.Verdict.NOT_PSD for t in truth]
-    detail = f"toqito decides {sum(a == t for a, t in zip(peer.result, truth, strict=True))} of 6 rightly"
-    yield speedup("block positivity, six 3 ⊗ 3 operators", "toqito", ours.seconds, peer.seconds, None, right, detail)
-
-
 def run():
     yield from forward_and_backward()
     yield from warm_start()
-    yield from block_positivity()
