@@ -22,7 +22,7 @@ from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
 from torchbiq.eigen.records import SIGNS, Found, Keep, Request, Runs
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import Form, FormLike, as_form
-from torchbiq.forms.factored import centre
+from torchbiq.forms.samples import centre
 
 __all__ = ["DefinitenessPenalty", "MEigenvalue", "StreamingCovariance"]
 

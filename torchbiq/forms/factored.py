@@ -1,13 +1,14 @@
-"""Weighted sums of squares of bilinear forms (Qi-Cui Prop. 2.3), and the covariance tensor."""
+"""Weighted sums of squares of bilinear forms (Qi-Cui Prop. 2.3)."""
 
 import functools
+import importlib
 import math
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, chunks, largest_entry, locate, real_tensor, require_finite, require_nonnegative
+from torchbiq._checks import ArrayLike, chunks, largest_entry, locate, real_tensor, require_finite
 from torchbiq._linalg import eigvalsh
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import BiquadraticKernel, Form, divisor
@@ -15,14 +16,13 @@ from torchbiq.forms.dense_kernels import dense_kernel
 from torchbiq.forms.exact import (
     EPS,
     UNDERFLOW,
-    cast_remainder,
     flat_places,
     grouped_sums,
     keeping_support,
     listed_entries,
     times_power_of_two,
 )
-from torchbiq.forms.origin import Samples, Source, Squares, layers
+from torchbiq.forms.origin import Source, Squares, layers
 
 
 class FactoredForm(Form):
@@ -37,7 +37,7 @@ class FactoredForm(Form):
     _expands = True  # whether the search may build the dense matrix
 
     def __init__(self, factors: ArrayLike, weights: ArrayLike | None = None) -> None:
-        self.factors, given_factors = _matrices(factors, "factors")
+        self.factors, given_factors = checked_matrices(factors, "factors")
         self.m, self.n = self.factors.shape[-2:]
         given = real_tensor(1.0 if weights is None else weights, "weights").to(self.factors.device)
         try:
@@ -211,25 +211,7 @@ class FactoredKernel(BiquadraticKernel):
         return eigvalsh(gram)[:, -1]
 
 
-class _SinglePrecisionCovariance(FactoredForm):
-    """Keeps its samples, so that a proof is about their covariance and not about its rounding to float32."""
-
-    _batched = (*FactoredForm._batched, "samples")
-
-    def __init__(self, samples: Tensor, centred: Tensor, count: float) -> None:
-        super().__init__(centred, centred.new_tensor(1 / count))
-        self.samples, self.count = samples.detach().clone(), count
-
-    def precise(self) -> Form:
-        if self._unrounded is not None:
-            return self._unrounded
-        return FactoredForm(_centred(self.samples.double())[0], self.weights.detach().sign().double() / self.count)
-
-    def divided(self, unit: Tensor) -> Self:
-        return FactoredForm.divided(self._replace(_unrounded=self.precise()), unit)
-
-
-def _matrices(data: ArrayLike, name: str) -> tuple[Tensor, Tensor]:
+def checked_matrices(data: ArrayLike, name: str) -> tuple[Tensor, Tensor]:
     """Checked matrices in their working precision, and in float64 if summing a sparse tensor rounded those."""
     tensor = given = real_tensor(data, name)
     if tensor.ndim < 3 or 0 in tensor.shape[-3:]:
@@ -242,43 +224,8 @@ def _matrices(data: ArrayLike, name: str) -> tuple[Tensor, Tensor]:
     return tensor, given
 
 
-def _centred(samples: Tensor, remainder: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    # Differences from the first sample round in proportion to the spread, however large the mean is.
-    first = samples[..., :1, :, :].detach()
-    centred = samples - first
-    if remainder is not None:
-        centred += (remainder - remainder[..., :1, :, :]).to(centred)
-    offset = centred.mean(-3, keepdim=True)
-    return centred.sub_(offset), (first + offset).squeeze(-3)
-
-
-def centre(samples: ArrayLike) -> tuple[Tensor, Tensor]:
-    """Samples `(..., T, m, n)` less their mean, and that mean, `(..., m, n)`."""
-    return _centred(_matrices(samples, "samples")[0])
-
-
-def covariance(samples: ArrayLike, correction: float = 0) -> FactoredForm:
-    """The covariance tensor of matrix-valued samples, Qi-Cui (3): `f(x, y)` is the variance of `xᵀXy`.
-
-    Args:
-        samples: `(..., T, m, n)`.
-        correction: the sum is divided by `T - correction`; 1 gives the unbiased estimate.
-
-    Returns:
-        A factored form with batch shape `(...)`, differentiable with respect to the samples.
-    """
-    tensor, given = _matrices(samples, "samples")
-    centred, _ = _centred(tensor, cast_remainder(samples))
-    count, finite = centred.shape[-3], largest_entry(centred, 3).isfinite()
-    if not finite.all():
-        raise ValueError(f"The spread of the samples overflows {centred.dtype}{locate(~finite)}; rescale.")
-    if (correction := require_nonnegative(correction, "correction")) >= count:
-        raise ValueError(f"correction={correction:g} needs more than the {count} samples given.")
-    form: FactoredForm
-    if tensor.dtype == torch.float32:
-        form = _SinglePrecisionCovariance(given, centred, count - correction)
-        given = form.samples
-    else:
-        form = FactoredForm(centred, 1 / (count - correction))
-    form._terms = form._one_term(Samples(layers(samples, given), correction))
-    return form
+def __getattr__(name: str) -> type:
+    """Old pickles look for this class here."""
+    if name != "_SinglePrecisionCovariance":
+        raise AttributeError(name)
+    return getattr(importlib.import_module("torchbiq.forms.samples"), name)

@@ -7,43 +7,22 @@ is well conditioned, and a multiplier that is idle in (u, v) is idle in (x, y) t
 import torch
 from torch import Tensor
 
-from torchbiq._linalg import eigh
 from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.forms.dense_kernels import symmetric_part, unfold
+from torchbiq.forms.kronecker import grading
 from torchbiq.optim.loop import State
-
-_SWEEPS = 3
-_GRADED = 100  # the condition number of `R ⊗ S` from which the change pays
-
-
-def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues, made positive with the largest 1, and the eigenvectors."""
-    values, vectors = eigh(matrix)
-    values = values.abs() + torch.finfo(values.dtype).tiny
-    return (values / values.amax(1, keepdim=True)).clamp_min(1e-12), vectors
-
-
-def _power(values: Tensor, vectors: Tensor, exponent: float) -> Tensor:
-    return (vectors * values[:, None] ** exponent) @ vectors.mT
 
 
 def _whitening(space: GramSpace, entries: Tensor) -> tuple[Tensor, Tensor] | None:
     """The monomials of (x, y) from those of (u, v), and back, for nonnegative forms; None if none of them is graded.
 
-    Each of R and S in turn is the partial trace of the form whitened by the other, as in the flip-flop estimate
-    of a matrix-normal distribution. The factor `|y|^(2N)` is not graded, so order N takes a lower power of S.
+    The factor `|y|^(2N)` is not graded, so order N takes a lower power of S.
     """
-    on_y = _spectrum(torch.einsum("pijil->pjl", entries))
-    for _ in range(_SWEEPS):
-        on_x = _spectrum(torch.einsum("pijkl,pjl->pik", entries, _power(*on_y, -1)))
-        on_y = _spectrum(torch.einsum("pijkl,pik->pjl", entries, _power(*on_x, -1)))
-    graded = (on_x[0].amin(1) * on_y[0].amin(1) < 1 / _GRADED)[:, None]
-    if not graded.any():
+    if (factors := grading(entries)) is None:
         return None
 
     def kronecker(exponent: float) -> Tensor:
-        left = _power(on_x[0].where(graded, 1), on_x[1], exponent)
-        right = space.on_monomials(_power(on_y[0].where(graded, 1), on_y[1], exponent / (space.order + 1)))
+        left, right = factors[0].power(exponent), space.on_monomials(factors[1].power(exponent / (space.order + 1)))
         return unfold(left[:, :, None, :, None] * right[:, None, :, None, :])
 
     return kronecker(-0.5), kronecker(0.5)
