@@ -109,8 +109,30 @@ def covariance(source, m, n, dtype):
     return (lambda: tb.covariance(samples)), variance(exact(samples))
 
 
+def shrunk(source, m, n, dtype):
+    samples = numbers(source, (source.randint(1, 7), m, n), dtype, source.choice([2, 4]))
+    weights = numbers(source, samples.shape[:1], torch.float64, source.choice([4, 100])).abs()
+    weights[0], share = weights[0] or 1.0, source.choice([0.0, 0.1, 1 - 1e-9, 1.0])
+    X, w, s = exact(samples), exact(weights), Fraction(share)
+    entries = squares(X - np.tensordot(w, X, 1) / sum(w), w / sum(w))
+    eye = np.eye(m * n, dtype=int).astype(object).reshape(m, n, m, n)
+    entries = (1 - s) * entries + s * (entries * eye).sum() / (m * n) * eye
+    return (lambda: tb.covariance(samples, weights=weights, shrinkage=share)), entries
+
+
+def combined(source, m, n, dtype):
+    """`c A + B`, or `c A - A / d + B` with terms that all but cancel."""
+    kinds = source.choices([dense, sparse, factored, covariance, shrunk], k=2)
+    (first, a), (second, b) = (make(source, m, n, dtype) for make in source.choice([kinds, kinds[:1] * 2]))
+    c = source.choice([0.1, -3.0, 2.0, 0.0, float(numbers(source, (), torch.float64, 4)) or 1.0])
+    if not c or source.random() < 0.5:
+        return (lambda: c * tb.as_form(first()) + second()), Fraction(c) * a + b
+    entries = (Fraction(c) - 1 / Fraction(1 / c)) * a + b * Fraction(1e-30)
+    return (lambda: c * (A := tb.as_form(first())) - A / (1 / c) + tb.as_form(second()) * 1e-30), entries
+
+
 @pytest.mark.parametrize("dtype", RANGES)
-@pytest.mark.parametrize("make", [dense, sparse, factored, covariance])
+@pytest.mark.parametrize("make", [dense, sparse, factored, covariance, shrunk, combined])
 def test_brackets_over_the_whole_float_range(make, dtype, trials=18):
     source, proved = random.Random(f"{make.__name__} {dtype}"), 0
     for m, n in itertools.islice(itertools.cycle([(1, 1), (2, 1), (3, 1), (2, 2), (1, 1), (3, 2)]), trials):
@@ -120,7 +142,7 @@ def test_brackets_over_the_whole_float_range(make, dtype, trials=18):
             A, entries = (-tb.as_form(A), -entries) if source.random() < 0.3 else (A, entries)
             cert = assert_proved(A, entries)
         except ValueError as error:
-            assert "overflow" in str(error)
+            assert "overflow" in str(error) or "underflow" in str(error)
             continue
         proved += 1
         for intervals in (tb.bounds.gershgorin(A), tb.bounds.block_gershgorin(A)):

@@ -21,13 +21,19 @@ def many_factors(batch, m, n):
     return factored(batch, m, n, count=30)
 
 
+def shifted(batch, m, n):
+    (form, entries), shift = factored(batch, m, n), randn(*batch, 1, seed=2)[..., 0]
+    identity = shift[..., None, None, None, None] * tb.identity(m, n)
+    return tb.FactoredForm(form.factors, form.weights, shift=shift), entries + identity
+
+
 def sparse(batch, m, n):
     entries = randn(*batch, m, n, m, n) * (randn(*batch, m, n, m, n, seed=1) > 0.6)
     return tb.as_form(entries.to_sparse()), entries
 
 
 pytestmark = [
-    pytest.mark.parametrize("make", [dense, factored, many_factors, sparse]),
+    pytest.mark.parametrize("make", [dense, factored, many_factors, shifted, sparse]),
     pytest.mark.parametrize(("batch", "m", "n"), [((), 3, 4), ((2, 2), 4, 2), ((0,), 3, 3), ((2,), 1, 3)]),
 ]
 
@@ -72,3 +78,14 @@ def test_solvers_agree_with_the_dense_twin(make, batch, m, n):
     assert cert.lower.shape == batch
     for name, mask in vars(tb.classify(form)).items():
         assert torch.equal(mask, getattr(tb.classify(entries), name)), name
+
+
+@pytest.mark.parametrize("make_other", [dense, shifted, sparse])
+def test_arithmetic(make, make_other, batch, m, n):
+    (A, a), (B, b), c = make(batch, m, n), make_other((), m, n), randn(*batch, 1)[..., 0]
+    result = c * A - B / 3 + 2 * (B + A)
+    close(result.to_dense(), (c[..., None, None, None, None] + 2) * a + 5 * b / 3)
+    assert type(result) is (type(A) if type(A) is type(B) else tb.forms.DenseForm)
+    close(tb.m_eig(result).value, tb.m_eig(result.to_dense()).value, 1e-8)
+    cert = tb.certify(result)
+    assert cert.closed.all() and tb.verify(result, cert).all() and tb.verify(result, cert, exact=True).all()

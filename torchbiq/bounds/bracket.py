@@ -49,8 +49,11 @@ class Scaled:
         return tensor.reshape(self.batch + tensor.shape[1:])
 
     def restore(self, tensor: Tensor, toward: float, dtype: torch.dtype | None = None) -> Tensor:
-        """`(P, ...)` in the caller's unit and shape. Any rounding goes `toward` -inf or inf."""
+        """`(P, ...)` in the caller's unit and shape. Any rounding, and the forms' slack, go `toward` -inf or inf."""
         unit = self.unit.view(-1, *[1] * (tensor.ndim - 1))
+        if self.form.slack is not None:
+            slack, end = self.form.slack.view_as(unit), tensor.new_tensor(toward)
+            tensor = torch.where(slack > 0, (tensor + 2 * slack * end.sign()).nextafter(end), tensor)
         result = (tensor * unit).to(dtype or self.dtype)
         back = result.double() / unit
         inward = back > tensor if toward < 0 else back < tensor

@@ -84,9 +84,10 @@ class _Prover:
             if isinstance(form, FactoredForm):
                 mass = (form.weights.clamp(max=0) * form.factors.flatten(2).norm(dim=2).square()).sum(1)
                 lower = mass * (1 + 4 * (form.m * form.n + form.entry_roundings) * EPS)
-                self.ledger.offer_bound(
-                    part, lower - 4 * UNDERFLOW * (form.weights < 0).any(1).to(mass), Argument.SQUARES
-                )
+                lower -= 4 * UNDERFLOW * (form.weights < 0).any(1).to(mass)
+                if form.shift is not None:
+                    lower += form.shift - 8 * EPS * form.shift.abs() - 4 * UNDERFLOW * form.shift.sign().abs()
+                self.ledger.offer_bound(part, lower, Argument.SQUARES)
             else:
                 self.ledger.offer_bound(part, lowest_disc(form), Argument.GERSHGORIN)
 

@@ -43,6 +43,8 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
     expected = expected.masked_fill(lower > 0, Verdict.POSITIVE_DEFINITE).masked_fill(upper < 0, Verdict.NOT_PSD)
     valid = (verdict == expected) & (flat(cert.closed) == closed) & (lower <= upper)
 
+    if form.slack is not None:  # the stored form must clear the bound by as much as it may be off
+        lower = torch.where(form.slack > 0, (lower + form.slack).nextafter(torch.full_like(lower, torch.inf)), lower)
     x, y, argument = flat(cert.x), flat(cert.y), flat(cert.proof.argument)
     multiplier = flat(cert.proof.multiplier) / unit[:, None, None]
     proved = torch.zeros_like(valid)
@@ -155,7 +157,10 @@ def _by_squares(form: Form, lower: Tensor) -> Tensor:
         return torch.zeros_like(lower, dtype=torch.bool)
     negative = (form.weights.clamp(max=0) * form.factors.square().sum((2, 3))).sum(1)
     error = (form.m * form.n + form.entry_roundings) * EPS / 2 * -negative
-    return lower <= negative - error - UNDERFLOW * (form.weights < 0).any(1).to(error)
+    least = negative - error - UNDERFLOW * (form.weights < 0).any(1).to(error)
+    if form.shift is not None:
+        least += form.shift - 4 * EPS * form.shift.abs() - UNDERFLOW * form.shift.sign().abs()
+    return lower <= least
 
 
 def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:

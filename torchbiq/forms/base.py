@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_float64, require_memory
 from torchbiq._linalg import eigh
-from torchbiq.forms.exact import EPS, UNDERFLOW
-from torchbiq.forms.origin import Source, Term
+from torchbiq.forms.exact import EPS, UNDERFLOW, keeping_support
+from torchbiq.forms.origin import Entries, Source, Term
 
 
 class Kernel(ABC):
@@ -116,7 +116,9 @@ class BiquadraticKernel(Kernel):
 class Form(ABC):
     """A batch of biquadratic forms `f(x, y) = Σ a[i,j,k,l] x[i] y[j] x[k] y[l]`, however they are stored.
 
-    `A(x, y)` evaluates them, `-A` negates them and `A.to_dense()` gives the entries, `(..., m, n, m, n)`.
+    `A(x, y)` evaluates them, and `A.to_dense()` gives the entries, `(..., m, n, m, n)`. `A + B`, `A - B`, `-A`,
+    `c * A` and `A / c` broadcast over the batch. They stay factored or sparse where all operands are, and a proof
+    about the result allows for their rounding.
     """
 
     m: int
@@ -125,18 +127,17 @@ class Form(ABC):
     _batched: tuple[str, ...]  # the attributes that lead with the batch axes
     _unrounded: "Form | None" = None  # the forms as they were given, if storing them in float32 rounded them
     _terms: tuple[Term, ...] | None = None  # what they were made of, if even float64 rounds that; () if it is lost
+    slack: Tensor | None = None  # (...), float64: the most that rounded arithmetic has moved a value on the spheres
+    __array_ufunc__ = None  # NumPy then leaves `array * form` to the form
 
     @abstractmethod
     def _dense(self) -> Tensor: ...
 
     @abstractmethod
-    def _source(self) -> Source: ...
-
-    @abstractmethod
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def _negated(self) -> Self: ...
+    def __neg__(self) -> Self: ...
 
     @abstractmethod
     def diagonal(self) -> Tensor:
@@ -218,17 +219,53 @@ class Form(ABC):
         dtype = torch.promote_types(self.dtype, torch.promote_types(x.dtype, y.dtype))
         return self.to(dtype)._evaluate(x.to(dtype), y.to(dtype))
 
-    def __neg__(self) -> Self:
-        form = self._negated()._with_unrounded(operator.neg)
+    def __add__(self, other: ArrayLike) -> "Form":
+        from torchbiq.forms import arithmetic, as_form  # which import every kind of form
+
+        return self if isinstance(other, int) and other == 0 else arithmetic.add(self, as_form(other))  # `sum` adds 0
+
+    __radd__ = __add__
+
+    def __sub__(self, other: ArrayLike) -> "Form":
+        from torchbiq.forms import as_form
+
+        return self + -as_form(other)
+
+    def __rsub__(self, other: ArrayLike) -> "Form":
+        return -self + other
+
+    def __mul__(self, number: ArrayLike) -> "Form":
+        from torchbiq.forms import arithmetic
+
+        return arithmetic.scale(self, number, 1)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, number: ArrayLike) -> "Form":
+        from torchbiq.forms import arithmetic
+
+        return arithmetic.scale(self, number, -1)
+
+    def _divided(self, unit: Tensor, **stored: Tensor) -> Self:
+        """For `divided`: these stored tensors, and all else that is in the forms' unit."""
+        slack = None if self.slack is None else keeping_support(self.slack / unit, self.slack)
+        return self._replace(slack=slack, **stored)._with_unrounded(lambda form: form.precise().divided(unit.double()))
+
+    def _negated(self, **stored: Tensor) -> Self:
+        """For `__neg__`: these stored tensors, and all else that has a sign."""
+        form = self._replace(**stored)._with_unrounded(operator.neg)
         return form._replace(_terms=self._terms and tuple(term.negated() for term in self._terms))
 
     def terms(self) -> tuple[Term, ...]:
         """The caller's own numbers, whose terms add up to these forms exactly. Empty if they are no longer known."""
         return self._one_term(self.precise()._source()) if self._terms is None else self._terms
 
+    def _source(self) -> Source:
+        return Entries((self.to_dense(),))
+
     def _one_term(self, source: Source) -> tuple[Term]:
         places = torch.arange(self.batch_shape.numel(), device=self.device).view(self.batch_shape)
-        return (Term(source, places, torch.ones_like(self.magnitude)[..., None]),)
+        return (Term(source, places, torch.ones_like(places, dtype=torch.float64)[..., None]),)
 
     def _replace(self, **attributes: object) -> Self:
         """A copy with these attributes. It may be another form, so it keeps no `_terms` but those passed."""
@@ -246,6 +283,7 @@ class Form(ABC):
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         form = self._map_stored(function)._with_unrounded(lambda form: form._map(function))
+        form.slack = None if self.slack is None else function(self.slack)
         form._terms = self._terms and tuple(term.mapped(function) for term in self._terms)
         return form
 
@@ -271,7 +309,9 @@ class Form(ABC):
             return self
         if not isinstance(target, torch.dtype):
             return self._map(lambda tensor: tensor.to(target))
-        return self._cast(target)._replace(_terms=self._terms if target == torch.float64 else None)
+        if target == torch.float64 or self._unrounded is not None:
+            return self._cast(target)._replace(_terms=self._terms)
+        return self._cast(target)._replace(slack=None)  # a new form, about whose own numbers proofs then are
 
     def _cast(self, dtype: torch.dtype) -> Self:
         return self._map_stored(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
@@ -284,8 +324,8 @@ class Form(ABC):
     def normalised(self) -> tuple["Form", Tensor]:
         """`precise()` along one axis, over the powers of four `(P,)` that bring `magnitude` to [1, 4); and those."""
         form = self.precise().flatten()
-        # A magnitude of 0 may be one that underflowed.
-        exponent = torch.frexp(form.magnitude.masked_fill(form.magnitude == 0, 2.0**-1022)).exponent
+        size = form.magnitude if form.slack is None else form.magnitude.maximum(form.slack)
+        exponent = torch.frexp(size.masked_fill(size == 0, 2.0**-1022)).exponent  # 0 may be a size that underflowed
         unit = torch.exp2(2.0 * (exponent - 1).div(2, rounding_mode="floor").double())
         return form.divided(unit), unit
 
@@ -304,6 +344,7 @@ class Form(ABC):
             return self.with_tensors([size(t) if t.is_floating_point() else t for t in self.tensors])(size(x), size(y))
 
         error = (self._roundings + 2 * (self.m + self.n) + 16) * EPS / 2 * of_terms(torch.abs)
+        error = error if self.slack is None else error + self.slack
         if (error == 0).any():
             return error + UNDERFLOW * of_terms(lambda tensor: tensor.sign().abs()).sign()
         return error + UNDERFLOW

@@ -9,7 +9,7 @@ from torchbiq._checks import ArrayLike, real_tensor, require_finite
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size
 from torchbiq.forms.dense_kernels import dense_kernel, unfold
 from torchbiq.forms.exact import keeping_support
-from torchbiq.forms.origin import Entries, Source, layers
+from torchbiq.forms.origin import Entries, layers
 
 
 class DenseForm(Form):
@@ -35,21 +35,18 @@ class DenseForm(Form):
     def _dense(self) -> Tensor:
         return self.entries
 
-    def _source(self) -> Source:
-        return Entries((self.entries,))
-
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
         z = (x[..., :, None] * y[..., None, :]).flatten(-2)
         if z.shape[:-1] == self.entries.shape[:-4]:  # with nothing to broadcast, this takes half the operations
             return ((unfold(self.entries) @ z.unsqueeze(-1)).squeeze(-1) * z).sum(-1)
         return (torch.einsum("...pq,...q->...p", unfold(self.entries), z) * z).sum(-1)
 
-    def _negated(self) -> Self:
-        return self._replace(entries=-self.entries)
+    def __neg__(self) -> Self:
+        return self._negated(entries=-self.entries)
 
     def divided(self, unit: Tensor) -> Self:
         entries = keeping_support(self.entries / unit[..., None, None, None, None], self.entries)
-        return self._replace(entries=entries, scale=self.scale / unit)
+        return self._divided(unit, entries=entries, scale=self.scale / unit)
 
     def _measured(self) -> Self:
         return self._replace(scale=require_finite(self.entries, 4, "A"))

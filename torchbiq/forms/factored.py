@@ -3,6 +3,7 @@
 import functools
 import importlib
 import math
+from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -26,35 +27,42 @@ from torchbiq.forms.origin import Source, Squares, layers
 
 
 class FactoredForm(Form):
-    """`f(x, y) = Σ_t weights[t] (xᵀ factors[t] y)²`.
+    """`f(x, y) = Σ_t weights[t] (xᵀ factors[t] y)² + shift |x|² |y|²`.
 
     Args:
         factors: `(..., T, m, n)`.
         weights: broadcast to `(..., T)`; of either sign. All ones by default.
+        shift: broadcast to `(...)`; a multiple of the identity that is never stored as one.
     """
 
     _batched: tuple[str, ...] = ("factors", "weights")
+    weights: Tensor
+    shift: Tensor | None = None
     _expands = True  # whether the search may build the dense matrix
 
-    def __init__(self, factors: ArrayLike, weights: ArrayLike | None = None) -> None:
+    def __init__(self, factors: ArrayLike, weights: ArrayLike | None = None, *, shift: ArrayLike | None = None) -> None:
         self.factors, given_factors = checked_matrices(factors, "factors")
         self.m, self.n = self.factors.shape[-2:]
-        given = real_tensor(1.0 if weights is None else weights, "weights").to(self.factors.device)
-        try:
-            self.weights = given.to(self.factors.dtype).expand(self.factors.shape[:-2])
-        except RuntimeError:
-            raise ValueError(
-                f"weights of shape {tuple(given.shape)} do not broadcast to {tuple(self.factors.shape[:-2])}."
-            ) from None
-        given = given.detach().expand_as(self.weights)
-        require_finite(given, 1, "weights")
-        if given_factors is not self.factors or (self.weights != given).any():
-            self._unrounded = self._replace(factors=given_factors.detach(), weights=given.clone())
+        passed = {"weights": 1.0 if weights is None else weights} | ({} if shift is None else {"shift": shift})
+        unrounded = {}
+        if shift is not None:
+            self._batched = (*self._batched, "shift")
+        for name, data in passed.items():
+            given = broadcast(data, name, self.factors.shape[: -2 if name == "weights" else -3], self.factors.device)
+            setattr(self, name, given.to(self.factors.dtype))
+            unrounded[name] = given.detach()
+        if given_factors is not self.factors or any((getattr(self, k) != v).any() for k, v in unrounded.items()):
+            copies = {name: given.clone() for name, given in unrounded.items()}
+            self._unrounded = self._replace(factors=given_factors.detach(), **copies)
         if not self.magnitude.isfinite().all():
             raise ValueError(f"The squares overflow {self.dtype}{locate(~self.magnitude.isfinite())}; rescale.")
-        source = Squares(layers(factors, given_factors), layers(1.0 if weights is None else weights, given))
-        if len(source.factors) + len(source.weights) > 2:
+        exact = {name: layers(data, unrounded[name]) for name, data in passed.items()}
+        source = Squares(layers(factors, given_factors), exact["weights"], exact.get("shift", ()))
+        if max(map(len, source)) > 1:
             self._terms = self._one_term(source)
+
+    def _on_shift(self, function: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        return {} if self.shift is None else {"shift": function(self.shift)}
 
     @functools.cached_property
     def magnitude(self) -> Tensor:
@@ -65,7 +73,8 @@ class FactoredForm(Form):
     def scale(self) -> Tensor:  # type: ignore[override]
         """The largest absolute entry, `(...)`. With weights of both signs it can cost `(mn)² T` at first use."""
         # With weights of one sign the unfolding is semidefinite, so its largest entry is on the diagonal.
-        if not ((self.weights > 0).any(-1) & (self.weights < 0).any(-1)).any():
+        weights = self.weights if self.shift is None else torch.cat([self.weights, self.shift[..., None]], -1)
+        if not ((weights > 0).any(-1) & (weights < 0).any(-1)).any():
             return self.magnitude
         form = self.detach()
         rows, scale = form.factors.flatten(-2), largest_entry(form.diagonal(), 2)
@@ -77,11 +86,13 @@ class FactoredForm(Form):
             if reach <= part.start:
                 break
             block = (form.weights[..., None] * rows[..., part]).mT @ rows[..., part.start : reach]
+            block.diagonal(dim1=-2, dim2=-1).zero_()  # the scale began with the diagonal, shift and all
             scale = torch.maximum(scale, largest_entry(block, 2))
         return scale
 
     def _absolute_diagonal(self) -> Tensor:
-        return self._replace(factors=self.factors.detach(), weights=self.weights.detach().abs()).diagonal()
+        shift = self._on_shift(lambda shift: shift.detach().abs())
+        return self._replace(factors=self.factors.detach(), weights=self.weights.detach().abs(), **shift).diagonal()
 
     def _measured(self) -> Self:
         form = self._replace()
@@ -93,7 +104,7 @@ class FactoredForm(Form):
     def entry_roundings(self) -> float:
         """The most roundings between the caller's numbers and a term of an entry, those of `centre` included."""
         count = self.factors.shape[-3]
-        return count + 2 * math.sqrt(count) + count**3 * EPS + 16
+        return count + 2 * math.sqrt(count) + count**3 * EPS + 20
 
     @property
     def _roundings(self) -> float:
@@ -101,7 +112,12 @@ class FactoredForm(Form):
 
     def entry_error(self) -> Tensor:
         mass = (self.weights.abs() * self.factors.flatten(-2).norm(dim=-1).square()).sum(-1)
-        return self.entry_roundings * EPS / 2 * mass + UNDERFLOW**0.4 * self.weights.any(-1).to(mass)
+        error = self.entry_roundings * EPS / 2 * mass + UNDERFLOW**0.4 * self.weights.any(-1).to(mass)
+        if self.shift is None:
+            return error
+        return (
+            error + 2 * EPS * math.sqrt(self.m * self.n) * self.shift.abs() + UNDERFLOW**0.4 * self.shift.sign().abs()
+        )
 
     @property
     def stored(self) -> int:
@@ -129,18 +145,22 @@ class FactoredForm(Form):
             parts = iter([slice(None)])  # the running sum would cost more than the cache saves
         blocks = (rows[..., p, :].mT @ (self.weights[..., p, None] * rows[..., p, :]) for p in parts)
         matrix = sum(blocks, start=next(blocks))
-        return (matrix / 2 + matrix.mT / 2).reshape(self.shape)
+        matrix = matrix / 2 + matrix.mT / 2
+        if self.shift is not None:
+            matrix.diagonal(dim1=-2, dim2=-1).add_(self.shift[..., None])
+        return matrix.reshape(self.shape)
 
     def _source(self) -> Source:
-        return Squares((self.factors,), (self.weights,))
+        return Squares((self.factors,), (self.weights,), () if self.shift is None else (self.shift,))
 
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
         z = (x[..., :, None] * y[..., None, :]).flatten(-2)
         bilinear = torch.einsum("...tp,...p->...t", self.factors.flatten(-2), z)
-        return (self.weights * bilinear * bilinear).sum(-1)
+        value = (self.weights * bilinear * bilinear).sum(-1)
+        return value if self.shift is None else value + self.shift * (x * x).sum(-1) * (y * y).sum(-1)
 
-    def _negated(self) -> Self:
-        return self._replace(weights=-self.weights)
+    def __neg__(self) -> Self:
+        return self._negated(weights=-self.weights, **self._on_shift(torch.neg))
 
     def divided(self, unit: Tensor) -> Self:
         # Each factor's size moves into its weight, so that no product on the way to an entry is out of range.
@@ -148,21 +168,26 @@ class FactoredForm(Form):
         shifts, weights = torch.frexp(sizes).exponent, self.weights * sizes.sign()
         factors = keeping_support(times_power_of_two(self.factors, -shifts[..., None, None]), self.factors)
         weights = keeping_support(times_power_of_two(weights, 2 * shifts - exponent) / fraction, weights)
-        form = self._replace(factors=factors, weights=weights)._measured()
-        return form._with_unrounded(lambda unrounded: unrounded.precise().divided(unit.double()))
+        shift = self._on_shift(lambda shift: keeping_support(shift / unit, shift))
+        return self._divided(unit, factors=factors, weights=weights, **shift)._measured()
 
     def diagonal(self) -> Tensor:
         total = self.factors.new_zeros(*self.factors.shape[:-3], self.m, self.n)
         for part in chunks(self.factors.shape[-3], 16 * total.numel(), 2**21):
             factors = self.factors[..., part, :, :]
             total = total + (self.weights[..., part, None, None] * factors * factors).sum(-3)
-        return total
+        return total if self.shift is None else total + self.shift[..., None, None]
 
     def kernel(self) -> BiquadraticKernel:
         form = self.detach()
         if self._dense_is_cheaper:
             return dense_kernel(form._dense(), self.magnitude)
-        return FactoredKernel(form.factors, form.weights, self.magnitude)
+        if form.shift is None:
+            return FactoredKernel(form.factors, form.weights, self.magnitude)
+        squares = form._replace(shift=None)._measured().magnitude
+        kernel = FactoredKernel(form.factors, form.weights, squares.maximum(EPS * self.magnitude))
+        kernel.shift = form.shift
+        return kernel
 
 
 class FactoredKernel(BiquadraticKernel):
@@ -209,6 +234,17 @@ class FactoredKernel(BiquadraticKernel):
         rows = (self.factors * (self.signs > 0)).flatten(2)
         gram = rows @ rows.mT if rows.shape[1] <= rows.shape[2] else rows.mT @ rows
         return eigvalsh(gram)[:, -1]
+
+
+def broadcast(data: ArrayLike, name: str, shape: torch.Size, device: torch.device) -> Tensor:
+    """Finite numbers, expanded to `shape`."""
+    given = real_tensor(data, name).to(device)
+    try:
+        given = given.expand(shape)
+    except RuntimeError:
+        raise ValueError(f"{name} of shape {tuple(given.shape)} do not broadcast to {tuple(shape)}.") from None
+    require_finite(given if name == "weights" else given[..., None], 1, name)
+    return given
 
 
 def checked_matrices(data: ArrayLike, name: str) -> tuple[Tensor, Tensor]:

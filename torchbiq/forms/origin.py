@@ -43,26 +43,33 @@ class Listed(NamedTuple):
 class Squares(NamedTuple):
     factors: Layers  # (..., T, m, n)
     weights: Layers  # (..., T)
+    shift: Layers  # (...), or none
 
 
 class Samples(NamedTuple):
     samples: Layers  # (..., T, m, n)
     correction: float
+    frequencies: Layers = ()  # (..., T), or none for all ones
+    shrinkage: Layers = ()  # (...), or none
 
 
 Source = Entries | Listed | Squares | Samples
 
 
 class Term(NamedTuple):
-    """The forms at `places`, `(...)`, of the source's flattened batch, times the product of `scalars`, `(..., k)`."""
+    """The forms at `places`, `(...)`, of the source's flat batch, times `scalars`, `(..., k)`, to their `powers`."""
 
     source: Source
     places: Tensor
     scalars: Tensor
+    powers: tuple[int, ...] = (1,)
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Term":
         """With `function` applied along the batch axes."""
-        return Term(self.source, function(self.places), function(self.scalars))
+        return self._replace(places=function(self.places), scalars=function(self.scalars))
+
+    def times(self, number: Tensor, power: int) -> "Term":
+        return self._replace(scalars=torch.cat([self.scalars, number[..., None]], -1), powers=(*self.powers, power))
 
     def negated(self) -> "Term":
         return self._replace(scalars=torch.cat([-self.scalars[..., :1], self.scalars[..., 1:]], -1))

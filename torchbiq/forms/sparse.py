@@ -96,12 +96,12 @@ class SparseForm(Form):
             total = total + terms.sum(-1)
         return total
 
-    def _negated(self) -> Self:
-        return self._replace(values=-self.values)
+    def __neg__(self) -> Self:
+        return self._negated(values=-self.values)
 
     def divided(self, unit: Tensor) -> Self:
         values = keeping_support(self.values / unit[..., None], self.values)
-        return self._replace(values=values, scale=self.scale / unit)._with_unrounded(lambda form: form.divided(unit))
+        return self._divided(unit, values=values, scale=self.scale / unit)
 
     def diagonal(self) -> Tensor:
         i, j, k, l = self.indices.unbind(-2)

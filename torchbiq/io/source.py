@@ -142,6 +142,11 @@ def read_what_can_be(
         content.notes.append(
             f"took the array as {content.data.shape[-3]} samples of {tensor.m} × {tensor.n}, for their covariance"
         )
+    if kind == "samples" and content.data.shape[-3] < sum(content.data.shape[-2:]):
+        content.notes.append(
+            "with fewer than m + n samples the smallest value is usually 0, whatever the data. "
+            "In Python, covariance(samples, shrinkage='auto') lifts it"
+        )
     stem = Path(file.name.removesuffix(".gz") if file.suffix == ".gz" else file.name).stem
     names = content.names
     if not names or len(names) != batch.numel():

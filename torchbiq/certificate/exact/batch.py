@@ -24,7 +24,7 @@ _PRODUCT_SECONDS = 2e-9
 def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof: Proof, row: int) -> None:
     size, long, short = form.m * form.n, max(form.m, form.n), min(form.m, form.n)
     held = products = 0
-    for source, _, _ in terms:
+    for source, *_ in terms:
         if isinstance(source, Entries | Listed):
             held += 2 * (size**2 if isinstance(source, Entries) else form.stored // 5)
         else:
@@ -65,7 +65,7 @@ def verify_exactly(given: Form, cert: Certificate) -> Tensor:
     """Whether each problem's claims hold, `(...)`. The certificate has the forms' shape."""
     form, count, proof = given.flatten(), given.batch_shape.numel(), cert.proof
     terms = form.terms()
-    if not terms:
+    if not terms or (form._terms is None and form.slack is not None):
         raise ValueError(
             "This form no longer holds the numbers that it was made from, so it cannot be checked exactly. "
             "Certify A.to_dense() instead, or verify without exact."

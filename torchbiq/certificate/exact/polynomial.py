@@ -89,6 +89,10 @@ def _one(layers: Layers, place: int, axes: int) -> tuple[Integers, Fraction]:
     return integers(*(layer[np.unravel_index(place, batch)] for layer in layers))
 
 
+def _number(layers: Layers, place: int) -> Fraction:
+    return sum((Fraction(layer.flatten()[place].item()) for layer in layers), Fraction(0))
+
+
 def _of_source(source: Source, place: int, m: int, n: int) -> Polynomial:
     zero = Polynomial.zero(m, n)
     if isinstance(source, Entries):
@@ -100,19 +104,24 @@ def _of_source(source: Source, place: int, m: int, n: int) -> Polynomial:
         return replace(zero, unit=unit, indices=source.indices[:, own].cpu().numpy(), values=values)
     if isinstance(source, Squares):
         (factors, size), (weights, unit) = _one(source.factors, place, 3), _one(source.weights, place, 1)
-        return replace(zero, unit=unit * size**2, factors=factors.reshape(-1, m * n), weights=weights)
+        squares = replace(zero, unit=unit * size**2, factors=factors.reshape(-1, m * n), weights=weights)
+        return squares + replace(zero, shift=1) * _number(source.shift, place)
     samples, size = _one(source.samples, place, 3)
-    count = len(samples)
-    centred = (count * samples - samples.sum(0)).reshape(-1, m * n)
-    unit = (size / count) ** 2 / (count - Fraction(source.correction))
-    return replace(zero, unit=unit, factors=centred, weights=np.ones(count, object))
+    rows = samples.reshape(-1, m * n)
+    counts, each = _one(source.frequencies, place, 1) if source.frequencies else (np.ones(len(rows), object), 1)
+    centred = counts.sum() * rows - counts @ rows
+    unit = (size / counts.sum()) ** 2 * each / (counts.sum() * each - Fraction(source.correction))
+    covariance = replace(zero, unit=unit, factors=centred, weights=counts)
+    if not (share := _number(source.shrinkage, place)):
+        return covariance
+    return covariance * (1 - share) + replace(zero, unit=unit, shift=counts @ (centred**2).sum(1)) * (share / (m * n))
 
 
 def read(terms: tuple[Term, ...], row: int, m: int, n: int) -> Polynomial:
     """The form at `row` of a flat batch."""
     parts = [
         _of_source(term.source, int(term.places[row]), m, n)
-        * math.prod(map(Fraction, term.scalars[row].tolist()), start=Fraction(1))
+        * math.prod(map(pow, map(Fraction, term.scalars[row].tolist()), term.powers), start=Fraction(1))
         for term in terms
     ]
     return sum(parts[1:], parts[0])
