@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count
 from torchbiq._runtime import is_traced, isolated, require_untraced
-from torchbiq.eigen import traced
+from torchbiq.eigen import ratio, traced
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.multistart import Trace
 from torchbiq.eigen.records import Found, Keep, Request, Runs
 from torchbiq.eigen.search import METHODS, find_extreme
 from torchbiq.eigen.starts import given_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
+from torchbiq.forms.arithmetic import paired
 from torchbiq.forms.base import Kernel, bilinear_size
 from torchbiq.geometry import canonical_sign, norm
 
@@ -59,6 +60,7 @@ def m_eig(
     all_starts: bool = False,
     trace: bool = False,
     backend: str = "auto",
+    B: FormLike | None = None,
 ) -> MEigenpair:
     """The smallest or largest M-eigenvalue of each tensor, by local search from many starts.
 
@@ -81,7 +83,14 @@ def m_eig(
         trace: return the value and residual of every start at every iteration as `trace`.
         backend: "native" is the C++ kernels, for "auto" on the CPU up to about 30 × 30, and "torch" serves every
             call. "auto" takes the first where it can, and "native" says why if it cannot.
+        B: a positive form whose batch broadcasts with that of `A`. The value is then the extreme of
+            `A(x, y) / B(x, y)`, differentiable in both. `tol`, `max_iter` and `residual` are those of the searches
+            of `A - value B` in variables that whiten B, the last divided by B.
     """
+    if B is not None:
+        if all_starts or trace:
+            raise ValueError("all_starts and trace follow one search, and a ratio takes several. Use A - value * B.")
+        return _ratio_pair(A, B, starts, which, method, tol, max_iter, seed, backend, compile)
     dense = A.entries if isinstance(A, DenseForm) else A
     if is_traced() and isinstance(dense, Tensor) and dense.layout == torch.strided and not (all_starts or trace):
         return _traced_pair(dense, starts, which, method, tol, max_iter, seed, backend, compile)
@@ -105,12 +114,8 @@ def _pair(
     require_choice(method, ("auto", *METHODS), "method")
     request, form = Request.checked(which, method, tol, max_iter, seed, backend), as_form(A)
     require_untraced(form.tensors, "A sparse or factored form, all_starts or trace")
-    if isinstance(starts, tuple | list) and len(starts) == 2:
-        request = replace(request, starts=given_starts(starts, (form.m, form.n), form.magnitude))
-    elif starts is not None:
-        request = replace(request, starts=require_count(starts, "starts, unless it is (x0, y0),"))
     keep = Keep.TRACES if trace else Keep.ENDS if all_starts else Keep.WINNER
-    found = search(form, replace(request, keep=keep, compile=compile))
+    found = search(form, replace(request, starts=_checked_starts(starts, form), keep=keep, compile=compile))
     best = eigenpair(form, found.winner)
     if all_starts and found.every is not None:
         best = replace(best, starts=eigenpair(form.detach(), found.every, keep_starts=True))
@@ -118,6 +123,40 @@ def _pair(
         course = course.reshape(*form.batch_shape, *course.shape[1:]).to(form.dtype, copy=True)
         best = replace(best, trace=Trace(*course.unbind(-1)))
     return best
+
+
+@isolated
+def _ratio_pair(
+    A: FormLike,
+    B: FormLike,
+    starts: Any,
+    which: str,
+    method: str,
+    tol: float | None,
+    max_iter: int | None,
+    seed: int,
+    backend: str,
+    compile: bool,
+) -> MEigenpair:
+    require_choice(method, ("auto", *METHODS), "method")
+    request, below = Request.checked(which, method, tol, max_iter, seed, backend), as_form(B)
+    forms = paired(as_form(A), below)
+    require_untraced([*forms[0].tensors, *forms[1].tensors], "A ratio")
+    request = replace(request, starts=_checked_starts(starts, forms[0]), compile=compile)
+    (a, b), shape, sizes = (form.flatten() for form in forms), forms[0].batch_shape, (below.m, below.n)
+    with torch.inference_mode():
+        ratio.require_positive(below, request)
+        found = Found(ratio.find_ratio(a.precise(), b.precise(), request))
+    runs, dtype = found.released().winner, torch.promote_types(a.dtype, b.dtype)
+    value, point = ratio.attached(a, b, runs.value[:, 0], torch.cat(list(_signed(runs.point[:, 0], sizes)), -1))
+    x, y = (block.reshape(*shape, block.shape[-1]).to(dtype, copy=True) for block in point.split(sizes, -1))
+    return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))
+
+
+def _checked_starts(starts: Any, form: Form) -> Tensor | int | None:
+    if isinstance(starts, tuple | list) and len(starts) == 2:
+        return given_starts(starts, (form.m, form.n), form.magnitude)
+    return None if starts is None else require_count(starts, "starts, unless it is (x0, y0),")
 
 
 def search(form: Form, request: Request) -> Found:

@@ -1,0 +1,147 @@
+"""The extreme of `A(x, y) / B(x, y)`, by Dinkelbach's method.
+
+With B positive, a point at which `A - t B` is negative has a ratio below t. So each search of that pencil, by the
+usual routes and backends, gives the next t, and these converge as Newton's method does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import locate
+from torchbiq.eigen.gradients import differentiable
+from torchbiq.eigen.records import Request, Runs
+from torchbiq.eigen.search import find_extreme
+from torchbiq.eigen.starts import random_starts
+from torchbiq.forms import DenseForm, FactoredForm, Form
+from torchbiq.forms.arithmetic import stored_multiple, stored_sum
+from torchbiq.forms.base import Kernel
+from torchbiq.forms.dense_kernels import symmetric_part
+from torchbiq.forms.exact import EPS
+from torchbiq.forms.kronecker import grading
+from torchbiq.geometry import Spheres
+from torchbiq.optim.loop import Status
+
+_WHITENED = 1024  # the largest mn at which factored and sparse forms are expanded, to take out their grading
+_SEARCHES, _STEPS = 20, 100  # from all starts; and between two of those, from the best point
+_ZERO = 64 * EPS
+
+
+def _rows(form: Form, rows: Tensor) -> Form:
+    return form if len(rows) == form.batch_shape[0] else form.select(rows)
+
+
+def _at(form: Form, point: Tensor) -> Tensor:
+    return form._evaluate(*point.split((form.m, form.n), -1))
+
+
+def _pencil(A: Form, B: Form, ratio: Tensor) -> Form:
+    B = stored_multiple(B, -ratio)
+    if isinstance(A, FactoredForm) and isinstance(B, FactoredForm) and A.factors.is_set_to(B.factors):
+        shift = sum(form.shift for form in (A, B) if form.shift is not None)  # one sample, weighted two ways
+        return FactoredForm(A.factors, A.weights + B.weights, shift=shift)
+    return stored_sum(A, B)
+
+
+def require_positive(B: Form, request: Request) -> None:
+    """Refuse a batch of any shape in which a local search finds a value of 0, to rounding, or below."""
+    flat = B.precise().flatten()
+    shift = flat.shift if isinstance(flat, FactoredForm) and (flat.weights >= 0).all() else None
+    if shift is not None and (shift > _ZERO * flat.magnitude).all():
+        return
+    least = find_extreme(flat, Request(seed=request.seed, backend=request.backend)).winner.value[:, 0]
+    if (bad := least <= _ZERO * flat.magnitude).any():
+        raise ValueError(
+            f"B must be positive, but it takes the value {least[bad][0]:.3g} beside entries of "
+            f"{flat.magnitude[bad][0]:.3g}{locate(bad.view(B.batch_shape))}. A covariance of fewer than m + n samples, "
+            "or with an entry that never varies, needs covariance(samples, shrinkage='auto')."
+        )
+
+
+def _changed(entries: Tensor, on_x: Tensor, on_y: Tensor) -> Form:
+    for matrix in (on_x, on_y, on_x, on_y):
+        entries = torch.einsum("pijkl,pia->pjkla", entries, matrix)
+    return DenseForm(entries.contiguous())
+
+
+def _mapped(point: Tensor, on_x: Tensor, on_y: Tensor) -> Tensor:
+    x, y = point.split(sizes := (on_x.shape[1], on_y.shape[1]), -1)
+    return Spheres(sizes, point).normalize(torch.cat([x @ on_x, y @ on_y], -1))
+
+
+def find_ratio(A: Form, B: Form, request: Request) -> Runs:
+    """The winning runs of flat float64 batches. A ratio does not change with the variables, so B is whitened."""
+    if A.m * A.n > _WHITENED and not (isinstance(A, DenseForm) or isinstance(B, DenseForm)):
+        return _dinkelbach(A, B, request)
+    a, b = A.to_dense(), B.to_dense()
+    if (factors := grading(symmetric_part(b) / B.magnitude[:, None, None, None, None])) is None:
+        return _dinkelbach(DenseForm(a), DenseForm(b), request)
+    if isinstance(request.starts, Tensor):
+        request = replace(request, starts=_mapped(request.starts, *(factor.power(0.5) for factor in factors)))
+    changes = [factor.power(-0.5) for factor in factors]
+    runs = _dinkelbach(_changed(a, *changes), _changed(b, *changes), request)
+    point = _mapped(runs.point, *changes)
+    return replace(runs, point=point, value=(_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None])
+
+
+def _dinkelbach(A: Form, B: Form, request: Request) -> Runs:
+    count, starts = A.batch_shape[0], request.starts
+    first = starts[:, 0] if isinstance(starts, Tensor) else random_starts((A.m, A.n), 1, request.seed, A.magnitude)[0]
+    point = first.expand(count, -1)[:, None].clone()
+    value, steps = (_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None], point.new_zeros(count, 1, dtype=torch.long)
+    best = Runs(point, value, torch.full_like(value, torch.inf), torch.full_like(steps, Status.MAX_ITER), steps)
+
+    def advance(rows: Tensor, starts: Tensor | int | None) -> Tensor:
+        """Search the pencils of these rows, and return those whose ratio improved by more than rounding."""
+        nonlocal best
+        a, b, old = _rows(A, rows), _rows(B, rows), best.rows(rows)
+        own = replace(request, starts=starts[rows] if isinstance(starts, Tensor) else starts)
+        found = find_extreme(_pencil(a, b, old.value[:, 0]), own).winner
+        below = _at(b, found.point[:, 0])[:, None]
+        if not (below > 0).all():
+            raise ValueError(f"B must be positive, but the search met the value {below.min():.3g}.")
+        ratio = _at(a, found.point[:, 0])[:, None] / below
+        noise = 16 * EPS * (a.magnitude[:, None] + ratio.abs() * b.magnitude[:, None]) * (a.m + a.n) / below
+        gain = request.sign * (old.value - ratio)
+        as_sure = (found.status == int(Status.CONVERGED)) | (old.status != int(Status.CONVERGED))
+        kept = (gain > noise) | ((gain >= -noise) & as_sure)
+        new = Runs(found.point, ratio, found.residual / below, found.status, old.iterations + found.iterations)
+        best = best.with_rows(rows[kept[:, 0]], new.rows(kept[:, 0]))
+        return rows[(gain > noise)[:, 0]]
+
+    rows = torch.arange(count, device=point.device)
+    for _ in range(_SEARCHES):  # until one from all starts finds nothing better
+        moving = rows = advance(rows, starts) if len(rows) else rows
+        for _ in range(_STEPS):
+            moving = advance(moving, best.point) if len(moving) else moving
+    return replace(best, status=best.status.index_fill(0, rows, Status.MAX_ITER))
+
+
+@dataclass
+class _Ratio:
+    """Two forms as a function of the tensors that they store, at their stationary `point`."""
+
+    A: Form
+    B: Form
+    point: Tensor
+
+    def _forms(self, tensors: Sequence[Tensor]) -> tuple[Form, Form]:
+        count = len(self.A.tensors)
+        return self.A.with_tensors(tensors[:count]), self.B.with_tensors(tensors[count:])
+
+    def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
+        A, B = (form.to(point.dtype) for form in self._forms(tensors))
+        return _at(A, point) / _at(B, point)
+
+    def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
+        """That of `(A - t B) / B(point)`, which has the ratio's Hessian there."""
+        A, B = (form.precise() for form in self._forms(tensors))
+        below = _at(B, self.point)
+        return stored_multiple(_pencil(A, B, _at(A, self.point) / below), 1 / below).kernel()
+
+
+def attached(A: Form, B: Form, value: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
+    """A ratio `(P,)` and its point `(P, d)`, joined to the autograd graph of flat forms."""
+    return differentiable(_Ratio(A.detach(), B.detach(), point), [*A.tensors, *B.tensors], value, point)
