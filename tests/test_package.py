@@ -20,7 +20,7 @@ FLOORS = [
     ("eigen", "bounds"),
     ("certificate", "spectra"),
     ("applications", "gallery", "structure"),
-    ("io", "plot", "nn", "distributed"),
+    ("io", "plot", "nn", "distributed", "estimators"),
     ("__init__",),
     ("cli", "__main__"),
 ]

@@ -97,7 +97,7 @@ if not TYPE_CHECKING:
         if home is not None:
             globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
             return globals()[name]
-        if name in (*__all__, "certificate", "eigen", "geometry", "native"):
+        if name in (*__all__, "certificate", "eigen", "estimators", "geometry", "native"):
             return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -116,6 +116,9 @@ def _dinkelbach(A: Form, B: Form, request: Request) -> Runs:
         moving = rows = advance(rows, starts) if len(rows) else rows
         for _ in range(_STEPS):
             moving = advance(moving, best.point) if len(moving) else moving
+        if isinstance(starts, Tensor) and starts.shape[1] == 1:  # a lone start has no rival to try again
+            rows = moving
+            break
     return replace(best, status=best.status.index_fill(0, rows, Status.MAX_ITER))
 
 
