@@ -57,3 +57,17 @@ def plastic_tangents(count, seed=0):
     stress = stress + stress.mT
     deviator = stress - torch.einsum("pii->p", stress)[:, None, None] * torch.eye(3) / 3
     return drucker_prager(deviator, 0.2 * torch.randn(count, generator=source, dtype=torch.float64), 0.6, 0.2)
+
+
+def materials(count: int, seed: int = 0) -> Tensor:
+    """Stiffness matrices in GPa, printed to 0.01: cubic, orthorhombic, monoclinic and triclinic, a few unstable."""
+    shear = 40 * (0.8 * normal(count, 1, 1, seed=seed)).exp()
+    bulk, kind = 2 * shear * (0.5 * normal(count, 1, 1, seed=seed + 1)).exp(), torch.arange(count)[:, None, None] % 4
+    stretch, eye = (torch.arange(6) < 3).double(), torch.eye(6, dtype=torch.float64)
+    block = stretch.outer(stretch)
+    noise = normal(count, 6, 6, seed=seed + 2)
+    cubic = noise[:, :1, :1] * eye * stretch + noise[:, :1, 1:2] * eye * (1 - stretch)
+    planes = torch.tensor([0, 0, 0, 1, 0, 1.0])
+    masks = torch.stack([0 * eye, block.maximum(eye), (planes[:, None] == planes).double(), 1 + 0 * eye])
+    change = torch.where(kind == 0, cubic, masks[kind.flatten()] * (noise + noise.mT) / 2)
+    return ((bulk - 2 * shear / 3) * block + shear * (eye * (1 + stretch) + 0.35 * change)).round(decimals=2)

@@ -1,5 +1,6 @@
 """Oracles that share no code with the library, and helpers for the tests."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,8 @@ import torch
 from scipy.optimize import minimize
 
 ROOT = Path(__file__).parents[1]
-DATA = ROOT.parent / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference data is not beside this checkout")
+DATA = Path(os.environ.get("TORCHBIQ_DATA") or ROOT / "data")
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="TORCHBIQ_DATA names no folder of reference data")
 
 
 def randn(*shape, seed=0, dtype=torch.float64):

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from experiments.examples import digits, neural_energy, plate
+from experiments.examples import components, digits, neural_energy, plate
 from experiments.papers import qi_cui_intervals, reproduce
 from experiments.papers.report import Report
 
@@ -18,6 +18,12 @@ def test_the_eigenvalue_loss_evens_out_the_variances(tmp_path):
         (_, ratio_without), (accuracy, ratio) = digits.main(True, tmp_path / "picture.png").values()
     assert 1 < ratio < ratio_without / 3
     assert accuracy > 0.85
+
+
+def test_separable_components_classify_digits_about_as_well_as_flat_ones(tmp_path):
+    accuracy = components.main(True, tmp_path / "picture.png")
+    assert accuracy["SeparablePCA"] > accuracy["flat PCA"] - 0.1 > 0.6
+    assert (tmp_path / "picture.png").exists()
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -254,7 +254,7 @@ class SeparableDiscriminant(_Separable):
         contrasts = [(variance(chosen), variance(~chosen)) for chosen in members[: 1 if len(members) == 2 else None]]
         pairs, loadings, winners = [], [], []
         for spare in factors[len(given) :]:
-            found = [_extreme(A, B, which, seed) for A, B in contrasts for which in ("largest", "smallest")]
+            found = _extremes(contrasts, seed)
             winners.append(int(torch.stack([pair.value for pair in found]).clamp_min(1e-300).log().abs().argmax()))
             pairs.append(found[winners[-1]])
             score, loading = _deflate(samples, pairs[-1], total)
@@ -265,6 +265,15 @@ class SeparableDiscriminant(_Separable):
         return self
 
 
-def _extreme(A: FactoredForm, B: FactoredForm, which: str, seed: int) -> MEigenpair:
-    difference = A.weights - B.weights if which == "largest" else B.weights - A.weights
-    return m_eig(A, which, starts=_starts(A.factors, difference, seed), seed=seed, B=B)
+def _extremes(contrasts: list[tuple[FactoredForm, FactoredForm]], seed: int) -> list[MEigenpair]:
+    """The largest and the smallest ratio of each pair of variances. Small ones are searched as one batch."""
+    if contrasts[0][0].m * contrasts[0][0].n > _LARGE:
+        return [
+            m_eig(A, which, starts=_starts(A.factors, sign * (A.weights - B.weights), seed), seed=seed, B=B)
+            for A, B in contrasts
+            for which, sign in (("largest", 1), ("smallest", -1))
+        ]
+    above, below = (torch.stack([form.to_dense() for form in side]) for side in zip(*contrasts, strict=True))
+    ends = [m_eig(above, which, seed=seed, B=below) for which in ("largest", "smallest")]
+    fields = [[field for field in vars(end).values() if field is not None] for end in ends]
+    return [MEigenpair(*(field[row] for field in end)) for row in range(len(contrasts)) for end in fields]

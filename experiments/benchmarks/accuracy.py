@@ -6,7 +6,7 @@ import torch
 import torchbiq as tb
 from experiments import inputs, planted
 from experiments.benchmarks import numba_scan
-from experiments.benchmarks.harness import DATA, Row, race, skipped
+from experiments.benchmarks.harness import DATA, NO_DATA, Row, race, skipped
 
 COUNT = 100_000
 
@@ -51,7 +51,7 @@ def proofs():
     wrong = int((~tb.verify(A, timed.result) | (timed.result.verdict != signs)).sum())
     yield Row("signs left unproved of 20,000 at bulk 1e9", "", f"{wrong}", "0", wrong == 0, f"{timed.seconds:.2g} s")
     if not (DATA / "eeg_16x16.npy").exists():
-        yield skipped("EEG", "the reference data is not beside this checkout")
+        yield skipped("EEG", NO_DATA)
         return
     form = tb.covariance(np.load(DATA / "eeg_16x16.npy"))
     search, proof = race(lambda: tb.m_eig(form), lambda: tb.certify(form), rounds=2)

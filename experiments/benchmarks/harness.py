@@ -1,6 +1,7 @@
 """Timing and memory measurements, and the rows that benchmarks report."""
 
 import multiprocessing
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from typing import Any
 import psutil
 
 #: Real materials and graphs with reference answers. They are not shipped; benchmarks skip them if absent.
-DATA = Path(__file__).parents[3] / "shared" / "data"
+DATA = Path(os.environ.get("TORCHBIQ_DATA") or Path(__file__).parents[2] / "data")
+NO_DATA = "TORCHBIQ_DATA names no folder that holds the reference data"
 
 
 @dataclass

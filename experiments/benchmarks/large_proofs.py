@@ -32,7 +32,7 @@ def run():
     for seed in range(8):
         make = functools.partial(inputs.uniform_covariance, 10, 30, seed)
         yield row(f"(10, 30) covariance, seed {seed}", make, 300, 1e-6)
-    for seed in range(3):
+    for seed in (0, 3, 6):  # order 0 closes the first; of seeds 0 to 9 it leaves a gap for the other two
         yield row(
             f"Gaussian 16 × 16, seed {seed}", functools.partial(tb.gallery.gaussian, 16, 16, seed=seed), 300, 1e-3
         )

@@ -10,7 +10,8 @@ import scipy.sparse
 import torch
 
 import torchbiq as tb
-from experiments.benchmarks.harness import DATA, Row, footprint, race, skipped, speedup
+from experiments import inputs
+from experiments.benchmarks.harness import DATA, NO_DATA, Row, footprint, race, skipped, speedup
 
 
 def cvxpy_scs(A):
@@ -49,30 +50,35 @@ def sos_gap(A):
     return float(bracket.lower), float(bracket.upper), bool(bracket.converged)
 
 
-def run():
-    A = tb.gallery.gaussian(12, 12)
-    ours, peer = race(lambda: tb.certify(A), lambda: cvxpy_scs(A))
-    right = ours.result.closed and abs(ours.result.lower - peer.result) < 1e-4
-    yield speedup("certify, Gaussian 12 × 12", "CVXPY with SCS at 1e-6", ours.seconds, peer.seconds, 4, right)
+def materials(name, voigt):
+    A = tb.from_voigt(voigt)
+    gap, verdict, peer = race(
+        lambda: tb.certify(A), lambda: tb.certify(A, until="verdict"), lambda: clarabel_duals(A), rounds=5
+    )
+    agree = ((gap.result.lower - peer.result).abs() < 2e-5 * A.abs().amax((1, 2, 3, 4))).all()
+    right, work = agree and gap.result.closed.all(), f"certify, {len(A):,} {name}"
+    detail = f"{(gap.result.upper < 0).sum()} are not elliptic"
+    yield speedup(work, "Clarabel on each dual", gap.seconds, peer.seconds, 40, right, detail)
+    right = torch.equal(gap.result.verdict, verdict.result.verdict)
+    yield speedup('the same, until="verdict"', "Clarabel on each dual", verdict.seconds, peer.seconds, 120, right)
+    exact, floating = race(lambda: tb.verify(A, gap.result, exact=True), lambda: tb.verify(A, gap.result))
+    detail = f"{exact.result.sum():,} verified; {floating.seconds:.2g} s in floating point"
+    yield Row("the same, verify(exact=True)", "", f"{exact.seconds:.2g} s", "all", bool(exact.result.all()), detail)
 
+
+def run():
+    for seed in range(3):
+        A = tb.gallery.gaussian(12, 12, seed=seed)
+        ours, peer = race(functools.partial(tb.certify, A), functools.partial(cvxpy_scs, A), rounds=5)
+        right = ours.result.closed and abs(ours.result.lower - peer.result) < 1e-4
+        work = f"certify, Gaussian 12 × 12, seed {seed}"
+        yield speedup(work, "CVXPY with SCS at 1e-6", ours.seconds, peer.seconds, 20, right)
+
+    yield from materials("generated materials", inputs.materials(2500))
     if (DATA / "materials.npz").exists():
-        A = tb.from_voigt(np.load(DATA / "materials.npz")["voigt"])
-        gap, verdict, peer = race(
-            lambda: tb.certify(A), lambda: tb.certify(A, until="verdict"), lambda: clarabel_duals(A), rounds=5
-        )
-        agree = ((gap.result.lower - peer.result).abs() < 2e-5 * A.abs().amax((1, 2, 3, 4))).all()
-        yield speedup(
-            "certify, 2,503 materials",
-            "Clarabel on each dual",
-            gap.seconds,
-            peer.seconds,
-            40,
-            agree and gap.result.closed.all(),
-        )
-        right = torch.equal(gap.result.verdict, verdict.result.verdict)
-        yield speedup('the same, until="verdict"', "Clarabel on each dual", verdict.seconds, peer.seconds, 120, right)
+        yield from materials("real materials", np.load(DATA / "materials.npz")["voigt"])
     else:
-        yield skipped("certify, 2,503 materials", "the reference data is not beside this checkout")
+        yield skipped("certify, real materials", NO_DATA)
 
     seconds, megabytes, (lower, upper, converged) = footprint(functools.partial(tb.gallery.gaussian, 20, 20), sos_gap)
     detail = f"[{lower:.4f}, {upper:.4f}], {'converged' if converged else 'stopped'}; {megabytes:.0f} MB"

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 import torchbiq as tb
 from experiments import inputs
-from experiments.benchmarks.harness import DATA, Row, footprint, race, skipped, speedup
+from experiments.benchmarks.harness import DATA, NO_DATA, Row, footprint, race, skipped, speedup
 
 
 def scipy_unfolding(indices, values, m, n):
@@ -82,7 +82,7 @@ def cliques():
     for name, clique in (("johnson8-2-4", 4), ("hamming6-4", 4), ("MANN_a9", 16), ("keller4", 11)):
         path = DATA / "graphs" / f"{name}.clq"
         if not path.exists():
-            yield skipped(f"clique number of {name}", "the reference data is not beside this checkout")
+            yield skipped(f"clique number of {name}", NO_DATA)
             continue
         edges = [
             [int(v) - 1 for v in line.split()[1:]] for line in path.read_text().splitlines() if line.startswith("e")
