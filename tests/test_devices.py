@@ -37,6 +37,7 @@ SYMMETRIC, WIDE, LARGE, EYE = (
     torch.eye(6, dtype=torch.float64),
 )
 STIFF, GRADED = planted.incompressible(2, 1e6)[0], planted.graded_samples(5, 5)
+LARGEST = randn(10, 10, 10, 10)
 BLOCKS = (randn(21, 21, 21, 21) * torch.eye(21)[:, None]).to_sparse()
 CALLS = {
     "grid kernel": lambda to: tb.m_eig(to(SMALL)).value,
@@ -52,10 +53,17 @@ CALLS = {
     "homotopy": lambda to: torch.cat([tb.z_spectrum(to(SYMMETRIC)).values, tb.m_spectrum(to(GENERAL[0])).values]),
     "hierarchy": lambda to: tb.verify(to(CHOI), tb.certify(to(CHOI))),
     "cells": lambda to: tb.verify(to(WIDE), tb.certify(to(WIDE), tol=1e-3)),
+    "factor": lambda to: tb.bounds.sos(to(LARGEST), max_iter=12).upper,
+    "exact": lambda to: tb.verify(A := 0.3 * tb.as_form(to(CHOI)), tb.certify(A, tol=1e-3), exact=True),
+    "arithmetic": lambda to: tb.certify(0.1 * (S := tb.as_form(to(GENERAL).to_sparse())) + S).upper,
+    "ratio": lambda to: (
+        tb.m_eig(A := tb.covariance(to(GRADED)), B=A + tb.covariance(to(GRADED), weights=2, shrinkage="auto")).value
+    ),
+    "parties": lambda to: quantum.product_extreme(to(EYE), (2, 1, 3)).value,
     "admm": lambda to: tb.bounds.sos(to(LARGE), max_iter=10).upper,
     **{
         name: lambda to, name=name: getattr(tb.bounds, name)(to(GENERAL)).lower
-        for name in ("gershgorin", "unfolding", "convex_sdp", "ellipsoid")
+        for name in ("gershgorin", "block_gershgorin", "unfolding", "convex_sdp", "ellipsoid")
     },
     "grid": lambda to: tb.bounds.grid(to(GENERAL), 4).lower,
     "classify": lambda to: tb.classify(-to(GENERAL).abs()).m,

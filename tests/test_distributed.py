@@ -11,6 +11,7 @@ from tests.support import ROOT
 
 
 @pytest.mark.parametrize("scenario", ["answers", "training", "patient", "dead", "silent"])
+@pytest.mark.slow
 def test_two_processes_on_loopback(scenario):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -6,6 +6,7 @@ from experiments.papers import qi_cui_intervals, reproduce
 from experiments.papers.report import Report
 
 
+@pytest.mark.slow
 def test_the_penalty_raises_the_certified_share(tmp_path):
     with torch.random.fork_rng():
         without, with_penalty = neural_energy.main(True, tmp_path / "picture.png").values()
@@ -13,6 +14,7 @@ def test_the_penalty_raises_the_certified_share(tmp_path):
     assert (tmp_path / "picture.png").exists()
 
 
+@pytest.mark.slow
 def test_the_eigenvalue_loss_evens_out_the_variances(tmp_path):
     with torch.random.fork_rng():
         (_, ratio_without), (accuracy, ratio) = digits.main(True, tmp_path / "picture.png").values()
@@ -20,6 +22,7 @@ def test_the_eigenvalue_loss_evens_out_the_variances(tmp_path):
     assert accuracy > 0.85
 
 
+@pytest.mark.slow
 def test_separable_components_classify_digits_about_as_well_as_flat_ones(tmp_path):
     accuracy = components.main(True, tmp_path / "picture.png")
     assert accuracy["SeparablePCA"] > accuracy["flat PCA"] - 0.1 > 0.6

@@ -29,7 +29,9 @@ class CP:
 
     def fit(self, X, y):
         self.mean_ = X.mean(0)
-        cp = parafac(tensorly.tensor((X - self.mean_).reshape(-1, 8, 8)), COMPONENTS, init="random", random_state=0)
+        # Without the penalty the components nearly cancel each other, and accuracy falls by 5 to 10 points.
+        images = tensorly.tensor((X - self.mean_).reshape(-1, 8, 8))
+        cp = parafac(images, COMPONENTS, init="random", l2_reg=1.0, random_state=0)
         self.components_ = np.einsum("ik,jk->kij", *cp.factors[1:]).reshape(COMPONENTS, -1)
         return self
 

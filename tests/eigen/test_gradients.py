@@ -76,6 +76,7 @@ def test_under_modes(context):
     close(z, -1.0953517, 1e-5)
 
 
+@pytest.mark.slow
 def test_inside_a_compiled_model():
     def model(samples):
         return tb.m_eig(tb.covariance(samples.tanh())).value * 2 + tb.z_eig(samples[0].T @ samples[0], "largest").value

@@ -169,6 +169,7 @@ def test_a_large_sparse_form_stays_sparse(monkeypatch):
     assert tb.verify(form, cert)
 
 
+@pytest.mark.slow
 def test_compiled_steps_give_the_same_answer():
     A = randn(300, 2, 2, 2, 2)
     close(tb.m_eig(A, compile=True, backend="torch").value, tb.m_eig(A).value)

@@ -69,6 +69,7 @@ def test_higher_derivatives_beside_differences(loss, shape):
 
 
 @every_loss
+@pytest.mark.slow
 def test_one_graph_and_export(loss, shape):
     class Model(torch.nn.Module):
         def __init__(self):
@@ -88,6 +89,7 @@ def test_one_graph_and_export(loss, shape):
             )
 
 
+@pytest.mark.slow
 def test_whole_results_batches_and_precision():
     A = randn(2, 5, 2, 3, 2, 3).float()
     expected, compiled = tb.m_eig(A), torch.compile(tb.m_eig, fullgraph=True, backend="aot_eager")

@@ -34,6 +34,7 @@ def euler_characteristic(spectrum):
 
 @pytest.mark.parametrize("method", ["homotopy", "fr-cg"])
 @pytest.mark.parametrize("name", ZENG_ZHOU)
+@pytest.mark.slow
 def test_zeng_zhou_examples(name, method):
     spectrum = tb.z_spectrum(gallery.load(f"zeng-zhou-{name}"), method)
     close(spectrum.values, ZENG_ZHOU[name], 1e-6)
@@ -76,6 +77,7 @@ def test_generic_symmetric_counts(order, n, count):
     assert order % 2 == 0 or (spectrum.values >= 0).all()
 
 
+@pytest.mark.slow
 def test_a_hundred_gaussian_tensors_come_out_complete():
     on_two, on_one = (
         tb.m_spectrum(randn(100, 3, 3, 3, 3)),
@@ -159,6 +161,7 @@ def test_the_limit_on_paths():
 
 
 @needs_data
+@pytest.mark.slow
 def test_real_materials(materials):
     A, _, reference = (tensor[::125] for tensor in materials)
     assert ((tb.m_spectrum(A).values[:, 0] - reference).abs() < 1e-6 * scale(A)).all()
