@@ -67,12 +67,14 @@ def materials(name, voigt):
 
 
 def run():
-    for seed in range(3):
+    times, right = [], True
+    for seed in range(8):
         A = tb.gallery.gaussian(12, 12, seed=seed)
-        ours, peer = race(functools.partial(tb.certify, A), functools.partial(cvxpy_scs, A), rounds=5)
-        right = ours.result.closed and abs(ours.result.lower - peer.result) < 1e-4
-        work = f"certify, Gaussian 12 × 12, seed {seed}"
-        yield speedup(work, "CVXPY with SCS at 1e-6", ours.seconds, peer.seconds, 20, right)
+        ours, peer = race(functools.partial(tb.certify, A), functools.partial(cvxpy_scs, A))
+        right &= bool(ours.result.closed and abs(ours.result.lower - peer.result) < 1e-4)
+        times.append((ours.seconds, peer.seconds))
+    detail = "each: " + ", ".join(f"{theirs / ours:.0f}×" for ours, theirs in times)
+    yield speedup("certify, eight Gaussian 12 × 12", "CVXPY with SCS at 1e-6", *np.sum(times, 0), 20, right, detail)
 
     yield from materials("generated materials", inputs.materials(2500))
     if (DATA / "materials.npz").exists():

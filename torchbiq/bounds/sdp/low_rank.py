@@ -25,7 +25,7 @@ from torchbiq.bounds.sdp.gram import GramSpace
 _PAIRS = 10
 _CUSHION = 0.03  # at first, in units of the cost's root-mean-square eigenvalue
 _ROUND = 10  # steps between changes of the cushion and of the preconditioner
-_SPECTRAL = 0.6  # about the mismatch's 2-norm over its Frobenius norm
+_SPECTRAL = 0.5  # about the mismatch's 2-norm over its Frobenius norm
 _BOUND_STEPS = 12  # the steps that take as long as one bound
 
 
@@ -103,7 +103,7 @@ class LowRank:
         rows = factor.flatten(0, 1)
         inner = rows.T @ rows
         inner /= inner.diagonal().mean().clamp_min(1e-30)
-        inner.diagonal().add_(0.1)
+        inner.diagonal().add_(0.03)
         self.preconditioner = torch.cholesky_inverse(torch.linalg.cholesky_ex(inner).L)
         self.at = self._evaluate(factor)
 
@@ -147,10 +147,10 @@ class LowRank:
         """Adjust the problem to the progress made. Returns whether the moments are now worth rounding."""
         at, rounds = self.at, len(self.sizes) + 1
         self.sizes.append(at.size)
-        stalled = self.moments is None and rounds >= 4 and at.size > 0.7 * self.sizes[rounds // 2 - 1]
-        # A mismatch far above its gradient is one that this target cannot remove.
-        lead = at.size / max(float(at.gradient.norm()), 1e-300)
-        too_thick = lead > 10 and at.size < 10 * self.cushion
+        # A mismatch far above its gradient is one that this target cannot remove. The cushion may be to blame.
+        lead, cushioned = at.size / max(float(at.gradient.norm()), 1e-300), at.size < 10 * self.cushion
+        slow = rounds >= 4 and at.size > 0.7 * self.sizes[rounds // 2 - 1]
+        stalled, too_thick = self.moments is None and slow and not cushioned, lead > 10 and cushioned
         self.cushion = min(self.cushion / (3 if too_thick else 1), 0.4 / rounds**2, 4 / rounds**3)
         if stalled:
             self.moments, self.cushion = self.own, 0.0
