@@ -72,3 +72,25 @@ class Coefficients:
         """Each matrix plus its transpose."""
         matrices = coefficients.unflatten(-1, (self.m, self.m))
         return (matrices + matrices.mT).flatten(-2)
+
+
+class FirstOrder(Coefficients):
+    """At order 0 the coefficients can be the Gram matrix of least norm, with its rows by blocks: fewer operations."""
+
+    def _symmetric(self, blocks: Tensor) -> Tensor:
+        return torch.lerp(blocks, blocks.transpose(-3, -1), 0.5).flatten(-2).flatten(-3, -2)
+
+    def of_matrix(self, gram: Tensor) -> Tensor:
+        blocks = gram.unflatten(2, (self.m, -1)).unflatten(1, (self.m, -1))
+        return self._symmetric(blocks.permute(0, 2, 1, 4, 3).contiguous())
+
+    def matrix(self, coefficients: Tensor) -> Tensor:
+        blocks = coefficients.unflatten(2, (-1, self.m)).unflatten(1, (-1, self.m))
+        return blocks.permute(0, 2, 1, 4, 3).reshape(coefficients.shape)
+
+    def of_factor(self, factor: Tensor) -> Tensor:
+        rows = factor.flatten(0, 1)
+        return self._symmetric((rows @ rows.T).view(factor.shape[:2] * 2))
+
+    def times(self, coefficients: Tensor, factor: Tensor) -> Tensor:
+        return (coefficients @ factor.flatten(0, 1)).view_as(factor)

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbiq.bounds.sdp.coefficients import Coefficients
+from torchbiq.bounds.sdp.coefficients import Coefficients, FirstOrder
 from torchbiq.forms.dense_kernels import symmetric_part, triangle, unfold
 from torchbiq.forms.symmetric import monomials, orderings
 
@@ -31,7 +31,7 @@ class GramSpace:
 
     @functools.cached_property
     def coefficients(self) -> Coefficients:
-        return Coefficients(self.m, self.n, self.order, self.like)
+        return (Coefficients if self.order else FirstOrder)(self.m, self.n, self.order, self.like)
 
     @functools.cached_property
     def _lifting(self) -> Tensor:

@@ -23,6 +23,7 @@ _MATRICES = 16  # of the Gram matrix's size that a solve by a factor holds at it
 #: The largest Gram matrix that fits in memory.
 MAX_GRAM_SIZE = math.isqrt(MEMORY_LIMIT // (8 * _MATRICES))
 _INTERIOR_LIMIT = 500  # free parameters, above which ADMM is the faster solver
+_ADMM_LIMIT = 1000  # rows
 _ROUNDED = 4  # leading eigenvectors of the moment matrix that are rounded, besides the one of Theorem 4.2
 
 
@@ -122,7 +123,9 @@ class Relaxation:
             for done, row in enumerate(rows):
                 own = deadline.share(min(1.0, 4 / (len(rows) - done)))  # leave time for the others
                 aim = self._fit(row, aim, revise, own, math.inf if max_iter is None else max_iter, share)
-            return
+            # Where many Gram matrices are optimal a factor wanders among them, and ADMM finds the last digits.
+            if max_iter is not None or self.space.size > _ADMM_LIMIT or (self.converged | self.late).all():
+                return
         for _ in range(3):  # again only if rounding found a better witness to aim for
             for solver, rounds in self._solvers(deadline):
                 rows = (~self.converged).nonzero()[:, 0]
