@@ -1,4 +1,4 @@
-"""geoopt's manifolds as spaces. Two are written out, since a line search needs more of them than geoopt gives."""
+"""geoopt's manifolds as spaces. A few are written out, for speed or because a line search needs more of them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -76,24 +76,57 @@ class Manifold(Space):
         return self._call(self.manifold.transp, [point, target], vector)
 
 
+def _tangent(x: Any, u: Any) -> Any:
+    overlap = x.swapaxes(-1, -2) @ u
+    return u - x @ ((overlap + overlap.swapaxes(-1, -2)) / 2)
+
+
+def _orthonormal(x: Any, u: Any) -> Any:
+    q, r = torch.linalg.qr(x + u) if isinstance(x, Tensor) else np.linalg.qr(x + u)
+    return (torch if isinstance(x, Tensor) else np).where(r.diagonal(0, -2, -1)[..., None, :] < 0, -q, q)
+
+
+class Stiefel(Manifold):
+    """Orthonormal frames under the Euclidean metric, with geoopt's retraction by QR and transport by projection."""
+
+    takes_arrays = True
+
+    def _written(self, formula: Callable[..., Any], *flats: Any) -> Any:
+        result = formula(*(flat.reshape(*flat.shape[:-1], *self.shape) for flat in flats))
+        return result.reshape(*result.shape[:-2], -1)
+
+    def dot(self, a: Any, b: Any) -> Any:
+        return (a * b).sum(-1)[..., None]
+
+    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return self.project(point, euclidean)
+
+    def project(self, point: Tensor, vector: Tensor) -> Tensor:
+        return self._written(_tangent, point, vector)
+
+    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+        return vector
+
+    def retract(self, point: Tensor, step: Tensor) -> Tensor:
+        return self._written(_orthonormal, point, step)
+
+    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        return self.project(target, vector)
+
+
 def _halved(x: Any, u: Any) -> Any:
     """`u` with half of its part in the span of `x`."""
     return u - x @ (x.swapaxes(-1, -2) @ u) / 2
 
 
-class CanonicalStiefel(Manifold):
+class CanonicalStiefel(Stiefel):
     """Cayley's rotation, by a system of size 2p in place of n (Wen and Yin, 2013).
 
     geoopt's `retr` and `proju` double the part of a vector that turns the frame within its span, so they would
     not move at the slope that the metric predicts.
     """
 
-    takes_arrays = True
     reach = 10.0  # Cayley's map is then near its limit, a half turn
-
-    def _written(self, formula: Callable[..., Any], *flats: Any) -> Any:
-        result = formula(*(flat.reshape(*flat.shape[:-1], *self.shape) for flat in flats))
-        return result.reshape(*result.shape[:-2], -1)
 
     def _rotated(self, x: Any, step: Any, v: Any) -> Any:
         u, library = _halved(x, step), torch if isinstance(x, Tensor) else np
@@ -105,16 +138,8 @@ class CanonicalStiefel(Manifold):
             inverse = np.linalg.inv(np.eye(len(overlap), dtype=x.dtype) - overlap)
         return v + left @ (inverse @ right @ v)
 
-    def dot(self, a: Any, b: Any) -> Any:
-        return (a * b).sum(-1)[..., None]
-
     def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
         return self._written(lambda x, g: g - x @ (g.swapaxes(-1, -2) @ x), point, euclidean)
-
-    def project(self, point: Tensor, vector: Tensor) -> Tensor:
-        return self._written(
-            lambda x, u: u - x @ ((s := x.swapaxes(-1, -2) @ u) + s.swapaxes(-1, -2)) / 2, point, vector
-        )
 
     def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
         return self._written(_halved, point, vector)
@@ -122,9 +147,8 @@ class CanonicalStiefel(Manifold):
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         def moved(x: Any, u: Any) -> Any:
             y = self._rotated(x, u, x)
-            return (
-                1.5 * y - y @ (y.swapaxes(-1, -2) @ y) / 2
-            )  # a Newton-Schulz step, so that rounding does not build up
+            # A Newton-Schulz step, so that rounding does not build up.
+            return 1.5 * y - y @ (y.swapaxes(-1, -2) @ y) / 2
 
         return self._written(moved, point, step)
 
@@ -159,5 +183,5 @@ class Lorentz(Manifold):
 def space_of(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
     if is_complex and type(manifold).__module__.startswith("geoopt") and not isinstance(manifold, _SIEGEL):
         raise TypeError(f"geoopt's {manifold.name} is real. Complex parameters may be plain, or on whole spheres.")
-    written_out = {geoopt.CanonicalStiefel: CanonicalStiefel, geoopt.Lorentz: Lorentz}
+    written_out = {geoopt.EuclideanStiefel: Stiefel, geoopt.CanonicalStiefel: CanonicalStiefel, geoopt.Lorentz: Lorentz}
     return written_out.get(type(manifold), Manifold)(manifold, shape, is_complex)

@@ -29,12 +29,12 @@ class _Bridge(Space):
 
 
 class _Sphere(_Bridge):
-    """One sphere, the commonest case, with the two formulas of every iteration in NumPy."""
+    """One sphere, the commonest case, with the formulas of every iteration in NumPy."""
 
     def __init__(self, space: Spheres) -> None:
         super().__init__(space)
         self.bend = float(space.bend)
-        vars(self).update(project=self._project, gradient=self._project, retract=self._retract)
+        vars(self).update(project=self._project, gradient=self._project, retract=self._retract, carry=self._carry)
 
     def _project(self, point: Any, vector: Any) -> Any:
         return vector - point.dot(vector) * point
@@ -42,6 +42,10 @@ class _Sphere(_Bridge):
     def _retract(self, point: Any, step: Any) -> Any:
         moved = (1 - self.bend * step.dot(step)) * point + step
         return moved / norm(moved)
+
+    def _carry(self, point: Any, step: Any, target: Any, vector: Any) -> Any:
+        middle = point + target  # neither retraction reaches the antipode within `reach`
+        return vector - (2 * target.dot(vector) / middle.dot(middle)) * middle
 
 
 def _for_arrays(space: Space) -> Space:
