@@ -36,4 +36,6 @@ def run():
         yield row(
             f"Gaussian 16 × 16, seed {seed}", functools.partial(tb.gallery.gaussian, 16, 16, seed=seed), 300, 1e-3
         )
-    yield row("Gaussian 20 × 20", functools.partial(tb.gallery.gaussian, 20, 20), 900, 1e-3)
+    for seed in range(4):
+        make = functools.partial(tb.gallery.gaussian, 20, 20, seed=seed)
+        yield row(f"Gaussian 20 × 20, seed {seed}", make, 900, 1e-3)
