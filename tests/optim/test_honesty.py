@@ -42,6 +42,22 @@ def test_the_floor_of_a_steep_valley_is_no_minimum_in_float32(kind):
 
 
 @either
+@pytest.mark.parametrize(("steepness", "dtype"), [(1e8, torch.float32), (1e18, torch.float64)])
+def test_a_given_tolerance_holds_in_a_valley_narrower_than_rounding(kind, steepness, dtype):
+    axes, centre = torch.linalg.qr(randn(20, 2, 2)).Q.to(dtype), randn(20, 2, 1, seed=1).to(dtype)
+    x, weights = on(None, randn(20, 2, 1, seed=2).to(dtype)), torch.tensor([steepness, 1], dtype=dtype)
+
+    def loss():
+        return (axes @ (x - centre))[..., 0].square() @ weights
+
+    optimizer = kind([x], max_iter=200, tol=1e-3)
+    optimizer.step(loss)
+    on_the_floor = loss() > 1e-3
+    assert on_the_floor.any()
+    assert not optimizer.converged[on_the_floor].any()
+
+
+@either
 @pytest.mark.parametrize("noise", [0, 1e-4, 1e-3, 1e-2])
 def test_a_close_fit_converges_in_float32(kind, noise):
     X, w = randn(50, 4).float(), on(None, torch.zeros(4))

@@ -110,7 +110,7 @@ class RiemannianLBFGS(BatchedOptimizer):
         lr: the first trial step is `lr * p`. The paper's α = 1 in (30) is `lr=2`.
         max_iter: trial points in one `step`.
         tol: a problem stops when its Riemannian gradient is no longer than this. By default, when it is
-            near what rounding leaves at that point.
+            near what rounding leaves at that point, which can hide a slope if curvatures differ by nearly 1/eps.
         history_size: pairs kept for the two-loop recursion.
         armijo, shrink: η and β of the backtracking search (32).
         c_lower, c_upper: C_L and C_U of the safeguards (27) and (28).
