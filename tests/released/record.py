@@ -21,6 +21,7 @@ from pathlib import Path
 import torch
 
 import torchbiq as tb
+from torchbiq import estimators
 from torchbiq.applications import curvature, elasticity, graphs, quantum, statistics
 from torchbiq.cli import main
 from torchbiq.cli.arguments import build_parser
@@ -29,9 +30,11 @@ from torchbiq.manifolds import geoopt
 #: Import paths that the manual shows, though no `__all__` lists them.
 SHOWN = {
     "torchbiq.bounds.bracket": ["Bracket", "Scaled", "densify", "safe_lowest"],
+    "torchbiq.forms.base": ["BiquadraticKernel"],
     "torchbiq.forms.unfolding": ["unfolded"],
     "torchbiq.certificate": ["Argument", "Proof"],
     "torchbiq.cli": ["main"],
+    "torchbiq.estimators": ["SeparableDiscriminant", "SeparablePCA"],
 }
 COMMANDS = [
     "certify gallery:quartz gallery:bcc-titanium",
@@ -135,6 +138,8 @@ def results():
         tb.structure.decompose(tb.identity(2, 2) + 0.1),
         tb.structure.diagonal_scaling(A, max_iter=2),
         elasticity.ellipticity_limit(energy, lambda s: torch.diag(torch.tensor([s, 1])), 1.0, 0.5, steps=4),
+        elasticity.localization(tb.gallery.quartz()),
+        elasticity.moduli(tb.gallery.quartz()),
         quantum.product_extreme(torch.eye(4), (2, 2)),
         statistics.separable_directions(randn(9, 2, 2)),
         curvature.sectional_range(curvature.constant_curvature(eye)),
@@ -143,6 +148,7 @@ def results():
         *tb.Status,
         *tb.Verdict,
         *tb.Kind,
+        *tb.Reason,
         *tb.certificate.Argument,
         tb.as_form(A),
         tb.as_form(A.float().to_sparse()),
@@ -150,6 +156,52 @@ def results():
         tb.covariance(randn(9, 2, 3)),
         -tb.covariance(randn(9, 2, 3).float() + 100, 1),
     ]
+
+
+def labelled_samples():
+    """Samples `(60, 3, 4)` as an array, and their three classes."""
+    labels = torch.arange(60) % 3
+    samples = randn(60, 3, 4) + 5
+    samples[labels == 1, 1, 2] *= 4
+    return samples.numpy(), labels.numpy()
+
+
+def fitted_estimators():
+    samples, labels = labelled_samples()
+    flat = samples.reshape(len(samples), -1)
+    return {
+        "pca": estimators.SeparablePCA(3).fit(samples),
+        "flat float32 pca": estimators.SeparablePCA(2, shape=(3, 4)).fit(flat.astype("float32")),
+        "discriminant": estimators.SeparableDiscriminant(2).fit(samples, labels),
+    }
+
+
+def estimator_contents(estimator):
+    """An estimator's parameters, its fitted attributes and its scores, as plain data."""
+    fitted = {name: torch.as_tensor(item) for name, item in vars(estimator).items() if name.endswith("_")}
+    scores = torch.as_tensor(estimator.transform(labelled_samples()[0]))
+    return {"parameters": estimator.get_params(), "fitted": fitted, "scores": scores}
+
+
+def derived_forms():
+    """Forms that hold more than their stored numbers: a shift, a float64 twin, a slack, or their operands."""
+    forms = {}
+    for dtype in (torch.float32, torch.float64):
+        samples = (randn(9, 2, 3) + 100).to(dtype)
+        dense = tb.as_form(randn(2, 3, 2, 3).to(dtype))
+        sparse = tb.as_form(randn(2, 3, 2, 3, seed=1).relu().to(dtype).to_sparse())
+        made = {
+            "covariance": tb.covariance(samples),
+            "weighted": tb.covariance(samples, 1, weights=torch.arange(9)),
+            "shrunk": tb.covariance(samples, shrinkage=0.1),
+            "weighted and shrunk": tb.covariance(samples, weights=randn(9).abs(), shrinkage="auto"),
+            "shifted": tb.FactoredForm(samples - 100, randn(9), shift=0.3),
+            "contrast": tb.covariance(samples[:5]) - 0.3 * tb.covariance(samples[5:], shrinkage=0.2),
+            "dense sum": dense / 3 + tb.covariance(samples),
+            "sparse sum": 0.1 * sparse - sparse,
+        }
+        forms |= {f"{name}, {dtype}": form for name, form in made.items()}
+    return forms
 
 
 def contents(item):
@@ -233,6 +285,11 @@ def record(folder):
     objects = results()
     torch.save([contents(item) for item in objects], folder / "result-contents.pt")
     pickles = {"results": objects, "modules": modules(), "optimizers": {k: optimizer_run(k)[0] for k in OPTIMIZERS}}
+    pickles["estimators"] = fitted_estimators()
+    fitted = {name: estimator_contents(estimator) for name, estimator in pickles["estimators"].items()}
+    torch.save(fitted, folder / "estimator-contents.pt")
+    pickles["forms"] = {name: (form, tb.certify(form)) for name, form in derived_forms().items()}
+    torch.save({name: contents(form) for name, (form, _) in pickles["forms"].items()}, folder / "form-contents.pt")
     for name, content in pickles.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(content))
     write_json(folder / "signatures.json", signatures())

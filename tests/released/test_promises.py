@@ -114,6 +114,34 @@ def test_pickled_results_open_whole(release):
         assert not (inspect.isclass(item) and dataclasses.is_dataclass(item)) or item.__name__ in names, path
 
 
+def releases_with(name):
+    return pytest.mark.parametrize(
+        "folder", [path for path in RELEASES if (path / f"{name}.pickle").exists()], ids=lambda path: path.name
+    )
+
+
+@releases_with("estimators")
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # scikit-learn's own version may have moved on
+def test_pickled_estimators_transform_as_before_and_fit_again(folder):
+    stored = torch.load(folder / "estimator-contents.pt")
+    samples, labels = record.labelled_samples()
+    for name, estimator in unpickled(folder, "estimators").items():
+        assert_holds(record.estimator_contents(estimator), stored[name], 1e-12)
+        close(estimator.fit_transform(samples, labels), stored[name]["scores"], 1e-4)
+
+
+@releases_with("forms")
+def test_pickled_derived_forms_keep_their_numbers_and_their_proofs(folder):
+    stored = torch.load(folder / "form-contents.pt")
+    for name, (form, old_cert) in unpickled(folder, "forms").items():
+        assert_holds(record.contents(form), stored[name], 1e-6)
+        for cert in (old_cert, tb.certify(form)):
+            assert tb.verify(form, cert), name
+            assert tb.verify(form, cert, exact=True), name
+        close(tb.m_eig(form).value, old_cert.upper, 1e-5)
+        close(tb.m_eig(2 * form - form).value, old_cert.upper, 1e-5)
+
+
 def resolved(path):
     module, names = path.split(":")
     return functools.reduce(getattr, names.split("."), importlib.import_module(module))
