@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, chunks, largest_entry, locate, real_tensor, require_finite
+from torchbiq._checks import ArrayLike, chunk_bytes, chunks, largest_entry, locate, real_tensor, require_finite
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import BiquadraticKernel, Form
 from torchbiq.forms.dense_kernels import dense_kernel
@@ -24,6 +24,8 @@ from torchbiq.forms.exact import (
 )
 from torchbiq.forms.factored_kernel import FactoredKernel
 from torchbiq.forms.origin import Source, Squares, layers
+
+_CACHE_BYTES = 2**20  # of factors at a time, so that their squares are summed while still in the cache
 
 
 class FactoredForm(Form):
@@ -54,12 +56,40 @@ class FactoredForm(Form):
         if given_factors is not self.factors or any((getattr(self, k) != v).any() for k, v in unrounded.items()):
             copies = {name: given.clone() for name, given in unrounded.items()}
             self._unrounded = self._replace(factors=given_factors.detach(), **copies)
-        if not self.magnitude.isfinite().all():
-            raise ValueError(f"The squares overflow {self.dtype}{locate(~self.magnitude.isfinite())}; rescale.")
+        self._require_in_range()
         exact = {name: layers(data, unrounded[name]) for name, data in passed.items()}
         source = Squares(layers(factors, given_factors), exact["weights"], exact.get("shift", ()))
         if max(map(len, source)) > 1:
             self._terms = self._one_term(source)
+
+    @classmethod
+    def _unchecked(cls, factors: Tensor, weights: Tensor, shift: Tensor | None = None) -> Self:
+        """The form of tensors that the library made, in one dtype. It takes no pass over the factors."""
+        form = object.__new__(cls)
+        form.factors = factors
+        form.m, form.n = factors.shape[-2:]
+        form.weights = weights.expand(factors.shape[:-2])
+        if shift is not None:
+            form.shift = shift.expand(factors.shape[:-3])
+            form._batched = (*cls._batched, "shift")
+        return form
+
+    def _require_in_range(self) -> None:
+        if not self.magnitude.isfinite().all():
+            raise ValueError(f"The squares overflow {self.dtype}{locate(~self.magnitude.isfinite())}; rescale.")
+
+    # The base class reads these three off `magnitude`, which here costs a pass over the factors.
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.factors.shape[:-3]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.factors.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.factors.device
 
     def _on_shift(self, function: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
         return {} if self.shift is None else {"shift": function(self.shift)}
@@ -172,10 +202,13 @@ class FactoredForm(Form):
         return self._divided(unit, factors=factors, weights=weights, **shift)._measured()
 
     def diagonal(self) -> Tensor:
-        total = self.factors.new_zeros(*self.factors.shape[:-3], self.m, self.n)
-        for part in chunks(self.factors.shape[-3], 16 * total.numel(), 2**21):
-            factors = self.factors[..., part, :, :]
-            total = total + (self.weights[..., part, None, None] * factors * factors).sum(-3)
+        sample_bytes = self.batch_shape.numel() * self.m * self.n * self.dtype.itemsize
+        step = max(1, chunk_bytes(self.factors, _CACHE_BYTES) // max(sample_bytes, 1))
+        total = self.factors.new_zeros(*self.batch_shape, self.m, self.n)
+        # The gradient of a split is one array, where each slice would have a full one of its own.
+        for factors, weights in zip(self.factors.split(step, -3), self.weights.split(step, -1), strict=True):
+            squares = (weights[..., None, None] * factors).mul_(factors)  # in this order a large factor stays in range
+            total = total + squares.sum(-3)
         return total if self.shift is None else total + self.shift[..., None, None]
 
     def kernel(self) -> BiquadraticKernel:

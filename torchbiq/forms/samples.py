@@ -15,33 +15,40 @@ from torchbiq.forms.shrinkage import ledoit_wolf
 
 
 class _SinglePrecisionCovariance(FactoredForm):
-    """Keeps its samples, so that a proof is about their covariance and not about its rounding to float32."""
+    """Keeps its samples, so that a proof is about their covariance and not about its rounding to float32.
+
+    Pickles name this class and its attributes.
+    """
 
     _batched = (*FactoredForm._batched, "samples")
-
-    def __init__(self, samples: Tensor, centred: Tensor, count: float) -> None:
-        super().__init__(centred, centred.new_tensor(1 / count))
-        self.samples, self.count = samples.detach().clone(), count
+    samples: Tensor
+    count: float  # what the sum of squares is divided by
 
     def precise(self) -> Form:
         if self._unrounded is not None:
             return self._unrounded
-        return FactoredForm(_centred(self.samples.double())[0], self.weights.detach().sign().double() / self.count)
+        centred, _ = _centred(self.samples, torch.float64)
+        return FactoredForm._unchecked(centred, self.weights.detach().sign().double() / self.count)
 
     def divided(self, unit: Tensor) -> Self:
         return FactoredForm.divided(self._replace(_unrounded=self.precise()), unit)
 
 
-def _centred(samples: Tensor, remainder: Tensor | None = None, shares: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Differences from the heaviest sample round in proportion to the spread, however large the mean is."""
+def _centred(
+    samples: Tensor, dtype: torch.dtype, remainder: Tensor | None = None, shares: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The samples less their mean, in one new array of `dtype`, and that mean.
+
+    Differences from the heaviest sample round in proportion to the spread, however large the mean is.
+    """
 
     def heaviest(tensor: Tensor) -> Tensor:
         if shares is None:
             return tensor[..., :1, :, :]
         return tensor.expand_as(samples).take_along_dim(shares.argmax(-1)[..., None, None, None], -3)
 
-    first = heaviest(samples.detach())
-    centred = samples - first
+    first = heaviest(samples.detach()).to(dtype)
+    centred = samples - first if samples.dtype == dtype else samples.to(dtype).sub_(first)
     if remainder is not None:
         centred += (remainder.to(samples.device) - heaviest(remainder.to(samples.device))).to(centred)
     if shares is None:
@@ -53,13 +60,17 @@ def _centred(samples: Tensor, remainder: Tensor | None = None, shares: Tensor | 
 
 def centre(samples: ArrayLike) -> tuple[Tensor, Tensor]:
     """Samples `(..., T, m, n)` less their mean, and that mean, `(..., m, n)`."""
-    return _centred(checked_matrices(samples, "samples")[0])
+    tensor, _ = checked_matrices(samples, "samples")
+    return _centred(tensor, tensor.dtype)
 
 
-def _in_range(centred: Tensor) -> Tensor:
-    if not (finite := largest_entry(centred, 3).isfinite()).all():
-        raise ValueError(f"The spread of the samples overflows {centred.dtype}{locate(~finite)}; rescale.")
-    return centred
+def _require_in_range(form: FactoredForm) -> None:
+    """Refuse a covariance that overflows, and say whether its centred samples do or only their squares."""
+    if form.magnitude.isfinite().all():
+        return
+    if not (finite := largest_entry(form.factors, 3).isfinite()).all():
+        raise ValueError(f"The spread of the samples overflows {form.dtype}{locate(~finite)}; rescale.")
+    form._require_in_range()
 
 
 def _frequencies(weights: ArrayLike | None, samples: Tensor, correction: float) -> tuple[Tensor, Tensor]:
@@ -90,6 +101,25 @@ def _share(shrinkage: ArrayLike, centred: Tensor, frequencies: Tensor) -> Tensor
     return share
 
 
+def _shrunk(form: FactoredForm, variances: Tensor, shrinkage: Tensor) -> FactoredForm:
+    """`(1 - s) Σ + s (tr Σ / mn) I`, for a float64 covariance Σ whose diagonal is `variances`."""
+    shift = shrinkage * (variances / (form.m * form.n)).sum((-2, -1))
+    shrunk = FactoredForm._unchecked(form.factors, (1 - shrinkage[..., None]) * form.weights, shift)
+    shrunk.magnitude = ((1 - shrinkage) * form.magnitude + shift).detach()
+    may_underflow = (largest_entry(form.factors, 3) > 0) & (shrinkage > 0)
+    rounding = (form.entry_roundings + form.m * form.n) * EPS * shift.detach()
+    shrunk.slack = rounding + form.stored * SMALLEST * may_underflow.double()
+    return shrunk
+
+
+def _in_single_precision(form: FactoredForm) -> FactoredForm:
+    """A float64 covariance rounded to float32. Its proofs stay about the float64 one."""
+    shift = None if form.shift is None else form.shift.float()
+    single = FactoredForm._unchecked(form.factors.float(), form.weights.float(), shift)
+    _require_in_range(single)
+    return single._replace(_unrounded=form.precise(), _terms=form._terms)
+
+
 @isolated
 def _weighted(
     data: ArrayLike, samples: Tensor, correction: float, weights: ArrayLike | None, shrinkage: ArrayLike | None
@@ -97,16 +127,17 @@ def _weighted(
     """In float64, whatever the samples' precision."""
     frequencies, total = _frequencies(weights, samples, correction)
     shares = None if weights is None else frequencies / frequencies.sum(-1, keepdim=True)
-    centred = _in_range(_centred(samples.double(), cast_remainder(data), shares)[0])
-    form, share = FactoredForm(centred, frequencies / total), None
+    centred, _ = _centred(samples, torch.float64, cast_remainder(data), shares)
+    form = FactoredForm._unchecked(centred, frequencies / total)
+    variances = form.diagonal()
+    form.magnitude = largest_entry(variances, 2)
+    _require_in_range(form)
     require_normal(form.weights, frequencies > 0)
+    share = None
     if shrinkage is not None:
         share = _share(shrinkage, centred, frequencies)
-        shift = share * (form.diagonal() / (form.m * form.n)).sum((-2, -1))
-        form = FactoredForm(centred, (1 - share[..., None]) * form.weights, shift=shift)
+        form = _shrunk(form, variances, share)
         require_normal(form.weights, (frequencies > 0) & (share[..., None] < 1))
-        underflow = form.stored * SMALLEST * (largest_entry(centred, 3) * share.detach().sign()).sign()
-        form.slack = (form.entry_roundings + form.m * form.n) * EPS * shift.detach() + underflow
     counts = () if weights is None else layers(weights, frequencies)
     source = Samples(layers(data, samples), correction, counts, () if share is None else (share.detach(),))
     form._terms = form._one_term(source)
@@ -136,15 +167,14 @@ def covariance(
     form: FactoredForm
     if weights is not None or shrinkage is not None:
         form = _weighted(samples, given, correction, weights, shrinkage)
-        if tensor.dtype == torch.float64:
-            return form
-        single = FactoredForm(_in_range(form.factors.float()), form.weights, shift=form.shift)
-        return single._replace(_unrounded=form.precise(), _terms=form._terms)
-    centred = _in_range(_centred(tensor, cast_remainder(samples))[0])
+        return form if tensor.dtype == torch.float64 else _in_single_precision(form)
+    centred, _ = _centred(tensor, tensor.dtype, cast_remainder(samples))
+    weight = centred.new_tensor(1 / (count - correction))
     if tensor.dtype == torch.float32:
-        form = _SinglePrecisionCovariance(given, centred, count - correction)
-        given = form.samples
+        given = given.detach().clone()
+        form = _SinglePrecisionCovariance._unchecked(centred, weight)._replace(samples=given, count=count - correction)
     else:
-        form = FactoredForm(centred, 1 / (count - correction))
+        form = FactoredForm._unchecked(centred, weight)
+    _require_in_range(form)
     form._terms = form._one_term(Samples(layers(samples, given), correction))
     return form
