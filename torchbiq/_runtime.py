@@ -145,11 +145,15 @@ def normal(shape: tuple[int, ...], source: torch.Generator, like: Tensor) -> Ten
     return torch.randn(shape, generator=source, dtype=dtype, device="cpu").to(like)
 
 
+def _ignore(text: str | None) -> None:
+    """The listener of a call that shows no progress."""
+
+
 class Watch:
     """What the deadlines of one call share: someone to tell of progress, and whether Ctrl-C has ended them all."""
 
     def __init__(self) -> None:
-        self.listener: Callable[[str | None], object] = lambda text: None
+        self.listener: Callable[[str | None], object] = _ignore
         self.interrupted, self.began = False, time.monotonic()
 
     @contextlib.contextmanager
@@ -233,3 +237,20 @@ def show(watch: Watch, bar: "tqdm[NoReturn] | _NoBar", stage: str) -> None:
 
     bar.set_postfix_str(stage, refresh=False)
     watch.listener = listener
+
+
+@contextlib.contextmanager
+def live_progress(deadline: Deadline, total: int, description: str, unit: str) -> Iterator["tqdm[NoReturn] | _NoBar"]:
+    """A `progress` bar that moves whenever a solver looks at the deadline.
+
+    Within a call that already shows one, reports go to that bar, and the one given here counts nothing.
+    """
+    if deadline.watch.listener is not _ignore:
+        yield _NoBar()
+        return
+    with progress(total, description, unit) as bar:
+        show(deadline.watch, bar, "")
+        try:
+            yield bar
+        finally:
+            deadline.watch.listener = _ignore

@@ -100,7 +100,7 @@ class MEigenvalue(torch.nn.Module):
             found = search(form, request)
             return found.winner, _rivals([found], sizes, sign)
         fresh = random_starts(sizes, self.fresh, request.seed, known).expand(len(known), -1, -1)
-        warm = search(form, replace(request, starts=torch.cat([known, fresh], 1)))
+        warm = search(form, replace(request, starts=torch.cat([known, fresh], 1), warm=True))
         winner, rivals = warm.winner, _rivals([warm], sizes, sign)
         jumped = (_overlaps(winner.point, known[:, :1], sizes).flatten() <= _SAME_BASIN).nonzero()[:, 0]
         if len(jumped) == 0:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count
-from torchbiq._runtime import is_traced, isolated, require_untraced
+from torchbiq._runtime import is_traced, isolated, live_progress, require_untraced
 from torchbiq.eigen import ratio, traced
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.multistart import Trace
@@ -61,6 +61,7 @@ def m_eig(
     trace: bool = False,
     backend: str = "auto",
     B: FormLike | None = None,
+    time_limit: float | None = None,
 ) -> MEigenpair:
     """The smallest or largest M-eigenvalue of each tensor, by local search from many starts.
 
@@ -86,15 +87,17 @@ def m_eig(
         B: a positive form whose batch broadcasts with that of `A`. The value is then the extreme of
             `A(x, y) / B(x, y)`, differentiable in both. `tol`, `max_iter` and `residual` are those of the searches
             of `A - value B` in variables that whiten B, the last divided by B.
+        time_limit: seconds for the whole batch. A tensor whose search it cuts short gets the best point so far, with
+            status MAX_ITER. Every tensor is evaluated at least once, however short the limit.
     """
     if B is not None:
         if all_starts or trace:
             raise ValueError("all_starts and trace follow one search, and a ratio takes several. Use A - value * B.")
-        return _ratio_pair(A, B, starts, which, method, tol, max_iter, seed, backend, compile)
+        return _ratio_pair(A, B, starts, which, method, tol, max_iter, seed, backend, compile, time_limit)
     dense = A.entries if isinstance(A, DenseForm) else A
     if is_traced() and isinstance(dense, Tensor) and dense.layout == torch.strided and not (all_starts or trace):
-        return _traced_pair(dense, starts, which, method, tol, max_iter, seed, backend, compile)
-    return _pair(A, starts, which, method, tol, max_iter, seed, backend, compile, all_starts, trace)
+        return _traced_pair(dense, starts, which, method, tol, max_iter, seed, backend, compile, time_limit)
+    return _pair(A, starts, which, method, tol, max_iter, seed, backend, compile, time_limit, all_starts, trace)
 
 
 @isolated
@@ -108,11 +111,13 @@ def _pair(
     seed: int,
     backend: str,
     compile: bool,
+    time_limit: float | None = None,
     all_starts: bool = False,
     trace: bool = False,
 ) -> MEigenpair:
     require_choice(method, ("auto", *METHODS), "method")
-    request, form = Request.checked(which, method, tol, max_iter, seed, backend), as_form(A)
+    request = Request.checked(which, method, tol, max_iter, seed, backend, time_limit)
+    form = as_form(A)
     require_untraced(form.tensors, "A sparse or factored form, all_starts or trace")
     keep = Keep.TRACES if trace else Keep.ENDS if all_starts else Keep.WINNER
     found = search(form, replace(request, starts=_checked_starts(starts, form), keep=keep, compile=compile))
@@ -137,14 +142,16 @@ def _ratio_pair(
     seed: int,
     backend: str,
     compile: bool,
+    time_limit: float | None,
 ) -> MEigenpair:
     require_choice(method, ("auto", *METHODS), "method")
-    request, below = Request.checked(which, method, tol, max_iter, seed, backend), as_form(B)
+    request = Request.checked(which, method, tol, max_iter, seed, backend, time_limit)
+    below = as_form(B)
     forms = paired(as_form(A), below)
     require_untraced([*forms[0].tensors, *forms[1].tensors], "A ratio")
     request = replace(request, starts=_checked_starts(starts, forms[0]), compile=compile)
     (a, b), shape, sizes = (form.flatten() for form in forms), forms[0].batch_shape, (below.m, below.n)
-    with torch.inference_mode():
+    with torch.inference_mode(), live_progress(request.deadline, shape.numel(), "m_eig", "ratio"):
         ratio.require_positive(below, request)
         found = Found(ratio.find_ratio(a.precise(), b.precise(), request))
     runs, dtype = found.released().winner, torch.promote_types(a.dtype, b.dtype)

@@ -167,6 +167,13 @@ def _search_stiff(backend: Backend, problems: Problems, scouts: Runs, control: C
     return _polish_after(backend, problems, ranked.lowest(FINALISTS), control, Settle.LONGER)
 
 
+def best_run(runs: Runs, request: Request) -> Runs:
+    """The winner. If time has run out, its rivals may have been cut short, so it does not count as converged."""
+    if request.deadline.passed():
+        return runs.winner().stopped()
+    return runs.winner()
+
+
 def scout_and_polish(backend: Backend, problems: Problems, start: Tensor, request: Request) -> Found:
     """Scout from every start and polish the best few, or all if the request keeps them."""
     control, budget = request.control(), min(3 * request.max_iter // 4, SCOUT_STEPS)
@@ -176,17 +183,17 @@ def scout_and_polish(backend: Backend, problems: Problems, start: Tensor, reques
     settle = Settle.LONGER if (problems.own_size(scouts.value.amin(1)) < STIFF).any() else Settle.NEVER
     if not finalists:
         every = _polish_after(backend, problems, scouts, control, settle)
-        return Found(every.winner(), every)
+        return Found(best_run(every, request), every)
     winner = _polish_after(backend, problems, scouts.lowest(FINALISTS), control, settle).winner()
     again = settle and start.shape[1] > FINALISTS and control.max_iter > 1 and not control.deadline.passed()
     if again and len(rows := _stiff_rows(problems, winner)):
         stiff = problems if len(rows) == len(start) else problems.select(rows)
         rivals = [winner.rows(rows), _search_stiff(backend, stiff, scouts.rows(rows), control)]
         winner = winner.with_rows(rows, Runs.joined(rivals, 1).winner())
-    return Found(winner, scouts if request.keep == Keep.SCOUTS else None)
+    return Found(best_run(winner, request), scouts if request.keep == Keep.SCOUTS else None)
 
 
 def by_method(method: Method, problems: Problems, start: Tensor, request: Request) -> Found:
     """One algorithm, from every start to its end."""
     every = in_pieces(method, problems, start, request.control())
-    return Found(every.winner(), every if request.keep else None)
+    return Found(best_run(every, request), every if request.keep else None)

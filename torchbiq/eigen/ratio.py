@@ -27,6 +27,7 @@ from torchbiq.optim.loop import Status
 _WHITENED = 1024  # the largest mn at which factored and sparse forms are expanded, to take out their grading
 _SEARCHES, _STEPS = 20, 100  # from all starts; and between two of those, from the best point
 _ZERO = 64 * EPS
+_TIME_FOR_CHECK = 0.25  # of a time limit, for checking B; the ratio itself takes several searches
 
 
 def _rows(form: Form, rows: Tensor) -> Form:
@@ -51,7 +52,8 @@ def require_positive(B: Form, request: Request) -> None:
     shift = flat.shift if isinstance(flat, FactoredForm) and (flat.weights >= 0).all() else None
     if shift is not None and (shift > _ZERO * flat.magnitude).all():
         return
-    least = find_extreme(flat, Request(seed=request.seed, backend=request.backend)).winner.value[:, 0]
+    check = Request(seed=request.seed, backend=request.backend, deadline=request.deadline.share(_TIME_FOR_CHECK))
+    least = find_extreme(flat, check).winner.value[:, 0]
     if (bad := least <= _ZERO * flat.magnitude).any():
         raise ValueError(
             f"B must be positive, but it takes the value {least[bad][0]:.3g} beside entries of "
@@ -113,11 +115,18 @@ def _dinkelbach(A: Form, B: Form, request: Request) -> Runs:
 
     rows = torch.arange(count, device=point.device)
     for _ in range(_SEARCHES):  # until one from all starts finds nothing better
-        moving = rows = advance(rows, starts) if len(rows) else rows
+        if len(rows) == 0:
+            break
+        moving = advance(rows, starts)
+        if request.deadline.passed():
+            break
+        rows = moving
         for _ in range(_STEPS):
-            moving = advance(moving, best.point) if len(moving) else moving
+            if len(moving) == 0 or request.deadline.passed():
+                break
+            moving = advance(moving, best.point)
         if isinstance(starts, Tensor) and starts.shape[1] == 1:  # a lone start has no rival to try again
-            rows = moving
+            rows = moving if not request.deadline.passed() else rows
             break
     return replace(best, status=best.status.index_fill(0, rows, Status.MAX_ITER))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import BACKENDS
-from torchbiq._runtime import NEVER, Deadline
+from torchbiq._runtime import Deadline
 from torchbiq.forms.base import Kernel, divisor
 from torchbiq.optim.loop import Control, State, Status
 
@@ -38,6 +38,7 @@ class Request:
         sign: -1 to search for the largest value.
         starts: the points `(P, S, d)`, a count of random ones, or None for the default starts.
         most_starts: a cap on the random ones among the default starts.
+        warm: whether the points in `starts` are the library's own guesses, which it may add to and give up on.
     """
 
     sign: int = 1
@@ -47,14 +48,22 @@ class Request:
     seed: int = 0
     starts: Tensor | int | None = None
     most_starts: float = math.inf
+    warm: bool = False
     keep: Keep = Keep.WINNER
     backend: str = "auto"
     compile: bool = False
-    deadline: Deadline = NEVER
+    deadline: Deadline = field(default_factory=Deadline)
 
     @classmethod
     def checked(
-        cls, which: str, method: str, tol: float | None, max_iter: int | None, seed: int, backend: str = "auto"
+        cls,
+        which: str,
+        method: str,
+        tol: float | None,
+        max_iter: int | None,
+        seed: int,
+        backend: str = "auto",
+        time_limit: float | None = None,
     ) -> Self:
         require_choice(which, SIGNS, "which")
         require_choice(backend, BACKENDS, "backend")
@@ -65,7 +74,21 @@ class Request:
             _MAX_ITER[method] if max_iter is None else require_count(max_iter, "max_iter", least=0),
             require_count(seed, "seed", least=-(2**63)),
             backend=backend,
+            deadline=Deadline(time_limit),
         )
+
+    @property
+    def tries_diagonal(self) -> bool:
+        """Whether the extreme diagonal entry is a start. It is not where the caller studies starts of their choice."""
+        if isinstance(self.starts, Tensor):
+            return self.warm
+        if self.starts is None:
+            return True
+        return self.method == "auto" and self.keep < Keep.ENDS and self.max_iter > 0
+
+    def of_rows(self, rows: Tensor | slice) -> Self:
+        """The request for some of the problems."""
+        return replace(self, starts=self.starts[rows]) if isinstance(self.starts, Tensor) else self
 
     def control(self) -> Control:
         trace: list[Tensor] | None = [] if self.keep == Keep.TRACES else None
@@ -173,6 +196,10 @@ class Runs:
         tied = value <= value.amin(1, keepdim=True) + noise
         rank = torch.where(tied & (self.status == int(Status.CONVERGED)), -torch.inf, value)
         return self.take(rank.argmin(1, keepdim=True))
+
+    def stopped(self) -> Self:
+        """These runs, marked as those of a search that ran out of iterations or time."""
+        return replace(self, status=torch.full_like(self.status, Status.MAX_ITER))
 
     def with_rows(self, rows: Tensor, other: Self) -> Self:
         """These runs, with those of the problems `rows` replaced."""

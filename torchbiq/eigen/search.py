@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,19 +10,24 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks
-from torchbiq._runtime import progress
+from torchbiq._runtime import live_progress
 from torchbiq.eigen import multistart, small
 from torchbiq.eigen.backends import NATIVE, choose_backend, packed_entries
+from torchbiq.eigen.diagonal import DiagonalEntry, extreme_diagonal
 from torchbiq.eigen.multilinear import solve_pam
 from torchbiq.eigen.multistart import Backend, Method, Settle
 from torchbiq.eigen.records import Found, Keep, Problems, Request, Runs
 from torchbiq.eigen.starts import default_count, random_starts, sparse_starts
 from torchbiq.forms import DenseForm, Form, SparseForm
 from torchbiq.forms.dense_kernels import PackedKernel
+from torchbiq.forms.exact import EPS
 from torchbiq.native import kernels
 from torchbiq.optim.loop import Status
 
 METHODS: dict[str, Method] = {"lbfgs": multistart.lbfgs, "cg": multistart.cg, "pam": solve_pam}
+
+_VALUE_ROUNDING = 64 * EPS  # of the entries: how far two computations of one value may differ
+_GRID_RESCUE_STARTS = 8  # for the rare problem that the grid leaves unfinished
 
 
 class Way(enum.Enum):
@@ -47,14 +53,53 @@ def choose_route(form: Form, request: Request) -> Route:
 
 def find_extreme(form: Form, request: Request) -> Found:
     """The search on a flat batch. Its runs are float64, in the tensors' unit."""
-    route, count, found = choose_route(form, request), form.batch_shape[0], []
-    follow = _scan_grid if route.way == Way.GRID else _from_starts
-    with progress(count, "m_eig", "tensor") as bar:
+    route = choose_route(form, request)
+    count = form.batch_shape[0]
+    found = []
+    with live_progress(request.deadline, count, "m_eig", "tensor") as bar:
         for part in chunks(count, _bytes_each(form, route, request), chunk_bytes(form.magnitude)):
-            own = replace(request, starts=request.starts[part]) if isinstance(request.starts, Tensor) else request
-            found.append(follow(form if part.stop - part.start == count else form.select(part), route, own))
+            some = form if part.stop - part.start == count else form.select(part)
+            found.append(_search_chunk(some, route, request.of_rows(part)))
             bar.update(part.stop - part.start)
     return Found.joined(found)
+
+
+def _search_chunk(form: Form, route: Route, request: Request) -> Found:
+    diagonal = extreme_diagonal(form, request.sign) if request.tries_diagonal else None
+    if diagonal is not None and request.keep == Keep.WINNER and request.deadline.passed():
+        return _unsearched(form, route, request, diagonal)
+    if route.way == Way.GRID:
+        found = _scan_grid(form, route, request)
+    elif route.backend is NATIVE:  # its problems share one array of starts; one each would cost a fifth more
+        found = _from_starts(form, route, request, _starts(form, request))
+    else:
+        found = _from_starts(form, route, request, _starts(form, request, diagonal))
+    if diagonal is None or route.way == Way.NAMED:
+        return found
+    return replace(found, winner=_no_worse_than(diagonal, found.winner, form, route, request))
+
+
+def _unsearched(form: Form, route: Route, request: Request, diagonal: DiagonalEntry) -> Found:
+    """The answer once time has run out: the diagonal entry, with its true residual."""
+    point = diagonal.point(form.m, form.n)
+    if not isinstance(form, DenseForm) or form._unrounded is not None:
+        return _from_starts(form, route, request, point)
+    steps = torch.zeros_like(diagonal.place[:, None])
+    runs = Runs(point, diagonal.value[:, None].double(), diagonal.residual(form)[:, None], steps, steps)
+    return Found(runs.stopped())
+
+
+def _no_worse_than(diagonal: DiagonalEntry, winner: Runs, form: Form, route: Route, request: Request) -> Runs:
+    """Polish the diagonal entries that beat their winners. They were no start, or float32 misranked them."""
+    missed = request.sign * (winner.value[:, 0] - diagonal.value) > _VALUE_ROUNDING * form.magnitude
+    if not missed.any():
+        return winner
+    rows = missed.nonzero()[:, 0]
+    problems = _conditioned(form.select(rows), request, packed=route.backend is NATIVE)
+    runs = route.backend.polish(problems, diagonal.point(form.m, form.n)[rows], request.control(), Settle.LONGER)
+    runs = multistart.best_run(runs, request).in_original_units(problems.kernel, request.sign)
+    is_better = request.sign * runs.value[:, 0] < request.sign * winner.value[rows, 0]
+    return winner.with_rows(rows[is_better], runs.rows(is_better))
 
 
 def _start_count(form: Form, request: Request) -> int:
@@ -67,6 +112,7 @@ def _bytes_each(form: Form, route: Route, request: Request) -> int:
     size, entries = form.m + form.n, form.m * form.n
     if route.way == Way.GRID:
         in_place = route.backend is NATIVE and isinstance(form, DenseForm)
+        in_place &= request.deadline.remaining() == math.inf  # the clock is read between chunks, so keep them short
         return 400 if in_place else 16 * form.stored + 8000
     if route.backend is NATIVE:
         return 16 * form.stored + 32 * entries**2 + 32 * (size + 4) * _start_count(form, request)
@@ -84,20 +130,27 @@ def _remembered_starts(sizes: tuple[int, int], count: int, seed: int, device: to
     return random_starts(sizes, count, seed, torch.empty(0, dtype=torch.float64, device=device))
 
 
-def _starts(form: Form, request: Request) -> Tensor:
-    if isinstance(request.starts, Tensor):
-        return request.starts
-    count = _start_count(form, request)
+def _random_starts(form: Form, count: int, seed: int) -> Tensor:
     draw = _remembered_starts if count * (form.m + form.n) <= 2**15 else _remembered_starts.__wrapped__
-    start = draw((form.m, form.n), count, request.seed, form.device)
-    start = start.expand(form.batch_shape[0], -1, -1)
-    if request.starts is None and isinstance(signed := form if request.sign > 0 else -form, SparseForm):
-        return torch.cat([start, sparse_starts(signed.to(torch.float64), request.deadline)], 1)
-    return start
+    return draw((form.m, form.n), count, seed, form.device).expand(form.batch_shape[0], -1, -1)
 
 
-def _from_starts(form: Form, route: Route, request: Request) -> Found:
-    problems, start = _conditioned(form, request, packed=route.backend is NATIVE), _starts(form, request)
+def _starts(form: Form, request: Request, diagonal: DiagonalEntry | None = None) -> Tensor:
+    if isinstance(request.starts, Tensor):
+        start = request.starts
+    else:
+        start = _random_starts(form, _start_count(form, request), request.seed)
+    parts = [start]
+    if diagonal is not None:
+        parts.append(diagonal.point(form.m, form.n))
+    if request.starts is None and isinstance(form, SparseForm):
+        signed = form if request.sign > 0 else -form
+        parts.append(sparse_starts(signed.to(torch.float64), request.deadline))
+    return torch.cat(parts, 1) if len(parts) > 1 else start
+
+
+def _from_starts(form: Form, route: Route, request: Request, start: Tensor) -> Found:
+    problems = _conditioned(form, request, packed=route.backend is NATIVE)
     if route.way == Way.NAMED:
         found = multistart.by_method(METHODS[request.method], problems, start, request)
     else:
@@ -124,9 +177,9 @@ def _scan_grid(form: Form, route: Route, request: Request) -> Found:
 def _finish(form: Form, runs: Runs, backend: Backend, request: Request) -> Runs:
     """The general solver takes over the few problems that the grid's runs leave unfinished."""
     if request.max_iter <= small.MAX_STEPS:
-        return replace(runs, status=torch.full_like(runs.status, Status.MAX_ITER))
+        return runs.stopped()
     problems = _conditioned(form, request, packed=True)
-    points = torch.cat([runs.point, _starts(form, replace(request, starts=8))], 1)
+    points = torch.cat([runs.point, _random_starts(form, _GRID_RESCUE_STARTS, request.seed)], 1)
     control = replace(request.control(), max_iter=request.max_iter - small.MAX_STEPS)
     best = backend.polish(problems, points, control, Settle.BOTH_SIDES).winner()
     return replace(best, iterations=best.iterations + runs.iterations).in_original_units(problems.kernel, request.sign)

@@ -18,7 +18,7 @@ from torchbiq._checks import (
     require_float64,
     require_nonnegative,
 )
-from torchbiq._runtime import is_traced, isolated
+from torchbiq._runtime import is_traced, isolated, live_progress
 from torchbiq.eigen import multistart, traced
 from torchbiq.eigen.backends import choose_backend
 from torchbiq.eigen.gradients import differentiable, inverse_hessians
@@ -93,6 +93,7 @@ def z_eig(
     seed: int = 0,
     shift: float | None = None,
     backend: str = "auto",
+    time_limit: float | None = None,
 ) -> ZEigenpair:
     """The smallest or largest Z-eigenvalue, an extreme of `T xᵈ` on the sphere, by local search.
 
@@ -105,12 +106,12 @@ def z_eig(
         method: "auto" is the tuned path. "lbfgs", "cg" and "sshopm" run that one algorithm to the end.
         order: how many axes belong to one tensor; by default all of them.
         starts: a count, or the starts themselves: `(S, n)`, `(..., n)` or `(..., S, n)`.
-        tol, max_iter, seed, backend: as for `m_eig`.
+        tol, max_iter, seed, backend, time_limit: as for `m_eig`.
         shift: the fixed α of "sshopm", in the tensor's unit. By default it adapts at every step.
     """
     dense = isinstance(T, Tensor) and T.layout == torch.strided
     solve = _traced_pair if dense and is_traced() else _pair
-    return solve(T, order, starts, which, method, tol, max_iter, seed, backend, shift)
+    return solve(T, order, starts, which, method, tol, max_iter, seed, backend, shift, time_limit)
 
 
 @isolated
@@ -125,19 +126,21 @@ def _pair(
     seed: int,
     backend: str,
     shift: float | None,
+    time_limit: float | None = None,
 ) -> ZEigenpair:
     methods: dict[str, Method] = {"lbfgs": multistart.lbfgs, "cg": multistart.cg}
     methods["sshopm"] = functools.partial(sshopm, shift=shift)
     require_choice(method, ("auto", *methods), "method")
     check_shift(shift, method)
-    request, (tensor, scale) = Request.checked(which, method, tol, max_iter, seed, backend), as_symmetric(T, order)
+    request = Request.checked(which, method, tol, max_iter, seed, backend, time_limit)
+    tensor, scale = as_symmetric(T, order)
     require_float64(tensor.device)
     n, degree, scales, found = tensor.shape[-1], tensor.ndim - 1, scale.flatten().double(), []
     steps = choose_backend(request, tensor.device, (n,), degree)
     follow = functools.partial(multistart.scout_and_polish, steps)
     if method != "auto":
         follow = functools.partial(multistart.by_method, methods[method])
-    with torch.inference_mode():
+    with torch.inference_mode(), live_progress(request.deadline, len(tensor), "z_eig", "tensor") as bar:
         start = symmetric_starts(
             default_count(degree * n // 2, n**degree) if starts is None else starts, n, seed, scale
         )
@@ -146,7 +149,11 @@ def _pair(
         ):
             kernel = SymmetricKernel(tensor[part].double(), scales[part])
             problems = Problems.conditioned(kernel, scales[part], request, tensor.dtype)
-            found.append(follow(problems, start[part], request).in_original_units(problems.kernel, request.sign))
+            own_starts = start[part]
+            if request.deadline.passed():  # one point each is an answer, and the cheapest
+                own_starts = own_starts[:, :1]
+            found.append(follow(problems, own_starts, request).in_original_units(problems.kernel, request.sign))
+            bar.update(part.stop - part.start)
     best = Found.joined(found).released().winner
     x = best.point[:, 0] if degree % 2 else canonical_sign(best.point[:, 0])
     value, x = differentiable(_Symmetric(scales), [tensor], best.value.flatten(), x)

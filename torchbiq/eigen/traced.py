@@ -76,7 +76,9 @@ def register(
         )
         return tuple(tensor.new_empty(shape, dtype=dtype) for shape, dtype in shapes)
 
-    schema = f"(Tensor A, Tensor? starts, {_OPTIONS}, {extra}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+    # Exported programs store their calls by position, so a new argument goes last and has a default.
+    arguments = f"Tensor A, Tensor? starts, {_OPTIONS}, {extra}, float? time_limit=None"
+    schema = f"({arguments}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
     return _register(name, schema, run, fake), _register(
         f"{name}_inverse_hessian",
         "(Tensor A, Tensor point) -> Tensor",

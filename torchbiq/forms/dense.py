@@ -52,7 +52,7 @@ class DenseForm(Form):
         return self._replace(scale=require_finite(self.entries, 4, "A"))
 
     def diagonal(self) -> Tensor:
-        return torch.einsum("...ijij->...ij", self.entries)
+        return self.entries.diagonal(0, -4, -2).diagonal(0, -3, -2)
 
     def kernel(self) -> BiquadraticKernel:
         return dense_kernel(self.entries.detach(), self.scale)

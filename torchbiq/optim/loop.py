@@ -208,6 +208,7 @@ class _Pool:
         if self.control.finished is not None:
             self.control.finished(self.unfinished - unfinished)
         self.unfinished = unfinished
+        self.control.deadline.report(f"{unfinished:,} of {self.shape.numel():,} runs left")
         if rows == 0 or self.control.deadline.passed():
             return None
         if rows * columns <= 0.8 * running.numel() and running.numel() > 8:
