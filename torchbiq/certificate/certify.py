@@ -95,8 +95,6 @@ class _Prover:
         """A local search, from the usual starts or from one given point for each problem."""
         deadline = self.deadline.share(0.5, GRACE)
         form = self.form if len(rows) == len(self.ledger.lower) else self.form.select(rows)
-        if isinstance(form, FactoredForm) and self.expansion > deadline.remaining():
-            form = form.unexpanded()
         # Where one search would not fit in the time, a few starts that converge beat many that do not.
         affordable = max(4, deadline.remaining() / (100 * _FLOP_SECONDS * form.cost))
         starts = None if start is None else torch.cat(start, 1)[:, None]

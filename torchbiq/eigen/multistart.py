@@ -28,6 +28,7 @@ STIFF = 0.03
 _SCOUT_FLOOR = 4e-6  # what rounding does to a float32 residual, as a share of a value far above the scale
 _STIFF_FINALISTS = 64
 _STIFF_FLOPS = 2**32  # for one step of all of them
+_COSTLY_WORKSPACE = 2**14  # above it, one needless step costs more than a look at the statuses after each
 _ZERO = 64 * torch.finfo(torch.float64).eps
 
 
@@ -126,7 +127,10 @@ def polish(problems: Problems, start: Tensor, control: Control, settle: Settle) 
         if settle == Settle.BOTH_SIDES and start.shape[1] > 1:
             start[:, 1::2] = problems.kernel.settled(start[:, 1::2], longer=False)
         start = problems.kernel.settled(start) if settle else start
-        return run(Newton(spheres, bool(settle)) if newton else LBFGS(spheres), problems, start, control)
+        solver = Newton(spheres, bool(settle)) if newton else LBFGS(spheres)
+        if problems.kernel.workspace > _COSTLY_WORKSPACE:
+            solver.check_every = 1
+        return run(solver, problems, start, control)
 
     return in_pieces(method, problems, spheres.normalize(start.double()), replace(control, compile=False), newton)
 

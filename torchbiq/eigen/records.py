@@ -13,10 +13,12 @@ from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import BACKENDS
 from torchbiq._runtime import Deadline
 from torchbiq.forms.base import Kernel, divisor
+from torchbiq.forms.exact import EPS
 from torchbiq.optim.loop import Control, State, Status
 
 SIGNS = {"smallest": 1, "largest": -1}
 DEFAULT_TOL = 1e-10
+VALUE_ROUNDING = 64 * EPS  # of the entries: how far two computations of one value may differ
 NEWTON_LIMIT = 1024  # the largest dimension at which a dense Hessian pays
 _MAX_ITER = {"auto": 1000, "lbfgs": 1000, "cg": 4000, "pam": 10000, "sshopm": 5000}
 

@@ -4,35 +4,38 @@ import enum
 import functools
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks
-from torchbiq._runtime import live_progress
+from torchbiq._runtime import GRACE, live_progress
 from torchbiq.eigen import multistart, small
 from torchbiq.eigen.backends import NATIVE, choose_backend, packed_entries
 from torchbiq.eigen.diagonal import DiagonalEntry, extreme_diagonal
+from torchbiq.eigen.factored import cost
+from torchbiq.eigen.factored import search as factored
 from torchbiq.eigen.multilinear import solve_pam
 from torchbiq.eigen.multistart import Backend, Method, Settle
-from torchbiq.eigen.records import Found, Keep, Problems, Request, Runs
+from torchbiq.eigen.records import VALUE_ROUNDING, Found, Keep, Problems, Request, Runs
 from torchbiq.eigen.starts import default_count, random_starts, sparse_starts
-from torchbiq.forms import DenseForm, Form, SparseForm
+from torchbiq.forms import DenseForm, FactoredForm, Form, SparseForm
 from torchbiq.forms.dense_kernels import PackedKernel
-from torchbiq.forms.exact import EPS
 from torchbiq.native import kernels
 from torchbiq.optim.loop import Status
 
 METHODS: dict[str, Method] = {"lbfgs": multistart.lbfgs, "cg": multistart.cg, "pam": solve_pam}
 
-_VALUE_ROUNDING = 64 * EPS  # of the entries: how far two computations of one value may differ
+_FEWEST_FOR_SWEEPS = 2  # iterations: with fewer, none would be a sweep, and the starts would go unranked
+_FLOPS_A_SECOND = 5e10  # roughly, in float32 on one core
 _GRID_RESCUE_STARTS = 8  # for the rare problem that the grid leaves unfinished
 
 
 class Way(enum.Enum):
     GRID = enum.auto()  #: scan a grid of directions, then Newton in closed form
     SCOUT = enum.auto()  #: scout from many starts, then polish the best
+    SWEEPS = enum.auto()  #: alternate between x and y in products over a form's factors, then polish the best
     NAMED = enum.auto()  #: one algorithm from every start
 
 
@@ -48,7 +51,21 @@ def choose_route(form: Form, request: Request) -> Route:
     if request.method != "auto":
         return Route(Way.NAMED, backend)
     scanned = set(sizes) <= set(small.SIZES) and request.starts is None and request.keep == Keep.WINNER
-    return Route(Way.GRID if scanned and form.batch_shape.numel() else Way.SCOUT, backend)
+    if form.batch_shape.numel() == 0:
+        return Route(Way.SCOUT, backend)
+    if isinstance(form, FactoredForm) and _sweeps_pay(form, request, backend):
+        return Route(Way.SWEEPS, multistart.TORCH)
+    return Route(Way.GRID if scanned else Way.SCOUT, backend)
+
+
+def _sweeps_pay(form: FactoredForm, request: Request, backend: Backend) -> bool:
+    if request.keep >= Keep.ENDS or request.backend == "native" or request.max_iter < _FEWEST_FOR_SWEEPS:
+        return False
+    expands = backend is NATIVE or form._dense_is_cheaper
+    if expands and cost.expansion_flops(form) > _FLOPS_A_SECOND * max(request.deadline.remaining(), GRACE):
+        return True  # an expansion cannot be stopped halfway
+    packed = packed_entries((form.m, form.n), 4) if backend is NATIVE else None
+    return cost.sweep_flops(form, request.sign) < cost.general_flops(form, packed)
 
 
 def find_extreme(form: Form, request: Request) -> Found:
@@ -70,6 +87,8 @@ def _search_chunk(form: Form, route: Route, request: Request) -> Found:
         return _unsearched(form, route, request, diagonal)
     if route.way == Way.GRID:
         found = _scan_grid(form, route, request)
+    elif route.way == Way.SWEEPS:
+        found = factored.search(cast(FactoredForm, form), request, diagonal)
     elif route.backend is NATIVE:  # its problems share one array of starts; one each would cost a fifth more
         found = _from_starts(form, route, request, _starts(form, request))
     else:
@@ -91,11 +110,11 @@ def _unsearched(form: Form, route: Route, request: Request, diagonal: DiagonalEn
 
 def _no_worse_than(diagonal: DiagonalEntry, winner: Runs, form: Form, route: Route, request: Request) -> Runs:
     """Polish the diagonal entries that beat their winners. They were no start, or float32 misranked them."""
-    missed = request.sign * (winner.value[:, 0] - diagonal.value) > _VALUE_ROUNDING * form.magnitude
+    missed = request.sign * (winner.value[:, 0] - diagonal.value) > VALUE_ROUNDING * form.magnitude
     if not missed.any():
         return winner
     rows = missed.nonzero()[:, 0]
-    problems = _conditioned(form.select(rows), request, packed=route.backend is NATIVE)
+    problems = _conditioned(form.select(rows), route, request)
     runs = route.backend.polish(problems, diagonal.point(form.m, form.n)[rows], request.control(), Settle.LONGER)
     runs = multistart.best_run(runs, request).in_original_units(problems.kernel, request.sign)
     is_better = request.sign * runs.value[:, 0] < request.sign * winner.value[rows, 0]
@@ -114,13 +133,18 @@ def _bytes_each(form: Form, route: Route, request: Request) -> int:
         in_place = route.backend is NATIVE and isinstance(form, DenseForm)
         in_place &= request.deadline.remaining() == math.inf  # the clock is read between chunks, so keep them short
         return 400 if in_place else 16 * form.stored + 8000
+    if route.way == Way.SWEEPS:  # a float64 and a working copy, and the overlaps of all pairs of runs
+        return 12 * form.stored + 2**20
     if route.backend is NATIVE:
         return 16 * form.stored + 32 * entries**2 + 32 * (size + 4) * _start_count(form, request)
     return 16 * form.stored + 8 * (4 * min(entries, form.stored) + 40 * size) * _start_count(form, request)
 
 
-def _conditioned(form: Form, request: Request, packed: bool) -> Problems:
+def _conditioned(form: Form, route: Route, request: Request) -> Problems:
     precise = form.precise()
+    if route.way == Way.SWEEPS:
+        precise = cast(FactoredForm, precise).unexpanded()
+    packed = route.backend is NATIVE or route.way == Way.GRID
     kernel = PackedKernel(precise.to_dense(), precise.magnitude) if packed else precise.kernel()
     return Problems.conditioned(kernel, precise.magnitude, request, form.dtype)
 
@@ -150,7 +174,7 @@ def _starts(form: Form, request: Request, diagonal: DiagonalEntry | None = None)
 
 
 def _from_starts(form: Form, route: Route, request: Request, start: Tensor) -> Found:
-    problems = _conditioned(form, request, packed=route.backend is NATIVE)
+    problems = _conditioned(form, route, request)
     if route.way == Way.NAMED:
         found = multistart.by_method(METHODS[request.method], problems, start, request)
     else:
@@ -164,22 +188,22 @@ def _scan_grid(form: Form, route: Route, request: Request) -> Found:
         entries = form.entries if isinstance(form, DenseForm) else form.precise().to_dense()
         runs = Runs(*kernels.search_small(entries, request.sign, *request.accuracy(form.m + form.n, form.dtype), steps))
     else:
-        problems = _conditioned(form, request, packed=True)
+        problems = _conditioned(form, route, request)
         runs = small.solve_small(problems, steps, request.compile).in_original_units(problems.kernel, request.sign)
     if not runs.status.any():  # all CONVERGED
         return Found(runs)
     rows = runs.status.nonzero()[:, 0]
     if (runs.status == int(Status.NON_FINITE)).any():
         form.precise()  # names the entries that have become NaN since the form was made
-    return Found(runs.with_rows(rows, _finish(form.select(rows), runs.rows(rows), route.backend, request)))
+    return Found(runs.with_rows(rows, _finish(form.select(rows), runs.rows(rows), route, request)))
 
 
-def _finish(form: Form, runs: Runs, backend: Backend, request: Request) -> Runs:
+def _finish(form: Form, runs: Runs, route: Route, request: Request) -> Runs:
     """The general solver takes over the few problems that the grid's runs leave unfinished."""
     if request.max_iter <= small.MAX_STEPS:
         return runs.stopped()
-    problems = _conditioned(form, request, packed=True)
+    problems = _conditioned(form, route, request)
     points = torch.cat([runs.point, _random_starts(form, _GRID_RESCUE_STARTS, request.seed)], 1)
     control = replace(request.control(), max_iter=request.max_iter - small.MAX_STEPS)
-    best = backend.polish(problems, points, control, Settle.BOTH_SIDES).winner()
+    best = route.backend.polish(problems, points, control, Settle.BOTH_SIDES).winner()
     return replace(best, iterations=best.iterations + runs.iterations).in_original_units(problems.kernel, request.sign)

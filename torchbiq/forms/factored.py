@@ -98,6 +98,13 @@ class FactoredForm(Form):
     def magnitude(self) -> Tensor:
         return largest_entry(self._absolute_diagonal(), 2)
 
+    @property
+    def squares_magnitude(self) -> Tensor:
+        """`magnitude` without the shift, but no less than its rounding."""
+        if self.shift is None:
+            return self.magnitude
+        return (self.magnitude - self.shift.detach().abs()).maximum(torch.finfo(self.dtype).eps * self.magnitude)
+
     @functools.cached_property
     @isolated
     def scale(self) -> Tensor:  # type: ignore[override]
@@ -217,8 +224,7 @@ class FactoredForm(Form):
             return dense_kernel(form._dense(), self.magnitude)
         if form.shift is None:
             return FactoredKernel(form.factors, form.weights, self.magnitude)
-        squares = form._replace(shift=None)._measured().magnitude
-        kernel = FactoredKernel(form.factors, form.weights, squares.maximum(EPS * self.magnitude))
+        kernel = FactoredKernel(form.factors, form.weights, self.squares_magnitude)
         kernel.shift = form.shift
         return kernel
 

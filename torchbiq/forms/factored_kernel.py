@@ -65,6 +65,23 @@ class FactoredKernel(BiquadraticKernel):
         second = first if x2 is x else times_x(self.factors, x2.mT)
         return self._polarised(first, second, y)
 
+    def _summed_by_scores(self, outer: Tensor) -> Tensor:
+        """`Σ weights[t] score[t] F[t]`, `(P, S, mn)`, at the points whose `x yᵀ` are `outer`, of the same shape."""
+        rows = self.factors.flatten(2)
+        return (self.weights[:, None] * (outer @ rows.mT)) @ rows
+
+    def _gradient_by_rows(self, point: Tensor) -> Tensor:
+        x, y = point.split(self.sizes, -1)
+        outer = (x[..., :, None] * y[..., None, :]).flatten(2)
+        summed = self._summed_by_scores(outer).unflatten(-1, self.sizes)
+        return torch.cat([y[:, :, None] @ summed.mT, x[:, :, None] @ summed], -1)[:, :, 0]
+
+    def gradient(self, point: Tensor) -> Tensor:
+        # Products with whole factors, as long rows, run up to three times as fast as the projections.
+        if self.factors.shape[1] >= min(self.sizes):
+            return self._gradient_by_rows(point)
+        return super().gradient(point)  # here the projections are smaller than one m × n array
+
     def _gram(self, projections: Tensor) -> Tensor:
         return projections.mT @ (self.weights[:, None, :, None] * projections)
 

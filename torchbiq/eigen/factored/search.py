@@ -1,0 +1,137 @@
+"""The extreme of a factored form: a known minimum, or else rounds of sweeps; and then the finish in float64."""
+
+import enum
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchbiq._runtime import generator, normal
+from torchbiq.eigen import multistart
+from torchbiq.eigen.diagonal import DiagonalEntry, extreme_diagonal
+from torchbiq.eigen.factored import finish, objective, rounds
+from torchbiq.eigen.factored.race import Field
+from torchbiq.eigen.factored.sweeps import normalize
+from torchbiq.eigen.multistart import Settle
+from torchbiq.eigen.records import VALUE_ROUNDING, Found, Keep, Request, Runs
+from torchbiq.forms import FactoredForm
+
+_NEAR_UNDERFLOW = 1e-25  # in float32, entries below this lose the digits of their smaller terms
+
+
+class Kind(enum.IntEnum):
+    """What is known of the form that is minimised, mostly from the signs of its weights."""
+
+    POSITIVE = 0
+    NEGATIVE = 1
+    MIXED = 2
+    SINGULAR = 3  #: no weight is negative, and the factors are so few that all scores can vanish at once
+    CONSTANT_ENTRY = 4  #: no weight is negative, and a diagonal entry equals the shift
+
+
+def kinds(form: FactoredForm, sign: int) -> Tensor:
+    """The `Kind` of each form of the flat batch `sign * form`, as far as its weights tell."""
+    weights = sign * form.weights
+    positive_count = (weights > 0).sum(1)
+    with_negative = torch.where(positive_count > 0, int(Kind.MIXED), int(Kind.NEGATIVE))
+    without = torch.where(positive_count < max(form.m, form.n), int(Kind.SINGULAR), int(Kind.POSITIVE))
+    return torch.where((weights < 0).any(1), with_negative, without)
+
+
+def _shift(form: FactoredForm) -> Tensor:
+    return torch.zeros_like(form.weights[:, 0]) if form.shift is None else form.shift
+
+
+def _null_point(form: FactoredForm, seed: int) -> Tensor:
+    """A point `(P, 1, d)` at which every score of SINGULAR forms is 0.
+
+    With the shorter vector on its first axis, each score is a linear condition on the longer one.
+    """
+    x_is_longer = form.m > form.n
+    factors = cast(FactoredForm, form.precise()).factors
+    conditions = factors[..., 0] if x_is_longer else factors[:, :, 0]
+    size = conditions.shape[2]
+    weighted_first = (form.weights == 0).argsort(dim=1, stable=True)[:, : size - 1]
+    span = torch.linalg.qr(conditions.take_along_dim(weighted_first[..., None], 1).mT).Q
+
+    longer = normal((1, 1, size), generator(seed), span)
+    for _ in range(2):  # the second projection removes the rounding of the first
+        longer = normalize(longer - longer @ span @ span.mT)
+    shorter = longer.new_zeros(len(longer), 1, min(form.m, form.n))
+    shorter[..., 0] = 1
+    return torch.cat([longer, shorter] if x_is_longer else [shorter, longer], -1)
+
+
+def _at_known_minimum(form: FactoredForm, point: Tensor, request: Request) -> Found:
+    winner = finish.finish(form, point, request, settle=Settle.NEVER)  # it steps only if rounding left a residual
+    return Found(winner, winner.take(winner.status.new_zeros(len(point), rounds.KEPT)))
+
+
+def _as_runs(field: Field, unit: Tensor, shift: Tensor) -> Runs:
+    value = field.value.double() * unit[:, None] + shift[:, None]
+    unknown_residual = torch.full_like(value, torch.inf)
+    return Runs(field.point.double(), value, unknown_residual, field.sweeps, field.sweeps).stopped()
+
+
+def _explored(form: FactoredForm, kind: Kind, request: Request, known: Tensor | None, dtype: torch.dtype) -> Found:
+    """Sweep in `dtype` and finish. Where float32 could not rank the runs, sweep again in float64."""
+    working = objective.of_form(form, request.sign, dtype)
+    field, unresolved = rounds.explore(working, request, known)
+    every = _as_runs(field, request.sign * working.unit, _shift(form))
+    finalists = field.contenders(multistart.FINALISTS, rounds.PATIENCE)
+    if kind == Kind.NEGATIVE:
+        return Found(finish.finish_maximum(form, working, finalists.point, request, finalists.sweeps), every)
+
+    del working  # before the finish takes its memory
+    winner = finish.finish(form, finalists.point, request, finalists.sweeps)
+    if dtype == torch.float64 or request.deadline.passed():
+        return Found(winner, every)
+    if kind != Kind.MIXED:  # nothing lies below the shift
+        unresolved &= request.sign * (winner.value[:, 0] - _shift(form)) > VALUE_ROUNDING * form.magnitude
+    rows = unresolved.nonzero()[:, 0]
+    if len(rows) == 0:
+        return Found(winner, every)
+    precise = cast(FactoredForm, form.select(rows).precise())
+    again = _explored(precise, kind, request.of_rows(rows), winner.point[rows], torch.float64)
+    return Found(winner.with_rows(rows, again.winner), every)
+
+
+def _search_kind(form: FactoredForm, kind: Kind, request: Request, diagonal: DiagonalEntry | None) -> Found:
+    form = form._measured()
+    if diagonal is None:
+        return _explored(form, kind, request, None, torch.float32)
+    point = diagonal.point(form.m, form.n)
+    if kind == Kind.CONSTANT_ENTRY:
+        return _at_known_minimum(form, point, request)
+    if kind == Kind.SINGULAR:
+        return _at_known_minimum(form, _null_point(form, request.seed), request)
+    if kind == Kind.NEGATIVE:  # the extreme entry is then the largest of the squares, which saves measuring them
+        form.magnitude = (diagonal.value - _shift(form)).abs() + _shift(form).abs()
+    return _explored(form, kind, request, point, torch.float32)
+
+
+def search(form: FactoredForm, request: Request, diagonal: DiagonalEntry | None) -> Found:
+    """The runs on a flat batch, in float64 and in the tensors' unit.
+
+    Without a `diagonal` entry only the request's starts are followed, even where the minimum is known.
+    """
+    if form.dtype == torch.float32 and (form.magnitude < _NEAR_UNDERFLOW).any():
+        form = cast(FactoredForm, form.precise())
+        diagonal = diagonal and extreme_diagonal(form, request.sign)
+    request = rounds.with_budget(request, form)
+    kind = kinds(form, request.sign)
+    if diagonal is not None:
+        kind.masked_fill_((kind == Kind.POSITIVE) & (diagonal.value == _shift(form)), Kind.CONSTANT_ENTRY)
+
+    # Each kind is searched apart, so that no answer depends on its neighbours in the batch.
+    present = kind.unique().tolist()
+    if len(present) == 1:
+        found = _search_kind(form, Kind(present[0]), request, diagonal)
+    else:
+        parts = []
+        for each in present:
+            rows = (kind == each).nonzero()[:, 0]
+            own_diagonal = diagonal and DiagonalEntry(diagonal.value[rows], diagonal.place[rows])
+            parts.append(_search_kind(form.select(rows), Kind(each), request.of_rows(rows), own_diagonal))
+        found = Found.joined(parts).rows(kind.argsort(stable=True).argsort())
+    return found if request.keep == Keep.SCOUTS else Found(found.winner)
