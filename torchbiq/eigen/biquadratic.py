@@ -152,8 +152,8 @@ def _ratio_pair(
     request = replace(request, starts=_checked_starts(starts, forms[0]), compile=compile)
     (a, b), shape, sizes = (form.flatten() for form in forms), forms[0].batch_shape, (below.m, below.n)
     with torch.inference_mode(), live_progress(request.deadline, shape.numel(), "m_eig", "ratio"):
-        ratio.require_positive(below, request)
-        found = Found(ratio.find_ratio(a.precise(), b.precise(), request))
+        least_of_B = ratio.require_positive(below, request)
+        found = Found(ratio.find_ratio(a.precise(), b.precise(), request, least_of_B))
     runs, dtype = found.released().winner, torch.promote_types(a.dtype, b.dtype)
     value, point = ratio.attached(a, b, runs.value[:, 0], torch.cat(list(_signed(runs.point[:, 0], sizes)), -1))
     x, y = (block.reshape(*shape, block.shape[-1]).to(dtype, copy=True) for block in point.split(sizes, -1))

@@ -4,16 +4,20 @@ With B positive, a point at which `A - t B` is negative has a ratio below t. So 
 usual routes and backends, gives the next t, and these converge as Newton's method does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import locate
+from torchbiq.eigen.factored import ratio as factored
+from torchbiq.eigen.factored.finish import finish
 from torchbiq.eigen.gradients import differentiable
+from torchbiq.eigen.multistart import Settle
 from torchbiq.eigen.records import Request, Runs
-from torchbiq.eigen.search import find_extreme
+from torchbiq.eigen.search import Way, choose_route, find_extreme
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form
 from torchbiq.forms.arithmetic import stored_multiple, stored_sum
@@ -27,6 +31,7 @@ from torchbiq.optim.loop import Status
 _WHITENED = 1024  # the largest mn at which factored and sparse forms are expanded, to take out their grading
 _SEARCHES, _STEPS = 20, 100  # from all starts; and between two of those, from the best point
 _ZERO = 64 * EPS
+_WELL_CONDITIONED = 1e-6  # B needs no whitening if its least value is above this fraction of its entries
 _TIME_FOR_CHECK = 0.25  # of a time limit, for checking B; the ratio itself takes several searches
 
 
@@ -39,19 +44,28 @@ def _at(form: Form, point: Tensor) -> Tensor:
 
 
 def _pencil(A: Form, B: Form, ratio: Tensor) -> Form:
-    B = stored_multiple(B, -ratio)
-    if isinstance(A, FactoredForm) and isinstance(B, FactoredForm) and A.factors.is_set_to(B.factors):
-        shift = sum(form.shift for form in (A, B) if form.shift is not None)  # one sample, weighted two ways
-        return FactoredForm(A.factors, A.weights + B.weights, shift=shift)
-    return stored_sum(A, B)
+    if not (isinstance(A, FactoredForm) and isinstance(B, FactoredForm) and A.factors.is_set_to(B.factors)):
+        return stored_sum(A, stored_multiple(B, -ratio))
+    shift = torch.zeros_like(ratio)  # these are one sample, weighted two ways
+    if A.shift is not None:
+        shift = shift + A.shift
+    if B.shift is not None:
+        shift = shift - ratio * B.shift
+    pencil = FactoredForm._unchecked(A.factors, A.weights - ratio[:, None] * B.weights, shift)
+    pencil._require_in_range()
+    return pencil
 
 
-def require_positive(B: Form, request: Request) -> None:
-    """Refuse a batch of any shape in which a local search finds a value of 0, to rounding, or below."""
+def require_positive(B: Form, request: Request) -> Tensor:
+    """Refuse a batch of any shape in which a local search finds a value of 0, to rounding, or below.
+
+    Returns:
+        The least value that was seen, or a bound below it, over the entries, `(P,)`.
+    """
     flat = B.precise().flatten()
     shift = flat.shift if isinstance(flat, FactoredForm) and (flat.weights >= 0).all() else None
     if shift is not None and (shift > _ZERO * flat.magnitude).all():
-        return
+        return shift / flat.magnitude
     check = Request(seed=request.seed, backend=request.backend, deadline=request.deadline.share(_TIME_FOR_CHECK))
     least = find_extreme(flat, check).winner.value[:, 0]
     if (bad := least <= _ZERO * flat.magnitude).any():
@@ -60,6 +74,7 @@ def require_positive(B: Form, request: Request) -> None:
             f"{flat.magnitude[bad][0]:.3g}{locate(bad.view(B.batch_shape))}. A covariance of fewer than m + n samples, "
             "or with an entry that never varies, needs covariance(samples, shrinkage='auto')."
         )
+    return least / flat.magnitude
 
 
 def _changed(entries: Tensor, on_x: Tensor, on_y: Tensor) -> Form:
@@ -73,9 +88,30 @@ def _mapped(point: Tensor, on_x: Tensor, on_y: Tensor) -> Tensor:
     return Spheres(sizes, point).normalize(torch.cat([x @ on_x, y @ on_y], -1))
 
 
-def find_ratio(A: Form, B: Form, request: Request) -> Runs:
+def _search(pencil: Form, request: Request) -> Runs:
+    return find_extreme(pencil, request).winner
+
+
+def _polish(pencil: Form, request: Request) -> Runs:
+    return finish(cast(FactoredForm, pencil), cast(Tensor, request.starts), request, settle=Settle.NEVER)
+
+
+def _sweeps_serve(A: FactoredForm, B: FactoredForm, request: Request) -> bool:
+    """Whether a difference of these forms, which share their factors, would be searched by sweeps."""
+    difference = FactoredForm._unchecked(A.factors, request.sign * (A.weights - B.weights))
+    return choose_route(difference, replace(request, sign=1)).way == Way.SWEEPS
+
+
+def find_ratio(A: Form, B: Form, request: Request, least_of_B: Tensor) -> Runs:
     """The winning runs of flat float64 batches. A ratio does not change with the variables, so B is whitened."""
-    if A.m * A.n > _WHITENED and not (isinstance(A, DenseForm) or isinstance(B, DenseForm)):
+    too_large_to_whiten = A.m * A.n > _WHITENED
+    if isinstance(A, FactoredForm) and isinstance(B, FactoredForm):
+        A, B = factored.on_shared_factors(A, B)
+        if (too_large_to_whiten or (least_of_B > _WELL_CONDITIONED).all()) and _sweeps_serve(A, B, request):
+            if factored.is_sum_of_squares(A) and factored.is_sum_of_squares(B):
+                return _dinkelbach(A, B, replace(request, starts=factored.candidates(A, B, request)), _polish)
+            return _dinkelbach(A, B, request)
+    if too_large_to_whiten and not (isinstance(A, DenseForm) or isinstance(B, DenseForm)):
         return _dinkelbach(A, B, request)
     a, b = A.to_dense(), B.to_dense()
     if (factors := grading(symmetric_part(b) / B.magnitude[:, None, None, None, None])) is None:
@@ -88,7 +124,7 @@ def find_ratio(A: Form, B: Form, request: Request) -> Runs:
     return replace(runs, point=point, value=(_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None])
 
 
-def _dinkelbach(A: Form, B: Form, request: Request) -> Runs:
+def _dinkelbach(A: Form, B: Form, request: Request, search: Callable[[Form, Request], Runs] = _search) -> Runs:
     count, starts = A.batch_shape[0], request.starts
     first = starts[:, 0] if isinstance(starts, Tensor) else random_starts((A.m, A.n), 1, request.seed, A.magnitude)[0]
     point = first.expand(count, -1)[:, None].clone()
@@ -100,7 +136,7 @@ def _dinkelbach(A: Form, B: Form, request: Request) -> Runs:
         nonlocal best
         a, b, old = _rows(A, rows), _rows(B, rows), best.rows(rows)
         own = replace(request, starts=starts[rows] if isinstance(starts, Tensor) else starts)
-        found = find_extreme(_pencil(a, b, old.value[:, 0]), own).winner
+        found = search(_pencil(a, b, old.value[:, 0]), own)
         below = _at(b, found.point[:, 0])[:, None]
         if not (below > 0).all():
             raise ValueError(f"B must be positive, but the search met the value {below.min():.3g}.")

@@ -24,6 +24,7 @@ class Field:
     Attributes:
         value: of the objective. It is infinite before the first sweep, and once the run has merged into another.
         size: what a change of the value is large or small beside.
+        positive_side: the positive sum plus the shift that a sweep gives it, which is what the sweep inverts.
         gain: how much the last sweep lowered the value.
         relaxation: for the next sweep.
         votes: how many starts have led to this point.
@@ -32,6 +33,7 @@ class Field:
     point: Tensor
     value: Tensor
     size: Tensor
+    positive_side: Tensor
     gain: Tensor
     relaxation: Tensor
     votes: Tensor
@@ -45,6 +47,7 @@ class Field:
             point=start.clone(),
             value=ones * torch.inf,
             size=ones.clone(),
+            positive_side=ones.clone(),
             gain=ones * torch.inf,
             relaxation=ones.clone(),
             votes=ones.clone(),
@@ -60,7 +63,12 @@ class Field:
 
     def __setitem__(self, index: Tensor | tuple[Tensor, Tensor], other: Self) -> None:
         for column, new in zip(self._columns(), other._columns(), strict=True):
-            column[index] = new
+            column[index] = new.to(column.dtype)
+
+    def keep_only(self, mask: Tensor) -> None:
+        """Withdraw the fresh runs outside `mask`, `(P, S)`, so that problems can have different numbers of them."""
+        self.running &= mask
+        self.votes *= mask
 
     def joined(self, other: Self) -> Self:
         return type(self)(*(torch.cat(pair, 1) for pair in zip(self._columns(), other._columns(), strict=True)))
@@ -110,6 +118,9 @@ def _advance(objective: Objective, field: Field, index: tuple[Tensor, Tensor]) -
     update(field.relaxation, relaxation.masked_fill(is_slow, _RELAXATION))
     if objective.shifts is None:
         update(field.size, sums.amax(-1))
+        field.positive_side = field.size
+    else:
+        update(field.positive_side, sums[..., 0] + objective.shifts[:, :1])
     field.sweeps += field.running
 
 

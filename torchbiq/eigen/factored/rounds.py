@@ -11,7 +11,6 @@ from torchbiq.eigen.factored.objective import Objective
 from torchbiq.eigen.factored.race import Field, race
 from torchbiq.eigen.records import Request
 from torchbiq.eigen.starts import default_count
-from torchbiq.forms import Form
 
 #: A run is dropped once this many more sweeps at its present pace would not reach the leader. With less, runs on
 #: their way to the best basin are lost; with more, the same time is better spent on new starts.
@@ -20,9 +19,13 @@ _PATIENCE_WITH_GIVEN = 60  # the caller chose those starts, and no others will f
 KEPT = 16  #: basins that are remembered between rounds, so that a run that nears one ends early
 _FIRST_ROUND = 16  # a pass over the factors costs little more for this many than for one
 _GROWTH = 2  # a round has this many times the starts of all before it
-_LARGEST_ROUND = 512  # merging compares all pairs of runs
-_SHARE_OF_STARTS = 2 / 3  # of the general search's count: sweeps jump to the best response, and so end deeper
+_LARGEST_ROUND = 288  # merging compares all pairs of runs
 _MOST_SWEEPS = 300  # of one round
+
+# The most random starts, over the general search's count. A decaying spectrum guides them, and the general search
+# converges badly on it. A flat one offers no guide, and its lowest minima are the rarest.
+_BUDGET = 2 / 3
+_BUDGET_IF_FLAT = 2
 
 # Starts that must meet in the best basin; another that is as wide is then missed once in 2⁶ searches. The first
 # round is too small to have seen a narrower rival, so it must be nearly unanimous.
@@ -37,15 +40,9 @@ _PARENTS = 8
 _DOMINANT = 0.8  # leaves room for the error in the second component, which converges more slowly
 _ESTIMATE_ERROR = 1.005
 
-# A value is unresolved below this many epsilons of the terms that cancel in it, for it then has under three digits.
-_CANCELLATION = 1e3
+# A value is unresolved below this many epsilons of the terms that cancel in it, for it then has two digits at most.
+_CANCELLATION = 200
 _ROTATION_ERROR = 1e2  # the same for the epsilons that each entry of a factor is off by
-
-
-def with_budget(request: Request, form: Form) -> Request:
-    """The request with the most random starts that this form gets."""
-    budget = _SHARE_OF_STARTS * default_count(form.m + form.n, form.cost)
-    return replace(request, most_starts=min(request.most_starts, budget))
 
 
 def max_sweeps(request: Request) -> int:
@@ -60,13 +57,21 @@ def _is_unresolved(objective: Objective, field: Field) -> Tensor:
     eps = torch.finfo(objective.factors.dtype).eps
     x, y = field.point[:, :1].split(objective.sizes, -1)
     uncancelled = (x.square() @ objective.diagonal @ y.square().mT)[:, 0, 0]
-    return field.size[:, 0] < _CANCELLATION * eps * uncancelled + (_ROTATION_ERROR * eps) ** 2
+    return field.positive_side[:, 0] < _CANCELLATION * eps * uncancelled + (_ROTATION_ERROR * eps) ** 2
 
 
 def _is_agreed(objective: Objective, field: Field, used: int) -> Tensor:
     """Which problems need no more starts, `(P,)`. An unresolved one may be at 0, and else needs more digits."""
     needed = _FIRST_VOTES if used <= _FIRST_ROUND else _VOTES
     return (field.votes[:, 0] >= needed) | _is_unresolved(objective, field)
+
+
+def _budget(objective: Objective, usual_count: int) -> Tensor:
+    """The most random starts for each problem, `(P,)`."""
+    flatness = torch.full_like(objective.unit, objective.has_positive)
+    for variances in objective.variances[:, 0].split(objective.sizes, -1):
+        flatness *= variances.mean(1).square() / variances.square().mean(1)  # the participation ratio
+    return usual_count * (_BUDGET + (_BUDGET_IF_FLAT - _BUDGET) * flatness)
 
 
 def _is_dominant(components: starts.Components) -> Tensor:
@@ -104,28 +109,31 @@ class _Rounds:
                 field = self.run(objective, field.joined(Field.at(part)), patience)
         return field
 
-    def run_until_agreed(self, objective: Objective, known: list[Tensor]) -> Field:
+    def run_until_agreed(self, objective: Objective, known: list[Tensor], usual_count: int) -> Field:
         """The `known` starts and those that the data suggest, and then random ones for as long as they disagree."""
         field, done = self.first_round(objective, known)
+        if done.all():
+            return field
+        budget = _budget(objective, usual_count).clamp(max=self.request.most_starts)
         used = _FIRST_ROUND
-        while (count := min(_GROWTH * used, int(self.request.most_starts) - used)) > 0:
-            rows = self.open_rows(done)
-            if len(rows) == 0:
-                return field
+        while len(rows := self.open_rows(~done & (used < budget))):
             some = objective.select(rows)
-            ended = self.run(some, field[rows].joined(Field.at(self.draw(some, count))))
+            count = min(_GROWTH * used, _LARGEST_ROUND)
+            fresh = Field.at(self.draw(some, count))
+            fresh.keep_only(used + torch.arange(count, device=rows.device) < budget[rows, None])
+            ended = self.run(some, field[rows].joined(fresh))
             used += count
             field[rows] = ended
             done[rows] = _is_agreed(some, ended, used)
 
-        rows = self.open_rows(done)
+        rows = self.open_rows(~done)
         if len(rows):
             field[rows] = self.run_neighbours(objective.select(rows), field[rows])
         return field
 
-    def open_rows(self, done: Tensor) -> Tensor:
+    def open_rows(self, wanted: Tensor) -> Tensor:
         """The problems that get another round: none, once time has run out."""
-        return (~done & (not self.request.deadline.passed())).nonzero()[:, 0]
+        return (wanted & (not self.request.deadline.passed())).nonzero()[:, 0]
 
     def first_round(self, objective: Objective, known: list[Tensor]) -> tuple[Field, Tensor]:
         """The informed starts and a few random ones; and which problems need no more."""
@@ -142,8 +150,8 @@ class _Rounds:
             field = Field.at(informed[0][:, :1])
         else:
             field = Field.at(torch.cat([*informed, starts.with_trace_vectors(objective, others)], 1))
-            field.running[:, 1:] &= ~dominant[:, None]
-            field.votes *= field.running
+            is_first = torch.arange(field.value.shape[1], device=dominant.device) == 0
+            field.keep_only(is_first | ~dominant[:, None])
         field = self.run(objective, field)
 
         if objective.has_negative:
@@ -161,8 +169,8 @@ class _Rounds:
         return field
 
 
-def explore(objective: Objective, request: Request, known: Tensor | None) -> tuple[Field, Tensor]:
-    """Race the request's starts, and the `known` ones, `(P, S, d)`.
+def explore(objective: Objective, request: Request, known: Tensor | None, cost: int) -> tuple[Field, Tensor]:
+    """Race the request's starts, and the `known` ones, `(P, S, d)`. `cost` is the form's, and limits the starts.
 
     Returns:
         The `KEPT` lowest basins of each problem, in order and in the caller's axes; and which problems have a value
@@ -171,7 +179,7 @@ def explore(objective: Objective, request: Request, known: Tensor | None) -> tup
     rounds = _Rounds(request, generator(request.seed))
     others = [] if known is None else [objective.to_working(known)]
     if request.starts is None:
-        field = rounds.run_until_agreed(objective, others)
+        field = rounds.run_until_agreed(objective, others, default_count(sum(objective.sizes), cost))
     elif isinstance(request.starts, Tensor):
         field = rounds.run_all(objective, torch.cat([objective.to_working(request.starts), *others], 1))
     else:

@@ -16,6 +16,8 @@ from torchbiq.eigen.multistart import Settle
 from torchbiq.eigen.records import VALUE_ROUNDING, Found, Keep, Request, Runs
 from torchbiq.forms import FactoredForm
 
+_INPUT_ROUNDINGS = 10  # a score of fewer epsilons than this is the rounding of the factors
+_UNSEEN = 1e-7  # of the shift: a gain that is not worth a second search
 _NEAR_UNDERFLOW = 1e-25  # in float32, entries below this lose the digits of their smaller terms
 
 
@@ -73,10 +75,17 @@ def _as_runs(field: Field, unit: Tensor, shift: Tensor) -> Runs:
     return Runs(field.point.double(), value, unknown_residual, field.sweeps, field.sweeps).stopped()
 
 
+def _can_fall(form: FactoredForm, value: Tensor, sign: int) -> Tensor:
+    """Which values of a sum of squares could still move by more than rounding. Nothing lies below the shift."""
+    input_rounding = (_INPUT_ROUNDINGS * torch.finfo(form.dtype).eps) ** 2
+    floor = max(VALUE_ROUNDING, input_rounding) * form.magnitude + _UNSEEN * _shift(form).abs()
+    return sign * (value - _shift(form)) > floor
+
+
 def _explored(form: FactoredForm, kind: Kind, request: Request, known: Tensor | None, dtype: torch.dtype) -> Found:
     """Sweep in `dtype` and finish. Where float32 could not rank the runs, sweep again in float64."""
     working = objective.of_form(form, request.sign, dtype)
-    field, unresolved = rounds.explore(working, request, known)
+    field, unresolved = rounds.explore(working, request, known, form.cost)
     every = _as_runs(field, request.sign * working.unit, _shift(form))
     finalists = field.contenders(multistart.FINALISTS, rounds.PATIENCE)
     if kind == Kind.NEGATIVE:
@@ -86,8 +95,8 @@ def _explored(form: FactoredForm, kind: Kind, request: Request, known: Tensor | 
     winner = finish.finish(form, finalists.point, request, finalists.sweeps)
     if dtype == torch.float64 or request.deadline.passed():
         return Found(winner, every)
-    if kind != Kind.MIXED:  # nothing lies below the shift
-        unresolved &= request.sign * (winner.value[:, 0] - _shift(form)) > VALUE_ROUNDING * form.magnitude
+    if kind != Kind.MIXED:
+        unresolved &= _can_fall(form, winner.value[:, 0], request.sign)
     rows = unresolved.nonzero()[:, 0]
     if len(rows) == 0:
         return Found(winner, every)
@@ -118,7 +127,6 @@ def search(form: FactoredForm, request: Request, diagonal: DiagonalEntry | None)
     if form.dtype == torch.float32 and (form.magnitude < _NEAR_UNDERFLOW).any():
         form = cast(FactoredForm, form.precise())
         diagonal = diagonal and extreme_diagonal(form, request.sign)
-    request = rounds.with_budget(request, form)
     kind = kinds(form, request.sign)
     if diagonal is not None:
         kind.masked_fill_((kind == Kind.POSITIVE) & (diagonal.value == _shift(form)), Kind.CONSTANT_ENTRY)
