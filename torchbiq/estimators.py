@@ -5,8 +5,9 @@ that, so later scores are uncorrelated with earlier ones on the samples that wer
 """
 
 import math
+import numbers
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,10 +15,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbiq._checks import chunks, real_tensor, require_count, require_nonnegative
-from torchbiq._linalg import eigh
 from torchbiq._runtime import isolated
 from torchbiq.eigen.biquadratic import MEigenpair, m_eig
-from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import FactoredForm
 from torchbiq.forms.samples import centre
 from torchbiq.forms.shrinkage import ledoit_wolf
@@ -35,24 +34,39 @@ except ImportError as error:
 
 __all__ = ["SeparableDiscriminant", "SeparablePCA"]
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 
-_LARGE = 1024  # entries of a sample, above which random starts lie too far from a strong component
-_COSTLY = 2**22  # entries of all samples, above which only the most promising start is followed
+_BATCHED_ENTRIES = 256  # of a sample: up to here a call costs more than its arithmetic, so classes share one
 _AUTO_SHRINKAGE = (1e-3, 0.99)  # at 0 a class can be singular, and at 1 no difference between classes is left
 
 
 class _Separable(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    n_components: int
+    n_components: int | float
     shape: tuple[int, int] | None
     random_state: Any
     mean_: Array
     components_: Array
     loadings_: Array
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def n_components_(self) -> int:
+        """How many components were fitted."""
+        return len(self.components_)
+
     def _flattened(self, X: Any) -> tuple[Any, tuple[int, ...] | None]:
         """X with a row for each sample, and the samples' own shape if they had one."""
         X = X if hasattr(X, "ndim") else np.asarray(X)
+        if X.ndim > 3:
+            raise ValueError(
+                f"X has shape {tuple(X.shape)}, but each sample must be a matrix. For images (N, C, H, W), "
+                "X.reshape(N, C, H * W) separates channels from positions, X.reshape(N, C * H, W) rows from columns, "
+                "and X[:, c] takes one channel."
+            )
         if X.ndim != 3:
             return X, None
         return np.asanyarray(X).reshape(len(X), X.shape[1] * X.shape[2]), tuple(X.shape[1:])
@@ -69,21 +83,34 @@ class _Separable(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             samples = rows
         if samples.ndim != 3 or own not in (None, samples.shape[1:]):
             raise ValueError(f"shape={self.shape!r} is not the (m, n) of samples of shape {own or rows.shape[1:]}.")
-        if require_count(self.n_components, "n_components") > min(rows.shape):
-            raise ValueError(
-                f"n_components={self.n_components} is more than n_samples={len(rows)} or n_features={rows.shape[1]}."
-            )
         return real_tensor(samples, "X")
+
+    def _limits(self, rows: Array) -> tuple[int, float]:
+        """The most components, and the fraction of the variance at which to stop before that."""
+        wanted = self.n_components
+        if isinstance(wanted, numbers.Real) and not isinstance(wanted, numbers.Integral):
+            if not 0 < wanted < 1:
+                raise ValueError(f"n_components must be a count, or a fraction between 0 and 1, not {wanted!r}.")
+            return min(rows.shape), float(wanted)
+        if require_count(wanted, "n_components") > min(rows.shape):
+            raise ValueError(f"n_components={wanted} is more than n_samples={len(rows)} or n_features={rows.shape[1]}.")
+        return int(wanted), math.inf
 
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _keep(self, pairs: list[MEigenpair], loadings: list[Tensor]) -> None:
-        if not all(pair.converged for pair in pairs):
+    def _keep(self, components: list["_Component"], mean: Tensor, dtype: np.dtype[Any]) -> None:
+        """Store the fit in the precision of its input. It was computed in float64, since deflations add up errors."""
+        if not all(component.pair.converged for component in components):
             warnings.warn("The search for a component stopped before it converged.", ConvergenceWarning, stacklevel=3)
-        self.x_, self.y_ = (torch.stack([getattr(pair, name) for pair in pairs]).numpy() for name in "xy")
-        self.components_, self.loadings_ = self.x_[:, :, None] * self.y_[:, None], torch.stack(loadings).numpy()
-        self._n_features_out = len(pairs)
+        x = torch.stack([component.pair.x for component in components]).numpy()
+        y = torch.stack([component.pair.y for component in components]).numpy()
+        self.x_ = x.astype(dtype)
+        self.y_ = y.astype(dtype)
+        self.components_ = (x[:, :, None] * y[:, None]).astype(dtype)
+        self.loadings_ = torch.stack([component.loading for component in components]).numpy().astype(dtype)
+        self.mean_ = mean.numpy().astype(dtype)
+        self._n_features_out = len(components)
 
     def transform(self, X: Any) -> Array:
         """The scores `(T, n_components)` of samples `(T, m, n)` or `(T, mn)`."""
@@ -92,12 +119,14 @@ class _Separable(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if own not in (None, self.mean_.shape):
             raise ValueError(f"X holds samples of shape {own}, but those that were fitted had {self.mean_.shape}.")
         rows = validate_data(self, rows, reset=False, dtype=[np.float64, np.float32])
-        directions, loadings = (array.reshape(len(array), -1) for array in (self.components_, self.loadings_))
+        directions = self.components_.reshape(self.n_components_, -1).astype(np.float64)
+        loadings = self.loadings_.reshape(self.n_components_, -1)
+        mean = self.mean_.ravel().astype(np.float64)
         parts = chunks(len(rows), 8 * rows.shape[1])
-        scores = np.concatenate([(rows[part] - self.mean_.ravel()) @ directions.T for part in parts])
+        scores = np.concatenate([(rows[part] - mean) @ directions.T for part in parts])
         for done, overlaps in enumerate(loadings @ directions.T, 1):
             scores[:, done:] -= scores[:, done - 1, None] * overlaps[done:]
-        return scores
+        return scores.astype(np.result_type(rows, self.components_), copy=False)
 
 
 def _normalise(samples: Tensor) -> float:
@@ -107,41 +136,39 @@ def _normalise(samples: Tensor) -> float:
     return unit
 
 
-def _deflate(samples: Tensor, pair: MEigenpair, total: float) -> tuple[Tensor, Tensor]:
-    """Regress centred samples on their score, and subtract that in place. Returns the score and the loading."""
+class _Component(NamedTuple):
+    pair: MEigenpair
+    score: Tensor  # (T,)
+    loading: Tensor  # (m, n)
+
+    @property
+    def removed(self) -> float:
+        """The sum of squares that regressing on the score has removed from the samples."""
+        return float(self.score.norm() * self.loading.norm()) ** 2
+
+
+def _deflate(samples: Tensor, pair: MEigenpair, total: float) -> _Component:
+    """Regress centred samples on their score, and subtract that in place."""
     rows = samples.view(len(samples), -1)
     score = rows @ pair.x.outer(pair.y).flatten()
     spent = score @ score <= 1e-26 * total  # only rounding is left, and regressing on that would amplify it
     loading = torch.zeros_like(rows[0]) if spent else score @ rows / (score @ score)
     rows.addr_(score, loading, alpha=-1)
-    return score, loading.view(samples.shape[1:])
+    return _Component(pair, score, loading.view(samples.shape[1:]))
 
 
-def _starts(samples: Tensor, weights: Tensor, seed: int) -> tuple[Tensor, Tensor] | None:
-    """For large samples, the leading directions of the weighted row covariance, and a few random ones."""
-    count, m, n = samples.shape
-    if m * n <= _LARGE:
-        return None
-    if m > n:  # the shorter side's covariance is the better estimated, and the cheaper
-        return (flipped := _starts(samples.mT, weights, seed)) and (flipped[1], flipped[0])
-    parts = chunks(count, 8 * m * n, 2**23)
-    by_rows = torch.stack([torch.einsum("t,tij,tkj->ik", weights[p], samples[p], samples[p]) for p in parts]).sum(0)
-    x, random = eigh(by_rows)[1][:, -4:].T, random_starts((m, n), 4, seed, samples)[0]
-    seen = torch.stack([x @ sample for sample in samples], 1)
-    y = random[: len(x), m:, None]
-    for _ in range(20):  # the power method, on the samples that speak for the direction
-        y = torch.nn.functional.normalize(seen.mT @ (weights.clamp_min(0)[:, None] * (seen @ y)) + 1e-12 * y, dim=1)
-    if samples.numel() > _COSTLY:
-        best = int(((seen @ y)[..., 0].square() @ weights).argmax())
-        return x[best, None], y[best, None, :, 0]
-    return torch.cat([x, random[:, :m]]), torch.cat([y[..., 0], random[:, m:]])
+def _is_enough(components: list[_Component], total: float, fraction: float) -> bool:
+    """Whether they explain more than a finite `fraction` of the total, or all that can be explained."""
+    if fraction == math.inf:
+        return False
+    return components[-1].removed == 0 or sum(component.removed for component in components) > fraction * total
 
 
 class SeparablePCA(_Separable):
     """The rank-one directions `x yᵀ` along which samples vary most, with uncorrelated scores.
 
     Args:
-        n_components: how many.
+        n_components: how many, or a fraction in (0, 1): as many as explain more than that of the variance.
         shape: `(m, n)`, for flat samples `(T, mn)`.
         random_state: of the local search.
 
@@ -150,9 +177,12 @@ class SeparablePCA(_Separable):
         loadings_: the regression of the samples on each score, `(k, m, n)`.
         explained_variance_, explained_variance_ratio_: what each removes from the total. It need not decrease.
         mean_: `(m, n)`.
+        n_components_: k. The arrays are float32 if the samples were.
     """
 
-    def __init__(self, n_components: int = 2, *, shape: tuple[int, int] | None = None, random_state: Any = 0) -> None:
+    def __init__(
+        self, n_components: int | float = 2, *, shape: tuple[int, int] | None = None, random_state: Any = 0
+    ) -> None:
         self.n_components, self.shape, self.random_state = n_components, shape, random_state
 
     @isolated
@@ -161,18 +191,23 @@ class SeparablePCA(_Separable):
         rows, own = self._flattened(X)
         rows = validate_data(self, rows, dtype=[np.float64, np.float32], ensure_min_samples=2)
         samples, mean = centre(self._matrices(rows, own).double())
+        most, fraction = self._limits(rows)
         samples = samples.contiguous()
-        unit, seed = _normalise(samples), self._seed()
-        total, pairs, loadings, explained = float(samples.norm()) ** 2, [], [], []
-        for _ in range(self.n_components):
-            starts = _starts(samples, samples.new_ones(len(samples)), seed)
-            pairs.append(m_eig(FactoredForm(samples), "largest", starts=starts, seed=seed))
-            score, loading = _deflate(samples, pairs[-1], total)
-            loadings.append(loading)
-            explained.append(float(score.norm() * loading.norm()) ** 2)
-        self.mean_, self.explained_variance_ratio_ = mean.numpy(), np.array(explained) / (total or 1)
-        self.explained_variance_ = np.array(explained) / (len(samples) - 1) * unit * unit
-        self._keep(pairs, loadings)
+        unit = _normalise(samples)
+        total = float(samples.norm()) ** 2
+        seed = self._seed()
+
+        components = []
+        for _ in range(most):
+            pair = m_eig(FactoredForm(samples), "largest", seed=seed)
+            components.append(_deflate(samples, pair, total))
+            if _is_enough(components, total, fraction):
+                break
+
+        removed = np.array([component.removed for component in components])
+        self.explained_variance_ratio_ = (removed / (total or 1)).astype(rows.dtype)
+        self.explained_variance_ = (removed / (len(samples) - 1) * unit * unit).astype(rows.dtype)
+        self._keep(components, mean, rows.dtype)
         return self
 
     def inverse_transform(self, X: Any) -> Array:
@@ -189,13 +224,14 @@ class SeparableDiscriminant(_Separable):
     So a class shows in the size of a score: square the scores, or use a quadratic classifier.
 
     Args:
-        n_components: how many.
+        n_components: how many, or a fraction in (0, 1): as many as explain more than that within classes.
         shrinkage: of each covariance toward one multiple of I. "auto" is Ledoit and Wolf's for the pooled one.
         shape: `(m, n)`, for flat samples `(T, mn)`.
         random_state: of the local search.
 
     Attributes:
-        components_, x_, y_, loadings_, mean_: as for `SeparablePCA`. Scores are uncorrelated within the pooled classes.
+        components_, x_, y_, loadings_, mean_, n_components_: as for `SeparablePCA`. Scores are uncorrelated within the
+            pooled classes.
         contrasts_: the class that each component sets against the others, `(k,)`.
         ratios_: its shrunk variance over theirs, `(k,)`.
         classes_, shrinkage_: the labels, and the shrinkage that was used.
@@ -203,7 +239,7 @@ class SeparableDiscriminant(_Separable):
 
     def __init__(
         self,
-        n_components: int = 2,
+        n_components: int | float = 2,
         *,
         shrinkage: float | str | None = "auto",
         shape: tuple[int, int] | None = None,
@@ -232,47 +268,51 @@ class SeparableDiscriminant(_Separable):
         self.classes_, labels = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y holds one class; a discriminant needs two or more.")
-        given, seed = self._matrices(rows, own), self._seed()
+        given = self._matrices(rows, own)
+        most, fraction = self._limits(rows)
+        seed = self._seed()
         members = torch.from_numpy(labels == np.arange(len(self.classes_))[:, None])
+
         # A row beyond the samples hands each removed score back to all classes alike, so that none turns singular.
-        factors = given.new_zeros(len(given) + self.n_components, *given.shape[1:], dtype=torch.float64)
-        samples, self.mean_ = factors[: len(given)], np.zeros(given.shape[1:])
+        factors = given.new_empty(len(given) + most, *given.shape[1:], dtype=torch.float64)
+        samples = factors[: len(given)]
+        mean = torch.zeros_like(samples[0])
         for chosen in members:
-            samples[chosen], mean = centre(given[chosen].double())
-            self.mean_ += mean.numpy() * (int(chosen.sum()) / len(given))
+            samples[chosen], class_mean = centre(given[chosen].double())
+            mean += class_mean * (int(chosen.sum()) / len(given))
         _normalise(samples)
-        total, self.shrinkage_ = float(samples.norm()) ** 2, self._share(samples)
+        total = float(samples.norm()) ** 2
+        self.shrinkage_ = self._share(samples)
         if total == 0:
             raise ValueError("No entry of X varies within a class, so there are no variances to compare.")
 
-        def variance(chosen: Tensor) -> FactoredForm:
-            weights = torch.cat([chosen.double() / chosen.sum(), factors.new_ones(self.n_components)])
-            return FactoredForm(
-                factors, (1 - self.shrinkage_) * weights, shift=self.shrinkage_ * total / samples.numel()
-            )
+        def variance(chosen: Tensor, removed: int) -> FactoredForm:
+            weights = (1 - self.shrinkage_) * torch.cat([chosen.double() / chosen.sum(), factors.new_ones(removed)])
+            return FactoredForm(factors[: len(weights)], weights, shift=self.shrinkage_ * total / samples.numel())
 
-        contrasts = [(variance(chosen), variance(~chosen)) for chosen in members[: 1 if len(members) == 2 else None]]
-        pairs, loadings, winners = [], [], []
-        for spare in factors[len(given) :]:
-            found = _extremes(contrasts, seed)
-            winners.append(int(torch.stack([pair.value for pair in found]).clamp_min(1e-300).log().abs().argmax()))
-            pairs.append(found[winners[-1]])
-            score, loading = _deflate(samples, pairs[-1], total)
-            loadings.append(loading)
-            spare += loading * score.square().mean().sqrt()
-        self.contrasts_, self.ratios_ = self.classes_[np.array(winners) // 2], np.array([float(p.value) for p in pairs])
-        self._keep(pairs, loadings)
+        contrasted = members[:1] if len(members) == 2 else members  # of two classes, each is the other's contrast
+        components = []
+        winners = []
+        for removed in range(most):
+            found = _extremes([(variance(chosen, removed), variance(~chosen, removed)) for chosen in contrasted], seed)
+            ratios = torch.stack([pair.value for pair in found])
+            winners.append(int(ratios.clamp_min(1e-300).log().abs().argmax()))
+            component = _deflate(samples, found[winners[-1]], total)
+            factors[len(given) + removed] = component.loading * component.score.square().mean().sqrt()
+            components.append(component)
+            if _is_enough(components, total, fraction):
+                break
+
+        self.contrasts_ = self.classes_[np.array(winners) // 2]
+        self.ratios_ = np.array([float(component.pair.value) for component in components], rows.dtype)
+        self._keep(components, mean, rows.dtype)
         return self
 
 
 def _extremes(contrasts: list[tuple[FactoredForm, FactoredForm]], seed: int) -> list[MEigenpair]:
     """The largest and the smallest ratio of each pair of variances. Small ones are searched as one batch."""
-    if contrasts[0][0].m * contrasts[0][0].n > _LARGE:
-        return [
-            m_eig(A, which, starts=_starts(A.factors, sign * (A.weights - B.weights), seed), seed=seed, B=B)
-            for A, B in contrasts
-            for which, sign in (("largest", 1), ("smallest", -1))
-        ]
+    if contrasts[0][0].m * contrasts[0][0].n > _BATCHED_ENTRIES:
+        return [m_eig(A, which, seed=seed, B=B) for A, B in contrasts for which in ("largest", "smallest")]
     above, below = (torch.stack([form.to_dense() for form in side]) for side in zip(*contrasts, strict=True))
     ends = [m_eig(above, which, seed=seed, B=below) for which in ("largest", "smallest")]
     fields = [[field for field in vars(end).values() if field is not None] for end in ends]
