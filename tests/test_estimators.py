@@ -95,3 +95,68 @@ def test_refusals():
     ):
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_a_loud_pixel_among_louder_rows_is_the_first_component():
+    X = np.random.default_rng(3).normal(size=(2700, 40, 40))
+    X[:, :8] *= 1.5
+    X[:, 20, 7] *= 5
+    assert SeparablePCA(1).fit_transform(X).var() >= X[:, 20, 7].var()
+
+
+def test_a_discriminating_pixel_among_louder_rows_is_found():
+    X = np.random.default_rng(0).normal(size=(900, 36, 36))
+    y = np.arange(900) % 2
+    X[y == 1, :5] *= 1.5
+    X[y == 1, 20, 7] *= 8
+    assert abs(SeparableDiscriminant(1, shrinkage=0.01).fit(X, y).components_[0, 20, 7]) > 0.5
+
+
+def test_repeating_each_sample_changes_no_component():
+    X = np.random.default_rng(1).normal(size=(150, 40, 40)) / np.sqrt(np.arange(1, 41)) / np.arange(1, 41)[:, None]
+    once, thrice = (SeparablePCA(5).fit(samples).components_ for samples in (X, X.repeat(3, 0)))
+    np.testing.assert_allclose(once, thrice, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [SeparablePCA, SeparableDiscriminant])
+def test_float32_is_kept(kind):
+    X = np.random.default_rng(0).normal(size=(60, 4, 5)).astype(np.float32)
+    y = np.arange(60) % 2
+    single, double = kind(2).fit(X, y), kind(2).fit(X.astype(np.float64), y)
+    arrays = [array for array in vars(single).values() if isinstance(array, np.ndarray) and array.dtype.kind == "f"]
+    assert {array.dtype for array in (*arrays, single.transform(X))} == {np.dtype(np.float32)}
+    np.testing.assert_allclose(single.transform(X), double.transform(X), atol=1e-5)
+
+
+@pytest.mark.parametrize("fraction", [0.3, 0.9, 1 - 1e-15])
+def test_a_fraction_takes_the_fewest_components_that_explain_it(fraction):
+    X = np.random.default_rng(0).normal(size=(40, 3, 4)) / np.arange(1, 5)
+    explained = SeparablePCA(12).fit(X).explained_variance_ratio_.cumsum()
+    fit = SeparablePCA(fraction).fit(X)
+    assert fit.n_components_ == min(12, 1 + (explained <= fraction).sum()) == fit.transform(X).shape[1]
+
+
+def test_a_fraction_of_no_variance_takes_one_component():
+    assert SeparablePCA(0.9).fit(np.ones((5, 2, 3))).n_components_ == 1
+
+
+def test_the_discriminant_takes_a_fraction_too():
+    X = np.random.default_rng(0).normal(size=(60, 3, 4))
+    y = np.arange(60) % 2
+    few, many = (SeparableDiscriminant(fraction).fit(X, y) for fraction in (0.2, 0.7))
+    assert 1 < few.n_components_ < many.n_components_ < 12
+    np.testing.assert_allclose(few.components_, SeparableDiscriminant(few.n_components_).fit(X, y).components_)
+
+
+@pytest.mark.parametrize("wanted", [0.0, 1.0, 2.5, -0.5, float("nan")])
+def test_a_number_that_is_no_count_and_no_fraction_is_refused(wanted):
+    with pytest.raises(ValueError, match="fraction between 0 and 1"):
+        SeparablePCA(wanted).fit(np.random.default_rng(0).normal(size=(9, 3, 4)))
+
+
+def test_images_with_channels_get_advice():
+    images = np.random.default_rng(0).normal(size=(9, 3, 4, 5))
+    fitted = SeparablePCA(1).fit(images.reshape(9, 3, 20))
+    for call in (SeparablePCA(1).fit, fitted.transform):
+        with pytest.raises(ValueError, match=r"X.reshape\(N, C, H \* W\)"):
+            call(images)
