@@ -49,6 +49,24 @@ class Group:
     def mean(self, tensor: Tensor) -> Tensor:
         return self.sum(tensor / dist.get_world_size(self.ranks)) if self else tensor
 
+    def last_rows(self, rows: Tensor, most: int) -> tuple[Tensor, int]:
+        """The last `most` of all ranks' rows, in rank order and differentiably; and how many there were in all."""
+        if not self:
+            return rows[-most:], len(rows)
+        rank = dist.get_rank(self.ranks)
+        own_count = rows.new_zeros(dist.get_world_size(self.ranks), dtype=torch.long)
+        own_count[rank] = len(rows)
+        counts = self.sum(own_count).tolist()
+
+        # Each rank fills its own places among zeros, so that their sum holds every row.
+        kept = min(sum(counts), most)
+        later = min(sum(counts[rank + 1 :]), kept)
+        own = min(len(rows), kept - later)
+        earlier = kept - later - own
+        zeros = rows.new_zeros(1, *rows.shape[1:])
+        parts = [zeros.expand(earlier, *rows.shape[1:]), rows[len(rows) - own :], zeros.expand(later, *rows.shape[1:])]
+        return self.sum(torch.cat(parts)), sum(counts)
+
     def require_same(self, tensor: Tensor, name: str) -> None:
         """Raise on every rank unless a checksum of the bits of `tensor` is the same on all."""
         if self:

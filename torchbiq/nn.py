@@ -11,7 +11,6 @@ from torchbiq._checks import (
     real_tensor,
     require_choice,
     require_count,
-    require_finite,
     require_memory,
     require_nonnegative,
 )
@@ -21,13 +20,13 @@ from torchbiq.eigen import small
 from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
 from torchbiq.eigen.records import SIGNS, Found, Keep, Request, Runs
 from torchbiq.eigen.starts import random_starts
-from torchbiq.forms import Form, FormLike, as_form
-from torchbiq.forms.samples import centre
+from torchbiq.forms import FactoredForm, Form, FormLike, as_form
+from torchbiq.forms.streaming import Moments, Window
 
 __all__ = ["DefinitenessPenalty", "MEigenvalue", "StreamingCovariance"]
 
-_Moments = tuple[Tensor, Tensor, Tensor]  # a count, a mean and a scatter
 _STATE_FORMAT = 1
+_BYTES_A_NUMBER = 32  # of a stream: float64, in its state, the one before, the batch's and the result
 _RIVALS = 11  # with the last answer and the default of fresh points, sixteen starts
 _SAME_BASIN = 0.8  # the overlap above which two points count as one
 
@@ -171,30 +170,44 @@ class DefinitenessPenalty(torch.nn.Module):
         return f"margin={self.margin}, reduction={self.reduction!r}"
 
 
-def _joined(first: _Moments, second: _Moments) -> _Moments:
-    total, gap = first[0] + second[0], second[1] - first[1]
-    share = second[0] / total.clamp_min(1).double()
-    return total, first[1] + share * gap, first[2] + second[2] + first[0] * share * gap[:, :, None, None] * gap
+def _checked_shrinkage(shrinkage: float | str | None, window: int | None) -> float | str | None:
+    if shrinkage is None:
+        return None
+    if isinstance(shrinkage, str):
+        require_choice(shrinkage, ("auto",), "shrinkage, unless it is a number,")
+        if window is None:
+            raise ValueError("shrinkage='auto' is estimated from the samples themselves, so it needs window=.")
+        return shrinkage
+    if require_nonnegative(shrinkage, "shrinkage") > 1:
+        raise ValueError(f"shrinkage must lie in [0, 1], not {shrinkage}.")
+    return float(shrinkage)
 
 
 class StreamingCovariance(torch.nn.Module):
     """The covariance tensor of `m × n` samples that arrive in batches, kept in float64.
 
-    Batches are centred one by one and merged by Chan, Golub and LeVeque's formula, so a large mean costs no
-    accuracy. The buffers are `count`, `mean`, `(m, n)`, and `scatter`, `(m, n, m, n)`.
+    Without a window it covers all samples and is a dense tensor. The buffers are then `count`, `mean`, `(m, n)`, and
+    `scatter`, `(m, n, m, n)`. With a window it is a factored form, which needs no such array. The buffers are then
+    `count`, of all samples so far, and `samples`, `(window, m, n)`.
 
     Args:
-        correction: the sum is divided by `count - correction`.
+        correction: the sum is divided by the number of samples less this.
         group: ranks whose samples are all taken in, as under DDP. Each must then make every call, if need be with no
             samples. Gradients are summed over them, so that DDP's mean is that of the mean loss.
+        window: how many of the last samples count. Within one call, those of a higher rank are the later.
+        shrinkage: as for `covariance`. "auto" needs a window.
     """
 
+    # Pickles name the attributes, and older ones lack these.
     _group = Group()
-    _before: _Moments | None = None  # the state before the last call, for checkpointing
+    _before: tuple[Tensor, ...] | None = None  # the buffers before the last call, for checkpointing
+    window: int | None = None
+    shrinkage: float | str | None = None
 
     count: Tensor
     mean: Tensor
     scatter: Tensor
+    samples: Tensor
 
     def __init__(
         self,
@@ -204,17 +217,28 @@ class StreamingCovariance(torch.nn.Module):
         device: torch.device | str | None = None,
         *,
         group: ProcessGroup = None,
+        window: int | None = None,
+        shrinkage: float | str | None = None,
     ) -> None:
         super().__init__()
         self._group = Group(group)
         size = require_count(m, "m") * require_count(n, "n")
-        require_memory(
-            32 * size**2, f"A streaming covariance at ({m}, {n})", "covariance(samples) needs no such array."
-        )
         self.correction = require_nonnegative(correction, "correction")
+        self.window = None if window is None else require_count(window, "window")
+        self.shrinkage = _checked_shrinkage(shrinkage, window)
+
+        work = f"A streaming covariance at ({m}, {n})"
+        if self.window is None:
+            require_memory(_BYTES_A_NUMBER * size**2, work, "With window=, it keeps the last samples in its place.")
+            shapes = {"mean": (m, n), "scatter": (m, n, m, n)}
+        else:
+            require_memory(_BYTES_A_NUMBER * self.window * size, work, "Use a shorter window.")
+            if self.window <= self.correction:
+                raise ValueError(f"correction={self.correction:g} needs a longer window than {self.window}.")
+            shapes = {"samples": (self.window, m, n)}
         self.register_buffer("count", torch.zeros((), dtype=torch.long, device=device))
-        self.register_buffer("mean", torch.zeros(m, n, dtype=torch.float64, device=device))
-        self.register_buffer("scatter", torch.zeros(m, n, m, n, dtype=torch.float64, device=device))
+        for name, shape in shapes.items():
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64, device=device))
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         """Follow the model to another device, but not to a lower precision."""
@@ -224,28 +248,28 @@ class StreamingCovariance(torch.nn.Module):
         return self
 
     @property
-    def _moments(self) -> _Moments:
-        return self.count, self.mean, self.scatter
+    def _state(self) -> Any:
+        """The buffers, as `Moments` or as a `Window`."""
+        if self.window is None:
+            return Moments(self.count, self.mean, self.scatter)
+        return Window(self.count, self.samples)
 
-    def _of(self, samples: ArrayLike) -> _Moments:
-        """The moments of these samples, and of the other ranks'."""
-        tensor = real_tensor(samples, "samples").to(self.mean)
-        if tensor.ndim != 3 or tensor.shape[1:] != self.mean.shape:
-            raise ValueError(
-                f"samples must have shape (T, {', '.join(map(str, self.mean.shape))}), not {tuple(tensor.shape)}."
-            )
-        count = self._group.sum(self.count.new_tensor(len(tensor)))
-        if self._group or len(tensor) == 0:
-            mean = self._group.sum(tensor.sum(0)) / count.clamp_min(1)
-            require_finite(mean, 2, "samples")  # on every rank, if on one
-            centred = tensor - mean
-        else:
-            centred, mean = centre(tensor)
-        return count, mean, self._group.sum(torch.einsum("tij,tkl->ijkl", centred, centred))
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return tuple(self.mean.shape if self.window is None else self.samples.shape[1:])
 
-    def _keep(self, moments: _Moments) -> Self:
+    def _of(self, samples: ArrayLike) -> Moments | Window:
+        """The record of these samples, and of the other ranks'."""
+        tensor = real_tensor(samples, "samples").to(self.count.device, torch.float64)
+        if tensor.shape[1:] != self._sample_shape:
+            m, n = self._sample_shape
+            raise ValueError(f"samples must have shape (T, {m}, {n}), not {tuple(tensor.shape)}.")
+        return self._state.of_batch(tensor, self._group)
+
+    def _keep(self, state: Moments | Window) -> Self:
         with torch.inference_mode(False):  # a tensor made under it could never be loaded into
-            self.count, self.mean, self.scatter = (t.clone() if t.is_inference() else t.detach() for t in moments)
+            for name, tensor in state._asdict().items():
+                setattr(self, name, tensor.clone() if tensor.is_inference() else tensor.detach())
         self._before = None
         return self
 
@@ -259,21 +283,27 @@ class StreamingCovariance(torch.nn.Module):
                 "group=dist.group.WORLD to take in every rank's samples, or give DDP broadcast_buffers=False."
             )
 
-    def _taken_in(self, samples: ArrayLike) -> _Moments:
-        """The moments with these samples, which count once even if a checkpoint computes the call again."""
-        before, batch = self._before, self._of(samples)
+    def _taken_in(self, samples: ArrayLike) -> Moments | Window:
+        """The state with these samples, which count once even if a checkpoint computes the call again."""
+        batch = self._of(samples)
+        state = self._state
         if torch._C._current_graph_task_id() == -1:  # no backward pass is running
             self._require_own_buffers()
-            before = self._moments
-            self._keep(joined := _joined(before, batch))._before = before
-            return joined
-        self._before, moments = None, None if before is None else _joined(before, batch)
-        if moments is None or moments[0] != self.count or not torch.allclose(moments[2], self.scatter):
-            raise RuntimeError(
-                "Under activation checkpointing StreamingCovariance can repeat only its last call, and only once. "
-                "Run backward after each call, or call it outside the checkpoint."
-            )
-        return moments
+            merged = state.merged(batch)
+            self._keep(merged)
+            self._before = tuple(state)
+            return merged
+
+        before = self._before
+        self._before = None
+        if before is not None:
+            merged = state._make(before).merged(batch)
+            if merged.count == state.count and torch.allclose(merged[-1], state[-1]):
+                return merged
+        raise RuntimeError(
+            "Under activation checkpointing StreamingCovariance can repeat only its last call, and only once. "
+            "Run backward after each call, or call it outside the checkpoint."
+        )
 
     def update(self, samples: ArrayLike) -> Self:
         """Take in `samples`, `(T, m, n)`."""
@@ -282,23 +312,27 @@ class StreamingCovariance(torch.nn.Module):
         return self
 
     def merge(self, other: "StreamingCovariance") -> Self:
-        """Take in everything that `other` has seen."""
-        if other.mean.shape != self.mean.shape:
-            raise ValueError(f"Cannot merge samples of shape {tuple(other.mean.shape)} into {tuple(self.mean.shape)}.")
-        count, mean, scatter = (tensor.to(self.mean.device) for tensor in other._moments)
-        return self._keep(_joined(self._moments, (count, mean, scatter)))
+        """Take in everything that `other` has seen, as if it came later."""
+        if other._sample_shape != self._sample_shape:
+            raise ValueError(f"Cannot merge samples of shape {other._sample_shape} into {self._sample_shape}.")
+        if other.window != self.window:
+            raise ValueError(f"Cannot merge a stream with window={other.window} into one with window={self.window}.")
+        later = other._state._make(tensor.to(self.count.device) for tensor in other._state)
+        return self._keep(self._state.merged(later))
 
-    def forward(self, samples: ArrayLike | None = None) -> Tensor:
-        """The covariance `(m, n, m, n)` of all samples so far and of these, in which it is differentiable.
+    def forward(self, samples: ArrayLike | None = None) -> Tensor | FactoredForm:
+        """The covariance `(m, n, m, n)` of the samples so far and of these, in which it is differentiable.
 
         In training mode the new samples are also taken in.
         """
-        before = self._moments
+        before = self._state
         if samples is None:
-            count, _, scatter = before
+            state = before
+        elif self.training:
+            state = self._taken_in(samples)
         else:
-            count, _, scatter = self._taken_in(samples) if self.training else _joined(before, self._of(samples))
-        if count <= self.correction:
+            state = before.merged(self._of(samples))
+        if state.held <= self.correction:
             self._keep(before)
-            raise ValueError(f"A covariance with correction={self.correction:g} needs more than {int(count)} samples.")
-        return scatter / (count.double() - self.correction)
+            raise ValueError(f"A covariance with correction={self.correction:g} needs more than {state.held} samples.")
+        return state.covariance(self.correction, self.shrinkage)
