@@ -46,16 +46,17 @@ def optimizers_step_together():
     close(w, rank)
 
 
-def covariances_see_every_rank():
+def covariances_see_every_rank(window):
     def network(**options):
         torch.manual_seed(0)
-        return torch.nn.Sequential(torch.nn.Linear(3, 3).double(), tb.nn.StreamingCovariance(2, 3, **options))
+        stream = tb.nn.StreamingCovariance(2, 3, window=window, **options)
+        return torch.nn.Sequential(torch.nn.Linear(3, 3).double(), stream)
 
     shared, alone = DistributedDataParallel(network(group=world)), network()
     for seed, cut in enumerate((7, 0, 15)):
         samples = randn(20, 2, 3, seed=seed)
         for model, own in ((shared, samples[cut:] if rank else samples[:cut]), (alone, samples)):
-            model(own).square().sum().backward()
+            model(own).to_dense().square().sum().backward()
     torch.testing.assert_close(shared.module.state_dict(), alone.state_dict())
     close(shared.module[0].weight.grad, alone[0].weight.grad)
     with pytest.raises(ValueError, match="NaN"):
@@ -64,7 +65,18 @@ def covariances_see_every_rank():
         DistributedDataParallel(network())(samples)
 
 
+def shared_starts_are_those_of_one_search():
+    samples = randn(40, 40, 40) * 0.8 ** torch.arange(40)
+    large = tb.covariance(samples)
+    close(distributed.m_eig(large, "largest", split="starts").value, tb.m_eig(large, "largest").value)
+
+    samples = randn(150, 9, 9)
+    samples[:, 2, 5] = 1
+    close(distributed.m_eig(tb.covariance(samples), split="starts").value, 0)
+
+
 if sys.argv[1] == "answers":
+    shared_starts_are_those_of_one_search()
     for batch in (A, A[:1], A[:0], A[0], randn(3, 3, 3, 3, 3, 3).float()):
         together, alone = distributed.m_eig(batch), tb.m_eig(batch)
         close(together.x, alone.x, 1e-4)
@@ -94,7 +106,8 @@ if sys.argv[1] == "answers":
     torch.distributed.destroy_process_group()
 elif sys.argv[1] == "training":
     optimizers_step_together()
-    covariances_see_every_rank()
+    for window in (None, 9, 30):
+        covariances_see_every_rank(window)
 elif sys.argv[1] == "patient":
     torch.distributed.barrier()
     hasty = torch.distributed.new_group(timeout=datetime.timedelta(seconds=2))

@@ -9,6 +9,7 @@ import io
 import json
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,7 +22,9 @@ from torchbiq._ranks import Group, ProcessGroup
 from torchbiq.certificate import Certificate, Proof
 from torchbiq.eigen import biquadratic
 from torchbiq.eigen.biquadratic import MEigenpair
-from torchbiq.eigen.records import SIGNS
+from torchbiq.eigen.diagonal import extreme_diagonal
+from torchbiq.eigen.records import SIGNS, Request
+from torchbiq.eigen.search import METHODS, Way, choose_route
 from torchbiq.eigen.starts import default_count, random_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
 from torchbiq.nn import StreamingCovariance
@@ -137,11 +140,21 @@ def _own_starts(
     ranks: _Ranks, form: Form, which: str, starts: int | None, seed: int, options: dict[str, Any]
 ) -> Tensor:
     """The result of this rank's share of the starts, `(1, ..., m + n + 4)`, or no rows if it has none."""
-    count = default_count(form.m + form.n, form.cost) if starts is None else require_count(starts, "starts")
-    points = random_starts((form.m, form.n), count, seed, form.magnitude)[0, ranks.shard(count)]
-    if len(points) == 0:
+    require_choice(options["method"], ("auto", *METHODS), "method")
+    flat = form.flatten()
+    request = Request.checked(which, options["method"], None, options["max_iter"], seed)
+    request = replace(request, starts=starts)
+    if starts is None and choose_route(flat, request).way == Way.SWEEPS:  # it chooses its starts as it goes
+        return _rows(biquadratic.m_eig(form, which, seed=seed + ranks.rank, **options))[None]
+
+    count = default_count(form.m + form.n, form.cost) if starts is None else starts
+    points = random_starts((form.m, form.n), count, seed, form.magnitude)[:, ranks.shard(count)]
+    points = points.expand(len(flat.magnitude), -1, -1)
+    if ranks.rank == 0 and request.tries_diagonal:
+        points = torch.cat([points, extreme_diagonal(flat, request.sign).point(form.m, form.n).to(points)], 1)
+    if points.shape[1] == 0:
         return points.new_zeros(0, *form.batch_shape, 4 + form.m + form.n)
-    x0, y0 = points.expand(*form.batch_shape, *points.shape).split((form.m, form.n), -1)
+    x0, y0 = points.reshape(*form.batch_shape, *points.shape[1:]).split((form.m, form.n), -1)
     return _rows(biquadratic.m_eig(form, which, starts=(x0, y0), **options))[None]
 
 
