@@ -94,6 +94,9 @@ if sys.argv[1] == "answers":
     for batch in (mixed.view(2, 2, 3, 3, 3, 3), mixed[3], mixed[:0], A):
         cert = distributed.certify(batch)
         assert tb.verify(batch, cert).all() and torch.equal(cert.verdict, tb.certify(batch).verdict)
+    cert = distributed.certify(A, which="largest")
+    assert tb.verify(A, cert).all()
+    close(cert.lower, tb.m_eig(A, "largest").value)
     assert tb.verify(mixed, distributed.certify(mixed[1:] if rank else mixed[:1], split="shards")).all()
     own_group = [torch.distributed.new_group([member]) for member in (0, 1)][rank]
     close(distributed.m_eig(A[rank:], group=own_group).value, tb.m_eig(A[rank:]).value)

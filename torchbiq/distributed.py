@@ -225,7 +225,7 @@ def _joined(parts: list[dict[str, Any]], batch: Sequence[int]) -> Certificate:
     proof = Proof(field([part["argument"] for part in parts]), field(multipliers), grams, cuts)
     names = ("lower", "upper", "x", "y", "verdict", "closed", "reason")
     fields = {name: field([part[name] for part in parts]) for name in names}
-    return Certificate(**fields, proof=proof, tol=parts[0]["tol"])
+    return Certificate(**fields, proof=proof, tol=parts[0]["tol"], which=parts[0]["which"])
 
 
 def certify(
@@ -239,6 +239,7 @@ def certify(
     split: str = "batch",
     timeout: float = 300.0,
     group: ProcessGroup = None,
+    which: str = "smallest",
 ) -> Certificate:
     """`torchbiq.certify` of `A`, `(..., m, n, m, n)`, shared among the ranks. Each has `time_limit` for its part.
 
@@ -248,8 +249,8 @@ def certify(
     with ranks.together() as facts:
         require_choice(split, ("batch", "shards"), "split")
         own = ranks.own(form := as_form(A), split, facts)
-        facts.update(call=str((tol, until, seed, rtol)))
-        data = _packed(certificate.certify(own.flatten(), tol, until, time_limit, seed, rtol=rtol))
+        facts.update(call=str((tol, until, seed, rtol, which)))
+        data = _packed(certificate.certify(own.flatten(), tol, until, time_limit, seed, rtol=rtol, which=which))
     parts = [torch.load(io.BytesIO(part), form.device, weights_only=True) for part in ranks.gather_bytes(data)]
     if split == "batch":
         return _joined(parts, form.batch_shape)

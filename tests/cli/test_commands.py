@@ -39,6 +39,26 @@ def results(output):
     return json.loads(output, parse_constant=pytest.fail)["results"]
 
 
+def test_the_largest_is_certified_saved_and_verified(run):
+    status, output, _ = run("certify gallery:qi-cui-7.1 --largest --json --save proof.npz")
+    (result,) = results(output)
+    assert (status, result["which"], result["verdict"]) == (0, "largest", "NOT_NSD")
+    assert result["value"] == result["lower"] <= 5.25 <= result["upper"]
+
+    status, output, _ = run("verify gallery:qi-cui-7.1 proof.npz --exact --json")
+    assert (status, results(output)[0]["which"], results(output)[0]["value"]) == (0, "largest", result["value"])
+
+
+@pytest.mark.parametrize("sources", ["gallery:quartz", "gallery:quartz many.csv"])
+def test_the_largest_says_nothing_of_ellipticity(run, sources):
+    status, output, _ = run(f"certify {sources} --largest")
+    assert status == 0
+    assert "not negative semidefinite" in output
+    assert "elliptic" not in output
+    assert "smallest" not in output
+    assert run(f"certify {sources} --largest --require-positive")[0] == 2
+
+
 def test_eig_on_every_kind(run):
     status, output, _ = run("eig gallery:quartz gallery:zeng-zhou-4.2 gallery:ling-5.2 gallery:qi-cui-7.1 --json")
     close([result["value"] for result in results(output)], [29.4925594, -1.0953517, -0.25, 2.5], 1e-7)

@@ -246,7 +246,10 @@ def test_certificates_of_format_1_stay_readable_and_later_ones_are_refused(tmp_p
     stored |= {"argument": 4, "multiplier": [[0.0]]}
     np.savez(tmp_path / "old.npz", torchbiq_certificate=1, **stored)
     assert tb.verify(tb.gallery.qi_cui_3_3(), tb.io.load_certificate(tmp_path / "old.npz"))
-    np.savez(tmp_path / "new.npz", torchbiq_certificate=2, **stored)
+    np.savez(tmp_path / "unsaid.npz", torchbiq_certificate=2, **stored)
+    with pytest.raises(ReadError, match="'largest' is missing"):
+        tb.io.load_certificate(tmp_path / "unsaid.npz")
+    np.savez(tmp_path / "new.npz", torchbiq_certificate=3, **stored)
     with pytest.raises(ReadError, match="newer"):
         tb.io.load_certificate(tmp_path / "new.npz")
 

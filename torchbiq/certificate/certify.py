@@ -19,9 +19,9 @@ from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
 from torchbiq.certificate.ledger import Ledger
 from torchbiq.certificate.result import Argument, Certificate, Reason
 from torchbiq.eigen.backends import NATIVE
-from torchbiq.eigen.records import Request
+from torchbiq.eigen.records import SIGNS, Request
 from torchbiq.eigen.search import choose_route, find_extreme
-from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm
+from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
 from torchbiq.forms.exact import UNDERFLOW
 from torchbiq.native import kernels
 
@@ -224,8 +224,9 @@ def certify(
     *,
     rtol: float | None = 1e-3,
     backend: str = "auto",
+    which: str = "smallest",
 ) -> Certificate:
-    """Bracket the smallest M-eigenvalue of each tensor, and prove the bracket.
+    """Bracket the smallest or the largest M-eigenvalue of each tensor, and prove the bracket.
 
     The problem is NP-hard, so a large tensor may come back with a wide bracket. It is valid all the same, and
     `reason` and `explain()` say why it is wide. After the first second, Ctrl-C ends the work as the time limit would.
@@ -239,12 +240,15 @@ def certify(
         rtol: under "gap", work goes on until the bracket is also this narrow beside the value, or as narrow as
             rounding allows. None goes by `tol` alone, and so does a value that is 0 to rounding.
         backend: as for `m_eig`. The native kernels do the search, and up to 3 × 3 the first-order bound.
+        which: "smallest" or "largest". The verdicts of the largest are `NEGATIVE_DEFINITE` and `NOT_NSD`.
     """
+    require_choice(which, tuple(SIGNS), "which")
     require_choice(until, ("gap", "verdict"), "until")
     request = Request.checked("smallest", "auto", None, None, seed, backend)
     rtol = None if rtol is None else require_nonnegative(rtol, "rtol")
     deadline = Deadline(time_limit)
-    ledger = Ledger(Scaled(A), require_nonnegative(tol, "tol"), until == "verdict", rtol)
+    form = as_form(A) if which == "smallest" else -as_form(A)
+    ledger = Ledger(Scaled(form), require_nonnegative(tol, "tol"), until == "verdict", rtol)
     count = len(ledger.lower)
     rows = torch.arange(count, device=ledger.lower.device)
     with progress(count, "certify", "tensor") as bar, contextlib.ExitStack() as stack:
@@ -261,4 +265,5 @@ def certify(
             if place > 0:  # the first stage leaves every problem without a witness
                 rows, before = ledger.still_open(rows), len(rows)
                 bar.update(before - len(rows))
-    return ledger.certificate(rows, deadline.watch.interrupted)
+    cert = ledger.certificate(rows, deadline.watch.interrupted)
+    return cert if which == "smallest" else cert.mirrored()

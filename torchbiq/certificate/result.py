@@ -1,18 +1,29 @@
 """What `certify` returns: plain tensors that `verify` can check without any solver."""
 
 import enum
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import torch
 from torch import Tensor
 
 
 class Verdict(enum.IntEnum):
-    """The sign of the smallest M-eigenvalue. A certificate holds these as an integer tensor."""
+    """The sign of the smallest M-eigenvalue, or of the largest. A certificate holds these as an integer tensor."""
 
     UNDECIDED = 0  #: the bracket holds 0 and could not be closed
     POSITIVE_DEFINITE = 1  #: `lower > 0`
     NOT_PSD = 2  #: `upper < 0` by more than rounding
     BORDERLINE = 3  #: the bracket holds 0 and is no wider than `tol` times the scale
+    NEGATIVE_DEFINITE = 4  #: of the largest: `upper < 0`
+    NOT_NSD = 5  #: of the largest: `lower > 0` by more than rounding
+
+
+# What a verdict on A says of -A. It goes both ways, so a verdict of the wrong extreme stays wrong in the mirror.
+_MIRRORED_VERDICTS = (
+    (Verdict.POSITIVE_DEFINITE, Verdict.NEGATIVE_DEFINITE),
+    (Verdict.NOT_PSD, Verdict.NOT_NSD),
+)
+_OTHER_EXTREME = {"smallest": "largest", "largest": "smallest"}
 
 
 class Reason(enum.IntEnum):
@@ -21,7 +32,7 @@ class Reason(enum.IntEnum):
     FINISHED = 0  #: it is as narrow as was asked, or under `until="verdict"` its sign is known
     TIME = 1  #: the time ran out, or the next bound would not have finished in it
     MEMORY = 2  #: the next bound would not fit in memory
-    RELAXATION = 3  #: the strongest bound that fits lies below the best witness
+    RELAXATION = 3  #: the strongest bound that fits stops short of the best witness
     ROUNDING = 4  #: float64 cannot make it narrower
     INTERRUPTED = 5  #: by Ctrl-C
 
@@ -32,8 +43,8 @@ ADVICE = {
     Reason.TIME: "out of time: raise the time limit, loosen tol, or ask only for the verdict",
     Reason.MEMORY: "out of memory: the next relaxation needs more than 4 GiB, or a sparse tensor as a dense one. "
     "More time will not help; ask only for the verdict, loosen tol, or reduce m or n",
-    Reason.RELAXATION: "the relaxation's own gap: the strongest bound that fits stops below the best witness. "
-    "More time will not help; another seed may find a lower witness, or loosen tol",
+    Reason.RELAXATION: "the relaxation's own gap: the strongest bound that fits stops short of the best witness. "
+    "More time will not help; another seed may find a better witness, or loosen tol",
     Reason.ROUNDING: "rounding: float64 cannot prove a narrower bracket; loosen tol",
     Reason.INTERRUPTED: "interrupted: run it again and let it finish",
 }
@@ -73,14 +84,17 @@ class Proof:
 class Certificate:
     """`lower <= smallest M-eigenvalue <= upper = f(x, y)`, in float64, with the proof of it.
 
+    If `which` is "largest", it is `f(x, y) = lower <= largest M-eigenvalue <= upper`.
+
     Attributes:
         lower, upper: `(...)`. Both allow for rounding error.
         x, y: the witness, unit vectors `(..., m)` and `(..., n)`.
         verdict: a `Verdict` for each problem, `(...)`.
-        proof: what `verify` needs to check `lower`.
+        proof: what `verify` needs to check `lower`. For the largest, it is the proof that -A is at least `-upper`.
         closed: whether `upper - lower` is within `tol` times the scale, `(...)`.
         tol: the tolerance that was asked for.
         reason: a `Reason` for each problem, `(...)`, or None if it was saved without. It is no part of the proof.
+        which: "smallest" or "largest".
     """
 
     lower: Tensor
@@ -92,6 +106,18 @@ class Certificate:
     closed: Tensor
     tol: float
     reason: Tensor | None = None
+    which: str = "smallest"
+
+    def mirrored(self) -> "Certificate":
+        """The same claims as claims about -A, whose smallest M-eigenvalue is minus the largest of A."""
+        verdict = self.verdict
+        for first, second in _MIRRORED_VERDICTS:
+            verdict = torch.where(self.verdict == first, int(second), verdict)
+            verdict = torch.where(self.verdict == second, int(first), verdict)
+        # Unlike a negation, a difference turns no 0 into -0.
+        return replace(
+            self, lower=0 - self.upper, upper=0 - self.lower, verdict=verdict, which=_OTHER_EXTREME[self.which]
+        )
 
     def explain(self) -> str:
         """Why brackets are wider than was asked and what would help, a line for each reason. Empty if none is."""

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks
+from torchbiq._checks import chunks, require_choice
 from torchbiq._runtime import isolated
 from torchbiq.certificate.exact.batch import verify_exactly
 from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
@@ -30,6 +30,10 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
     """
     given = as_form(A)
     _require_same_shape(given, cert)
+    require_choice(cert.which, ("smallest", "largest"), "The certificate's which")
+    if cert.which == "largest":
+        given = -given
+        cert = cert.mirrored()
     if exact:
         return verify_exactly(given, cert)
     form, unit = given.normalised()  # exact, and keeps every sum below clear of overflow

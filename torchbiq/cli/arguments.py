@@ -10,7 +10,7 @@ from torchbiq._choices import BACKENDS, FORMATS, GALLERY, KINDS, NOTATIONS, SYMM
 from torchbiq._version import __version__
 
 _SUMMARIES = {
-    "certify": "prove a bracket around the smallest M-eigenvalue, and its sign",
+    "certify": "prove a bracket around the smallest or largest M-eigenvalue, and its sign",
     "eig": "find the smallest or largest eigenvalue by local search, without proof",
     "spectrum": "list every real eigenvalue",
     "classify": "name the structured classes that a tensor belongs to",
@@ -94,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and the backend, and exit")
-    parser.set_defaults(plot=None, save=None, require_positive=False)
+    parser.set_defaults(plot=None, save=None, require_positive=False, largest=False)
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands = {}
     for name, summary in _SUMMARIES.items():
@@ -121,7 +121,6 @@ def build_parser() -> argparse.ArgumentParser:
         "--until", choices=("gap", "verdict"), default="gap", help="close the bracket (default), or stop at its sign"
     )
     certify.add_argument("--save", metavar="FILE", help="write the certificate, for `torchbiq verify`")
-    eig.add_argument("--largest", action="store_true", help="the largest instead of the smallest")
     eig.add_argument(
         "--method", choices=("auto", "lbfgs", "cg", "pam", "sshopm"), default="auto", help="(default: auto)"
     )
@@ -133,6 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--exact", action="store_true", help="check in integers and fractions, with no model of rounding"
     )
     for name in ("certify", "eig"):
+        commands[name].add_argument("--largest", action="store_true", help="the largest instead of the smallest")
         commands[name].add_argument("--backend", choices=BACKENDS, default="auto", help="(default: auto)")
     for name in ("certify", "classify"):
         commands[name].add_argument("--time-limit", type=float, default=60.0, metavar="SECONDS", help="(default: 60)")
@@ -142,6 +142,6 @@ def build_parser() -> argparse.ArgumentParser:
         )
     for name in ("certify", "eig", "spectrum"):
         commands[name].add_argument(
-            "--plot", metavar="FILE", help="draw the tensor with the lowest value, as .png, .svg or .pdf"
+            "--plot", metavar="FILE", help="draw the tensor with the most extreme value, as .png, .svg or .pdf"
         )
     return parser

@@ -56,13 +56,33 @@ def eig(batch: Batch, options: argparse.Namespace) -> list[Record]:
     )
 
 
+def _attained(cert: tb.Certificate) -> Tensor:
+    """The end of each bracket that its witness reaches."""
+    return (cert.lower if cert.which == "largest" else cert.upper).flatten()
+
+
+def _marked(records: list[Record], cert: tb.Certificate) -> list[Record]:
+    """A record of a bracket that has no `which` is about the smallest."""
+    if cert.which == "largest":
+        for record in records:
+            record.setdefault(TRAILING, {})["which"] = cert.which
+    return records
+
+
 def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     form = _form(batch, "certify")
     cert = tb.certify(
-        form, options.tol, options.until, options.time_limit, options.seed, rtol=options.rtol, backend=options.backend
+        form,
+        options.tol,
+        options.until,
+        options.time_limit,
+        options.seed,
+        rtol=options.rtol,
+        backend=options.backend,
+        which="largest" if options.largest else "smallest",
     )
     records = _records(
-        value=cert.upper,
+        value=_attained(cert),
         lower=cert.lower,
         upper=cert.upper,
         verdict=_names(tb.Verdict, cert.verdict),
@@ -75,7 +95,7 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     for record, reason in zip(records, cast(Tensor, cert.reason).tolist(), strict=True):
         record[TRAILING] = {"reason": tb.Reason(reason).name, "advice": ADVICE[reason] or None}
     materials = [index for index, item in enumerate(batch.items) if item.kind == "stiffness"]
-    if materials:
+    if materials and not options.largest:  # the largest says nothing of stability
         stiffness = form.to_dense()[materials].double()
         (lowest, signs), hill = born_stability(stiffness), moduli(stiffness)
         averages = _records(bulk=hill.bulk, shear=hill.shear, young=hill.young, poisson=hill.poisson)
@@ -87,7 +107,7 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
             record |= {"normal": record["y"], "polarisation": record["x"]}
     if options.save:
         tb.io.save_certificate(cert, options.save)
-    return records
+    return _marked(records, cert)
 
 
 def verify(batch: Batch, options: argparse.Namespace) -> list[Record]:
@@ -98,8 +118,14 @@ def verify(batch: Batch, options: argparse.Namespace) -> list[Record]:
         given = form.select(torch.arange(len(batch.items), device=form.device).view(cert.lower.shape))
     verified = tb.verify(given, cert, exact=options.exact).flatten()
     claims = cert.verdict.flatten().to(verified.device).masked_fill(~verified, tb.Verdict.UNDECIDED)
-    lower, upper = cert.lower.flatten(), cert.upper.flatten()
-    return _records(value=upper, lower=lower, upper=upper, verdict=_names(tb.Verdict, claims), verified=verified)
+    records = _records(
+        value=_attained(cert),
+        lower=cert.lower.flatten(),
+        upper=cert.upper.flatten(),
+        verdict=_names(tb.Verdict, claims),
+        verified=verified,
+    )
+    return _marked(records, cert)
 
 
 def spectrum(batch: Batch, options: argparse.Namespace) -> list[Record]:

@@ -21,9 +21,15 @@ _VERDICTS = {
     "BORDERLINE": ("borderline: zero within the tolerance", "borderline: at the limit of ellipticity"),
     "UNDECIDED": ("undecided", "undecided"),
 }
+_VERDICTS_OF_LARGEST = {
+    "NEGATIVE_DEFINITE": "negative definite",
+    "NOT_NSD": "not negative semidefinite",
+    "BORDERLINE": "borderline: the largest is zero within the tolerance",
+    "UNDECIDED": "undecided",
+}
 _FLOATS = re.compile(r"[-+\d.e, \[\]]*")
 _FORMULAS = tuple("=+-@")
-_LATE = ("reason", "advice", "bulk", "shear", "young", "poisson")  # so that the other columns keep their places
+_LATE = ("reason", "advice", "bulk", "shear", "young", "poisson", "which")  # so that others keep their places
 _BORN = {True: "yes", False: "no", None: "borderline"}
 
 
@@ -84,7 +90,11 @@ def _bracket(record: Record) -> tuple[str, str]:
 
 
 def _verdict(record: Record) -> str:
-    return _VERDICTS[record["verdict"]][record["kind"] == "stiffness"] if record["verified"] else "PROOF REJECTED"
+    if not record["verified"]:
+        return "PROOF REJECTED"
+    if record.get("which") == "largest":
+        return _VERDICTS_OF_LARGEST[record["verdict"]]
+    return _VERDICTS[record["verdict"]][record["kind"] == "stiffness"]
 
 
 def _moduli(record: Record) -> list[str]:
@@ -100,12 +110,16 @@ def _table(header: list[str], rows: list[list[str]]) -> list[str]:
 def _certificate(record: Record) -> list[str]:
     unit, (lower, upper) = f" {record['unit']}" if record["unit"] else "", _bracket(record)
     state = "proved" if record["closed"] else "proved, but not closed"
-    smallest = f"{record['value']:.9g}{unit}" if record["closed"] else f"at most {upper}{unit}"
+    which = record.get("which", "smallest")
+    if record["closed"]:
+        value = f"{record['value']:.9g}"
+    else:
+        value = f"at least {lower}" if which == "largest" else f"at most {upper}"
     rows = [
-        ("smallest M-eigenvalue", smallest),
+        (f"{which} M-eigenvalue", f"{value}{unit}"),
         ("bracket", f"[{lower}, {upper}], {state if record['verified'] else 'not proved'}"),
     ]
-    if record["kind"] == "stiffness":
+    if "normal" in record:
         born = f"{_BORN[record['born_stable']]}; lowest stiffness eigenvalue {record['stiffness_eigenvalue']:.6g}{unit}"
         rows += [("weakest normal", _vector(record["y"])), ("its polarisation", _vector(record["x"]))]
         bulk, shear, young, poisson = _moduli(record)

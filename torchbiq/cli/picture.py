@@ -32,10 +32,10 @@ def draw(batch: Batch, index: int, options: argparse.Namespace) -> None:
     elif options.command == "spectrum":
         pairs, cert = tb.m_spectrum(tensor, options.method, seed=seed), tb.certify(tensor, seed=seed)
         tb.plot.spectrum(pairs, tb.bounds.gershgorin(tensor), cert, figure.subplots())
-    elif tensor.n in (2, 3) and not getattr(options, "largest", False):
+    elif tensor.n in (2, 3) and not options.largest:
         tb.plot.directions(tensor, figure.subplots(), item.unit)
     else:
-        which = "largest" if getattr(options, "largest", False) else "smallest"
+        which = "largest" if options.largest else "smallest"
         method, starts = getattr(options, "method", "auto"), getattr(options, "starts", None)
         pair = tb.m_eig(tensor, which, method, starts, seed=seed, trace=True)
         for ax, quantity in zip(figure.subplots(2, sharex=True), ("value", "residual"), strict=True):

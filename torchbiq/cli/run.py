@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import math
 import os
 import sys
 from pathlib import Path
@@ -17,6 +16,7 @@ from torchbiq.io.conventions import checked_options
 from torchbiq.io.saving import replacing
 
 _FAULTS = (ValueError, TypeError, OSError, ImportError)
+_Solved = tuple[Record, Batch, int]  # a result, and its tensor's batch and place in that
 
 
 def _tell(prefix: str, message: object) -> str:
@@ -82,11 +82,21 @@ def _sources(batch: Batch) -> str:
     return ", ".join(dict.fromkeys(item.source for item in batch.items))
 
 
+def _most_extreme(solved: list[_Solved], largest: bool) -> _Solved:
+    valued = [entry for entry in solved if entry[0]["value"] is not None]
+    if not valued:
+        return solved[0]
+    choose = max if largest else min
+    return choose(valued, key=lambda entry: entry[0]["value"])
+
+
 def _run(options: argparse.Namespace) -> int:
+    if options.largest and options.require_positive:
+        raise ValueError("--require-positive is about the smallest M-eigenvalue; leave out --largest.")
     _check_outputs(options)
     notes: list[str] = []
     errors: list[str] = []
-    solved: dict[int, tuple[Record, Batch, int]] = {}
+    solved: dict[int, _Solved] = {}
     interrupted = False
     for batch in _read(options, notes, errors):
         if interrupted:
@@ -108,9 +118,7 @@ def _run(options: argparse.Namespace) -> int:
     elif records:
         _write(output.as_csv(records) if options.csv else output.as_text(options.command, records), options.output)
     if options.plot and records:
-        record, batch, index = min(
-            solved.values(), key=lambda entry: math.inf if entry[0]["value"] is None else entry[0]["value"]
-        )
+        record, batch, index = _most_extreme(list(solved.values()), options.largest)
         picture.draw(batch, index, options)
         _tell("note", f"drew {record['name']} in {options.plot}")
 

@@ -16,7 +16,7 @@ from torchbiq.io.formats import reading
 from torchbiq.io.limits import MAX_ARRAY_BYTES, ReadError, unpacked_limit
 from torchbiq.io.readers.arrays import npz_arrays, open_archive
 
-CERTIFICATE_FORMAT = 1
+CERTIFICATE_FORMAT = 2  # the newest
 _FIELDS = {"lower": "f", "upper": "f", "x": "f", "y": "f", "verdict": "i", "closed": "b"}
 
 
@@ -42,6 +42,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
+def _oldest_format(cert: Certificate) -> int:
+    """The first format that holds a certificate, so that older releases read all that they would read rightly."""
+    return 1 if cert.which == "smallest" else 2
+
+
 def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
     """Write a certificate of any batch shape as a versioned NumPy archive, with no pickled object in it."""
     tensors = {name: getattr(cert, name) for name in _FIELDS}
@@ -50,8 +55,11 @@ def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
     tensors |= {f"gram_{row}": gram for row, gram in cert.proof.grams.items()}
     tensors |= {f"cuts_{row}": cuts for row, cuts in cert.proof.cuts.items()}
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    version = _oldest_format(cert)
+    if version >= 2:
+        arrays["largest"] = cert.which == "largest"
     with replacing(path) as stream:
-        np.savez(stream, torchbiq_certificate=CERTIFICATE_FORMAT, tol=cert.tol, **arrays)
+        np.savez(stream, torchbiq_certificate=version, tol=cert.tol, **arrays)
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -62,10 +70,9 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
         arrays = npz_arrays(open_archive(stream, limit), limit) if stream.read(2) == b"PK" else {}
         if "torchbiq_certificate" not in arrays:
             raise ReadError("it is not a certificate; `torchbiq certify --save` writes one.")
-        if int(arrays["torchbiq_certificate"]) != CERTIFICATE_FORMAT:
-            raise ReadError(
-                f"it has certificate format {int(arrays['torchbiq_certificate'])}, which needs a newer torchbiq."
-            )
+        version = int(arrays["torchbiq_certificate"])
+        if not 1 <= version <= CERTIFICATE_FORMAT:
+            raise ReadError(f"it has certificate format {version}, which needs a newer torchbiq.")
 
         def tensor(name: str, kind: str) -> torch.Tensor:
             if name not in arrays or arrays[name].dtype.kind != kind:
@@ -78,4 +85,5 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
         proof = Proof(tensor("argument", "i"), tensor("multiplier", "f"), by_row("gram_", "f"), by_row("cuts_", "i"))
         fields = {name: tensor(name, kind) for name, kind in _FIELDS.items()}
         reason = tensor("reason", "i") if "reason" in arrays else None
-        return Certificate(**fields, proof=proof, tol=float(tensor("tol", "f")), reason=reason)
+        which = "largest" if version >= 2 and tensor("largest", "b").item() else "smallest"
+        return Certificate(**fields, proof=proof, tol=float(tensor("tol", "f")), reason=reason, which=which)
