@@ -97,6 +97,8 @@ if sys.argv[1] == "answers":
     cert = distributed.certify(A, which="largest")
     assert tb.verify(A, cert).all()
     close(cert.lower, tb.m_eig(A, "largest").value)
+    wide = tb.covariance(randn(3, 4, 60, 110))
+    assert tb.verify(wide, distributed.certify(wide, which="largest")).all()
     assert tb.verify(mixed, distributed.certify(mixed[1:] if rank else mixed[:1], split="shards")).all()
     own_group = [torch.distributed.new_group([member]) for member in (0, 1)][rank]
     close(distributed.m_eig(A[rank:], group=own_group).value, tb.m_eig(A[rank:]).value)

@@ -39,6 +39,7 @@ SYMMETRIC, WIDE, LARGE, EYE = (
 STIFF, GRADED = planted.incompressible(2, 1e6)[0], planted.graded_samples(5, 5)
 LARGEST = randn(10, 10, 10, 10)
 BLOCKS = (randn(21, 21, 21, 21) * torch.eye(21)[:, None]).to_sparse()
+WIDE_SAMPLES = randn(90, 60, 110) * 0.9 ** torch.arange(110)
 CALLS = {
     "grid kernel": lambda to: tb.m_eig(to(SMALL)).value,
     **{m: lambda to, m=m: tb.m_eig(to(GENERAL), method=m, max_iter=20).value for m in ("auto", "lbfgs", "cg", "pam")},
@@ -46,6 +47,20 @@ CALLS = {
     "graded": lambda to: tb.certify(tb.covariance(to(GRADED))).upper,
     "sparse blocks": lambda to: tb.verify(to(BLOCKS), tb.certify(to(BLOCKS))),
     "factored": lambda to: tb.m_eig(tb.covariance(to(SAMPLES)), "largest").value,
+    "sweeps, largest": lambda to: tb.m_eig(tb.covariance(to(WIDE_SAMPLES)), "largest").value,
+    "sweeps, smallest": lambda to: tb.m_eig(tb.covariance(to(WIDE_SAMPLES[:, :24, :30]).float())).value,
+    "sweeps, known minimum": lambda to: tb.m_eig(tb.covariance(to(WIDE_SAMPLES), shrinkage=0.1)).value,
+    "sweeps, ratio": lambda to: (
+        tb.m_eig(
+            tb.covariance(to(WIDE_SAMPLES[:45, :24, :30])),
+            "largest",
+            B=tb.covariance(to(WIDE_SAMPLES[45:, :24, :30]), shrinkage=0.1),
+        ).value
+    ),
+    "components": lambda to: tb.verify(A := tb.covariance(to(WIDE_SAMPLES)), tb.certify(A, which="largest")),
+    "window": lambda to: tb.nn.StreamingCovariance(3, 4, device=to(SAMPLES).device, window=2, shrinkage=0.1)(
+        to(SAMPLES)
+    ).to_dense(),
     "sparse": lambda to: tb.m_eig(to(GENERAL).to_sparse()).value,
     "backward": lambda to: torch.autograd.grad(tb.m_eig(A := to(GENERAL).clone().requires_grad_()).x.sum(), A)[0],
     "z_eig": lambda to: tb.z_eig(to(SYMMETRIC), method="sshopm", max_iter=20).value,

@@ -218,11 +218,11 @@ def _joined(parts: list[dict[str, Any]], batch: Sequence[int]) -> Certificate:
         part["multiplier"] if part["multiplier"].shape[1:] == shape else part["lower"].new_zeros(count, *shape)
         for part, count in zip(parts, counts, strict=True)
     ]
-    grams, cuts = (
-        {sum(counts[:rank]) + place: item for rank, part in enumerate(parts) for place, item in part[name].items()}
-        for name in ("grams", "cuts")
-    )
-    proof = Proof(field([part["argument"] for part in parts]), field(multipliers), grams, cuts)
+    by_row: dict[str, dict[int, Tensor]] = {"grams": {}, "cuts": {}, "components": {}, "radii": {}}
+    for rank, part in enumerate(parts):
+        for name, items in by_row.items():
+            items.update({sum(counts[:rank]) + place: item for place, item in part[name].items()})
+    proof = Proof(field([part["argument"] for part in parts]), field(multipliers), **by_row)
     names = ("lower", "upper", "x", "y", "verdict", "closed", "reason")
     fields = {name: field([part[name] for part in parts]) for name in names}
     return Certificate(**fields, proof=proof, tol=parts[0]["tol"], which=parts[0]["which"])

@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchbiq._checks import MEMORY_LIMIT, chunk_bytes, chunks, require_choice, 
 from torchbiq._runtime import GRACE, Deadline, isolated, progress, show
 from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify, margin
 from torchbiq.bounds.branch import MAX_CELLS, Cones
+from torchbiq.bounds.components import component_bound
 from torchbiq.bounds.gershgorin import lowest_disc
 from torchbiq.bounds.sdp.gram import GramSpace, gram_size, pack_multiplier
 from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Aim, Relaxation, by_factor
@@ -27,10 +29,17 @@ from torchbiq.native import kernels
 
 #: Sparse input gets the bounds that need an `mn × mn` matrix only up to this `mn`.
 SPARSE_GRAM_LIMIT = 400
+# Up to this `mn` the bounds on the unfolding take milliseconds, and leave nothing for the principal components to gain.
+_FEW_ENTRIES = 256
 # Rough rates on one core. They decide what is worth starting, never what is valid.
 _EIGH_SECONDS = 4e-10  # per cubed row
 _FLOP_SECONDS = 4e-11
-_ALWAYS = 3  # stages that run whatever the time limit
+
+
+class Stage(NamedTuple):
+    name: str  # for the progress bar
+    run: Callable[[Tensor], None]  # on the rows that are still open
+    always: bool = False  # whether it runs whatever the time limit
 
 
 class _Prover:
@@ -55,28 +64,38 @@ class _Prover:
     def affords(self, eigenproblems: float, size: int, seconds: float = 0) -> bool:
         return seconds + eigenproblems * _EIGH_SECONDS * size**3 <= max(self.deadline.remaining(), GRACE)
 
-    def plan(self) -> list[tuple[str, Callable[[Tensor], None]]]:
+    def plan(self) -> list[Stage]:
+        """The stages in order. Those that always run come first."""
         native = choose_route(self.form, self.request).backend is NATIVE and 2 <= self.short <= self.long <= 3
         tiny = self.long <= 3 and self.ledger.sign_only
-        guesses = ("unfolding", functools.partial(self.relax, order=0, iterate=False))
-        stages: list[tuple[str, Callable[[Tensor], None]]] = [
-            ("entries", self.read_entries),
-            ("local search", functools.partial(self.search, max_iter=0 if tiny else 1000)),
-            ("sum of squares", self.bound_natively) if native else guesses,
-            *([("local search", self.search)] if tiny else []),
-            *([guesses] if native else []),
-            ("blocks", self.split_blocks),
-            ("sum of squares", functools.partial(self.relax, order=0)),
+        guess = functools.partial(self.relax, order=0, iterate=False)
+
+        stages = [
+            Stage("entries", self.read_entries, always=True),
+            Stage("local search", functools.partial(self.search, max_iter=0 if tiny else 1000), always=True),
         ]
+        if isinstance(self.form, FactoredForm) and self.long * self.short > _FEW_ENTRIES:
+            stages.append(Stage("components", self.bound_components, always=True))
+        if native:
+            stages.append(Stage("sum of squares", self.bound_natively, always=True))
+        else:
+            stages.append(Stage("unfolding", guess, always=True))
+        if tiny:
+            stages.append(Stage("local search", self.search))
+        if native:
+            stages.append(Stage("unfolding", guess))
+        stages.append(Stage("blocks", self.split_blocks))
+        stages.append(Stage("sum of squares", functools.partial(self.relax, order=0)))
         if self.short <= 2:  # the first order is exact
             return stages
-        hierarchy = [(f"order {order}", functools.partial(self.relax, order=order)) for order in (1, 2)]
+
+        hierarchy = [Stage(f"order {order}", functools.partial(self.relax, order=order)) for order in (1, 2)]
         # Order 1 is batched, and unharmed by a continuum of minimisers; but it grows fast with the long side.
         if GramSpace(self.long, self.short, 1, self.form.magnitude).freedom <= 200:
             stages.append(hierarchy.pop(0))
         if self.short <= 4:
-            stages.append(("branch and bound", functools.partial(self.branch, max_cells=5000)))
-        return [*stages, *hierarchy, ("branch and bound", functools.partial(self.branch, max_cells=MAX_CELLS))]
+            stages.append(Stage("branch and bound", functools.partial(self.branch, max_cells=5000)))
+        return [*stages, *hierarchy, Stage("branch and bound", functools.partial(self.branch, max_cells=MAX_CELLS))]
 
     def read_entries(self, rows: Tensor) -> None:
         """A bound for every problem that needs no eigenvalue."""
@@ -102,6 +121,25 @@ class _Prover:
         best = find_extreme(form, request).winner.point[:, 0]
         for part in chunks(len(rows), 32 * form.stored, chunk_bytes(rows)):
             self.ledger.offer_witness(rows[part], *best[part].split((form.m, form.n), 1))
+
+    def bound_components(self, rows: Tensor) -> None:
+        """The bound for factored forms with fewer negative terms than `mn`."""
+        assert isinstance(self.form, FactoredForm)
+        size = self.form.m * self.form.n
+        ledger = self.ledger
+        deadline = self.deadline.share(0.5, GRACE)
+        counts = (self.form.weights[rows] < 0).sum(1).tolist()
+        for row, count in zip(rows.tolist(), counts, strict=True):
+            if deadline.passed():
+                return
+            if not 0 < count < min(size, MAX_GRAM_SIZE):
+                continue
+            if not self.affords(1, count, 2 * _FLOP_SECONDS * count**2 * size):
+                continue
+            bound = component_bound(self.form.select(row), deadline)
+            if ledger.offer_bound(rows.new_tensor([row]), bound.lower[None], Argument.COMPONENTS):
+                ledger.margin[row] = bound.margin
+                ledger.component_bounds[row] = bound
 
     def bound_natively(self, rows: Tensor) -> None:
         """The first-order bound of tensors up to 3 × 3. Narrowing it far beyond `tol` costs next to nothing."""
@@ -252,16 +290,18 @@ def certify(
     count = len(ledger.lower)
     rows = torch.arange(count, device=ledger.lower.device)
     with progress(count, "certify", "tensor") as bar, contextlib.ExitStack() as stack:
-        for place, (name, stage) in enumerate(_Prover(ledger, deadline, request).plan()):
+        stages = _Prover(ledger, deadline, request).plan()
+        first_optional = sum(stage.always for stage in stages)
+        for place, stage in enumerate(stages):
             if len(rows) == 0:
                 break
-            if place == _ALWAYS:
+            if place == first_optional:
                 stack.enter_context(deadline.watch.catching_ctrl_c())
-            if place >= _ALWAYS and deadline.passed():
+            if not stage.always and deadline.passed():
                 ledger.reason[rows] = Reason.TIME
                 break
-            show(deadline.watch, bar, name)
-            stage(rows)
+            show(deadline.watch, bar, stage.name)
+            stage.run(rows)
             if place > 0:  # the first stage leaves every problem without a witness
                 rows, before = ledger.still_open(rows), len(rows)
                 bar.update(before - len(rows))

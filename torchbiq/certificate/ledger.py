@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchbiq._checks import largest_entry, locate
 from torchbiq.bounds.bracket import Scaled, rounded_value
+from torchbiq.bounds.components import ComponentBound
 from torchbiq.certificate.result import Argument, Certificate, Proof, Reason, Verdict
 from torchbiq.forms.exact import EPS, SMALLEST, flushed
 from torchbiq.geometry import canonical_sign, norm
@@ -36,6 +37,7 @@ class Ledger:
         self.multiplier = self.blur.new_zeros(len(self.blur), 0, 0)
         self.grams: dict[int, Tensor] = {}
         self.cuts: dict[int, Tensor] = {}
+        self.component_bounds: dict[int, ComponentBound] = {}
 
     def _own_gap(self, rows: Tensor) -> Tensor:
         """The gap that settles the sign, or is narrow beside the value. It is inf for a value of 0."""
@@ -95,7 +97,12 @@ class Ledger:
         for row, gram in grams.items():
             rows[row], sizes[row] = 4 * len(gram), largest_entry(gram, 2)
         _require_range(batch.shaped(sizes))
-        return Proof(batch.shaped(self.argument), batch.shaped(multiplier), grams, cuts), rows * (SMALLEST / batch.unit)
+        proof = Proof(batch.shaped(self.argument), batch.shaped(multiplier), grams, cuts)
+        for row, bound in self.component_bounds.items():
+            if self.argument[row] == Argument.COMPONENTS:
+                proof.components[row] = bound.components * batch.unit[row].sqrt()
+                proof.radii[row] = bound.radius * batch.unit[row].sqrt()
+        return proof, rows * (SMALLEST / batch.unit)
 
     def _reasons(self, unfinished: Tensor, interrupted: bool) -> Tensor:
         reason = torch.full_like(self.reason, Reason.FINISHED)

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -60,6 +61,11 @@ class Argument(enum.IntEnum):
     MULTIPLIER = 4  #: `B + K - lower I` is PSD
     GRAM = 5  #: a PSD Gram matrix from the SOS hierarchy
     CELLS = 6  #: cones that cover the smaller sphere
+    COMPONENTS = 7  #: a factored form's negative terms are bounded through their principal components
+
+
+#: The arguments that need all `(mn)²` entries, however the form is stored.
+ON_THE_UNFOLDING = (Argument.MULTIPLIER, Argument.GRAM, Argument.CELLS)
 
 
 @dataclass(frozen=True)
@@ -72,12 +78,19 @@ class Proof:
             by antisymmetry. It is empty if no problem needs one.
         grams: a Gram matrix for each problem proved by one, by its place in the flattened batch.
         cuts: likewise the bisections `(nodes, 2)` that make the cones, generation by generation.
+        components, radii: likewise the matrices V, `(k, m, n)`, and the number r, `()`, for which the negative terms
+            add up to no more than `r² + Σ (xᵀ V[i] y)²`. Both are in the square root of the tensor's unit.
     """
 
     argument: Tensor
     multiplier: Tensor = field(repr=False)
     grams: dict[int, Tensor] = field(repr=False)
     cuts: dict[int, Tensor] = field(repr=False)
+    components: dict[int, Tensor] = field(repr=False, default_factory=dict)
+    radii: dict[int, Tensor] = field(repr=False, default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"components": {}, "radii": {}} | state)  # older pickles lack these
 
 
 @dataclass(frozen=True)

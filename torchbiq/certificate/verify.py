@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbiq._checks import chunks, require_choice
 from torchbiq._runtime import isolated
 from torchbiq.certificate.exact.batch import verify_exactly
-from torchbiq.certificate.result import Argument, Certificate, Proof, Verdict
+from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof, Verdict
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
 from torchbiq.forms.exact import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
 from torchbiq.forms.sparse_blocks import SparseBlocks
@@ -54,7 +54,7 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
     proved = torch.zeros_like(valid)
     for kind in Argument:
         every = (argument == kind).nonzero()[:, 0]
-        size = form.stored if kind <= Argument.BLOCKS_IN_Y else max(form.stored, (form.m * form.n) ** 2)
+        size = max(form.stored, (form.m * form.n) ** 2) if kind in ON_THE_UNFOLDING else form.stored
         for part in chunks(len(every), 64 * size) if len(every) else ():
             rows = every[part]
             some = form.select(rows)
@@ -73,11 +73,18 @@ def _bounded(
         return _by_squares(form, lower)
     if kind in (Argument.BLOCKS_IN_X, Argument.BLOCKS_IN_Y):
         return _by_blocks(form, lower, kind - Argument.BLOCKS_IN_X)
+    holds = torch.zeros_like(lower, dtype=torch.bool)
+    if kind == Argument.COMPONENTS:
+        for p, row in enumerate(rows.tolist()):
+            if row in proof.components and row in proof.radii:
+                components = proof.components[row].to(unit) / unit[p].sqrt()
+                radius = proof.radii[row].to(unit) / unit[p].sqrt()
+                holds[p] = _by_components(form.select(p), lower[p], components, radius)
+        return holds
     a, error = _entries(form)
     if kind == Argument.MULTIPLIER:
         return _by_multiplier(a, error, lower, multiplier)
     a = a.permute(0, 2, 1, 4, 3) if form.m < form.n else a  # y is the smaller side
-    holds = torch.zeros_like(lower, dtype=torch.bool)
     for p, row in enumerate(rows.tolist()):
         if kind == Argument.GRAM and row in proof.grams:
             holds[p] = _by_gram(a[p], error[p], lower[p], proof.grams[row].to(a) / unit[p])
@@ -165,6 +172,44 @@ def _by_squares(form: Form, lower: Tensor) -> Tensor:
     if form.shift is not None:
         least += form.shift - 4 * EPS * form.shift.abs() - UNDERFLOW * form.shift.sign().abs()
     return lower <= least
+
+
+def _norm_is_within(matrix: Tensor, square: Tensor) -> bool:
+    """Whether the 2-norm of a matrix, squared, is at most `square` for certain."""
+    wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    gram = wide @ wide.T
+    error = wide.shape[1] * (EPS * gram.diagonal().sum() + len(wide) * UNDERFLOW)
+    return bool((square > 0) & _is_psd(-gram, -square, error))
+
+
+def _by_components(form: Form, lower: Tensor, components: Tensor, radius: Tensor) -> bool:
+    """Let the rows of F be the negative terms' weighted factors, those of V the components, and `z = x ⊗ y`.
+
+    If `F = C V + r E` with `‖[C E]‖ <= 1`, then `|F z|² <= |V z|² + r²`. And `|V z|` is at most the 2-norm of the
+    components laid side by side, or one below the other.
+    """
+    if not isinstance(form, FactoredForm) or components.shape[1:] != (form.m, form.n) or radius.ndim != 0:
+        return False
+    negative = form.weights < 0
+    F = form.factors[negative].flatten(1).mul_(form.weights[negative, None].neg().sqrt())
+    V = components.flatten(1)
+    if len(V) > len(F):
+        return False
+
+    # Any C will do, so its rounding does not matter. This one makes the norm least.
+    normal = V @ V.T
+    normal.diagonal().add_(radius.square())
+    C = torch.cholesky_solve(V @ F.T, torch.linalg.cholesky_ex(normal).L).T
+    mismatch = (len(V) + 8) * EPS * (F.norm() + C.norm() * V.norm()) + UNDERFLOW**0.4  # between F and C V + r E
+    E = F.addmm_(C, V, alpha=-1).div_(radius)
+    if not _norm_is_within(torch.cat([C, E], 1), torch.ones_like(radius)):
+        return False
+
+    shift = torch.zeros_like(lower) if form.shift is None else form.shift
+    allowed = shift - lower - form.entry_error()  # for |F z|²
+    rounding = 8 * EPS * (shift.abs() + lower.abs() + radius.square())
+    allowed = allowed - 2 * mismatch * allowed.sqrt() - radius.square() - rounding  # for |V z|²
+    return any(_norm_is_within(components.movedim(side, 0).flatten(1), allowed) for side in (1, 2))
 
 
 def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:

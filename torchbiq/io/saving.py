@@ -11,13 +11,20 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from torchbiq.certificate import Certificate, Proof
+from torchbiq.certificate import Argument, Certificate, Proof
 from torchbiq.io.formats import reading
 from torchbiq.io.limits import MAX_ARRAY_BYTES, ReadError, unpacked_limit
 from torchbiq.io.readers.arrays import npz_arrays, open_archive
 
 CERTIFICATE_FORMAT = 2  # the newest
 _FIELDS = {"lower": "f", "upper": "f", "x": "f", "y": "f", "verdict": "i", "closed": "b"}
+# The parts of a proof that only some problems have: the prefix of each one's arrays, and the kind of their numbers.
+_BY_ROW = {
+    "grams": ("gram_", "f"),
+    "cuts": ("cuts_", "i"),
+    "components": ("components_", "f"),
+    "radii": ("radius_", "f"),
+}
 
 
 @contextlib.contextmanager
@@ -44,7 +51,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 def _oldest_format(cert: Certificate) -> int:
     """The first format that holds a certificate, so that older releases read all that they would read rightly."""
-    return 1 if cert.which == "smallest" else 2
+    if cert.which == "largest" or (cert.proof.argument == Argument.COMPONENTS).any():
+        return 2
+    return 1
 
 
 def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
@@ -52,8 +61,8 @@ def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
     tensors = {name: getattr(cert, name) for name in _FIELDS}
     tensors |= {"argument": cert.proof.argument, "multiplier": cert.proof.multiplier}
     tensors |= {} if cert.reason is None else {"reason": cert.reason}
-    tensors |= {f"gram_{row}": gram for row, gram in cert.proof.grams.items()}
-    tensors |= {f"cuts_{row}": cuts for row, cuts in cert.proof.cuts.items()}
+    for name, (prefix, _) in _BY_ROW.items():
+        tensors |= {f"{prefix}{row}": tensor for row, tensor in getattr(cert.proof, name).items()}
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     version = _oldest_format(cert)
     if version >= 2:
@@ -82,7 +91,8 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
         def by_row(prefix: str, kind: str) -> dict[int, torch.Tensor]:
             return {int(name.removeprefix(prefix)): tensor(name, kind) for name in arrays if name.startswith(prefix)}
 
-        proof = Proof(tensor("argument", "i"), tensor("multiplier", "f"), by_row("gram_", "f"), by_row("cuts_", "i"))
+        parts = {name: by_row(prefix, kind) for name, (prefix, kind) in _BY_ROW.items()}
+        proof = Proof(tensor("argument", "i"), tensor("multiplier", "f"), **parts)
         fields = {name: tensor(name, kind) for name, kind in _FIELDS.items()}
         reason = tensor("reason", "i") if "reason" in arrays else None
         which = "largest" if version >= 2 and tensor("largest", "b").item() else "smallest"

@@ -10,7 +10,7 @@ from torchbiq._checks import MEMORY_LIMIT, TooLargeError
 from torchbiq._runtime import progress
 from torchbiq.certificate.exact import claims
 from torchbiq.certificate.exact.polynomial import Polynomial, read
-from torchbiq.certificate.result import Argument, Certificate, Proof
+from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof
 from torchbiq.forms import Form
 from torchbiq.forms.exact import flushed
 from torchbiq.forms.origin import Entries, Listed, Term
@@ -23,14 +23,22 @@ _PRODUCT_SECONDS = 2e-9
 
 def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof: Proof, row: int) -> None:
     size, long, short = form.m * form.n, max(form.m, form.n), min(form.m, form.n)
-    held = products = 0
+    held = products = factors = 0
     for source, *_ in terms:
         if isinstance(source, Entries | Listed):
             held += 2 * (size**2 if isinstance(source, Entries) else form.stored // 5)
         else:
-            count, expanded = source[0][0].shape[-3], argument != Argument.SQUARES
-            held, products = held + count * size + expanded * 2 * size**2, products + expanded * count * size**2
-    rows = size if argument in (Argument.MULTIPLIER, Argument.GRAM, Argument.CELLS) else 0
+            count = source[0][0].shape[-3]
+            held += count * size
+            factors += count
+            if argument not in (Argument.SQUARES, Argument.COMPONENTS):  # the squares are multiplied out
+                held += 2 * size**2
+                products += count * size**2
+    rows = size if argument in ON_THE_UNFOLDING else 0
+    if argument == Argument.COMPONENTS and row in proof.components:
+        rows = factors + proof.components[row].numel() // size
+        held += proof.components[row].numel()
+        products += rows**2 * size
     if argument == Argument.GRAM and row in proof.grams:
         rows = max(rows, math.isqrt(proof.grams[row].numel()))
     held, products = max(held, rows**2), products + rows**3
@@ -58,6 +66,8 @@ def _is_bound(f: Polynomial, lower: Fraction, argument: int, multiplier: Tensor,
             return row in proof.grams and claims.by_gram(f, lower, proof.grams[row].double())
         case Argument.CELLS:
             return row in proof.cuts and claims.by_cells(f, lower, proof.cuts[row])
+        case Argument.COMPONENTS if row in proof.components and row in proof.radii:
+            return claims.by_components(f, lower, proof.components[row], proof.radii[row])
     return False
 
 

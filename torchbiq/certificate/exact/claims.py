@@ -10,14 +10,16 @@ from collections import Counter
 from fractions import Fraction
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchbiq.certificate.exact.integers import Integers, are_psd, integers, product
+from torchbiq.certificate.exact.integers import Integers, are_psd, bit_length, integers, product
 from torchbiq.certificate.exact.polynomial import Polynomial, summed
 from torchbiq.certificate.result import Verdict
 
 _CONE_ENTRIES = 2**19  # that are tested at once
+_BITS = 60  # that are kept where a number is rounded to a whole one: more than a float64 has
 
 
 def verdict(f: Polynomial, lower: Fraction, upper: Fraction, tol: Fraction) -> tuple[Verdict, bool]:
@@ -40,6 +42,68 @@ def by_squares(f: Polynomial, lower: Fraction) -> bool:
     negative = f.weights < 0
     least = f.shift + (f.weights[negative] * (f.factors[negative] ** 2).sum(1)).sum()
     return not f.values.any() and lower <= least * f.unit
+
+
+def _norm_is_within(matrix: Integers, square: int) -> bool:
+    """Whether the 2-norm of a matrix, squared, is at most `square`."""
+    wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    if len(wide) == 0:
+        return square >= 0
+    return are_psd((square * np.eye(len(wide), dtype=object) - product(wide, wide))[None])
+
+
+def _is_dominated(gram: Integers, count: int, radius: int) -> bool:
+    """Whether `|F z|² <= |V z|² + radius² |z|²` for all z. `gram` is that of the `count` rows of F, then those of V.
+
+    It is so if `F = C V + E` and `C Cᵀ + E Eᵀ / radius² <= I`. Floating point only proposes the C.
+    """
+    normal = gram[count:, count:] + radius**2 * np.eye(len(gram) - count, dtype=object)
+    size = 2 ** max(bit_length(normal), bit_length(gram))
+    try:
+        proposal = np.linalg.solve((normal / size).astype(float), (gram[count:, :count] / size).astype(float)).T
+    except np.linalg.LinAlgError:
+        return False
+    if not (abs(proposal) <= 1).all():
+        return False
+
+    # C and E are both held times 2^_BITS.
+    C = np.rint(proposal * 2.0**_BITS).astype(np.int64).astype(object)
+    identity = np.eye(count, dtype=object) << _BITS
+    to_E = np.hstack([identity, -C])
+    gram_of_E = product(product(to_E, gram), to_E)
+    return are_psd((radius**2 * ((identity << _BITS) - product(C, C)) - gram_of_E)[None])
+
+
+def by_components(f: Polynomial, lower: Fraction, components: Tensor, radius: Tensor) -> bool:
+    """The negative terms add up to at most `r² + Σ (xᵀ V[i] y)²`.
+
+    That sum is at most the squared 2-norm of the `V[i]` laid side by side, or one below the other.
+    """
+    negative = f.weights < 0
+    if f.values.any() or components.shape[1:] != (f.m, f.n) or radius.ndim != 0 or len(components) > negative.sum():
+        return False
+    numbers = torch.cat([components.flatten(), radius[None]])
+    if not numbers.isfinite().all():
+        return False
+    whole, unit = integers(numbers)
+    V = whole[:-1].reshape(len(components), f.m, f.n)
+    r = whole[-1]
+
+    allowed = math.floor((f.shift * f.unit - lower) / unit**2) - r**2
+    sides = (np.moveaxis(V, side, 0).reshape(V.shape[side], -1) for side in (1, 2))
+    if r == 0 or not any(_norm_is_within(matrix, allowed) for matrix in sides):
+        return False
+    if not negative.any():
+        return True
+
+    # The weights' roots in the unit of V, times `common`. Rounding them up only makes the claim stronger.
+    weights = -f.weights[negative] * (f.unit / unit**2)
+    least = weights.min()
+    common = 2 ** (_BITS + max(0, least.denominator.bit_length() - least.numerator.bit_length()) // 2)
+    roots = [math.isqrt(math.ceil(weight * common**2)) + 1 for weight in weights]
+    scales = np.array(roots + [common] * len(V), object)
+    rows = np.vstack([f.factors[negative], V.reshape(len(V), f.m * f.n)])
+    return _is_dominated(product(rows, rows) * np.outer(scales, scales), len(roots), r * common)
 
 
 def _unfolding(f: Polynomial, lower: Fraction) -> tuple[NDArray[np.int64], Integers, int, Fraction]:
