@@ -23,6 +23,16 @@ def uniform_covariance(m: int, n: int, seed: int = 0) -> tb.Form:
     return tb.covariance(10 * torch.rand(10_000, m, n, generator=seeded(seed), dtype=torch.float64))
 
 
+def decaying_samples(count: int, m: int, n: int, seed: int = 0) -> Tensor:
+    """float32 samples from two sources, each with correlated rows and columns whose k-th variance is 1/k²."""
+    source = seeded(seed)
+
+    def mixing(size: int) -> Tensor:
+        return torch.linalg.qr(torch.randn(size, size, generator=source)).Q / torch.arange(1, size + 1)
+
+    return sum(mixing(m) @ torch.randn(count, m, n, generator=source) @ mixing(n).T for _ in range(2))
+
+
 def sparse_gaussian(m: int, n: int, entries: int, seed: int = 0) -> tb.SparseForm:
     source = seeded(seed)
     indices = torch.stack([torch.randint(size, (entries,), generator=source) for size in (m, n, m, n)])

@@ -14,7 +14,18 @@ from pathlib import Path
 from experiments.tables import markdown
 
 MODULES = (
-    *("search", "accuracy", "proofs", "training", "kernels", "devices", "startup", "files", "elasticity"),
+    *(
+        "search",
+        "covariances",
+        "accuracy",
+        "proofs",
+        "training",
+        "kernels",
+        "devices",
+        "startup",
+        "files",
+        "elasticity",
+    ),
     *("optimizers", "methods", "relaxations", "spectra", "ranks", "entanglement", "large_proofs"),
 )
 _ALSO_AT_MORE_THREADS = ("search",)

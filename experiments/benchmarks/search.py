@@ -125,10 +125,6 @@ def smallest(A):
     return bool(tb.m_eig(A).converged.all())
 
 
-def largest_variance(samples):
-    return bool(tb.m_eig(tb.covariance(samples), "largest").converged)
-
-
 def memory():
     tenth, whole = (footprint(functools.partial(inputs.tangents, count), smallest) for count in (100_000, 1_000_000))
     growth = whole[0] / tenth[0]
@@ -141,15 +137,6 @@ def memory():
         f"{whole[0]:.1f} s",
     )
     yield Row("1,000,000 tangents, extra memory", "", f"{whole[1]:.0f} MB", "948 MB", whole[1] < 948)
-    seconds, megabytes, converged = footprint(functools.partial(inputs.normal, 500, 200, 200), largest_variance)
-    yield Row(
-        "500 samples of 200 × 200, extra memory",
-        "",
-        f"{megabytes:.0f} MB",
-        "780 MB",
-        megabytes < 780 and converged,
-        f"{seconds:.1f} s",
-    )
 
 
 def kernel_rate():
