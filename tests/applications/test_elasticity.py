@@ -209,3 +209,12 @@ def test_tangents_from_torch_fem():
     cert = tb.certify(metal)
     close(cert.upper, [oracle_minimum(A) for A in metal], 1e-6)
     assert (cert.lower > 0).all() and (cert.upper < 10).all() and (elasticity.localization(metal).value > 0).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_fluid_has_shear_speeds_of_zero(dtype):
+    fluid = tb.gallery.isotropic(2.2, 0.0).to(dtype)
+    speeds = elasticity.wave_speeds(fluid, randn(200, 3), 1.0)
+    close(speeds, [0, 0, 2.2**0.5], 4 * torch.finfo(dtype).eps ** 0.5)
+    unstable = tb.gallery.isotropic(2.2, -1e-4).to(dtype)
+    assert elasticity.wave_speeds(unstable, [1, 1, 1], 1.0)[:2].isnan().all()

@@ -11,6 +11,8 @@ from torchbiq._runtime import isolated
 from torchbiq.forms import FormLike, as_form
 from torchbiq.geometry import norm
 
+_ROUNDINGS = 16  # epsilons of a tensor's largest entry by which an eigenvalue of its acoustic tensor may be off
+
 
 def along(entries: Tensor, normal: Tensor) -> Tensor:
     """`Σ a[i,j,k,l] n[j] n[l]` of dense entries."""
@@ -53,6 +55,9 @@ def wave_speeds(A: FormLike, normal: ArrayLike, density: ArrayLike) -> Tensor:
     if skew.any():
         true = real_eigenvalues(torch.linalg.eigvals(matrix[skew].double()), matrix.dtype).to(moduli)
         moduli = moduli.masked_scatter(skew[..., None], true.nan_to_num(-math.inf).sort().values)
+    # A modulus of 0, as of a fluid's shear waves, comes out on either side of it.
+    rounding = _ROUNDINGS * torch.finfo(matrix.dtype).eps * as_form(A).scale[..., None]
+    moduli = moduli.masked_fill((moduli < 0) & (moduli >= -rounding), 0)
     mass = real_tensor(density, "density").to(moduli)
     if not ((mass > 0) & mass.isfinite()).all():
         raise ValueError("density must be positive and finite.")
