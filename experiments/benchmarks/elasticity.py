@@ -45,3 +45,24 @@ def run():
         f"{slow.seconds / fast.seconds:.0f}×",
         detail=detail,
     )
+    yield from kinks()
+
+
+def kinks():
+    plain = elasticity.neo_hookean(1.5, 1.0)
+
+    def split(F):
+        change = torch.det(F) - 1
+        return plain(F) + change.relu() ** 2 + (-change).relu() ** 2
+
+    generic = torch.eye(3) + 0.1 * inputs.normal(10_000, 3, 3)
+    sheared = generic.triu(1) + torch.eye(3)  # det F = 1
+    analytic, off, on = race(
+        lambda: elasticity.tangent(plain, generic),
+        lambda: elasticity.tangent(split, generic),
+        lambda: elasticity.tangent(split, sheared),
+    )
+    for where, timed in (("off its kink", off), ("on its kink", on)):
+        work = f"10,000 tangents of a split energy {where}, time"
+        detail = f"{timed.seconds:.2f} s against {analytic.seconds:.2f} s"
+        yield Row(work, "neo-Hooke alone", f"{timed.seconds / analytic.seconds:.1f}×", detail=detail)

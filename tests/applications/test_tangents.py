@@ -101,6 +101,10 @@ def softening(F):
     return torch.where(size < 1e-10, size, 0.1 * size + 0.9e-10)
 
 
+def test_a_tiny_regime_around_repeated_eigenvalues_is_not_stepped_over():
+    close(elasticity.tangent(softening, EYE), tb.gallery.isotropic(0.0, 1.0), 1e-8)
+
+
 @pytest.mark.parametrize(
     "energy",
     [
@@ -108,7 +112,6 @@ def softening(F):
         lambda F: in_invariants(F) + 1e-4 * linalg.matrix_norm(F, 2),
         lambda F: (linalg.svdvals(F) - 1).relu().square().sum(),
         lambda F: linalg.eigh(F.T @ F).eigenvectors[0, 0] ** 2,
-        softening,
     ],
 )
 def test_an_energy_that_is_not_smooth_there_is_refused(energy):

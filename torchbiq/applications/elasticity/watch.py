@@ -16,6 +16,7 @@ _SPECTRA: dict[Any, Any] = {
     **dict.fromkeys((linalg.eigvals, linalg.eig), linalg.eigvals),
 }
 _WITH_VECTORS = (linalg.eigh, linalg.svd, torch.svd, Tensor.svd, linalg.eig, linalg.eigvals)  # the last by way of eig
+_NARROWING_CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
 _NORMS = (linalg.matrix_norm, linalg.norm, torch.norm, Tensor.norm)
 
 
@@ -39,29 +40,32 @@ def _is_spectral_norm(func: Any, matrix: Tensor, args: Any, kwargs: dict[str, An
 def _widened(item: Any) -> Any:
     if type(item) in (list, tuple):
         return type(item)(map(_widened, item))
+    if isinstance(item, torch.dtype) and item.is_floating_point:
+        return torch.float64
     return item.double() if isinstance(item, Tensor) and item.is_floating_point() else item
 
 
 class Watch(TorchFunctionMode):
-    """Writes out small determinants. It can also keep `spectra`, and `widen` all arithmetic to float64.
+    """Widens all arithmetic to float64, and writes out small determinants. It can also `record` spectra.
 
     Attributes:
         spectra: of each matrix that was decomposed, in turn.
         has_vectors: whether a decomposition gave its vectors too.
     """
 
-    def __init__(self, widen: bool, record: bool = False) -> None:
+    def __init__(self, record: bool = False) -> None:
         super().__init__()
-        self.widen, self.record = widen, record
+        self.record = record
         self.spectra: list[Tensor] = []
         self.has_vectors = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         in_place = name.startswith(("__i", "__set", "__get__")) or (name.endswith("_") and not name.endswith("__"))
-        if self.widen:
-            args = (*args[:1], *_widened(args[1:])) if in_place else _widened(args)
-            kwargs = {key: item if key == "out" else _widened(item) for key, item in kwargs.items()}
+        args = (*args[:1], *_widened(args[1:])) if in_place else _widened(args)
+        kwargs = {key: item if key == "out" else _widened(item) for key, item in kwargs.items()}
+        if func in _NARROWING_CASTS:
+            func = Tensor.double
         matrix = args[0] if args else kwargs.get("A", kwargs.get("input"))
         if func in _DETERMINANTS + _LOG_DETERMINANTS and matrix.shape[-2:] in ((2, 2), (3, 3)):
             return determinant(matrix) if func in _DETERMINANTS else determinant(matrix).log()
@@ -72,4 +76,4 @@ class Watch(TorchFunctionMode):
             self.spectra.append(_SPECTRA.get(func, linalg.svdvals)(matrix.detach(), **triangle))
             self.has_vectors |= func in _WITH_VECTORS
         result = func(*args, **kwargs)
-        return _widened(result) if self.widen and not in_place else result
+        return result if in_place else _widened(result)
