@@ -47,6 +47,22 @@ def graded_samples(m: int, n: int, loud: float = 50, count: int = 400, seed: int
     return samples
 
 
+def fibres(count: int, families: int, stiffness: float, d: int = 3, seed: int = 0) -> Tensor:
+    """An isotropic matrix of shear modulus 1, with fibres in random directions that are up to that stiff."""
+    axes = unit_vectors(count * families, d, 10 * seed).view(count, families, d)
+    moduli = stiffness ** (0.3 + 0.7 * _uniform(count, families, seed=10 * seed + 1))
+    matrix = tb.gallery.isotropic(100.0, 1.0)[:d, :d, :d, :d]
+    return matrix + torch.einsum("pf,pfi,pfj,pfk,pfl->pijkl", moduli, axes, axes, axes, axes)
+
+
+def past_onset(A: Tensor, by: float, seed: int = 0) -> Tensor:
+    """Tangents under a random stress, and the pressure that makes their smallest M-eigenvalue `-by`."""
+    d = A.shape[-1]
+    stress = 0.1 * normal(len(A), d, d, seed=10 * seed + 2)
+    A = A + torch.einsum("ik,pjl->pijkl", torch.eye(d, dtype=A.dtype), stress + stress.mT)
+    return A - (tb.certify(A, tol=1e-12).upper + by).view(-1, 1, 1, 1, 1) * tb.identity(d, d)
+
+
 def neo_hookean(count: int, bulk: float, seed: int = 0) -> Tensor:
     """Tangents of `(|F|² - 3)/2 - ln J + bulk/2 (J - 1)²` at isochoric F, whose minimum is 1."""
     F = torch.eye(3, dtype=torch.float64) + 0.2 * normal(count, 3, 3, seed=seed)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from experiments import inputs
+from experiments import inputs, planted
 from experiments.benchmarks.harness import Row, race, speedup
 from torchbiq.applications import elasticity
 
@@ -34,6 +34,13 @@ def run():
     yield speedup(name, "NumPy scan of 1,000 directions", ours.seconds, peer.seconds, 3, right)
     same = torch.allclose(on_torch.result.value, ours.result.value)
     yield speedup("the same on the torch backend", "NumPy scan", on_torch.seconds, peer.seconds, None, same)
+
+    stiff = planted.past_onset(planted.fibres(COUNT // 5, 3, 1e3), 1e-3)
+    ours, peer = race(lambda: elasticity.localization(stiff), lambda: determinant_scan(stiff.numpy()))
+    name = f"localization, {len(stiff):,} materials with three fibres, just past the onset"
+    detail = f"the scan has the wrong sign for {(peer.result > 0).sum():,}"
+    right = bool((ours.result.value < 0).all())
+    yield speedup(name, "NumPy scan", ours.seconds, peer.seconds, None, right, detail)
 
     energy, stretch = elasticity.hencky(1.5, 1.0), torch.linspace(1, 2, 10_000, dtype=torch.float64)
     equal, apart = (torch.stack([stretch + 0.5, stretch**-0.5, k * stretch**-0.5], 1).diag_embed() for k in (1, 0.9))

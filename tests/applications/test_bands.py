@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import torchbiq as tb
-from experiments import inputs
+from experiments import inputs, planted
 from experiments.benchmarks.elasticity import determinant_scan
 from tests.support import close, orthogonal, randn, rotate
-from torchbiq.applications.elasticity import acoustic_tensor, localization
+from torchbiq.applications.elasticity import acoustic_tensor, localization, prestressed, tangent
 
 
 @pytest.mark.parametrize(("friction", "dilatancy"), [(0, 0), (0.3, 0.3), (0.6, 0), (0.9, 0.3)])
@@ -46,6 +46,57 @@ def test_a_large_bulk_modulus_does_not_drown_the_shear(each_backend, bulk):
     close((band.normal * Q[..., 2]).sum(-1).abs(), 1, 1e-6)
     close((band.normal * band.polarisation).sum(-1), 0, 1e-5)
     close(localization(tb.gallery.isotropic(bulk, 1.0)).value / (bulk + 2), 1, 1e-5)
+
+
+def holzapfel(count):
+    first, second = torch.tensor([[0.8, 0.6, 0], [0.8, -0.6, 0]], dtype=torch.float64)
+
+    def energy(F):
+        stretches = torch.stack([F @ first, F @ second]).square().sum(1)
+        fibres = 20 * (5 * (stretches - 1).relu() ** 2).exp().sum()
+        return F.square().sum() / 2 - torch.logdet(F) + 500 * (torch.det(F) - 1) ** 2 + fibres
+
+    F = torch.tensor([1.2, 1.1, 0.75], dtype=torch.float64).diag() + 0.05 * randn(count, 3, 3)
+    return tangent(energy, F / F.det()[:, None, None] ** (1 / 3))
+
+
+def cubic(count):
+    shear = torch.logspace(-3, 3, count, dtype=torch.float64)  # (C11 - C12) / 2, where C44 is 1
+    C = torch.stack([2 * shear] * 3 + [torch.ones_like(shear)] * 3, 1).diag_embed()
+    C[:, :3, :3] += 3
+    return rotate(tb.from_voigt(C), orthogonal(count, 3))
+
+
+FAMILIES = {
+    "one fibre": lambda count: planted.fibres(count, 1, 30),
+    "two fibres": lambda count: planted.fibres(count, 2, 1e3),
+    "three fibres": lambda count: planted.fibres(count, 3, 1e4),
+    "three rigid fibres": lambda count: planted.fibres(count, 3, 1e8),
+    "two fibres in a plane": lambda count: planted.fibres(count, 2, 1e6, d=2),
+    "Holzapfel": holzapfel,
+    "cubic": cubic,
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_determinant_changes_sign_at_the_onset(each_backend, name):
+    """With major symmetry, that is where the smallest M-eigenvalue does."""
+    A = FAMILIES[name](300)
+    past = localization(planted.past_onset(A, 1e-4))
+    before = localization(planted.past_onset(A, -1e-4))
+    assert (past.value < 0).all()
+    assert (before.value > 0).all()
+    assert past.converged.all()
+    assert before.converged.all()
+
+
+def test_a_narrow_valley_of_two_fibres_is_found(each_backend):
+    fibres = torch.tensor([[2.0, 1, 1], [1, 0, 2]], dtype=torch.float64)
+    stiffness = torch.einsum("f,fi,fj,fk,fl->ijkl", fibres.new_tensor([1000, 10]), *[fibres] * 4)
+    A = prestressed(tb.gallery.isotropic(100.0, 1.0) + stiffness, fibres.new_tensor([0.3, -0.1, -1.1]).diag())
+    band = localization(A)
+    assert band.converged
+    assert band.value <= acoustic_tensor(A, [111, -241, 964]).det() < -22_000
 
 
 def test_plane_tangents_and_degenerate_ones(each_backend):

@@ -128,16 +128,17 @@ def bound_small(entries: Tensor, enough: Tensor, gap: Tensor) -> Levels:
     return Levels(multiplier.mT if m < n else multiplier, level, trace)
 
 
-def lowest_determinant(entries: Tensor, tables: Iterable[Tensor], slack: float) -> tuple[Tensor, Tensor]:
-    """The normals that minimise det Q(n) of `(P, 3, 3, 3, 3)`, and which converged. `tables` are the sextic's."""
+def lowest_determinant(entries: Tensor, tables: Iterable[Tensor], slack: float) -> tuple[Tensor, ...]:
+    """The fields of a `sextic.Scan` of det Q(n), for `(P, 3, 3, 3, 3)`. `tables` are the sextic's."""
     module, given, arrays = native.module(), _array(entries), [np.ascontiguousarray(t.numpy()) for t in tables]
     normal, converged = np.empty((len(given), 3)), np.empty(len(given), np.int64)
+    value, spread = np.empty((2, len(given)))
 
     def work(rows: slice) -> None:
-        module.lowest_determinant(given[rows], *arrays, slack, normal[rows], converged[rows])
+        module.lowest_determinant(given[rows], *arrays, slack, normal[rows], converged[rows], value[rows], spread[rows])
 
     _in_threads(work, chunks(len(given), 1, _SMALL_TASK // 2))
-    return torch.from_numpy(normal), torch.from_numpy(converged != 0)
+    return torch.from_numpy(normal), torch.from_numpy(converged != 0), torch.from_numpy(value), torch.from_numpy(spread)
 
 
 def _matrices(kernel: Kernel) -> tuple[NDArray[Any], int, int, NDArray[Any]]:

@@ -2,16 +2,20 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks, locate
 from torchbiq._runtime import isolated, require_untraced
-from torchbiq.applications.elasticity import sextic
+from torchbiq.applications.elasticity import sextic, valleys
 from torchbiq.applications.elasticity.waves import along, real_eigenvalues
+from torchbiq.certificate import Verdict, certify
 from torchbiq.eigen.backends import NATIVE, choose_backend
+from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.eigen.records import Request
 from torchbiq.eigen.symmetric import z_eig
 from torchbiq.forms import FormLike, as_form
@@ -20,6 +24,13 @@ from torchbiq.geometry import canonical_sign, norm
 from torchbiq.native import kernels
 
 _WELL_POSED = 1e-4  # a determinant or a minor of at least this size, beside entries of size 1, is safe to write out
+
+# Fractions of how far det Q spreads over the sphere.
+_SHALLOW = 0.03  # the scan can overlook a dip in a valley's floor, and the deepest such on fibre materials was 0.01
+_UNRESOLVED = 1e-8  # the sextic's coefficients leave a value below this few digits
+_TIE = 1e-12
+
+_STIFF = 1e-3  # a smallest M-eigenvalue below this, beside entries of size 1
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,19 @@ class Localization:
     converged: Tensor
 
 
+class _Tangents(NamedTuple):
+    """`(P, d, d, d, d)` as they were given, and their largest entries in float64."""
+
+    entries: Tensor
+    scale: Tensor
+
+    def of_size_one(self, rows: Tensor | slice) -> Tensor:
+        return self.entries[rows].double() / self.scale[rows, None, None, None, None]
+
+    def chunks(self, count: int) -> Iterator[slice]:
+        return chunks(count, 4096, chunk_bytes(self.entries, 2**25))
+
+
 def _minor(Q: Tensor, i: int, k: int) -> Tensor:
     (a, b), (c, d) = ((i + 1) % 3, (i + 2) % 3), ((k + 1) % 3, (k + 2) % 3)
     return torch.addcmul(Q[a, c] * Q[b, d], Q[a, d], Q[b, c], value=-1)
@@ -57,7 +81,9 @@ def _determinant(Q: Tensor) -> Tensor:
     return (_cofactors(_cofactors(Q)) * Q).sum((0, 1)) / divisor(Q.square().sum((0, 1)))
 
 
-def _search_in_space(entries: Tensor) -> tuple[Tensor, Tensor]:
+def _scan(entries: Tensor, request: Request) -> sextic.Scan:
+    if choose_backend(request, entries.device, (3,), 6) is NATIVE:
+        return sextic.Scan(*kernels.lowest_determinant(entries, sextic.tables(entries.device), sextic.SLACK))
     nodes = sextic.tables(entries.device).nodes
     products, pieces = (nodes[:, None] * nodes).flatten(0, 1).T, []
     for part in chunks(len(entries), 96 * len(products), chunk_bytes(entries, 2**21)):
@@ -67,18 +93,60 @@ def _search_in_space(entries: Tensor) -> tuple[Tensor, Tensor]:
         if len(cancelled):
             values[:, cancelled] = _determinant(Q[..., cancelled])
         pieces.append(values)
-    normal, converged = sextic.lowest_point(torch.cat(pieces, 1))
-    return normal.T, converged
+    return sextic.lowest_point(torch.cat(pieces, 1))
 
 
-def _search(entries: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+def _determinant_at(entries: Tensor, normal: Tensor) -> Tensor:
+    return _determinant(along(entries, normal).permute(1, 2, 0).contiguous())
+
+
+def _weakest_normal(entries: Tensor, request: Request) -> Tensor:
+    """That of the smallest M-eigenvalue. Stiff fibres can hide a negative one from a search, but not from a proof."""
+    pair = m_eig(entries, backend=request.backend)
+    rows = ((pair.value > 0) & (pair.value < _STIFF)).nonzero()[:, 0]
+    if len(rows):
+        cert = certify(entries[rows], until="verdict", backend=request.backend).or_interrupt()
+        is_lost = cert.verdict == Verdict.NOT_PSD
+        pair.y[rows[is_lost]] = cert.y[is_lost]
+    return pair.y
+
+
+def _second_look(entries: Tensor, scan: sextic.Scan, request: Request) -> tuple[Tensor, Tensor]:
+    """The better of the scan's normals and `m_eig`'s, polished where that is needed; and whether each converged."""
+    weakest = _weakest_normal(entries, request)
+    gain = _determinant_at(entries, scan.point) - _determinant_at(entries, weakest)
+    is_unresolved = (scan.value.abs() < _UNRESOLVED * scan.spread) | ~scan.converged
+    is_better = gain > torch.where(is_unresolved, 0, _TIE * scan.spread)
+    normal = torch.where(is_better[:, None], weakest, scan.point)
+    converged = scan.converged.clone()
+    rows = (is_better | is_unresolved).nonzero()[:, 0]
+    if len(rows):
+        polished = valleys.polish(entries[rows], normal[rows])
+        normal[rows] = polished.point.T
+        converged[rows] = polished.converged
+    return normal, converged
+
+
+def _search_in_space(tangents: _Tangents, request: Request) -> tuple[Tensor, Tensor]:
+    scans = [_scan(tangents.of_size_one(part), request) for part in tangents.chunks(len(tangents.scale))]
+    scan = sextic.Scan(*(torch.cat(field) for field in zip(*scans, strict=True)))
+    doubtful = ((scan.value.abs() < _SHALLOW * scan.spread) | ~scan.converged).nonzero()[:, 0]
+    for part in tangents.chunks(len(doubtful)) if len(doubtful) else ():
+        rows = doubtful[part]
+        some = sextic.Scan(*(field[rows] for field in scan))
+        scan.point[rows], scan.converged[rows] = _second_look(tangents.of_size_one(rows), some, request)
+    return scan.point, scan.converged
+
+
+@torch.no_grad()
+def _search(tangents: _Tangents, request: Request) -> tuple[Tensor, Tensor]:
     """The normals `(P, d)`, and whether each converged."""
-    if entries.shape[-1] == 1 or len(entries) == 0:
-        return entries.new_ones(entries.shape[:2]), entries.new_ones(len(entries), dtype=torch.bool)
-    if entries.shape[-1] == 3:
-        if choose_backend(request, entries.device, (3,), 6) is NATIVE:
-            return kernels.lowest_determinant(entries, sextic.tables(entries.device), sextic.SLACK)
-        return _search_in_space(entries)
+    count, size = tangents.entries.shape[:2]
+    if size == 1 or count == 0:
+        return tangents.scale.new_ones(count, size), tangents.scale.new_ones(count, dtype=torch.bool)
+    if size == 3:
+        return _search_in_space(tangents, request)
+    entries = tangents.of_size_one(slice(None))
     Q = entries.permute(1, 3, 0, 2, 4)
     left, right = Q[..., None, None], Q[:, :, :, None, None]
     quartic = left[0, 0] * right[1, 1] - left[0, 1] * right[1, 0]
@@ -133,10 +201,9 @@ def _attached(entries: Tensor, normal: Tensor, polarisation: Tensor) -> tuple[Te
     return normal, _newton_corrected(polarisation, torch.nn.functional.pad((shifted @ g)[..., 0], (0, 1)), bordered)
 
 
-def _localize(entries: Tensor, request: Request) -> tuple[Tensor, ...]:
-    """The fields of a `Localization`, for float64 tensors `(P, d, d, d, d)` with entries of size 1."""
+def _band(entries: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The determinant, the normal and the polarisation, for float64 tensors with entries of size 1."""
     with torch.no_grad():
-        normal, converged = _search(entries, request)
         normal = canonical_sign(normal)
         Q = along(entries, normal)
         polarisation = _mode(Q)
@@ -144,7 +211,7 @@ def _localize(entries: Tensor, request: Request) -> tuple[Tensor, ...]:
     if entries.requires_grad and len(entries):
         normal, polarisation = _attached(entries, normal, polarisation)
         Q = along(entries, normal)
-    return _determinant(Q.permute(1, 2, 0).contiguous()), normal, polarisation, converged
+    return _determinant(Q.permute(1, 2, 0).contiguous()), normal, polarisation
 
 
 @isolated
@@ -158,12 +225,11 @@ def localization(A: FormLike, *, backend: str = "auto") -> Localization:
     require_untraced(form.tensors, "localization")
     if form.m != form.n or form.n > 3:
         raise ValueError(f"A must have shape (..., d, d, d, d) with d up to 3, not {tuple(form.shape)}.")
-    entries, scale = form.to_dense().reshape(-1, *form.shape[-4:]), divisor(form.scale).double().reshape(-1)
-    parts = [
-        _localize(entries[part].double() / scale[part, None, None, None, None], request)
-        for part in chunks(len(entries), 4096, chunk_bytes(entries, 2**25))
-    ]
-    unscaled, normal, polarisation, converged = (torch.cat(field) for field in zip(*parts, strict=True))
+    scale = divisor(form.scale).double().reshape(-1)
+    tangents = _Tangents(form.to_dense().reshape(-1, *form.shape[-4:]), scale)
+    normal, converged = _search(tangents, request)
+    parts = [_band(tangents.of_size_one(part), normal[part]) for part in tangents.chunks(len(scale))]
+    unscaled, normal, polarisation = (torch.cat(field) for field in zip(*parts, strict=True))
     value = (unscaled * scale**form.n).to(form.dtype).view(form.batch_shape)
     lost = ~value.isfinite() | ((value == 0) & (unscaled.abs() > 1e-30).view(form.batch_shape))
     if lost.any():

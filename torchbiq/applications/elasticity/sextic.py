@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks
+from torchbiq.applications.elasticity.descent import Expansion, descend
 from torchbiq.forms.exact import EPS
 
 _GRID, _NEIGHBOURS, _NODES = 300, 6, 40
 #: A grid point is within 0.11 of each minimum, and a sextic's curvature is at most 36 times half its range.
 SLACK = 0.11**2 * 36 / 4
-_ITERATIONS = 100
 _PAIRS = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 
 
@@ -82,57 +82,35 @@ def _basins(coefficients: Tensor, table: Tables) -> tuple[Tensor, Tensor]:
     return torch.cat(problems), torch.cat(points)
 
 
-def _newton_step(second: Tensor, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The value, a step `(3, S)` that descends, and the decrease that it promises. `second` is `(S, 6, 15)`."""
+def _expansion(second: Tensor, point: Tensor, u: Tensor, v: Tensor) -> Expansion:
+    """`second`, `(S, 6, 15)`, holds the second derivatives. Euler's theorem gives the rest from those."""
     xx, yy, zz, yz, xz, xy = (second @ _monomials(point, 4).T[:, :, None])[:, :, 0].T.contiguous()
-    H = torch.stack([xx, xy, xz, xy, yy, yz, xz, yz, zz]).view(3, 3, -1)
-    x, y, z = point * torch.ones_like(point[2]).copysign(point[2])
-    shared = -x * y / (1 + z)
-    u, v = torch.stack([1 - x * x / (1 + z), shared, -x]), torch.stack([shared, 1 - y * y / (1 + z), -y])
-    gradient, Hu, Hv = (H * point).sum(1) / 5, (H * u).sum(1), (H * v).sum(1)  # by Euler's theorem
-    value, gu, gv = (gradient * point).sum(0) / 6, (gradient * u).sum(0), (gradient * v).sum(0)
-    a, b, c = (Hu * u).sum(0) - 6 * value, (Hu * v).sum(0), (Hv * v).sum(0) - 6 * value
-    lowest, slope = (a + c) / 2 - ((a - c).square() / 4 + b * b).sqrt(), (gu * gu + gv * gv).sqrt()
-    shift = (-2 * lowest).clamp_min(0) + torch.where(lowest > 4 * slope, 0, slope) + 1e3 * EPS
-    a, c = a + shift, c + shift
-    du, dv = (b * gv - c * gu) / (a * c - b * b), (b * gu - a * gv) / (a * c - b * b)
-    return value, du * u + dv * v, -(gu * du + gv * dv)
+    hessian = torch.stack([xx, xy, xz, xy, yy, yz, xz, yz, zz]).view(3, 3, -1)
+    gradient = (hessian * point).sum(1) / 5
+    value = (gradient * point).sum(0) / 6
+    along_u = (hessian * u).sum(1)
+    along_v = (hessian * v).sum(1)
+    return Expansion(
+        value=value,
+        slope_u=(gradient * u).sum(0),
+        slope_v=(gradient * v).sum(0),
+        curvature_uu=(along_u * u).sum(0) - 6 * value,
+        curvature_uv=(along_u * v).sum(0),
+        curvature_vv=(along_v * v).sum(0) - 6 * value,
+    )
 
 
-def _polish(second: Tensor, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The value, the point and whether it converged, for each start. A step that climbs is tried again shorter."""
-    value, step, promise = _newton_step(second, point)
-    values, points, converged = value.clone(), point.clone(), torch.zeros_like(value, dtype=torch.bool)
-    rows, reach = torch.arange(len(value), device=value.device), torch.full_like(value, 0.3)
-    for _ in range(_ITERATIONS):
-        length = step.square().sum(0).sqrt()
-        trial = point + step * (reach / length).clamp(max=1)
-        trial = trial / trial.square().sum(0).sqrt()
-        done = promise <= 16 * EPS  # the last step is too small to check, and sharpens the point
-        if 4 * int(done.sum()) > len(rows):
-            values[rows], points[:, rows], converged[rows] = (
-                value,
-                torch.where(done & (length < 1e-6), trial, point),
-                done,
-            )
-            going = (~done).nonzero()[:, 0]
-            if len(going) == 0:
-                return values, points, converged
-            rows, second, value, promise, reach, length = (
-                t[going] for t in (rows, second, value, promise, reach, length)
-            )
-            point, step, trial = (t[:, going] for t in (point, step, trial))
-        new_value, new_step, new_promise = _newton_step(second, trial)
-        taken = new_value <= value + 64 * EPS
-        point, value = torch.where(taken, trial, point), torch.where(taken, new_value, value)
-        step, promise = torch.where(taken, new_step, step), torch.where(taken, new_promise, promise)
-        reach = torch.where(taken, (2 * reach).clamp(max=0.3), length.minimum(reach) / 4)
-    values[rows], points[:, rows], converged[rows] = value, point, promise <= 16 * EPS
-    return values, points, converged
+class Scan(NamedTuple):
+    """The minima of P sextics."""
+
+    point: Tensor  # (P, 3)
+    converged: Tensor
+    value: Tensor
+    spread: Tensor  # of the sextic about its mean, which the accuracy of `value` is relative to
 
 
-def lowest_point(at_nodes: Tensor) -> tuple[Tensor, Tensor]:
-    """The minimiser `(3, P)` of the sextics with these values `(K, P)` at the nodes, and whether it converged."""
+def lowest_point(at_nodes: Tensor) -> Scan:
+    """Of the sextics with these values `(K, P)` at the nodes."""
     table, count = tables(at_nodes.device), at_nodes.shape[1]
     varying = at_nodes - at_nodes.mean(0)
     size = varying.abs().amax(0)
@@ -140,9 +118,9 @@ def lowest_point(at_nodes: Tensor) -> tuple[Tensor, Tensor]:
     coefficients = table.coefficients @ (varying / size).masked_fill(constant, 0)
     problem, start = _basins(coefficients, table)
     second = (coefficients.T[problem] @ table.hessian.T).view(-1, len(_PAIRS), 15)
-    values, points, converged = _polish(second, table.grid[:, start])
+    values, points, converged = descend(_expansion, second, table.grid[:, start])
     least = values.new_full((count,), math.inf).scatter_reduce(0, problem, values, "amin")
     # Of equal minima, which symmetry makes common, the first on the grid wins, so that neighbours agree.
     order = torch.arange(len(values), device=values.device).masked_fill(values > least[problem] + 1e-12, len(values))
     winner = order.new_full((count,), len(values)).scatter_reduce(0, problem, order, "amin")
-    return points[:, winner], converged[winner]
+    return Scan(points[:, winner].T, converged[winner], at_nodes.mean(0) + size * values[winner], size)

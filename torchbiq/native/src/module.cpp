@@ -137,7 +137,7 @@ void polish(const Tensors& tensors, const Input& points, const Input& tolerance,
 void lowest_determinant(const Input& entries, const Input& nodes, const Input& grid,
                         const Array<const std::int64_t>& neighbours, const Input& on_grid, const Input& coefficients,
                         const Input& hessian, double slack, const Array<double>& normal,
-                        const Array<std::int64_t>& converged) {
+                        const Array<std::int64_t>& converged, const Array<double>& value, const Array<double>& spread) {
   const Index count = extent(entries, 0), node_count = extent(nodes, 1), points = extent(grid, 1);
   const Index around = extent(neighbours, 0);
   const SexticTables tables{node_count,
@@ -150,12 +150,12 @@ void lowest_determinant(const Input& entries, const Input& nodes, const Input& g
                             data_of(hessian, kSecondDerivatives * kQuarticTerms * kSexticTerms),
                             data_of(neighbours, around * points),
                             slack};
-  require(points > 0, "The grid is empty.");
+  require(points >= SexticSearch::kFewestPoints, "The grid is too small.");
   for (Index e = 0; e < around * points; ++e) {
     require(0 <= tables.neighbours[e] && tables.neighbours[e] < points, "A neighbour is out of range.");
   }
-  SexticSearch(tables).solve(data_of(entries, count * 81), count, data_of(normal, count * 3),
-                             data_of(converged, count));
+  SexticSearch(tables).solve(data_of(entries, count * 81), count, data_of(normal, count * 3), data_of(converged, count),
+                             data_of(value, count), data_of(spread, count));
 }
 
 // The wider instruction sets that this machine runs, the widest first.

@@ -26,6 +26,9 @@ class SexticSearch {
   using Matrix = std::array<V, 9>;
   static constexpr int kIterations = 100;
   static constexpr double kReach = 0.3;
+  static constexpr Index kBlock =
+      10;  // grid points at a time: their sums fill the registers, and none waits for another
+  static constexpr std::array<std::array<Index, 2>, 6> kPairs{{{0, 0}, {1, 1}, {2, 2}, {1, 2}, {0, 2}, {0, 1}}};
 
   struct Iterate {
     Vector point, step;
@@ -33,6 +36,8 @@ class SexticSearch {
   };
 
  public:
+  static constexpr Index kFewestPoints = kBlock;
+
   explicit SexticSearch(const SexticTables& tables)
       : tables_(tables), at_nodes_(tables.node_count), on_grid_(tables.grid_count) {
     for (Index row = 0; row < kSecondDerivatives * kQuarticTerms; ++row) {  // each has one nonzero entry
@@ -41,19 +46,23 @@ class SexticSearch {
     }
   }
 
-  // `entries` is (count, 81), of size 1. Writes `normal`, (count, 3), and `converged`.
-  void solve(const double* entries, Index count, double* normal, std::int64_t* converged) {
+  // `entries` is (count, 81), of size 1. Writes `normal`, (count, 3), `converged`, and det Q's least `value` and
+  // `spread`.
+  void solve(const double* entries, Index count, double* normal, std::int64_t* converged, double* value,
+             double* spread) {
     for (Index first = 0; first < count; first += kLanes<V>) {
       const Index used = std::min(kLanes<V>, count - first);
       std::array<V, 81> a{};
       for (Index lane = 0; lane < used; ++lane) {
         for (Index e = 0; e < 81; ++e) a[e][lane] = entries[(first + lane) * 81 + e];
       }
-      fit(a);
+      const auto [mean, size] = fit(a);
       const Iterate best = lowest();
       for (Index lane = 0; lane < used; ++lane) {
         for (Index i = 0; i < 3; ++i) normal[(first + lane) * 3 + i] = best.point[i][lane];
         converged[first + lane] = best.promise[lane] <= 16 * kEps<V> ? 1 : 0;
+        value[first + lane] = mean[lane] + size[lane] * best.value[lane];
+        spread[first + lane] = size[lane];
       }
     }
   }
@@ -71,16 +80,26 @@ class SexticSearch {
   }
 
   // The coefficients of det Q(n) less its mean, scaled to size 1, and those of its second derivatives.
-  void fit(const std::array<V, 81>& a) {
+  // Returns that mean, and what they were divided by.
+  std::array<V, 2> fit(const std::array<V, 81>& a) {
     const Index nodes = tables_.node_count;
     V mean{}, largest{}, size{};
+    std::array<Matrix, kPairs.size()> by_pair{};  // Q is the sum of these, each times n[j] n[l]
+    for (std::size_t pair = 0; pair < kPairs.size(); ++pair) {
+      const auto [j, l] = kPairs[pair];
+      for (Index e = 0; e < 9; ++e) {
+        const Index ik = 27 * (e / 3) + 3 * (e % 3);
+        by_pair[pair][e] = j == l ? a[ik + 9 * j + l] : a[ik + 9 * j + l] + a[ik + 9 * l + j];
+      }
+    }
     for (Index node = 0; node < nodes; ++node) {
       Matrix q{};
-      for (Index j = 0; j < 3; ++j) {
-        for (Index l = 0; l < 3; ++l) {
-          const double weight = tables_.nodes[j * nodes + node] * tables_.nodes[l * nodes + node];
-          for (Index e = 0; e < 9; ++e) q[e] += weight * a[27 * (e / 3) + 9 * j + 3 * (e % 3) + l];
-        }
+#pragma GCC unroll 6
+      for (std::size_t pair = 0; pair < kPairs.size(); ++pair) {
+        const double weight =
+            tables_.nodes[kPairs[pair][0] * nodes + node] * tables_.nodes[kPairs[pair][1] * nodes + node];
+#pragma GCC unroll 9
+        for (Index e = 0; e < 9; ++e) q[e] += weight * by_pair[pair][e];
       }
       at_nodes_[node] = determinant(q);
       mean += at_nodes_[node] / static_cast<double>(nodes);
@@ -96,22 +115,32 @@ class SexticSearch {
     for (Index row = 0; row < kSecondDerivatives * kQuarticTerms; ++row) {
       second_[row] = tables_.hessian[row * kSexticTerms + source_[row]] * coefficients_[source_[row]];
     }
+    return {mean, size};
   }
 
   // Each lane's grid points that are below their neighbours, and not far above the lowest.
   void find_basins() {
     const Index points = tables_.grid_count;
     V low = splat<V>(kInfinity), high = -low;
-    for (Index g = 0; g < points; ++g) {
-      std::array<V, 4> sums{};  // apart, so that they do not wait for each other
-      for (Index t = 0; t < kSexticTerms; ++t) sums[t % 4] += tables_.on_grid[g * kSexticTerms + t] * coefficients_[t];
-      on_grid_[g] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-      low = min(low, on_grid_[g]);
-      high = max(high, on_grid_[g]);
+    for (Index next = 0; next < points; next += kBlock) {
+      const Index first = std::min(next, points - kBlock);  // the last block may overlap the one before
+      const double* monomials = tables_.on_grid + first * kSexticTerms;
+      std::array<V, kBlock> sums{};
+      for (Index t = 0; t < kSexticTerms; ++t) {
+#pragma GCC unroll 10
+        for (Index g = 0; g < kBlock; ++g) sums[g] += monomials[g * kSexticTerms + t] * coefficients_[t];
+      }
+#pragma GCC unroll 10
+      for (Index g = 0; g < kBlock; ++g) {
+        on_grid_[first + g] = sums[g];
+        low = min(low, sums[g]);
+        high = max(high, sums[g]);
+      }
     }
     for (auto& own : starts_) own.clear();
     for (Index g = 0; g < points; ++g) {
       V ceiling = low + tables_.slack * (high - low);
+      if (g > 0 && bits(on_grid_[g] <= ceiling) == 0) continue;
       for (Index k = 0; k < tables_.neighbour_count; ++k) {
         ceiling = min(ceiling, on_grid_[tables_.neighbours[k * points + g]]);
       }
