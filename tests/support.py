@@ -74,7 +74,8 @@ def padded_choi(m, n):
 
 
 def close(actual, expected, tol=1e-9):
+    """`expected` may be broadcast, but not to nothing."""
     actual = torch.as_tensor(actual, dtype=torch.float64).detach()
-    torch.testing.assert_close(
-        actual, torch.as_tensor(expected, dtype=torch.float64).detach().expand_as(actual), rtol=0, atol=tol
-    )
+    expected = torch.as_tensor(expected, dtype=torch.float64).detach()
+    assert actual.numel() > 0 or expected.numel() == 0, f"an empty result, where {expected} was expected"
+    torch.testing.assert_close(actual, expected.expand_as(actual), rtol=0, atol=tol)
