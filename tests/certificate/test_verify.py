@@ -105,3 +105,30 @@ def test_another_tensors_certificate(verify):
     assert not verify(A - 50 * torch.einsum("pi,pk,jl->pijkl", other, other, torch.eye(3).double()), cert).any()
     with pytest.raises(ValueError, match="shape"):
         verify(A[0], cert)
+
+
+def sparse_batch():
+    """Its second problem is padded to the first one's many entries."""
+    A = randn(2, 6, 6, 6, 6)
+    A[1] *= randn(6, 6, 6, 6, seed=1) > 2
+    return A
+
+
+STORED_EITHER_WAY = {
+    "two entries": lambda: tb.SparseForm([[0, 1]] * 4, [2.0, -1.0], (21, 21)).to_dense(),
+    "blocks": lambda: randn(21, 21, 21, 21) * torch.eye(21)[:, None],
+    "full": lambda: randn(5, 5, 5, 5),
+    "full, in float32": lambda: randn(5, 5, 5, 5).float(),
+    "dominant": tb.gallery.qi_cui_3_3,
+    "hierarchy": tb.gallery.choi,
+    "uneven batch": sparse_batch,
+}
+
+
+@pytest.mark.parametrize("name", STORED_EITHER_WAY)
+def test_a_certificate_holds_for_the_same_numbers_in_other_storage(name, verify):
+    dense = STORED_EITHER_WAY[name]()
+    for made_from, checked_against in ((dense, dense.to_sparse()), (dense.to_sparse(), dense)):
+        cert = tb.certify(made_from)
+        assert verify(checked_against, cert).all()
+        assert not verify(checked_against, replace(cert, upper=cert.upper - 1e-9)).any()

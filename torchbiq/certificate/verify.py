@@ -11,13 +11,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks, require_choice
+from torchbiq._checks import MEMORY_LIMIT, chunks, require_choice
 from torchbiq._runtime import isolated
 from torchbiq.certificate.exact.batch import verify_exactly
 from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof, Verdict
-from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
+from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, SparseForm, as_form
 from torchbiq.forms.exact import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
 from torchbiq.forms.sparse_blocks import SparseBlocks
+
+_BYTES_AN_ENTRY = 64  # in the temporaries of a check
 
 
 @isolated
@@ -52,15 +54,32 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
     x, y, argument = flat(cert.x), flat(cert.y), flat(cert.proof.argument)
     multiplier = flat(cert.proof.multiplier) / unit[:, None, None]
     proved = torch.zeros_like(valid)
+
+    def holds(kind: Argument, some: Form, rows: Tensor) -> Tensor:
+        witnessed = _witnessed(some, x[rows], y[rows], upper[rows], SMALLEST / unit[rows], given.dtype)
+        return witnessed & _bounded(kind, some, lower[rows], multiplier[rows], cert.proof, rows, unit[rows])
+
     for kind in Argument:
         every = (argument == kind).nonzero()[:, 0]
         size = max(form.stored, (form.m * form.n) ** 2) if kind in ON_THE_UNFOLDING else form.stored
-        for part in chunks(len(every), 64 * size) if len(every) else ():
-            rows = every[part]
-            some = form.select(rows)
-            proved[rows] = _witnessed(some, x[rows], y[rows], upper[rows], SMALLEST / unit[rows], given.dtype)
-            proved[rows] &= _bounded(kind, some, lower[rows], multiplier[rows], cert.proof, rows, unit[rows])
+        for part in chunks(len(every), _BYTES_AN_ENTRY * size) if len(every) else ():
+            proved[every[part]] = holds(kind, form.select(every[part]), every[part])
+
+        # Each storage has its own model of rounding, and a certificate's margins are those of the one it was made from.
+        failed = every[valid[every] & ~proved[every]]
+        dense_bytes = _BYTES_AN_ENTRY * (form.m * form.n) ** 2
+        if len(failed) and isinstance(form, DenseForm | SparseForm) and dense_bytes <= MEMORY_LIMIT:
+            for part in chunks(len(failed), dense_bytes):
+                proved[failed[part]] = holds(kind, _in_other_storage(form.select(failed[part])), failed[part])
     return (valid & proved).reshape(given.batch_shape)
+
+
+def _in_other_storage(form: Form) -> Form:
+    """The same numbers: densely if they are sparse, and sparsely if they are dense."""
+    entries = form.to_dense()
+    other = DenseForm(entries) if isinstance(form, SparseForm) else SparseForm.from_torch(entries.to_sparse())
+    other.slack = form.slack
+    return other
 
 
 def _bounded(
@@ -130,9 +149,12 @@ def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor, d
     lengths = torch.stack([x.norm(dim=1), y.norm(dim=1)])
     x, y = x / lengths[0, :, None], y / lengths[1, :, None]
 
+    # A sparse form that is padded to `(mn)²` entries allows for `2mn` times the error of a dense one.
+    most_errors = max(16, 4 * form.m * form.n) * (torch.finfo(dtype).eps / EPS)
+
     def rounded_up(x: Tensor, y: Tensor) -> Tensor:
         excess, error = upper - form(x, y), form.value_error(x, y)
-        return (excess >= error) & (excess <= 16 * error * (torch.finfo(dtype).eps / EPS) + grain)
+        return (excess >= error) & (excess <= most_errors * error + grain)
 
     holds = rounded_up(x, y)
     if not holds.all():  # an upper end of 0 may rest on a zero beside the witness, nearer than underflow can show
