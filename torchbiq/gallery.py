@@ -6,7 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, numeric_tensor, real_tensor, require_choice, require_count, require_finite
+from torchbiq._checks import (
+    ArrayLike,
+    numeric_tensor,
+    real_tensor,
+    require_choice,
+    require_count,
+    require_finite,
+    require_memory,
+)
 from torchbiq._runtime import generator, normal
 from torchbiq.forms import SparseForm, from_voigt, identity, symmetric_tensor, symmetrize
 
@@ -117,6 +125,7 @@ def partition_form(a: ArrayLike) -> Tensor:
 def gaussian(m: int, n: int, batch: tuple[int, ...] = (), seed: int = 0) -> Tensor:
     """Independent standard normal entries, `(*batch, m, n, m, n)`, not symmetrised."""
     shape = (*batch, *[require_count(m, "m"), require_count(n, "n")] * 2)
+    require_memory(8 * (m * n) ** 2, f"gaussian({m}, {n})", "Use a sparse or a factored form.")
     return normal(shape, generator(seed), torch.empty(0, dtype=torch.float64))
 
 

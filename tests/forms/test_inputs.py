@@ -128,3 +128,9 @@ def test_the_packed_and_the_unfolded_kernel_agree(points):
     point, (x, x2), (y, y2) = randn(2, points, 9), randn(2, 2, 4, points), randn(2, 2, 5, points)
     for call in ("gradient", point), ("hessian", point), ("along_x", x, y, y2), ("along_y", y, x, x2), ("ceiling",):
         close(*(getattr(kernel, call[0])(*call[1:]) for kernel in (packed, unfolded)))
+
+
+def test_an_identity_that_would_not_fit_is_refused_with_one_that_does():
+    with pytest.raises(tb.TooLargeError, match="FactoredForm"):
+        tb.identity(200, 200)
+    close(tb.m_eig(tb.FactoredForm(torch.zeros(1, 200, 200), shift=1.0)).value, 1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, require_count
+from torchbiq._checks import ArrayLike, require_count, require_memory
 from torchbiq.forms.base import Form
 from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.dense_kernels import symmetric_part
@@ -30,4 +30,9 @@ def symmetrize(A: FormLike) -> Tensor:
 def identity(m: int, n: int, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None) -> Tensor:
     """The M-identity `(m, n, m, n)`, whose form is `|x|² |y|²`. Adding `c` times it adds `c` to every value."""
     size = require_count(m, "m") * require_count(n, "n")
+    require_memory(
+        size**2 * dtype.itemsize,
+        f"identity({m}, {n})",
+        "FactoredForm(torch.zeros(1, m, n), shift=1.0) is the same form, and needs no such array.",
+    )
     return torch.eye(size, dtype=dtype, device=device).view(m, n, m, n)
