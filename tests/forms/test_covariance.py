@@ -79,3 +79,23 @@ def test_reading_few_samples_points_to_shrinkage(tmp_path):
     for count in (8, 9):
         np.save(tmp_path / "samples.npy", randn(count, 4, 5).numpy())
         assert ("shrinkage" in " ".join(tb.io.read(tmp_path / "samples.npy").notes)) == (count < 9)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("shrinkage", [None, 0.1])
+def test_forgetting_weights_may_underflow(dtype, shrinkage):
+    samples = randn(1200, 2, 2).to(dtype)
+    weights = 0.5 ** torch.arange(1200, dtype=torch.float64)
+    A = 0.3 * tb.covariance(samples, weights=weights, shrinkage=shrinkage)
+    recent = 0.3 * tb.covariance(samples[:100], weights=weights[:100], shrinkage=shrinkage)
+    cert = tb.certify(A)
+    close(cert.upper, tb.certify(recent).upper)
+    assert tb.verify(A, cert)
+    assert tb.verify(A, cert, exact=True)
+
+
+def test_an_underflowed_weight_that_matters_is_refused():
+    samples = randn(4, 2, 2)
+    samples[3] *= 1e160
+    with pytest.raises(ValueError, match="underflow"):
+        tb.covariance(samples, weights=[1, 1, 1, 1e-320])

@@ -181,7 +181,9 @@ class _Biquadratic:
     form: Form
 
     def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
-        return self.form.with_tensors(tensors).to(point.dtype)._evaluate(*point.split((self.form.m, self.form.n), -1))
+        return (
+            self.form.with_tensors(tensors)._cast(point.dtype)._evaluate(*point.split((self.form.m, self.form.n), -1))
+        )
 
     def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
         return self.form.with_tensors(tensors).precise().kernel()

@@ -180,7 +180,7 @@ class _Ratio:
         return self.A.with_tensors(tensors[:count]), self.B.with_tensors(tensors[count:])
 
     def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
-        A, B = (form.to(point.dtype) for form in self._forms(tensors))
+        A, B = (form._cast(point.dtype) for form in self._forms(tensors))
         return _at(A, point) / _at(B, point)
 
     def kernel(self, tensors: Sequence[Tensor]) -> Kernel:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, locate, real_tensor, require_broadcast, require_finite
 from torchbiq.forms.base import Form
 from torchbiq.forms.dense import DenseForm
-from torchbiq.forms.exact import EPS, SMALLEST, cast_remainder, require_normal
+from torchbiq.forms.exact import EPS, SMALLEST, cast_remainder
 from torchbiq.forms.factored import FactoredForm
 from torchbiq.forms.origin import Term
 from torchbiq.forms.sparse import SparseForm
@@ -100,16 +100,29 @@ def _is_precise(form: Form) -> bool:
     return form.dtype == torch.float64 and form._unrounded is None and type(form) is _kind(form)
 
 
-def _result(stored: Form, precise: Form | None, slack: Tensor, terms: tuple[Term, ...]) -> Form:
+def _rounding_of(twin: Form, stored: Form) -> Form:
+    """The twin's numbers in the precision of `stored`, and with its gradient. They are the nearest to the result."""
+    tensors = []
+    for own, exact in zip(stored.tensors, twin.tensors, strict=True):
+        rounded = exact.to(own.dtype, copy=exact.is_floating_point())
+        tensors.append(rounded + (own - own.detach()) if own.requires_grad else rounded)
+    return stored.with_tensors(tensors)._measured()
+
+
+def _result(stored: Form, twin: Form | None, slack: Tensor, terms: tuple[Term, ...]) -> Form:
     remembered = terms if sum(len(term.powers) for term in terms) <= 2 * _MOST_OPERANDS else ()
-    twin = precise and precise._replace(slack=slack)
-    return stored._replace(_unrounded=twin, slack=slack if twin is None else None, _terms=remembered)
+    if twin is None or stored.dtype == torch.float64:
+        nearest = stored if twin is None else _rounding_of(twin, stored)
+        return nearest._replace(_unrounded=None, slack=slack, _terms=remembered)
+    return _rounding_of(twin, stored)._replace(
+        _unrounded=twin._replace(slack=slack), _rounded_to=stored.dtype, slack=None, _terms=remembered
+    )
 
 
 def add(first: Form, second: Form) -> Form:
     a, b = paired(first, second)
     dtype, exact = torch.promote_types(a.dtype, b.dtype), (a.precise(), b.precise())
-    stored = stored_sum(a.to(dtype), b.to(dtype))
+    stored = stored_sum(a._cast(dtype), b._cast(dtype))
     twin = None if _is_precise(a) and _is_precise(b) else stored_sum(*exact)
     total = twin or stored.detach()
     slack = _error_as(_kind(total), a, exact[0]) + _error_as(_kind(total), b, exact[1])
@@ -140,10 +153,11 @@ def scale(given: Form, data: ArrayLike, power: int) -> Form:
     stored, exact = stored_multiple(form, number, apply), form.precise()
     twin = None if _is_precise(form) else stored_multiple(exact, fixed, apply)
     total = twin or stored.detach()
-    if isinstance(total, FactoredForm):
-        require_normal(total.weights, (cast(FactoredForm, exact).weights != 0) & (fixed != 0)[..., None])
     error = _error_as(_kind(total), form, exact)
     slack = apply(error, fixed.abs()) + _rounding(total) * (fixed.frexp().mantissa.abs() != 0.5)
     shrinks = (apply(torch.ones_like(fixed), fixed.abs()) < 1) & (fixed != 0) & (exact.magnitude + error > 0)
     slack = slack * (1 + 4 * EPS) + total.stored * SMALLEST * shrinks.double()
+    if isinstance(total, FactoredForm):
+        underflow = total._underflow_error((cast(FactoredForm, exact).weights != 0) & (fixed != 0)[..., None])
+        slack = slack if underflow is None else slack + underflow
     return _result(stored, twin, slack, tuple(term.times(fixed, power) for term in form.terms()))

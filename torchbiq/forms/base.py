@@ -126,6 +126,7 @@ class Form(ABC):
     scale: Tensor  # (...), the largest absolute entry of each tensor
     _batched: tuple[str, ...]  # the attributes that lead with the batch axes
     _unrounded: "Form | None" = None  # the forms as they were given, if storing them in float32 rounded them
+    _rounded_to: torch.dtype | None = None  # that precision, if each stored number is exactly its twin's rounding
     _terms: tuple[Term, ...] | None = None  # what they were made of, if even float64 rounds that; () if it is lost
     slack: Tensor | None = None  # (...), float64: the most that rounded arithmetic has moved a value on the spheres
     __array_ufunc__ = None  # NumPy then leaves `array * form` to the form
@@ -217,7 +218,7 @@ class Form(ABC):
                 f"x {tuple(x.shape)} and y {tuple(y.shape)} do not broadcast against the batch of {self!r}."
             ) from None
         dtype = torch.promote_types(self.dtype, torch.promote_types(x.dtype, y.dtype))
-        return self.to(dtype)._evaluate(x.to(dtype), y.to(dtype))
+        return self._cast(dtype)._evaluate(x.to(dtype), y.to(dtype))
 
     def __add__(self, other: ArrayLike) -> "Form":
         from torchbiq.forms import arithmetic, as_form  # which import every kind of form
@@ -249,7 +250,8 @@ class Form(ABC):
     def _divided(self, unit: Tensor, **stored: Tensor) -> Self:
         """For `divided`: these stored tensors, and all else that is in the forms' unit."""
         slack = None if self.slack is None else keeping_support(self.slack / unit, self.slack)
-        return self._replace(slack=slack, **stored)._with_unrounded(lambda form: form.precise().divided(unit.double()))
+        twin = None if self._unrounded is None else self.precise().divided(unit.double())
+        return self._replace(slack=slack, _unrounded=twin, _rounded_to=None, **stored)
 
     def _negated(self, **stored: Tensor) -> Self:
         """For `__neg__`: these stored tensors, and all else that has a sign."""
@@ -309,17 +311,36 @@ class Form(ABC):
             return self
         if not isinstance(target, torch.dtype):
             return self._map(lambda tensor: tensor.to(target))
-        if target == torch.float64 or self._unrounded is not None:
+        if self._unrounded is not None:
+            is_rounding = self._rounded_to is not None and target in (torch.float32, torch.float64)
+            cast = self._cast(target)._replace(_terms=self._terms, _unrounded=self.precise())
+            cast._rounded_to = torch.float32 if is_rounding else None
+            return cast
+        if target == torch.float64:
             return self._cast(target)._replace(_terms=self._terms)
         return self._cast(target)._replace(slack=None)  # a new form, about whose own numbers proofs then are
 
     def _cast(self, dtype: torch.dtype) -> Self:
+        """The stored tensors in another precision, for evaluating them."""
+        if dtype == self.dtype:
+            return self._replace()
         return self._map_stored(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
 
     def precise(self) -> "Form":
         """The forms as they were given, in float64 and with no gradient: what answers and proofs are about."""
         require_float64(self.device)
-        return (self._unrounded or self).detach()._cast(torch.float64)._measured()
+        return self._unchanged_twin().detach()._cast(torch.float64)._measured()
+
+    def _unchanged_twin(self) -> "Form":
+        """The unrounded numbers. A stored one that has been changed in place is no longer a rounding, and wins."""
+        if self._unrounded is None or self._rounded_to is None:
+            return self._unrounded or self
+        tensors = []
+        for stored, given in zip(self.tensors, self._unrounded.tensors, strict=True):
+            rounded = given.to(self._rounded_to) if given.is_floating_point() else given
+            is_unchanged = rounded == stored
+            tensors.append(given if is_unchanged.all() else torch.where(is_unchanged, given, stored.detach()))
+        return self._unrounded.with_tensors(tensors)
 
     def normalised(self) -> tuple["Form", Tensor]:
         """`precise()` along one axis, over the powers of four `(P,)` that bring `magnitude` to [1, 4); and those."""

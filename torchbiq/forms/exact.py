@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, locate
+from torchbiq._checks import ArrayLike
 
 EPS = 2.0**-52  # twice the unit roundoff of float64
 SMALLEST = 2.0**-1074
@@ -96,9 +96,3 @@ def keeping_support(scaled: Tensor, original: Tensor) -> Tensor:
 def flushed(vector: Tensor) -> Tensor:
     """A unit vector without the components that are so small that their products could underflow."""
     return vector.masked_fill(vector.abs() < 2.0**-200, 0)
-
-
-def require_normal(weights: Tensor, nonzero: Tensor) -> None:
-    """Refuse weights `(..., T)` that lost digits to underflow: a large factor would magnify the loss."""
-    if (lost := ((weights.abs() < 2.0**-1022) & nonzero).any(-1)).any():
-        raise ValueError(f"The weights underflow float64{locate(lost)}; rescale.")

@@ -15,6 +15,7 @@ from torchbiq.forms.base import BiquadraticKernel, Form
 from torchbiq.forms.dense_kernels import dense_kernel
 from torchbiq.forms.exact import (
     EPS,
+    SMALLEST,
     UNDERFLOW,
     flat_places,
     grouped_sums,
@@ -26,6 +27,7 @@ from torchbiq.forms.factored_kernel import FactoredKernel
 from torchbiq.forms.origin import Source, Squares, layers
 
 _CACHE_BYTES = 2**20  # of factors at a time, so that their squares are summed while still in the cache
+_WEIGHT_ROUNDINGS = 4  # a division and a shrinking, in a term itself and again in the shift
 
 
 class FactoredForm(Form):
@@ -56,6 +58,7 @@ class FactoredForm(Form):
         if given_factors is not self.factors or any((getattr(self, k) != v).any() for k, v in unrounded.items()):
             copies = {name: given.clone() for name, given in unrounded.items()}
             self._unrounded = self._replace(factors=given_factors.detach(), **copies)
+            self._rounded_to = self.dtype
         self._require_in_range()
         exact = {name: layers(data, unrounded[name]) for name, data in passed.items()}
         source = Squares(layers(factors, given_factors), exact["weights"], exact.get("shift", ()))
@@ -77,6 +80,21 @@ class FactoredForm(Form):
     def _require_in_range(self) -> None:
         if not self.magnitude.isfinite().all():
             raise ValueError(f"The squares overflow {self.dtype}{locate(~self.magnitude.isfinite())}; rescale.")
+
+    def _underflow_error(self, nonzero: Tensor) -> Tensor | None:
+        """What a value may be off by, `(...)`, since `nonzero` weights lost digits to underflow; None if none did.
+
+        A large factor can magnify that loss until it matters, and then the form is refused.
+        """
+        is_lost = (self.weights.abs() < torch.finfo(torch.float64).tiny) & nonzero
+        if not is_lost.any():
+            return None
+        sizes = largest_entry(self.factors, 2) * is_lost * math.sqrt(SMALLEST)  # the root keeps their squares in range
+        error = _WEIGHT_ROUNDINGS * self.m * self.n * (sizes.square() + SMALLEST * sizes.sign()).sum(-1)
+        matters = error > EPS * self.magnitude
+        if matters.any():
+            raise ValueError(f"The weights underflow float64{locate(matters)}; rescale.")
+        return error
 
     # The base class reads these three off `magnitude`, which here costs a pass over the factors.
     @property

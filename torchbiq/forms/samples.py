@@ -8,10 +8,12 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, largest_entry, locate, require_choice, require_nonnegative
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import Form
-from torchbiq.forms.exact import EPS, SMALLEST, cast_remainder, grouped_sums, require_normal
+from torchbiq.forms.exact import EPS, SMALLEST, cast_remainder, grouped_sums
 from torchbiq.forms.factored import FactoredForm, broadcast, checked_matrices
 from torchbiq.forms.origin import Samples, layers
 from torchbiq.forms.shrinkage import ledoit_wolf
+
+_CENTRING_ERROR = 64 * torch.finfo(torch.float32).eps  # of the largest centred sample; torch's sums stay far below it
 
 
 class _SinglePrecisionCovariance(FactoredForm):
@@ -28,7 +30,19 @@ class _SinglePrecisionCovariance(FactoredForm):
         if self._unrounded is not None:
             return self._unrounded
         centred, _ = _centred(self.samples, torch.float64)
-        return FactoredForm._unchecked(centred, self.weights.detach().sign().double() / self.count)
+        weights = self.weights.detach().double()
+        exact_weights = weights.sign() / self.count
+
+        # Stored numbers that have been changed in place are no longer roundings of these, and win.
+        weights = torch.where(exact_weights.float() == weights, exact_weights, weights)
+        factors = self.factors.detach()
+        rounding = _CENTRING_ERROR * largest_entry(centred, 3) + torch.finfo(torch.float32).tiny
+        if self.samples.dtype == torch.float64:  # sums of repeated sparse entries, which were rounded before centring
+            rounding += torch.finfo(torch.float32).eps * largest_entry(self.samples, 3)
+        is_changed = ~(largest_entry(centred.float().sub_(factors), 3) <= rounding)
+        if is_changed.any():
+            centred = torch.where(is_changed[..., None, None, None], factors, centred)
+        return FactoredForm._unchecked(centred, weights)
 
     def divided(self, unit: Tensor) -> Self:
         return FactoredForm.divided(self._replace(_unrounded=self.precise()), unit)
@@ -117,7 +131,7 @@ def _in_single_precision(form: FactoredForm) -> FactoredForm:
     shift = None if form.shift is None else form.shift.float()
     single = FactoredForm._unchecked(form.factors.float(), form.weights.float(), shift)
     _require_in_range(single)
-    return single._replace(_unrounded=form.precise(), _terms=form._terms)
+    return single._replace(_unrounded=form.precise(), _rounded_to=torch.float32, _terms=form._terms)
 
 
 @isolated
@@ -132,12 +146,15 @@ def _weighted(
     variances = form.diagonal()
     form.magnitude = largest_entry(variances, 2)
     _require_in_range(form)
-    require_normal(form.weights, frequencies > 0)
+    errors = [form._underflow_error(frequencies > 0)]
     share = None
     if shrinkage is not None:
         share = _share(shrinkage, centred, frequencies)
         form = _shrunk(form, variances, share)
-        require_normal(form.weights, (frequencies > 0) & (share[..., None] < 1))
+        errors.append(form._underflow_error((frequencies > 0) & (share[..., None] < 1)))
+    for error in errors:
+        if error is not None:
+            form.slack = error if form.slack is None else form.slack + error
     counts = () if weights is None else layers(weights, frequencies)
     source = Samples(layers(data, samples), correction, counts, () if share is None else (share.detach(),))
     form._terms = form._one_term(source)

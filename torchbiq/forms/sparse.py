@@ -50,6 +50,7 @@ class SparseForm(Form):
         self.scale = require_finite(self.values, 1, "A")
         if not torch.equal(self.values.double(), sums):
             self._unrounded = self._replace(values=sums.detach())
+            self._rounded_to = self.dtype
         if merged:
             self._terms = self._one_term(Listed(flat_places(index[:-4], full[:-4]), index[-4:], terms.detach()))
 

@@ -89,7 +89,7 @@ def m_spectrum(
         _require_hessians(form.m + form.n, starts)
     paths = m_count(form.m, form.n)
     tracked = _within_limit(method, paths, max_paths) and method != "newton"
-    batch = Batch(form.precise().flatten().kernel(), form.magnitude)
+    batch = Batch(form.precise().flatten().kernel(), form._measured().magnitude)
     if matrix:
         return batch.spectrum(by_eigh(batch))
     like = batch.kernel.unit

@@ -221,7 +221,8 @@ def localization(A: FormLike, *, backend: str = "auto") -> Localization:
     Without major symmetry the smallest M-eigenvalue reaches 0 earlier than this, the criterion for a shear band.
     The value is differentiable twice, and the vectors once. `backend` is as for `m_eig`.
     """
-    form, request = as_form(A), Request.checked("smallest", "auto", None, None, 0, backend)
+    form = as_form(A)._measured()
+    request = Request.checked("smallest", "auto", None, None, 0, backend)
     require_untraced(form.tensors, "localization")
     if form.m != form.n or form.n > 3:
         raise ValueError(f"A must have shape (..., d, d, d, d) with d up to 3, not {tuple(form.shape)}.")

@@ -56,7 +56,7 @@ def wave_speeds(A: FormLike, normal: ArrayLike, density: ArrayLike) -> Tensor:
         true = real_eigenvalues(torch.linalg.eigvals(matrix[skew].double()), matrix.dtype).to(moduli)
         moduli = moduli.masked_scatter(skew[..., None], true.nan_to_num(-math.inf).sort().values)
     # A modulus of 0, as of a fluid's shear waves, comes out on either side of it.
-    rounding = _ROUNDINGS * torch.finfo(matrix.dtype).eps * as_form(A).scale[..., None]
+    rounding = _ROUNDINGS * torch.finfo(matrix.dtype).eps * largest_entry(as_form(A).to_dense(), 4)[..., None]
     moduli = moduli.masked_fill((moduli < 0) & (moduli >= -rounding), 0)
     mass = real_tensor(density, "density").to(moduli)
     if not ((mass > 0) & mass.isfinite()).all():

@@ -5,10 +5,12 @@ from fractions import Fraction
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torchbiq._checks import MEMORY_LIMIT, TooLargeError
-from torchbiq._runtime import progress
+from torchbiq._runtime import generator, normal, progress
 from torchbiq.certificate.exact import claims
+from torchbiq.certificate.exact.integers import integers
 from torchbiq.certificate.exact.polynomial import Polynomial, read
 from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof
 from torchbiq.forms import Form
@@ -19,6 +21,14 @@ _MOST_SECONDS = 1800  # for one problem
 # Rough costs on one core, for numbers whose exponents span a few dozen bits.
 _ENTRY_SECONDS, _ENTRY_BYTES = 3e-6, 220
 _PRODUCT_SECONDS = 2e-9
+_CHANGED = (
+    "The numbers that this form was made from, or its own, have been changed in place since, so it cannot be checked "
+    "exactly. Make the form again, or verify without exact."
+)
+
+
+def _layers(term: Term) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(term.source) if isinstance(leaf, Tensor)]
 
 
 def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof: Proof, row: int) -> None:
@@ -71,10 +81,29 @@ def _is_bound(f: Polynomial, lower: Fraction, argument: int, multiplier: Tensor,
     return False
 
 
+def _stored_values(form: Form) -> tuple[Tensor, Tensor, list[tuple[Fraction, Fraction]]]:
+    """A generic point, and the range in which each of a flat batch of forms must lie there."""
+    normalised, unit = form.normalised()
+    x, y = normal((form.m + form.n,), generator(0), unit).split((form.m, form.n))
+    x = x / x.norm()
+    y = y / y.norm()
+    columns = (normalised(x, y).tolist(), normalised.value_error(x, y).tolist(), unit.tolist())
+    ranges = [
+        (
+            (Fraction(value) - 2 * Fraction(error)) * Fraction(size),
+            (Fraction(value) + 2 * Fraction(error)) * Fraction(size),
+        )
+        for value, error, size in zip(*columns, strict=True)
+    ]
+    return x, y, ranges
+
+
 def verify_exactly(given: Form, cert: Certificate) -> Tensor:
     """Whether each problem's claims hold, `(...)`. The certificate has the forms' shape."""
     form, count, proof = given.flatten(), given.batch_shape.numel(), cert.proof
     terms = form.terms()
+    if not all(layer.isfinite().all() for term in terms for layer in _layers(term)):
+        raise ValueError(_CHANGED)
     if not terms or (form._terms is None and form.slack is not None):
         raise ValueError(
             "This form no longer holds the numbers that it was made from, so it cannot be checked exactly. "
@@ -84,6 +113,11 @@ def verify_exactly(given: Form, cert: Certificate) -> Tensor:
     flat = [field.reshape(count, *field.shape[len(given.batch_shape) :]) for field in fields]
     for row, argument in enumerate(flat[6].tolist()):
         _require_feasible(form, terms, argument, proof, row)
+    # The caller's numbers are not copied, so they and the form may have parted since it was made.
+    point = ranges = None
+    if form._terms is not None:
+        *vectors, ranges = _stored_values(form)
+        point = [integers(vector)[0] for vector in vectors]
     holds = []
     with progress(count, "verify", "tensor") as bar:
         for row, (lower, upper, x, y, verdict, closed, argument, multiplier) in enumerate(zip(*flat, strict=True)):
@@ -92,6 +126,8 @@ def verify_exactly(given: Form, cert: Certificate) -> Tensor:
                 holds.append(False)
                 continue
             f, low, high = read(terms, row, form.m, form.n), Fraction(lower.item()), Fraction(upper.item())
+            if point and ranges and not ranges[row][0] <= f.at(*point) <= ranges[row][1]:
+                raise ValueError(_CHANGED)
             holds.append(
                 claims.verdict(f, low, high, Fraction(cert.tol)) == (verdict.item(), closed.item())
                 and (claims.is_witness(f, high, x, y) or claims.is_witness(f, high, flushed(x), flushed(y)))
