@@ -38,6 +38,11 @@ def matrix_of(source):
 APPLIED = [
     *((words, MANDEL, None) for words in ("Mandel notation", "# notation: Kelvin", "Stiffness (Mandel)", "MANDEL")),
     ("Kelvin notation, shear terms scaled with sqrt(2)", MANDEL, None),
+    *(
+        (words, MANDEL, None)
+        for words in ("Stiffness (in Kelvin mapping):", "Mandel vector basis", "Kelvin-Mandel form")
+    ),
+    *((words, C, None) for words in ("Temperature (Kelvin)", "T in Kelvin", "a Kelvin-Voigt solid")),
     ("converted from Voigt to Mandel form", MANDEL, None),
     ("Mandel notation, not Voigt", MANDEL, None),
     *((words, C, None) for words in ("Voigt notation (not Mandel)", "converted from Mandel to Voigt", "at 300 Kelvin")),
@@ -118,6 +123,7 @@ REFUSED = {
     "DDSDDE": "components",
     "as printed by VASP, not reordered": "components",
     "C44 and C66 are swapped": "components",
+    "Kelvin ordinates": "notation",
     "after Jean Mandel": "notation",
     "Stiffness (100 GPa)": "unit",
     "Stiffness^-1": "unit",

@@ -142,7 +142,7 @@ FAULTS = {
     "without C44, C55, C66": "".join(f"{i} {j} 5.5\n" for i in (1, 2, 3) for j in range(i, 4)),
     "line 3: column C11 holds 'tbd'": table([C, 2 * C], "ab").replace("421", "tbd"),
     "line 2: this row has": table([C], "a")[:-30],
-    "lacks C14": "name,C11,C12,C13,C22,C23,C33,C44,C55,C66\na,1,1,1,1,1,1,1,1,1\n",
+    "lacks C14": "name,C11,C12,C13,C15,C22,C23,C33,C44,C55,C66\na,1,1,1,1,1,1,1,1,1,1\n",
     "occurs twice": '{"a": [[1]], "a": [[2]]}',
     "line 2: this is not valid JSON": '{"a":\n[[1,',
     "material 'a': null is not a number": json.dumps({"a": C.tolist()}).replace("72.0", "null"),

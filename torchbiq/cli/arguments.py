@@ -73,6 +73,11 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     )
     reading.add_argument("--unit", help='of the numbers in the file, such as GPa or "10^2 GPa"; 1/GPa for a compliance')
     reading.add_argument("--symmetry", choices=SYMMETRIES, help="fill a matrix from its independent constants")
+    reading.add_argument(
+        "--shape", type=int, nargs=2, metavar=("M", "N"), help="each row, or each flat matrix, is M × N by rows"
+    )
+    reading.add_argument("--axes-first", action="store_true", help="the samples or the batch come last")
+    reading.add_argument("--symmetrize", action="store_true", help="average an asymmetric fit, with a note")
     reading.add_argument("--order", type=int, help="of symmetric tensors, if the leading axes are a batch")
     parser.add_argument("--plane", action="store_true", help="keep only the in-plane part of a monolayer's stiffness")
     parser.add_argument(

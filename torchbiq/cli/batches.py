@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbiq import gallery
 from torchbiq.forms import Form, as_form
 from torchbiq.forms.symmetric import as_symmetric
-from torchbiq.io.conventions import Options
+from torchbiq.io.options import Options
 from torchbiq.io.source import Source, read_what_can_be
 
 
@@ -40,7 +40,7 @@ class Batch:
 def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[Source, list[str]]:
     """A file or an entry of the gallery, and why each material that was left out of it could not be read."""
     if not name.startswith("gallery:"):
-        return read_what_can_be(Path(name), options.kind, conventions, options.key, options.order, options.format)
+        return read_what_can_be(Path(name), conventions, options.key, options.order, options.format)
     entry = name.removeprefix("gallery:").lower().replace("_", "-")
     tensor, (_, kind, unit) = gallery.load(entry), gallery.ENTRIES[entry]
     if options.kind not in ("auto", kind):
@@ -48,8 +48,8 @@ def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[
             raise ValueError(f"{name} is of kind {kind}, not {options.kind}.")
         kind = options.kind
     _ = as_symmetric(tensor, None) if kind == "symmetric" else as_form(tensor)
-    overruled = conventions.components or conventions.unit or conventions.symmetry
-    return Source(tensor, [entry], unit, kind, ["left the options for reading files aside"] * bool(overruled)), []
+    overruled = conventions != Options(notation=conventions.notation, kind=conventions.kind)
+    return Source(tensor, [entry], unit, kind, ["left the options for reading files aside"] * overruled), []
 
 
 def join(sources: list[tuple[str, Source]], order: int | None, device: torch.device) -> list[Batch]:

@@ -12,7 +12,7 @@ from torchbiq.cli import output, picture
 from torchbiq.cli.batches import Batch, join, load
 from torchbiq.cli.jobs import JOBS, TRAILING, Record
 from torchbiq.cli.states import in_state
-from torchbiq.io.conventions import checked_options
+from torchbiq.io.options import checked_options
 from torchbiq.io.saving import replacing
 
 _FAULTS = (ValueError, TypeError, OSError, ImportError)
@@ -52,7 +52,16 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def _read(options: argparse.Namespace, notes: list[str], errors: list[str]) -> list[Batch]:
     device, sources = _device(options.device), []
-    conventions = checked_options(options.components, options.notation, options.unit, options.symmetry)
+    conventions = checked_options(
+        options.components,
+        options.notation,
+        options.unit,
+        options.symmetry,
+        kind=options.kind,
+        shape=options.shape,
+        axes_first=options.axes_first,
+        symmetrize=options.symmetrize,
+    )
     for name in options.sources:
         try:
             source, faults = load(name, options, conventions)

@@ -93,7 +93,7 @@ def _require_numbers(row: Row) -> None:
         raise at_line(row.line, f"{row.cells[row.values.index(None)][:40]!r} is not a number.")
 
 
-def _block(rows: list[Row], header: Row | None, fitted: bool) -> Block | None:
+def _block(rows: list[Row], header: Row | None, asymmetry: float) -> Block | None:
     layout, size = _layout(rows), len(rows)
     if layout is None:
         return None
@@ -109,7 +109,7 @@ def _block(rows: list[Row], header: Row | None, fitted: bool) -> Block | None:
     order = order_of(labels) or columns
     if columns and order and columns != order:
         matrix = matrix[:, [columns.index(component) for component in order]]
-    for row_index, fault in mirror.symmetrised(matrix[None], fitted)[2].values():
+    for row_index, fault in mirror.symmetrised(matrix[None], asymmetry)[2].values():
         raise at_line(rows[row_index].line, fault)
     named = labels if order_of(labels) else titles
     counting = [label[-1:] for label in named] == list("123456") and not re.search(r"\d\d", "".join(named))
@@ -142,14 +142,18 @@ def fault_of(run: Run) -> ReadError:
     )
 
 
-def blocks_in(run: Run, size: int, fitted: bool) -> tuple[list[Block], ReadError | None]:
+def blocks_in(run: Run, size: int, asymmetry: float) -> tuple[list[Block], ReadError | None]:
     """Every matrix of this size among a run's rows, and the fault of the last near miss."""
+    if sum(len(row.values) >= size and not _is_header(row, size) for row in run.rows) > size:
+        asymmetry = min(asymmetry, mirror.FITTED)  # only its symmetry tells the matrix from the rows to spare
     found, fault, start = [], None, 0
     while start + size <= len(run.rows):
         rows = run.rows[start : start + size]
         header = run.rows[start - 1] if start else run.above[-1] if run.above else None
         try:
-            block = None if len(run.rows) - start > size and _is_header(rows[0], size) else _block(rows, header, fitted)
+            block = (
+                None if len(run.rows) - start > size and _is_header(rows[0], size) else _block(rows, header, asymmetry)
+            )
         except ReadError as error:
             block, fault = None, error
         if block is not None:

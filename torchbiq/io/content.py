@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchbiq.io import limits
 from torchbiq.io.limits import ReadError
+from torchbiq.io.options import Options
 from torchbiq.io.statements import Statement
 from torchbiq.io.text import NOT_TEXT, decode, encoding_of
 
@@ -28,6 +29,7 @@ class File:
     suffixes: list[str]
     key: str | None
     format_is_named: bool
+    options: Options
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

@@ -1,6 +1,5 @@
 """Applies what a file and its user say of elastic matrices. Every format passes through here."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -8,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from torchbiq._checks import require_choice
-from torchbiq._choices import NOTATIONS, SYMMETRIES
-from torchbiq.io import components, crystals, mirror
+from torchbiq._choices import SYMMETRIES
+from torchbiq.io import components, crystals, mirror, telltales
 from torchbiq.io.components import Order
 from torchbiq.io.content import Content, Matrix
 from torchbiq.io.limits import ReadError
+from torchbiq.io.options import Options
 from torchbiq.io.statements import Statement, Topic, heeded
-from torchbiq.io.units import UNKNOWN, Unit, mentions, typed, unit_named
+from torchbiq.io.units import UNKNOWN, Unit
 
 _SUBJECTS = {
     "components": ("the order of the components", 'Pass --components, such as "11 22 33 23 13 12".'),
@@ -28,39 +27,6 @@ _SUBJECTS = {
     "symmetry": ("the symmetry", f"Pass --symmetry, one of {', '.join(SYMMETRIES)}."),
 }
 _WORST_CONDITION = 1e10  # of a compliance that is inverted
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user says. It overrules the file."""
-
-    components: Order | None = None
-    notation: str | None = None
-    unit: Unit | None = None
-    symmetry: str | None = None
-
-
-def checked_options(
-    order: str | Sequence[str | int] | None, notation: str | None, unit: str | None, symmetry: str | None
-) -> Options:
-    """The arguments of `read`, parsed."""
-    if notation is not None:
-        require_choice(notation, NOTATIONS, "notation")
-    if symmetry is not None:
-        require_choice(symmetry, SYMMETRIES, "symmetry")
-    labels = re.findall(r"\w+", order) if isinstance(order, str) else [str(label) for label in order or ()]
-    if order is not None and components.order_of(labels) is None:
-        raise ValueError(
-            f'components must name each component once, as in "11 22 33 12 13 23" or "xx yy xy", not {order!r}.'
-        )
-    if unit is not None and not isinstance(unit, str):
-        raise TypeError(f"unit must be a string such as 'GPa', not {type(unit).__name__}.")
-    parsed = None if unit is None else unit_named(unit)
-    if unit is not None and parsed is None:
-        if not re.fullmatch(r"[^\W\d][^-]*", unit.strip()) or any(m.number for m in mentions(typed(unit))):
-            raise ValueError(f"unit must be like 'GPa', '10^2 GPa' or, for a compliance, '1/GPa', not {unit!r}.")
-        parsed = Unit(unit.strip())  # only a label
-    return Options(components.order_of(labels), notation, parsed, symmetry)
 
 
 @dataclass
@@ -170,6 +136,8 @@ def _completed(
             return np.nan_to_num(matrices), {}
     system = _settled(said, "symmetry", option, notes) or crystals.system_told_by(given)
     if system not in SYMMETRIES:
+        if given == ["11", "12", "22"]:
+            raise ReadError("it gives a plane material that lacks C66, its shear modulus. Add that.")
         if given == ["11", "12", "13", "22", "23", "33"] and content.gaps == "unknown":
             raise ReadError(
                 "it gives only C11 to C33. If that is a plane material, as in C2DB, pass its order and its notation, "
@@ -250,7 +218,10 @@ def apply_conventions(matrices: Matrix, content: Content, options: Options) -> M
     gaps = np.isnan(matrices) & (content.gaps != "none")
     if gaps.any():
         matrices, gaps = np.where(gaps, matrices.swapaxes(1, 2), matrices), gaps & gaps.swapaxes(1, 2)
-    matrices, changes, faults = mirror.symmetrised(np.where(gaps, 0, matrices), content.fitted)
+    asymmetry = mirror.FITTED if content.fitted else mirror.EXACT
+    if options.symmetrize:
+        asymmetry = mirror.ANY
+    matrices, changes, faults = mirror.symmetrised(np.where(gaps, 0, matrices), asymmetry)
     materials = Materials(np.where(gaps, np.nan, matrices), notes + changes, notation, faults=faults)
 
     standard = components.VOIGT if matrices.shape[-1] == 6 else components.PLANE
@@ -266,5 +237,6 @@ def apply_conventions(matrices: Matrix, content: Content, options: Options) -> M
     materials.converted = unit.reciprocal or unit.standard()[1] != 1 or notation == "mandel"
     for k in np.flatnonzero(~np.isfinite(materials.matrices).all((1, 2))).tolist():
         materials.faults.setdefault(k, (0, "an entry is too large to convert."))
+    materials.notes += telltales.notes_on(materials.matrices, notation, is_reordered=order not in (None, standard))
     materials.notes = list(dict.fromkeys(materials.notes))
     return materials

@@ -16,7 +16,11 @@ _EQUAL = {
 }
 _TRANSVERSE = ("isotropic", "hexagonal", "trigonal")  # here C11 - C12 = 2 C66
 #: Sets of constants that are given alone for just one system. The second is MSAT's.
-_TELLING = {frozenset({"11", "12", "44"}): "cubic", frozenset({"33", "66"}): "isotropic"}
+_TELLING = {
+    frozenset({"11", "12", "44"}): "cubic",
+    frozenset({"33", "66"}): "isotropic",
+    frozenset(_EQUAL["orthorhombic"]): "orthorhombic",
+}
 
 
 def _axes(size: int) -> str:

@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, cast
@@ -10,7 +11,8 @@ from typing import IO, cast
 from torchbiq.io import limits
 from torchbiq.io.content import Content, File, everything
 from torchbiq.io.limits import MissingFileError, ReadError
-from torchbiq.io.readers import FORMATS
+from torchbiq.io.options import Options
+from torchbiq.io.readers import FORMATS, samples
 
 
 def in_file(path: Path, problem: str) -> str:
@@ -33,7 +35,16 @@ def reading(path: Path) -> Iterator[None]:
         raise ReadError(f"{path}: {cause}" if plain else f"{path}: it is damaged or cut off ({cause}).") from error
 
 
-def read_content(path: Path, key: str | None, format: str | None) -> Content:
+def _holds_flat_rows(file: File, name: str) -> bool:
+    """Whether the options say that a text which looks like this format is only a table of numbers."""
+    if file.options.shape is None:
+        return file.options.wants_flat_rows and name == "matrix"
+    if name == "tns":  # rows of whole numbers look like its entries
+        return not (file.format_is_named or ".tns" in file.suffixes or file.text.lstrip()[:1].isalpha())
+    return name in ("csv", "msat", "entries", "matrix")
+
+
+def read_content(path: Path, key: str | None, format: str | None, options: Options) -> Content:
     """The content of a file, by the named reader or by the first whose signature it bears."""
     with path.open("rb") as opened:
         stream: IO[bytes] = opened if opened.seekable() else io.BytesIO(everything(opened, limits.MAX_TEXT_BYTES))
@@ -42,12 +53,17 @@ def read_content(path: Path, key: str | None, format: str | None) -> Content:
         if stream.read(2) == b"\x1f\x8b":
             stream.seek(0)
             stream = cast(IO[bytes], gzip.GzipFile(fileobj=stream))
-        file = File(stream, size, [suffix.lower() for suffix in path.suffixes], key, format is not None)
+        file = File(stream, size, [suffix.lower() for suffix in path.suffixes], key, format is not None, options)
         signed = (name for name, reader in FORMATS.items() if reader.recognises(file))
-        if format is None:
-            content = FORMATS[next(signed)].read(file)
+        name = format or next(signed)
+        if name == "matrix" and options.wants_flat_rows and re.match(r"\s*\[\s*\[", file.text):
+            name = "json"
+        if _holds_flat_rows(file, name):
+            content = samples.read_rows(file.text, options)
+        elif format is None:
+            content = FORMATS[name].read(file)
         else:
-            content = FORMATS[format].read(file)
+            content = FORMATS[name].read(file)
             with contextlib.suppress(ReadError):
                 guess = next(signed)
                 file.notes += [f"read it as {format}, by the option, though it looks like {guess}"] * (guess != format)

@@ -32,7 +32,7 @@ _FIELDS = {
     "title": "type|kind|quantity|property|title",
     "comment": "description|comments?|notes?|remarks?|info|readme|source",
 }
-_TELLING = re.compile("mandel|kelvin notation|complian", re.I)
+_TELLING = re.compile("mandel|kelvin[- _][a-z]|complian", re.I)
 
 
 @dataclass

@@ -1,5 +1,7 @@
 """Which kind of tensor an array is, by its shape and its symmetry."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from torchbiq.io.content import Content
 from torchbiq.io.limits import ReadError
 
 _MATRICES = ((6, 6), (3, 3))
+_FLAT_TANGENTS = ((9, 9), (4, 4))
 
 
 def _is_symmetric(data: Tensor) -> bool:
@@ -21,7 +24,7 @@ def _is_symmetric(data: Tensor) -> bool:
 
 
 def _could_be_stiffness(matrices: Tensor) -> bool:
-    return not mirror.symmetrised(matrices.double().numpy(), fitted=True)[2]
+    return not mirror.symmetrised(matrices.double().numpy(), mirror.FITTED)[2]
 
 
 def is_stacked_last(data: Tensor) -> bool:
@@ -31,7 +34,12 @@ def is_stacked_last(data: Tensor) -> bool:
     if data.shape[1:] in _MATRICES and _could_be_stiffness(data):
         return False
     # One bad matrix among symmetric ones does not make samples of them.
-    return 2 * len(mirror.symmetrised(data.movedim(-1, 0).double().numpy(), fitted=True)[2]) <= data.shape[-1]
+    return 2 * len(mirror.symmetrised(data.movedim(-1, 0).double().numpy(), mirror.FITTED)[2]) <= data.shape[-1]
+
+
+def has_axes_first(data: Tensor) -> bool:
+    """Whether the array can be a field of tensors in felupe's order, `(m, n, m, n, ...)`."""
+    return data.ndim > 4 and data.shape[:2] == data.shape[2:4] and min(data.shape[:2]) > 1
 
 
 def kind_of(content: Content) -> str:
@@ -54,16 +62,24 @@ def kind_of(content: Content) -> str:
     kinds = [kind for kind, fit in fits.items() if fit]
     if kinds == ["biquadratic"] or (kinds == ["samples"] and len(shape) == 3):
         return kinds[0]
-    problem = (
-        f"an array of shape {shape} could be read in more than one way"
-        if kinds
-        else f"an array of shape {shape} is no biquadratic tensor"
-    )
-    if len(shape) >= 4 and not biquadratic:
+    if has_axes_first(data) and not biquadratic:
+        raise ReadError(f"an array of shape {shape} has a tensor's four axes first. Pass --axes-first.")
+    if content.shape_is_guessed and len(shape) == 4:
+        raise ReadError(
+            f"its largest indices give the shape {shape}, which is not (m, n, m, n). "
+            "Pass --kind biquadratic, which pads it."
+        )
+    flat = ""
+    if shape[-2:] in _FLAT_TANGENTS:
+        side = math.isqrt(shape[-1])
+        flat = f" If it holds tangents as flat matrices, pass --shape {side} {side}."
+    if kinds == ["samples"]:
         try:
             bilinear_size(data.shape)
         except ValueError as error:
-            problem = str(error).rstrip(".")
-    if content.shape_is_guessed and len(shape) == 4:
-        kinds = ["biquadratic, which pads the sizes that its largest indices suggest"]
-    raise ReadError(f"{problem}." + (f" Pass {' or '.join(f'--kind {kind}' for kind in kinds)}." if kinds else ""))
+            raise ReadError(f"{error} If it is a batch of samples, pass --kind samples.{flat}") from None
+    if kinds:
+        choices = " or ".join(f"--kind {kind}" for kind in kinds)
+        raise ReadError(f"an array of shape {shape} could be read in more than one way. Pass {choices}.{flat}")
+    advice = " If each row is a sample, pass --shape M N with the size of its matrix." if len(shape) == 2 else ""
+    raise ReadError(f"an array of shape {shape} is no biquadratic tensor.{flat or advice}")

@@ -5,7 +5,10 @@ from numpy.typing import NDArray
 
 from torchbiq.io.content import Matrix
 
-FITTED_ASYMMETRY = 0.1  # of the largest entry
+# How far the halves of a matrix may differ beyond rounding, as a fraction of its largest entry.
+EXACT = 0.0
+FITTED = 0.1  #: where a program fits each entry alone
+ANY = 2.0  #: where the user asks for the average
 
 
 def rounding(matrices: Matrix) -> Matrix:
@@ -22,7 +25,7 @@ def _counted(note: str, chosen: NDArray[np.bool_], total: int) -> list[str]:
     return [note if total == 1 else f"{note} in {chosen.sum()} of {total} matrices"] if chosen.any() else []
 
 
-def symmetrised(matrices: Matrix, fitted: bool) -> tuple[Matrix, list[str], dict[int, tuple[int, str]]]:
+def symmetrised(matrices: Matrix, asymmetry: float) -> tuple[Matrix, list[str], dict[int, tuple[int, str]]]:
     """Symmetric matrices `(N, d, d)`, notes, and the row and the fault of each that cannot be made so."""
     finite = np.isfinite(matrices).all((1, 2))
     faults = {
@@ -38,7 +41,7 @@ def symmetrised(matrices: Matrix, fitted: bool) -> tuple[Matrix, list[str], dict
     triangle, change = only_upper | only_lower, np.abs(given / 2 - mirror / 2)
     largest, scale = change.max((1, 2)), np.abs(given).max((1, 2))
     rounded = ~triangle & (largest <= rounding(given) / 2)
-    fits = fitted & ~triangle & ~rounded & (largest <= FITTED_ASYMMETRY * scale / 2)
+    fits = ~triangle & ~rounded & (largest <= asymmetry * (scale / 2))
     notes = _counted("mirrored the upper triangle", only_upper, total)
     notes += _counted("mirrored the lower triangle", only_lower, total)
     notes += _counted("averaged entries that differ from their mirror by rounding", rounded, total)
@@ -51,7 +54,7 @@ def symmetrised(matrices: Matrix, fitted: bool) -> tuple[Matrix, list[str], dict
         faults[int(uneven[k])] = (
             int(i),
             f"the matrix is not symmetric: C{i + 1}{j + 1} = {given[k, i, j]:g}, but C{j + 1}{i + 1} = "
-            f"{given[k, j, i]:g}. Correct the entry, or average the two if both are meant.",
+            f"{given[k, j, i]:g}. Correct the entry, or pass --symmetrize to average the two.",
         )
     result = matrices.copy()
     result[uneven] = np.where(triangle[:, None, None], np.where(given == 0, mirror, given), given / 2 + mirror / 2)

@@ -4,7 +4,7 @@ import csv
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from torchbiq.io.text import decimal_mark, number, plain
@@ -14,6 +14,7 @@ _COMMENT = re.compile(r"#|%|//|!")
 _DECORATION = re.compile(r"\\(?:begin|end)\{\w+\*?\}(?:\{[lcr| ]*\})?|\\\\|\\hline|[\[\]{}|&$│]")
 # "87.6(2)" is a value with its uncertainty. "(16.2)" may be an accountant's minus, so it stays and is refused.
 _PARENTHESES = re.compile(r"(?<=\d)\(\d{1,3}\)|(\([\d.,]+\))|[()]")
+_TUPLE = re.compile(r"\(((?: *[-+]?[\d.][-+\d.eE]*,){2}(?:(?: *[-+]?[\d.][-+\d.eE]*,){3})? *[-+]?[\d.][-+\d.eE]*)\)")
 _COLUMNS = re.compile(r"Columns? \d(?: (?:through|and) \d)?:?|(?:\[,\d\]\s*)+")
 _FILLER = re.compile(r"[-=_+:*.\s]*|sym\w*\.?|dtype=.*|[*x×]", re.I)
 _FACTOR = r"10 ?(?:\^|\*\*) ?\(?[-+]?\d{1,3}\)?|\d[\d.]{0,20}(?:e[-+]?\d{1,3})?"
@@ -113,8 +114,36 @@ def _commas_separate(contents: list[str]) -> bool:
     return True
 
 
+def _with_brackets(text: str) -> str:
+    """Python's tuples of rows as its lists."""
+    return _TUPLE.sub(r"[\1]", text) if re.search(r"\d\.?\), *\(", text) else text
+
+
+def _six_to_a_row(text: str) -> str:
+    """Thirty-six numbers on lines of their own as six rows."""
+    lines = text.split("\n")
+    filled = [place for place, line in enumerate(lines) if line.strip()]
+    for is_lone, group in itertools.groupby(filled, lambda place: number(lines[place].strip()) is not None):
+        places = list(group)
+        if is_lone and len(places) == 36:
+            for start in range(0, 36, 6):
+                _join(lines, places[start : start + 6])
+    return "\n".join(lines)
+
+
+def _join(lines: list[str], places: Sequence[int]) -> None:
+    row = " ".join(lines[place] for place in places)
+    for place in places:
+        lines[place] = row if place == places[0] else ""
+
+
 def unwrapped(text: str) -> str:
-    """Rejoin a matrix that MATLAB or R displayed a few columns at a time. Lines keep their numbers."""
+    """Put each row of a matrix in one piece, however a program displayed it. Lines keep their numbers."""
+    return _rejoined_columns(_six_to_a_row(_with_brackets(text)))
+
+
+def _rejoined_columns(text: str) -> str:
+    """A matrix that MATLAB or R displayed a few columns at a time."""
     lines = [re.sub(r"^\s*\[\d,\]", "", line) for line in text.split("\n")]
     titles = [place for place, line in enumerate(lines) if _COLUMNS.fullmatch(line.strip())]
     lines = ["" if place in titles else line for place, line in enumerate(lines)]
@@ -128,9 +157,7 @@ def unwrapped(text: str) -> str:
     ):
         return "\n".join(lines)
     for places in zip(*blocks, strict=True):
-        row = " ".join(lines[place] for place in places)
-        for place in places:
-            lines[place] = row if place == places[0] else ""
+        _join(lines, places)
     return "\n".join(lines)
 
 

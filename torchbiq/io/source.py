@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import real_tensor, require_choice
-from torchbiq._choices import FORMATS, KINDS
+from torchbiq._choices import FORMATS
 from torchbiq.forms import Form, as_form, covariance, from_voigt
 from torchbiq.forms.base import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
 from torchbiq.io import limits
 from torchbiq.io.content import Content
-from torchbiq.io.conventions import Options, apply_conventions, checked_options, in_standard_unit, settled_unit
+from torchbiq.io.conventions import apply_conventions, in_standard_unit, settled_unit
 from torchbiq.io.formats import in_file, read_content, reading
-from torchbiq.io.kinds import is_stacked_last, kind_of
+from torchbiq.io.kinds import is_stacked_last
+from torchbiq.io.layout import arrange, dense
 from torchbiq.io.limits import ReadError
+from torchbiq.io.options import Options, checked_options
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,6 @@ class Source:
     notes: list[str]
 
 
-def _dense(data: Tensor) -> Tensor:
-    if data.layout != torch.strided:
-        limits.require_array_size(data.shape, 8, limits.SMALL_BYTES)
-        return data.to_dense()
-    return data
-
-
 def _sparse_biquadratic(content: Content) -> Tensor:
     data = content.data.to_sparse().coalesce()
     if content.shape_is_guessed and data.ndim == 4:
@@ -67,8 +62,8 @@ def _sparse_biquadratic(content: Content) -> Tensor:
 
 def _settle_matrices(content: Content, options: Options) -> tuple[str, str | None]:
     """Put stiffness matrices in place of the content's numbers, less the bad ones. Returns their notation and unit."""
-    data = _dense(content.data)
-    if is_stacked_last(data):
+    data = dense(content.data)
+    if not options.axes_first and is_stacked_last(data):
         data = data.movedim(-1, 0)
         content.notes.append("took the last axis as the one that counts the matrices")
     if data.shape[-2:] not in ((6, 6), (3, 3)):
@@ -98,6 +93,8 @@ def _settle_array(content: Content, options: Options, guessed: bool) -> str | No
         [s for s in content.statements if guessed or s.topic != "quantity"], options.unit, content.notes
     )
     unused = [name for name in ("components", "notation", "symmetry") if getattr(options, name) not in (None, "voigt")]
+    if options.symmetrize:
+        unused.append("symmetrize")
     content.notes += [f"left {name} aside, since it is for stiffness matrices" for name in unused]
     if unit.reciprocal:
         if guessed:
@@ -118,21 +115,22 @@ def _tensor(content: Content, kind: str, notation: str, order: int | None) -> tu
         data = data if data.layout == torch.strided else _sparse_biquadratic(content)
         return data, as_form(data).batch_shape
     if kind == "samples":
-        form = covariance(_dense(data))
+        form = covariance(dense(data))
         return form, form.batch_shape
     if kind == "symmetric":
-        return _dense(data), as_symmetric(_dense(data), order)[1].shape
+        return dense(data), as_symmetric(dense(data), order)[1].shape
     return data, torch.Size()
 
 
 def read_what_can_be(
-    file: Path, kind: str, options: Options, key: str | None, order: int | None, format: str | None
+    file: Path, options: Options, key: str | None, order: int | None, format: str | None
 ) -> tuple[Source, list[str]]:
     """`read` for the command line: the good materials of a table, and a message for each bad one."""
     with reading(file):
-        content = read_content(file, key, format)
+        content = read_content(file, key, format, options)
         content.data = content.data if content.gaps != "none" else real_tensor(content.data, "the array")
-        guessed, kind = kind == "auto", kind_of(content) if kind == "auto" else kind
+        guessed = options.kind == "auto"
+        kind, doubts = arrange(content, options, order)
         if kind == "stiffness" or content.is_stiffness:
             notation, unit = _settle_matrices(content, options)
         else:
@@ -142,6 +140,7 @@ def read_what_can_be(
         content.notes.append(
             f"took the array as {content.data.shape[-3]} samples of {tensor.m} × {tensor.n}, for their covariance"
         )
+    content.notes += doubts
     if kind == "samples" and content.data.shape[-3] < sum(content.data.shape[-2:]):
         content.notes.append(
             "with fewer than m + n samples the smallest value is usually 0, whatever the data. "
@@ -165,6 +164,9 @@ def read(
     components: str | Sequence[str | int] | None = None,
     unit: str | None = None,
     symmetry: str | None = None,
+    shape: Sequence[int] | None = None,
+    axes_first: bool = False,
+    symmetrize: bool = False,
 ) -> Source:
     """Read stiffness matrices, a tensor or samples. The format is recognised by the file's content.
 
@@ -182,15 +184,20 @@ def read(
         unit: of the file's numbers, such as "kbar" or "10^2 GPa". A compliance in "1/GPa" is inverted.
         symmetry: the crystal system by which to fill a matrix from its independent constants: "cubic",
             "hexagonal", "tetragonal", "trigonal", "orthorhombic" or "isotropic".
+        shape: `(m, n)`: each row of the file, or each flat `mn × mn` matrix, is that by rows. Without it the kind
+            "biquadratic" takes flat matrices to have m = n.
+        axes_first: the axes of one tensor or sample come first, and the batch or the samples last.
+        symmetrize: average a stiffness matrix with its transpose, however far they differ, with a note.
 
     Raises:
         ReadError: a ValueError that names the file, the line and the cause.
     """
-    require_choice(kind, KINDS, "kind")
     if format is not None:
         require_choice(format, FORMATS, "format")
-    options = checked_options(components, notation, unit, symmetry)
-    source, faults = read_what_can_be(Path(path), kind, options, key, order, format)
+    options = checked_options(
+        components, notation, unit, symmetry, kind=kind, shape=shape, axes_first=axes_first, symmetrize=symmetrize
+    )
+    source, faults = read_what_can_be(Path(path), options, key, order, format)
     if faults:
         raise ReadError(faults[0] + f" {len(faults) - 1} more cannot be read either." * (len(faults) > 1))
     return source

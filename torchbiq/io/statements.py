@@ -46,11 +46,18 @@ _HEDGE = re.compile(
     re.I,
 )
 
-_FORM = r"(?:[- _]+(?:notation|form|format|matrix|convention|basis|representation|scaling|scaled|weight\w*))"
+_FORM = (
+    r"(?:[- _]+(?:notation|form|format|matrix|convention|basis|representation|scaling|scaled|weight\w*"
+    r"|map(?:ping|ped)?|vectors?|style|layout))"
+)
 _MANDEL = _words(
     rf"mandel(?! et al)|kelvin(?={_FORM})|(?<=notation: )kelvin|(?<=notation = )kelvin|(?<=convention: )kelvin"
     r"|(?<=stiffness \()kelvin|(?<=stiffness_)kelvin|(?<=stiffness, )kelvin|(?<=pa, )kelvin"
+    r"|(?<=\bc_)kelvin"
 )
+# Any other Kelvin may be the notation too, unless it is the temperature's unit or the viscoelastic model.
+_KELVIN = _words(r"kelvin(?![- ]voigt)")
+_TEMPERATURE = re.compile(r"(?:\d|degrees?|°) ?\(?$|(?:temp\w*|(?<![a-z])T(?![a-z]))[^,;]{0,20}$", re.I)
 _ABOUT_NOTATION = re.compile(
     rf"{ELASTIC.pattern}|{_FORM}|notation|convention|complian|pa\b|^\W*(?:c_)?mandel\W*$", re.I
 )
@@ -102,7 +109,9 @@ _OTHERS = _words(
     r"|tolerance|errors?|uncertaint\w+|eigenvalues?|compressibilit\w+|energy|[kgeb](?=_|[ (]+(?:in )?$)"
 )
 _AT = re.compile(r"(?<![a-z])(?:at|under|to|of|p|pressure|stress|load)[ =:~≈]*$|[=±<>-] ?$", re.I)
-_SCALE = re.compile(r"(?:(?<![a-z])(?:units?|multiples)(?: of| ?[:=]| is| are)?|(?<![a-z])in|[x×]) ?[(\[]?$", re.I)
+_SCALE = re.compile(
+    r"(?:(?<![a-z])(?:units?|multiples)(?: of| ?[:=]| is| are)?|(?<![a-z])in|(?<![a-z]{2})x|×) ?[(\[]?$", re.I
+)
 _TITLE_OPENS = re.compile(rf"{ELASTIC.pattern} ?[(\[]$", re.I)
 _HINT = _words(r"multiply|divide|convert|to (?:get|obtain)")
 _RESCALED = _words(
@@ -111,6 +120,11 @@ _RESCALED = _words(
     r"|(?<![\w.)] )(?<![\w.)])[x×] ?(?:10+|1(?:\.0*)?e|\d[\d.]+ ?=)(?! ?[x×])"
     r"|(?:values|entries|all|stiffness|cij|c|matrix|constants) ?[x×*/] ?\d"
     r"|(?<!\d )times \d|(?:multiply|divide) (?:\w+ ){0,3}by"
+)
+_ITS_OWN_NUMBER = re.compile(r"(?:/\d+)?[)\]]? ?[:=] ?-?\d")  # after the unit, as in "Maximum in GPa: 19"
+# Constants over the density are squares of speeds, whatever unit they had before.
+_OVER_DENSITY = _words(
+    r"density[- ]normali[sz]ed|(?:c|cij|stiffness) ?/ ?(?:rho|ρ|density)|(?:per|over) (?:unit )?density"
 )
 _FACTOR_AFTER = re.compile(r"[)\]]? ?(?:[x×/]|\*(?= ?10)) ?(?:10|1e|1\.0*e)", re.I)
 
@@ -126,7 +140,7 @@ _SYSTEMS = {
 }
 _SYSTEM = {name: _words(pattern) for name, pattern in _SYSTEMS.items()}
 _REMARK = re.compile(
-    r"mandel|kelvin notation|\border(?:ing|ed)?\b|all (?:values|entries|numbers|constants)|(?:values|matrix) above"
+    r"mandel|kelvin[- _][a-z]|\border(?:ing|ed)?\b|all (?:values|entries|numbers|constants)|(?:values|matrix) above"
 )
 
 
@@ -140,6 +154,11 @@ def _hedge(line: str, found: re.Match[str]) -> re.Match[str] | None:
     return _HEDGE.search(line[max(found.start() - 40, 0) : found.start()])
 
 
+def _may_be_notation(line: str, kelvin: re.Match[str]) -> bool:
+    hedge = _hedge(line, kelvin)
+    return not (_TEMPERATURE.search(line[: kelvin.start()]) or (hedge and hedge["denied"]))
+
+
 def _notation(lines: list[str]) -> list[Statement]:
     said, weighted = [], []
     for line in lines:
@@ -151,6 +170,8 @@ def _notation(lines: list[str]) -> list[Statement]:
                     said.append(Statement("notation", name if sure else None, quoted(line), weak=not sure))
                 elif bool(hedge["denied"]) == (name == "voigt"):
                     said.append(Statement("notation", None, quoted(line), weak=True))
+        if not _MANDEL.search(line) and any(_may_be_notation(line, found) for found in _KELVIN.finditer(line)):
+            said.append(Statement("notation", None, quoted(line), weak=True))
         factors = [_hedge(line, found) for found in _WEIGHTED.finditer(line)]
         if any(not (hedge and hedge["denied"]) for hedge in factors) and not re.search("engineering", line, re.I):
             weighted.append(Statement("notation", None, quoted(line)))
@@ -221,6 +242,8 @@ def _unit_of(line: str, mention: units.Mention, clause: str, near: bool) -> Stat
         return None
     if not (near or ours or (scales and not mention.number) or not (clause + after).strip("#%!*()[]. ")):
         return None
+    if not (near or ours) and _ITS_OWN_NUMBER.match(after):
+        return None
     if _HINT.search(clause) or re.search(r"(?<![a-z])(?:from|not|for|was|were|originally)(?: in)? $", clause, re.I):
         return None
     if unit.name == "Pa" and not mention.number and (clause.endswith("of ") or (not clause and after.strip("). "))):
@@ -248,6 +271,8 @@ def _unit(line: str, near: bool) -> Iterator[Statement]:
         if statement:
             yield statement
     rest += line[done:]
+    if _claims(line, _OVER_DENSITY):
+        yield Statement("unit", units.UNKNOWN, f"{quoted(line)} (which gives a unit such as m^2/s^2)")
     for clause in re.split(r"[,;]|\. ", rest):
         found = _RESCALED.search(clause)
         if (
@@ -285,6 +310,11 @@ def heeded(statements: Iterable[Statement], topic: Topic) -> list[Statement]:
     """The statements on a topic that count."""
     said = [statement for statement in statements if statement.topic == topic]
     return [statement for statement in said if not statement.weak] or said
+
+
+def is_of_the_matrix(line: str) -> bool:
+    """Whether a line says so itself, wherever it stands."""
+    return bool(ELASTIC.search(line) or re.search(r"\b(?:all|above)\b", line, re.I))
 
 
 def is_default(statement: Statement) -> bool:

@@ -2,17 +2,23 @@
 
 import csv
 import io
+import itertools
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.statements import Statement, statements_in
-from torchbiq.io.text import plain_key
+from torchbiq.io.text import number, plain_key, without_subscripts
 
-COLUMN = re.compile(r"([cs])[ _]?\{?([1-6])[,_]?([1-6])\}?((?:[\W_].*)?)", re.I)
+# C11 or s_{12}; then perhaps what is held constant, as in the adiabatic C11S; and then perhaps a unit.
+_COLUMN = re.compile(r"([cs])[ _]?\{?([1-6])[,_]?([1-6])\}?(?:\^?[STED])?((?:[\W_].*)?)", re.I)
+UNCERTAINTY = re.compile(r"(?<![a-z])(?:err(?:ors?)?|unc(?:ertaint\w+)?|sd|std(?:ev)?|sigma)(?![a-z])|±|\+/-", re.I)
+_COMMENT_MARK = re.compile(r"[#%!]+|//")
 _SUMMARIES = ("total", "sum", "grandtotal", "average", "mean")
+_ROWS_AHEAD = 50  # that show what a header's first cell stands over
+_MOST_FOOTNOTES = 100
 
 
 @dataclass
@@ -20,7 +26,7 @@ class Table:
     """A header and the rows under it.
 
     Attributes:
-        constants: the columns such as C11, as matches of `COLUMN`.
+        constants: the columns such as C11, as `constant_named` gives them.
         titles: of the other columns.
         numbers: each row's constants, joined by NUL. Millions of separate cells would cost more than parsing them.
         others: each row's other cells.
@@ -43,50 +49,143 @@ class Table:
         return self.lines.pop(row)
 
 
+def constant_named(title: str) -> re.Match[str] | None:
+    """The letter, the two indices and the rest of a title such as `C11 (GPa)`. Its uncertainty is no constant."""
+    found = _COLUMN.fullmatch(without_subscripts(title))
+    return None if found is None or UNCERTAINTY.search(found[4]) else found
+
+
 def constants_in(header: Sequence[str]) -> dict[int, re.Match[str]]:
     """The columns such as C11; those of a compliance only if there are no others."""
-    found = {column: match for column, title in enumerate(header) if (match := COLUMN.fullmatch(title))}
+    found = {column: match for column, title in enumerate(header) if (match := constant_named(title))}
     found = {column: match for column, match in found.items() if match[1] in "cC"} or found
     return found if len(found) > 1 else {}
+
+
+def names_constants(cells: Sequence[str]) -> bool:
+    """Whether these titles name enough constants for a material."""
+    found = {match.group(2, 3) for match in constants_in(cells).values()}
+    enough = len(found) >= 3 and sum(i == j for i, j in found) >= 2
+    enough |= found in ({("1", "1"), ("1", "2")}, {("1", "1"), ("4", "4")}) and len(cells) <= 4
+    return enough and all(number(cell) is None and "=" not in cell for cell in cells)
+
+
+def header_cells(cells: Sequence[str], delimiter: str) -> list[str]:
+    """The titles of a header. A comment mark that stands alone is kept, since it may title a column."""
+    titles = [cell.strip(' "') for cell in cells]
+    if delimiter == " ":  # the unit in `T (K)` is no column of its own
+        titles = re.findall(r"[^\0]+(?:\0[(\[][^)\]]*[)\]])?", "\0".join(filter(None, titles)))
+        titles = [title.replace("\0", " ") for title in titles]
+    if titles and (mark := _COMMENT_MARK.match(titles[0])) and mark.end() < len(titles[0]):
+        titles[0] = titles[0][mark.end() :].strip()
+    return titles
+
+
+def _is_comment(cells: Sequence[str], width: int, delimiter: str) -> bool:
+    if not cells or not cells[0].lstrip().startswith("#"):
+        return False
+    return len(cells) < width or not any(cells[1:]) or (delimiter == " " and cells[0] == "#")
+
+
+def _labels_rows(cells: Sequence[str]) -> bool:
+    """Whether a column's cells are names, or whole numbers that count the rows."""
+    if all(number(cell.strip()) is None for cell in cells):
+        return True
+    if not all(cell.strip().isdecimal() for cell in cells):
+        return False
+    counts = [int(cell) for cell in cells]
+    return counts[0] <= 1 if len(counts) == 1 else all(a < b for a, b in itertools.pairwise(counts))
+
+
+def _mark_is_column(rows: list[list[str]], width: int, delimiter: str) -> bool:
+    """Whether a header's leading `#` stands over row numbers. `numpy.savetxt` writes one that stands over nothing."""
+    if delimiter not in " \t":
+        return True
+    rows = [row for row in rows if any(row) and not _is_comment(row, width, delimiter)]
+    return bool(rows) and len(rows[0]) == width and _labels_rows([row[0] for row in rows if len(row) == width])
+
+
+def _lines_of_cells(body: str, delimiter: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == " ":
+        body = "\n".join(line.strip() for line in body.replace("\t", " ").split("\n"))
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num + skipped, cells
+    except csv.Error as error:
+        raise at_line(reader.line_num + skipped, f"{error}.") from None
+
+
+def _settle_short_rows(table: Table, short: dict[int, int], width: int, can_shift: bool) -> None:
+    """Note the rows that end before the header does. Where a lost cell would have moved the others, refuse them."""
+    if not short:
+        return
+    if not can_shift:
+        table.notes.append(f"took the cells that are missing at the end of a row as empty, as on line {min(short)}")
+        return
+    for row in reversed(range(len(table.lines))):
+        if table.lines[row] in short:
+            table.drop(row)
+    table.faults += [
+        f"line {line}: this row has {count} cells, but the header has {width}." for line, count in short.items()
+    ]
 
 
 def split_table(text: str, skipped: int, delimiter: str) -> Table:
     """The table whose header follows `skipped` lines. A row of the wrong length becomes a fault."""
     *above, body = text.split("\n", skipped)
-    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+    rows = _lines_of_cells(body, delimiter, skipped)
+    header_line, first_cells = next(rows)
+    header = header_cells(first_cells, delimiter)
+    if _COMMENT_MARK.fullmatch(header[0]):
+        ahead = list(itertools.islice(rows, _ROWS_AHEAD))
+        rows = itertools.chain(ahead, rows)
+        if not _mark_is_column([cells for _, cells in ahead], len(header), delimiter):
+            del header[0]
+
+    width = len(header)
+    constants = constants_in(header)
+    rest = [column for column in range(width) if column not in constants]
+    last_needed = max(constants, default=width - 1)
+    numbers_of = operator.itemgetter(*constants) if constants else lambda _: ()
+    table = Table(header_line, list(constants.values()), [header[column] for column in rest])
     comments: list[str] = []
     summaries: list[int] = []  # their lines, since the last other row
-    try:
-        header = [cell.strip() for cell in next(reader)]
-        constants, width = constants_in(header), len(header)
-        rest, needed = [column for column in range(width) if column not in constants], max(constants, default=width - 1)
-        table = Table(reader.line_num + skipped, list(constants.values()), [header[column] for column in rest])
-        numbers_of = operator.itemgetter(*constants) if constants else lambda _: ()
-        misfits: dict[int, str] = {}
-        for cells in reader:
-            line, start = reader.line_num + skipped, cells[0].strip("-: \t") if cells else ""
-            if start.startswith("#") and (len(cells) < width or not any(cells[1:])):
-                comments.append(delimiter.join(cells))
-            elif start or any(cell.strip("-: \t") for cell in cells):
-                if not start[-1:].isdigit() and plain_key(start) in _SUMMARIES:
-                    summaries.append(line)
-                else:
-                    summaries.clear()
-                if len(cells) != width:
-                    if len(cells) <= needed or any(map(str.strip, cells[width:])):
-                        misfits[line] = f"this row has {len(cells)} cells, but the header has {width}."
-                        comments += [delimiter.join(cells)] * (len(comments) < 100)  # it may be a footnote
-                        continue
-                    cells += [""] * width
-                table.numbers.append("\0".join(numbers_of(cells)))
-                table.others.append(tuple([cells[column] for column in rest]))
-                table.lines.append(line)
-    except csv.Error as error:
-        raise at_line(reader.line_num + skipped, f"{error}.") from None
+    misfits: dict[int, str] = {}
+    short: dict[int, int] = {}  # line: cells
+    for line, cells in rows:
+        start = cells[0].strip("-: \t") if cells else ""
+        if start.startswith("#") and _is_comment(cells, width, delimiter):
+            comments.append(delimiter.join(cells))
+            continue
+        if not (start or any(cell.strip("-: \t") for cell in cells)):
+            continue
+        if not start[-1:].isdigit() and plain_key(start) in _SUMMARIES:
+            summaries.append(line)
+        else:
+            summaries.clear()
+        if len(cells) != width:
+            if len(cells) <= last_needed or any(map(str.strip, cells[width:])):
+                misfits[line] = f"this row has {len(cells)} cells, but the header has {width}."
+                if len(comments) < _MOST_FOOTNOTES:
+                    comments.append(delimiter.join(cells))
+                continue
+            if any(header[len(cells) :]):
+                short[line] = len(cells)
+            cells += [""] * width
+        table.numbers.append("\0".join(numbers_of(cells)))
+        table.others.append(tuple([cells[column] for column in rest]))
+        table.lines.append(line)
+
     while summaries and table.lines and table.lines[-1] >= summaries[0]:
-        table.drop(-1)
+        short.pop(table.drop(-1), None)
     table.notes = [f"left out line {line}, a summary row" for line in summaries]
     table.faults = [f"line {line}: {fault}" for line, fault in misfits.items() if line not in summaries]
+    # Spaces cannot show an empty cell, or a title of two words. Only a last title that no row fills is harmless.
+    is_all_alike = len(short) == len(table.lines) and len(set(short.values())) == 1
+    _settle_short_rows(
+        table, short, width, can_shift=delimiter == " " and not (is_all_alike and rest[:1] > [last_needed])
+    )
     if not table.lines:
         raise ReadError(table.faults[0]) if table.faults else at_line(table.header_line, "no rows follow the header.")
     table.said = statements_in(above, comments)

@@ -16,6 +16,7 @@ _MARKS = (
 _LOOK_ALIKES = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-") | dict.fromkeys("\xa0\u2007\u2009\u202f\u3000", " ")
 )
+_SUBSCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 # Zero-width characters, a terminal's colour codes, and the fences of a Markdown code block.
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\x1a]|\x1b\[[\d;]{0,20}m|^```\w*$", re.M)
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?", re.I | re.A)
@@ -59,6 +60,11 @@ def decode(data: bytes) -> tuple[str, list[str]]:
 def plain(text: str) -> str:
     """`text` with ASCII minus signs and spaces."""
     return text if text.isascii() else text.translate(_LOOK_ALIKES)
+
+
+def without_subscripts(text: str) -> str:
+    """`C₁₁` as `C11`."""
+    return text if text.isascii() else text.translate(_SUBSCRIPTS)
 
 
 def number(cell: str, mark: str = ".") -> float | None:

@@ -42,13 +42,16 @@ def _stiffness(kind: str, values: list[float]) -> Matrix:
     return np.tril(matrix) + np.tril(matrix, -1).T
 
 
-def _sets(data: str, first: int, count: int) -> Iterator[tuple[int, list[float]]]:
+def _sets(data: str, first: int, count: int, notes: list[str]) -> Iterator[tuple[int, list[float]]]:
     """The line and the numbers of each temperature's set. A line holds eight, and an empty field is 0."""
     values: list[float] = []
     for line, content in enumerate(data.split("\n"), first):
         if not content.strip() or content.lstrip().startswith("**"):
             continue
-        cells = [cell.strip() or "0" for cell in content.strip().removesuffix(",").split(",")]
+        cells = [cell.strip() for cell in content.strip().removesuffix(",").split(",")]
+        if not all(cells):
+            notes.append("took empty fields as 0, as Abaqus does")
+            cells = [cell or "0" for cell in cells]
         numbers = [value for cell in cells if (value := number(cell)) is not None]
         if len(numbers) < len(cells):
             raise at_line(line, f"{next(c for c in cells if number(c) is None)[:40]!r} is not a number.")
@@ -63,7 +66,7 @@ def _sets(data: str, first: int, count: int) -> Iterator[tuple[int, list[float]]
         raise at_line(first, f"this card ends after {len(values)} of its {count} constants.")
 
 
-def _card(text: str, keyword: re.Match[str], line: int, name: str) -> Iterator[tuple[str, Matrix]]:
+def _card(text: str, keyword: re.Match[str], line: int, name: str, notes: list[str]) -> Iterator[tuple[str, Matrix]]:
     parameters = _parameters(keyword)
     kind = plain_key(parameters.get("type", "isotropic"))
     kind = _SHORT_NAMES.get(kind, kind)
@@ -74,7 +77,9 @@ def _card(text: str, keyword: re.Match[str], line: int, name: str) -> Iterator[t
             "ENGINEERING CONSTANTS, without field dependencies.",
         )
     data = _DATA.match(text, keyword.end())
-    sets = list(_sets(data[0] if data else "", line, _COUNTS[kind]))
+    sets = list(_sets(data[0] if data else "", line, _COUNTS[kind], notes))
+    if len(sets) == 1 and len(sets[0][1]) > _COUNTS[kind]:
+        notes.append("took the number after a card's constants as its temperature")
     for last, values in sets:
         try:
             matrix = _stiffness(kind, values[: _COUNTS[kind]])
@@ -96,17 +101,19 @@ def read(file: File) -> Content:
     ]
     said = standard_conventions("Abaqus", components.ABAQUS) + tuple(stated)
     materials, faults, name, line, done = [], [], "", 1, 0
+    notes: list[str] = []
     for keyword in _KEYWORD.finditer(text):
         line, done = line + text.count("\n", done, keyword.start()), keyword.start()
         if keyword[1].lower() == "material":
             name = _parameters(keyword).get("name", "")
             continue
         try:
-            cards = list(_card(text, keyword, line, name or f"line {line}"))
+            cards = list(_card(text, keyword, line, name or f"line {line}", notes))
             materials += [Material(title, matrix, [f"line {line}"], said) for title, matrix in cards]
         except ReadError as error:
             faults.append(str(error))
     content = gathered(materials, many=False, faults=faults, notes=["took the *ELASTIC cards of an Abaqus input file"])
+    content.notes += dict.fromkeys(notes)
     content.names = [material.name for material in materials]
     content.statements += remarks_in(text)
     return content

@@ -17,10 +17,11 @@ from torchbiq.io.text import decimal_mark, number, plain, plain_key
 from torchbiq.io.units import unit_named
 
 _ROWS_AT_ONCE = 256
+_MOST_NAMED = 8  # columns in a note
 
 
-def _values(rows: Sequence[str], mark: str) -> Matrix:
-    """The constants of these rows in turn, with NaN for a cell that is no number."""
+def values_of(rows: Sequence[str], mark: str) -> Matrix:
+    """The cells of these NUL-joined rows in turn, with NaN for a cell that is no number."""
     joined = plain("\0".join(rows))
     if joined.isascii() and ";" not in joined and not (mark == "," and "." in joined):
         with contextlib.suppress(ValueError):  # NumPy's parser is far faster, but knows fewer spellings
@@ -29,7 +30,7 @@ def _values(rows: Sequence[str], mark: str) -> Matrix:
             if np.isfinite(values).all():
                 return values
     if len(rows) > 1:
-        return np.concatenate([_values([row], mark) for row in rows])
+        return np.concatenate([values_of([row], mark) for row in rows])
     return np.array([number(cell.strip(), mark) for cell in joined.split("\0")], dtype=np.float64)
 
 
@@ -78,7 +79,7 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     for i, j in (index for index in indices if indices.count(index) > 1):
         raise at_line(table.header_line, f"there are two columns for C{i}{j}.")
     said, mark, count = table.said + _said_by_header(table), _mark(table, semicolons), len(table.lines)
-    pieces = [_values(table.numbers[start : start + _ROWS_AT_ONCE], mark) for start in range(0, count, _ROWS_AT_ONCE)]
+    pieces = [values_of(table.numbers[start : start + _ROWS_AT_ONCE], mark) for start in range(0, count, _ROWS_AT_ONCE)]
     values = np.concatenate(pieces).reshape(count, len(indices))
     bad, footnotes = np.isnan(values), list[str]()
     for k in np.flatnonzero(bad.any(1)).tolist():
@@ -96,6 +97,13 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     names, by_rows = _names(table, columns), _said_by_rows(columns, count)
     each, lines = [by_rows[k] for k in kept], [table.lines[k] for k in kept]
     notes = ["mirrored the triangle that the columns give"] * any((j, i) not in indices for i, j in indices)
+    numeric = [
+        title or "one with no title"
+        for title, cells in columns
+        if any(number(cell.strip(), mark) is not None for cell in cells[:_ROWS_AT_ONCE])
+    ]
+    if numeric:
+        notes.append(f"left out the other columns of numbers: {', '.join(numeric[:_MOST_NAMED])}")
     return Content(
         torch.from_numpy(matrices),
         is_stiffness=True,

@@ -198,9 +198,11 @@ def read(file: File) -> Content:
     first = documents[0]
     if isinstance(first, list) and not any(isinstance(item, dict) for item in first) and not faults:
         array = numbers(first, "the array")
-        return read_matrix(file.text) if array.ndim == 2 else Content(torch.from_numpy(array), statements=list(said))
+        if array.ndim == 2 and not file.options.wants_flat_rows:
+            return read_matrix(file.text, symmetrize=file.options.symmetrize)
+        return Content(torch.from_numpy(array), statements=list(said))
     if len(documents) == 1 and (table := _matrix_as_text(first)):
-        return read_matrix(f"{comments}\n{table}")
+        return read_matrix(f"{comments}\n{table}", symmetrize=file.options.symmetrize)
     content = read_records((record for document in documents for record in _records(document, key, said)), key, faults)
     if content.data.shape[-1] == 3 and key is None and _is_solid(documents):
         raise ReadError(

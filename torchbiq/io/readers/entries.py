@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchbiq.io import components
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import Material, distinct, gathered, matrix_of_entries
+from torchbiq.io.gather import Material, distinct, gathered, matrix_of_entries, standard_conventions
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError, at_line
 from torchbiq.io.readers.matrix import searchable
 from torchbiq.io.rows import Row, code_of, split_rows
 from torchbiq.io.statements import Statement, quoted, statements_in
-from torchbiq.io.text import decimal_mark, number, plain
+from torchbiq.io.text import decimal_mark, number, plain, without_subscripts
 from torchbiq.io.units import mentions, typed
 
 _NAME = r"([cs])_?\{?([1-6])([1-6])\}?"
@@ -24,6 +25,8 @@ _NAMED = re.compile(
     re.I,
 )
 _DENSITY = (7, 7)
+_FOUR_INDICES = re.compile(r"(?<![\w/])(c_?\{?)([1-3]{2})([1-3]{2})(?!\d)", re.I)
+_CUBIC_BY_FOUR_INDICES = {(1, 1), (1, 2), (6, 6)}  # C1111, C1122 and C1212
 
 
 @dataclass
@@ -34,6 +37,17 @@ class _Entry:
     letter: str = ""  # c or s, if it is named
     sign: int = 1
     unit: Statement | None = None
+    is_followed: bool = False  # by numbers that are no part of it
+
+
+def _with_voigt_indices(text: str) -> str:
+    """`C1122` as `C12`, and `C₁₂` too."""
+
+    def contracted(found: re.Match[str]) -> str:
+        first, second = (components.VOIGT.index(components.component(pair)) + 1 for pair in found.group(2, 3))
+        return f"{found[1]}{first}{second}"
+
+    return _FOUR_INDICES.sub(contracted, without_subscripts(plain(text)))
 
 
 def _named(line: int, whole: str) -> Iterator[_Entry]:
@@ -52,13 +66,16 @@ def _named(line: int, whole: str) -> Iterator[_Entry]:
         unit = next((m.unit for m in mentions(stated) if not stated[: m.start].strip("([x×* ")), None)
         scaled = unit is None and re.match(r"[x×*/] ?\d", stated)
         said = Statement("unit", unit, quoted(whole)) if unit or scaled else None
+        after_value = code[found.end("listed" if found["listed"] else "value") : end]
+        is_followed = said is None and re.search(r"(?<![\w^])\d", after_value) is not None
+        is_followed |= re.match(r" ?(?:±|\+/?-|[(,;|&]? ?-?[\d.]+[) ])", after_value) is not None
         for sign, letter, i, j in re.findall(rf"(-?){_NAME}", found["names"], re.I):
-            yield _Entry(line, (int(i), int(j)), cell, letter.lower(), -1 if sign else 1, said)
+            yield _Entry(line, (int(i), int(j)), cell, letter.lower(), -1 if sign else 1, said, is_followed)
 
 
 def _entries(text: str) -> tuple[list[_Entry], list[Row], list[str]]:
     """The entries, the other rows that hold numbers, and notes."""
-    lines = plain(text).split("\n")
+    lines = _with_voigt_indices(text).split("\n")
     entries = [entry for line, whole in enumerate(lines, 1) if len(whole) < 2000 for entry in _named(line, whole)]
     taken = {entry.line for entry in entries}
     rows, notes = split_rows("\n".join("" if line in taken else whole for line, whole in enumerate(lines, 1)))
@@ -132,7 +149,9 @@ def read_entries(text: str) -> Content:
         inside = any(group[0].line < row.line < group[-1].line for group in groups)
         if inside or (row.line > entries[0].line and not row.label):
             raise at_line(row.line, "expected `i j value` with indices from 1 to 6.")
-    lines, materials = plain(text).split("\n"), []
+    lines = _with_voigt_indices(text).split("\n")
+    materials = []
+    whole_lines = text.split("\n")
     for line, whole in enumerate(lines, 1):
         if line not in listed and re.fullmatch(rf"\s*{_NAME}\s*[=:]?\s*", whole, re.I):
             raise at_line(line, "this entry has no value.")
@@ -142,11 +161,22 @@ def read_entries(text: str) -> Content:
         heading = words[start : group[0].line]
         said = statements_in(heading, words[group[0].line : group[-1].line] + words[starts[-1] :]) + _units(group)
         said += [Statement("quantity", "compliance", quoted(lines[group[0].line - 1]))] * (group[0].letter == "s")
+        if all(_FOUR_INDICES.search(without_subscripts(whole_lines[entry.line - 1])) for entry in group):
+            said = [statement for statement in said if statement.topic not in ("components", "notation")]
+            said += standard_conventions("the four indices")
+            if {entry.index for entry in group} == _CUBIC_BY_FOUR_INDICES:
+                said.append(Statement("symmetry", "cubic", "C1111, C1122 and C1212 alone", weak=True))
         title = next((line.strip("#%! \t") for line in reversed(heading[:-1]) if line.strip("#%! \t")), "")
         place = f"line {group[-1].line}"
         materials.append(Material(title[:80] or place, matrix_of_entries(_matrix(group, mark)), [place], tuple(said)))
     notes += ["read commas as decimal marks"] * (mark == ",") + ["read a list of entries"]
     notes += ["left out entry 7 7, the density"] * any(entry.index == _DENSITY for entry in entries)
+    followed = [entry.line for entry in entries if entry.is_followed]
+    if followed:
+        notes.append(
+            f"left out the numbers that follow a value, as on line {followed[0]}; "
+            "if they are other materials, name each column in a header"
+        )
     return gathered(distinct(materials), many=False, gaps="zero", notes=notes)
 
 

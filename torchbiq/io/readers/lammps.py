@@ -1,4 +1,4 @@
-"""The log of LAMMPS's elastic example: 21 lines such as `Elastic Constant C11all = 151.4 GPa`."""
+"""The log of LAMMPS's elastic example: 21 lines such as `Elastic Constant C11all = 151.4 GPa`, or `C11 =`."""
 
 import re
 
@@ -8,11 +8,16 @@ from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.statements import Statement, remarks_in
 from torchbiq.io.text import number, plain
 
-_ENTRY = re.compile(r"^[ \t]*Elastic\s+Constant\s+C([1-6])([1-6])all\s*=[ \t]*(\S*)(.*)", re.I | re.M)
+_ENTRY = re.compile(r"^[ \t]*Elastic\s+Constant\s+C([1-6])([1-6])(?:all)?\s*=[ \t]*(\S*)(.*)", re.I | re.M)
 
 
 def recognises(file: File) -> bool:
-    return file.bears(r"elastic\s+constant\s+c\d\dall")
+    if file.bears(r"elastic\s+constant\s+c\d\dall"):
+        return True
+    # The example that takes the Born matrix prints plain names, which other lists have too.
+    return file.bears(r"lammps \(\d+ ", r'print\s+"elastic\s+constant') and file.bears(
+        r"elastic\s+constant\s+c\d\d\s*="
+    )
 
 
 def read(file: File) -> Content:

@@ -14,6 +14,7 @@ from torchbiq.io.readers.arrays import pick
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _OBJECT, _CHARACTERS = 2, 3, 4
 _UNREAD = {1: "a cell array", 2: "an array of structs", 3: "an array of objects", 5: "a sparse matrix", 17: "an object"}
+_HDF5_VERSIONS = (b"\0\2IM", b"\2\0MI")  # early files of version 7.3 call themselves 7.0
 _LEVEL_4_SIZES = (8, 4, 4, 2, 2, 1)
 
 
@@ -105,7 +106,7 @@ def read(file: File) -> Content:
                 raise ReadError("this MAT-file is cut off, or holds more than full matrices and text.")
             place += size
         return pick(_load(data), file.key)
-    if data.startswith(b"MATLAB 7.3"):
+    if data.startswith(b"MATLAB 7.3") or data[124:128] in _HDF5_VERSIONS:
         raise ReadError("it is a MAT-file of version 7.3; save it with save(..., '-v7').")
     order, kept = "<" if data[126:128] == b"IM" else ">", [data[:128]]
     texts, unread = dict[str, str](), dict[str, str]()

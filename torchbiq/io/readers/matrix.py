@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchbiq.io import mirror
 from torchbiq.io.blocks import Block, Run, blocks_in, fault_of, is_wide, runs_in
-from torchbiq.io.content import Content, File
+from torchbiq.io.content import Content, File, Matrix
 from torchbiq.io.gather import Material, gathered
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
 from torchbiq.io.rows import code_of, common_factor, split_rows, unwrapped
@@ -16,14 +17,23 @@ from torchbiq.io.statements import (
     STIFFNESS,
     Statement,
     is_default,
+    is_of_the_matrix,
     quoted,
     says_compliance,
     statements_in,
 )
 from torchbiq.io.text import plain
-from torchbiq.io.units import UNKNOWN, mentions, typed
+from torchbiq.io.units import UNKNOWN
 
 _PART = re.compile(r"frozen.ion|ion(?:ic)? contribution", re.I)
+_REMARK_ON_ALL = re.compile(r"\b(?:all|both) (?:values|entries|numbers|constants|matrices)", re.I)
+_WIDEST_ROW = 7  # six numbers and a label
+_MOST_ROWS = 14  # two matrices with their headers
+_LEAST_CONVERSION = 2  # two units differ by more than this factor, and two results of one run by less
+_NO_FORMAT = (
+    "it is in no known format, and holds no matrix of 6 × 6 or 3 × 3 numbers. "
+    "If each row is a sample, pass --shape M N with the size of its matrix."
+)
 _NOT_ELASTIC = re.compile(
     r"lattice(?! dynamics)|^\W*(?:unit.)?cell\W*$|cell.(?:vectors|parameters|matrix)|"
     r"(?:stress|strain|dielectric).tensor|^\W*(?:stress|strain)\b(?!.strain)|rotation|permittivity|positions|coordinates",
@@ -52,16 +62,16 @@ def searchable(text: str) -> str:
     if len(text) > MAX_MATRIX_TEXT:
         raise ReadError(
             f"it is in no known format, and above the {MAX_MATRIX_TEXT >> 10} KiB that are searched for a matrix. "
-            "Copy the matrix to a file of its own, or pass --format."
+            "Copy the matrix to a file of its own."
         )
     return text
 
 
-def _candidates(runs: list[Run], size: int) -> list[_Candidate]:
+def _candidates(runs: list[Run], size: int, asymmetry: float) -> list[_Candidate]:
     """The runs that are a matrix of this size or most of one."""
     candidates, start = [], 0
     for run in runs:
-        blocks, fault = blocks_in(run, size, fitted=False)
+        blocks, fault = blocks_in(run, size, asymmetry)
         if blocks or fault or (is_wide(run) if size == 6 else run.rows_of(2) >= 2):
             first = (blocks[0].rows if blocks else run.rows)[0].line
             candidates.append(_Candidate(run, blocks, fault, range(start, first - 1)))
@@ -105,7 +115,39 @@ def _choose(wanted: list[_Candidate], size: int) -> _Candidate:
     return found[0]
 
 
-def _said(chosen: _Candidate, others: list[_Candidate], lines: list[str], skipped: list[int]) -> list[Statement]:
+def _names_a_unit(candidate: _Candidate, lines: list[str]) -> bool:
+    return any(s.topic == "unit" and s.value for s in statements_in(lines[place] for place in candidate.heading))
+
+
+def _is_converted(first: Matrix, second: Matrix) -> bool:
+    """Whether two matrices are the same in different units, to the digits that each is printed with."""
+    both = np.stack([first, second])
+    scales = np.abs(both).max((1, 2))
+    if not (np.isfinite(scales).all() and 0 < scales.min() < scales.max() / _LEAST_CONVERSION):
+        return False
+    return bool(np.abs(first / scales[0] - second / scales[1]).max() <= (mirror.rounding(both) / scales).sum())
+
+
+def _copy_with_unit(chosen: _Candidate, wanted: list[_Candidate], lines: list[str]) -> _Candidate:
+    """Of a matrix that is printed twice, at two scales, the copy that has a unit."""
+    if _names_a_unit(chosen, lines):
+        return chosen
+    for other in wanted:
+        is_copy = len(other.blocks) == 1 and _is_converted(chosen.blocks[0].matrix, other.blocks[0].matrix)
+        if is_copy and _names_a_unit(other, lines):
+            return other
+    return chosen
+
+
+def _of_other_tables(runs: list[Run], chosen: _Candidate) -> set[int]:
+    """The lines that head other rows of numbers, counted from 0."""
+    titles = [run.above[-1] for run in runs if run is not chosen.run and run.above and run.rows_of(2)]
+    return {row.line - 1 for row in titles if not is_of_the_matrix(row.text)}
+
+
+def _said(
+    chosen: _Candidate, others: list[_Candidate], runs: list[Run], lines: list[str], skipped: list[int]
+) -> list[Statement]:
     """What the whole text says of the chosen matrix, less the lines `skipped`."""
     block = chosen.blocks[0]
     theirs = {place for other in others for place in other.heading}
@@ -116,42 +158,55 @@ def _said(chosen: _Candidate, others: list[_Candidate], lines: list[str], skippe
     rest = [place for place in range(len(lines)) if place not in left_out and place not in chosen.heading]
     elsewhere = [words[place] for place in rest if place not in theirs]
     beside = [words[place] for place in rest if place in theirs]
-    said = block.labels + statements_in(heading, elsewhere)
+    said = block.labels + [s for s in statements_in(heading, elsewhere) if s.topic != "unit"]
+
+    # A unit belongs to the matrix that it heads, or to a file that has one.
+    foreign = {words[place] for place in _of_other_tables(runs, chosen)}
+    near = [line for line in heading if line not in foreign]
+    far = [line for line in elsewhere if line not in foreign and (not others or _REMARK_ON_ALL.search(line))]
+    said += [s for s in statements_in(near, far) if s.topic == "unit"]
+
     # Another matrix's heading may speak for both, or only for itself.
     said += [
         replace(statement, value=None, weak=True)
         for statement in statements_in(beside)
         if statement.topic in ("notation", "components") and not is_default(statement)
     ]
-    plain_lines = [
-        l for l in beside if not COMPLIANCE.search(l) and not any(m.unit.reciprocal for m in mentions(typed(l)))
-    ]
-    said += [statement for statement in statements_in((), plain_lines) if statement.topic == "unit"]
     if others and not any(ELASTIC.search(line) or COMPLIANCE.search(line) for line in heading):
         # If captions stand below their matrices, this one has been taken for the other.
         said += [Statement("quantity", None, quoted(line)) for line in elsewhere if STIFFNESS.search(line)]
     return said
 
 
-def read_matrix(text: str, insisted: bool = False) -> Content:
+def _is_near_miss(run: Run) -> bool:
+    """Whether rows are so like a matrix that what is wrong with them is worth telling."""
+    lengths = [len(row.values) - row.values.count(None) for row in run.rows]
+    damaged = sum(None in row.values for row in run.rows)
+    is_matrix_sized = max(lengths) <= _WIDEST_ROW and sum(length >= 3 for length in lengths) <= _MOST_ROWS
+    return is_matrix_sized and max(lengths) >= 3 and len(lengths) - damaged >= max(2, damaged)
+
+
+def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> Content:
     """The stiffness matrix of a text. If the user `insisted`, one under another title will do."""
     text = unwrapped(plain(searchable(text)))
-    (rows, notes), lines = split_rows(text), text.split("\n")
+    rows, notes = split_rows(text)
+    lines = text.split("\n")
     runs = runs_in(rows)
-    if not runs:
-        raise ReadError("it holds no matrix of numbers.")
     # A 3 × 3 block beside a damaged 6 × 6 one is a lattice or a stump, not a plane material.
     size = 6 if any(map(is_wide, runs)) else 3
-    candidates = _candidates(runs, size)
+    candidates = _candidates(runs, size, mirror.ANY if symmetrize else mirror.EXACT)
+    if not (any(candidate.blocks for candidate in candidates) or any(map(_is_near_miss, runs))):
+        raise ReadError(_NO_FORMAT)
     if not candidates:
         raise fault_of(max(runs, key=lambda run: sum(len(row.values) for row in run.rows)))
-    chosen = _choose(_wanted(candidates, lines, size, insisted), size)
+    wanted = _wanted(candidates, lines, size, insisted)
+    chosen = _copy_with_unit(_choose(wanted, size), wanted, lines)
     block = chosen.blocks[0]
     first, last = block.rows[0].line, block.rows[-1].line
     if block.among_others or len(runs) > 1:
         notes.append(f"took lines {first} to {last} as the matrix")
     factor, factor_lines = common_factor(lines, first - 1, last - 1)
-    said = _said(chosen, [c for c in candidates if c is not chosen and c.blocks], lines, factor_lines)
+    said = _said(chosen, [c for c in candidates if c is not chosen and c.blocks], runs, lines, factor_lines)
     if factor is None:
         said.append(Statement("unit", None, quoted(lines[factor_lines[0]])))
     elif factor != 1:
@@ -169,4 +224,4 @@ def read_matrix(text: str, insisted: bool = False) -> Content:
 
 
 def read(file: File) -> Content:
-    return read_matrix(file.text, file.format_is_named)
+    return read_matrix(file.text, file.format_is_named, file.options.symmetrize)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchbiq.io import components
 from torchbiq.io.content import Content, Matrix
 from torchbiq.io.gather import (
     NAME_KEYS,
@@ -197,6 +198,11 @@ def name_of(record: Any) -> str | None:
     return next((names[key] for key in NAME_KEYS if key in names), None)
 
 
+def _is_from_jarvis(record: Any) -> bool:
+    """JARVIS-DFT keeps each OUTCAR's rows as they stand, and divides by 10 for GPa."""
+    return isinstance(record, dict) and str(record.get("jid")).startswith("JVASP")
+
+
 def _material(name: str, place: str, record: Any, path: list[str], outer: Said) -> Material:
     said, data = list(outer), record
     for key in path:
@@ -208,6 +214,9 @@ def _material(name: str, place: str, record: Any, path: list[str], outer: Said) 
     from_database = isinstance(record, dict) and (
         "material_id" in record or "ael_stiffness_tensor" in record or "elastic_stiffness_tensor" in record
     )
+    if _is_from_jarvis(record):
+        said.append(Statement("components", components.VASP, "JARVIS's order, which is VASP's", weak=True))
+        from_database = True
     if from_database and not says_compliance(said) and not heeded(said, "unit"):
         said.append(Statement("unit", GPA, "the database's unit, GPa", weak=True))
     matrix = _matrix(data, place, says_compliance(said))
@@ -219,7 +228,9 @@ def _material(name: str, place: str, record: Any, path: list[str], outer: Said) 
 def read_records(records: Iterable[tuple[str, str, Any, Said]], key: str | None, faults: list[str]) -> Content:
     """Materials from the name, place and record of each, and what is said around it."""
     materials, without, keys = [], [], dict[str, None]()
+    fitted = False
     for name, place, record, outer in records:
+        fitted |= _is_from_jarvis(record)
         path = path_to_matrix(record, key)
         if path is None:
             without.append(name)
@@ -240,5 +251,5 @@ def read_records(records: Iterable[tuple[str, str, Any, Said]], key: str | None,
     notes += [f"left out {len(without)} entries with no stiffness matrix, such as {', '.join(without[:5])}"] * bool(
         without
     )
-    fitted = bool(_FITTED & set(map(_plain, keys)))
+    fitted |= bool(_FITTED & set(map(_plain, keys)))
     return gathered(materials, many=True, faults=faults, gaps="unknown", fitted=fitted, notes=notes)

@@ -11,15 +11,21 @@ from torchbiq.io.readers.cells import MATRIX_CELL, read_cells
 from torchbiq.io.readers.columns import read_columns
 from torchbiq.io.readers.matrix import read_matrix
 from torchbiq.io.readers.records import rank_of
-from torchbiq.io.table import COLUMN, constants_in, split_table
+from torchbiq.io.table import constant_named, constants_in, header_cells, names_constants, split_table
 from torchbiq.io.text import number
+from torchbiq.io.transposed import transposed_table
 
 
-def _names_constants(cells: list[str]) -> bool:
-    found = {match.group(2, 3) for match in constants_in(cells).values()}
-    enough = len(found) >= 3 and sum(i == j for i, j in found) >= 2
-    enough |= found in ({("1", "1"), ("1", "2")}, {("1", "1"), ("4", "4")}) and len(cells) <= 4
-    return enough and all(number(cell) is None and "=" not in cell for cell in cells)
+def _is_sentence(cells: list[str], below: list[str]) -> bool:
+    """Whether words that name a few constants are prose: they are many, and do not stand over numbers."""
+    constants = constants_in(cells)
+    if sum(constant_named(cell) is None for cell in cells) <= 2 or len(constants) >= 9:
+        return False
+    row = next((line.split() for line in below if line.strip()), [])
+    titles = cells[1:] if cells[0] == "#" else cells
+    # A row that is one short is a table's all the same, to be refused as that.
+    fits = len(titles) - len(row) in (0, 1)
+    return not fits or any(number(row[column]) is None for column in constants_in(titles) if column < len(row))
 
 
 def _has_matrices(rows: str, delimiter: str, width: int) -> bool:
@@ -37,10 +43,8 @@ def _header(text: str, key: str | None) -> tuple[int, str] | None:
     lines = text[: 2**16].split("\n")[:100]
     for index, line in enumerate(lines):
         for delimiter in ";\t,| ":
-            cells = [cell.strip(' "') for cell in line.split(delimiter)]
-            words = [cell for cell in cells if cell and not COLUMN.fullmatch(cell)]
-            sentence = delimiter == " " and len(words) > 2 and len(constants_in(cells)) < 9
-            if _names_constants(cells) and not sentence:
+            cells = header_cells(line.split(delimiter), delimiter)
+            if names_constants(cells) and not (delimiter == " " and _is_sentence(cells, lines[index + 1 :])):
                 return index, delimiter
             parts = delimiter in line or not re.search("[;\t,]", line)
             titled = parts and delimiter in ";\t," and any(cell == key or rank_of(cell) is not None for cell in cells)
@@ -49,14 +53,24 @@ def _header(text: str, key: str | None) -> tuple[int, str] | None:
     return None
 
 
+def _holds_a_matrix(text: str) -> bool:
+    """A line that names a few constants may be a matrix's title, and a column of them its labels."""
+    try:
+        return read_matrix(text).data.shape == (6, 6)
+    except ReadError:
+        return False
+
+
 def is_table(text: str, key: str | None) -> bool:
     found = _header(text, key)
     if found is None:
-        return False
-    if len(constants_in([cell.strip(' "') for cell in text[: 2**16].split("\n")[found[0]].split(found[1])])) < 21:
-        with contextlib.suppress(ReadError):  # a line that names a few constants may be a matrix's title
-            return read_matrix(text).data.shape != (6, 6)
-    return True
+        try:
+            return transposed_table(text) is not None and not _holds_a_matrix(text)
+        except csv.Error:
+            return False
+    index, delimiter = found
+    header = header_cells(text[: 2**16].split("\n")[index].split(delimiter), delimiter)
+    return len(constants_in(header)) >= 21 or not _holds_a_matrix(text)
 
 
 def recognises(file: File) -> bool:
@@ -65,10 +79,14 @@ def recognises(file: File) -> bool:
 
 def read_table(text: str, key: str | None) -> Content:
     found = _header(text, key)
-    if found is None:
+    if found is not None:
+        table = split_table(text, *found)
+        delimiter = found[1]
+    elif (transposed := transposed_table(text)) is not None:
+        table, delimiter = transposed
+    else:
         raise ReadError("it has no header that names columns C11 to C66, or a column of matrices such as `stiffness`.")
-    table = split_table(text, *found)
-    return read_columns(table, found[1] == ";") if table.constants else read_cells(table, key)
+    return read_columns(table, delimiter == ";") if table.constants else read_cells(table, key)
 
 
 def read(file: File) -> Content:

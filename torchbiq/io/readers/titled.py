@@ -4,18 +4,20 @@ import itertools
 import re
 from collections.abc import Iterable
 
+from torchbiq.io import mirror
 from torchbiq.io.blocks import blocks_in, fault_of, runs_in
 from torchbiq.io.content import Content
 from torchbiq.io.gather import Material, Said, distinct, gathered, standard_conventions
 from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.rows import split_rows, unwrapped
-from torchbiq.io.statements import COMPLIANCE, Statement, heeded, remarks_in, statements_in
-from torchbiq.io.units import Unit
+from torchbiq.io.statements import COMPLIANCE, Statement, heeded, quoted, remarks_in, statements_in
+from torchbiq.io.units import Unit, mentions, typed
 
 REACH = 8192  # characters that surely hold a title and its matrix
 _MOST_BLOCKS = 1000
 _WORD = re.compile(r"[a-z]{4}", re.I)
 _NUMBERS = re.compile(r"\d[\s,;|&\"]+[-\u2212]?[\d.]")
+_FAILED_ROW = re.compile(r"(?:(?:nan|inf(?:inity)?)\s+[-+]?){2}", re.I)
 
 
 def _is_row(line: str) -> bool:
@@ -28,11 +30,19 @@ def _nearby(lines: Iterable[str]) -> list[str]:
     return [line for line in itertools.islice(words, 4) if not COMPLIANCE.search(line)]
 
 
-def material_under(text: str, start: int, first: int, fitted: bool, defaults: Said) -> Material:
+def _heads_compliance(line: str) -> bool:
+    return COMPLIANCE.search(line) is not None and any(mention.unit.reciprocal for mention in mentions(typed(line)))
+
+
+def material_under(text: str, start: int, first: int, defaults: Said) -> Material:
     """The matrix under the title at `text[start]`, on line `first`. `defaults` hold where its heading is silent."""
     lines = unwrapped(text[start : start + REACH]).split("\n")
     top = next((i for i in range(1, min(len(lines), 16)) if _is_row(lines[i])), None)
-    if top is None:
+    for line, content in enumerate(lines[: 16 if top is None else top], first):
+        if _FAILED_ROW.search(content):
+            raise at_line(line, f"the block under {quoted(lines[0])} holds NaN or infinity, so that run failed.")
+    # A compliance's title on the way, with a unit of its own, heads another matrix.
+    if top is None or any(_heads_compliance(line) for line in lines[1:top]):
         raise at_line(first, "no matrix follows this title; the file may be cut off.")
     end = next((i for i in range(top + 1, len(lines)) if _WORD.search(lines[i].split("#")[0])), len(lines))
     rows, _ = split_rows("\n".join(lines[1:end]), first + 1)
@@ -40,7 +50,7 @@ def material_under(text: str, start: int, first: int, fitted: bool, defaults: Sa
     if not runs:
         raise at_line(first + top, "expected the rows of a matrix.")
     run = max(runs, key=lambda run: run.rows_of(3))
-    blocks, fault = blocks_in(run, 6 if run.rows_of(5) else 3, fitted)
+    blocks, fault = blocks_in(run, 6 if run.rows_of(5) else 3, mirror.ANY)  # `conventions` judges the asymmetry
     if not blocks:
         raise fault or fault_of(run)
     block = blocks[0]
@@ -70,7 +80,7 @@ def read_titled(
     materials, line, done = [], 1, 0
     for start in starts[-1:] if only_last else starts:
         line, done = line + text.count("\n", done, start), start
-        materials.append(material_under(text, start, line, fitted, defaults))
+        materials.append(material_under(text, start, line, defaults))
     materials = distinct(materials)
     which = f"the elastic constants at {materials[0].name}" if len(materials) == 1 else f"{len(materials)} matrices"
     content = gathered(materials, many=False, fitted=fitted, notes=[f"took {which} as {program} prints them"])

@@ -71,4 +71,4 @@ def _read_block(text: str, first: int) -> Content:
         raise at_line(first + len(lines) - 1, "the TOTAL ELASTIC MODULI block is cut off.")
     defaults = (*standard_conventions("VASP", components.VASP), Statement("unit", _KBAR, "VASP's unit, kBar"))
     block = "\n".join(lines[: min([*closing, rows[-1] + 1])])
-    return gathered([material_under(block, 0, first, True, defaults)], many=False, fitted=True)
+    return gathered([material_under(block, 0, first, defaults)], many=False, fitted=True)

@@ -10,7 +10,8 @@ from typing import Any
 from torchbiq.io import limits
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import MAX_CELLS, MAX_MATRIX_TEXT, ReadError
-from torchbiq.io.readers import entries, matrix, tables
+from torchbiq.io.options import Options
+from torchbiq.io.readers import entries, matrix, samples, tables
 from torchbiq.io.readers.arrays import member_names, open_archive
 from torchbiq.io.statements import says_compliance, statements_in
 
@@ -69,12 +70,15 @@ def _sheets(file: File) -> dict[str, str]:
     return texts
 
 
-def _read_sheet(title: str, text: str) -> Content:
-    if tables.is_table(text, None):
+def _read_sheet(title: str, text: str, options: Options) -> Content:
+    if options.wants_flat_rows:
+        content = samples.read_rows(text, options)
+    elif tables.is_table(text, None):
         content = tables.read_table(text, None)
+    elif len(text) <= MAX_MATRIX_TEXT and entries.is_list(text):
+        content = entries.read_entries(text)
     else:
-        listed = len(text) <= MAX_MATRIX_TEXT and entries.is_list(text)
-        content = entries.read_entries(text) if listed else matrix.read_matrix(text)
+        content = matrix.read_matrix(text, symmetrize=options.symmetrize)
     content.statements += [replace(s, quote=f"the sheet {title!r}") for s in statements_in([title])]
     return content
 
@@ -88,7 +92,7 @@ def read(file: File) -> Content:
     contents, errors = {}, {}
     for title in sheets if file.key is None else [file.key]:
         try:
-            contents[title] = _read_sheet(title, sheets[title])
+            contents[title] = _read_sheet(title, sheets[title], file.options)
         except ReadError as error:
             errors[title] = error
     # A sheet of words may explain the others. One full of numbers may be the stiffness, damaged.

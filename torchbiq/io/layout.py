@@ -1,0 +1,127 @@
+"""Puts an array's axes where its kind has them, by the options `shape` and `axes_first`."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbiq.io import limits
+from torchbiq.io.content import Content
+from torchbiq.io.kinds import has_axes_first, is_stacked_last, kind_of
+from torchbiq.io.limits import ReadError
+from torchbiq.io.options import Options
+
+
+def dense(data: Tensor) -> Tensor:
+    if data.layout != torch.strided:
+        limits.require_array_size(data.shape, 8, limits.SMALL_BYTES)
+        return data.to_dense()
+    return data
+
+
+def _holds_flat_matrices(content: Content) -> bool:
+    """Whether the array ends in square matrices, and cannot be a tensor with its four axes in any order."""
+    shape = content.data.shape
+    if content.shape_is_guessed or len(shape) < 2 or shape[-1] != shape[-2]:
+        return False
+    return len(shape) < 4 or shape[-4] != shape[-3]
+
+
+def _root(size: int) -> int | None:
+    return math.isqrt(size) if size > 1 and math.isqrt(size) ** 2 == size else None
+
+
+def _axes_to_the_end(data: Tensor, options: Options, order: int | None) -> tuple[Tensor, str]:
+    """The array with the axes of one item last, and its kind if that shows it."""
+    kind = options.kind
+    size = options.shape and math.prod(options.shape)
+    if kind == "symmetric":
+        leading = list(range(order or data.ndim))
+    elif kind in ("auto", "biquadratic", "array") and data.ndim >= 4 and data.shape[:2] == data.shape[2:4]:
+        leading = [0, 1, 2, 3]
+        kind = "biquadratic" if kind == "auto" else kind
+    elif size and data.ndim >= 2 and data.shape[:2] != options.shape and (kind == "samples" or data.shape[1] != size):
+        leading = [1, 0] if data.shape[0] == size else [0]  # samples count along the axis after their own
+    elif data.ndim >= 3 and (kind == "samples" or data.shape[:2] == options.shape):
+        leading = [2, 0, 1]
+    else:
+        leading = [0, 1]
+        if kind == "auto" and not size and data.shape[0] == 6 and is_stacked_last(data):
+            kind = "stiffness"
+    if data.ndim < len(leading):
+        raise ReadError(f"an array of shape {tuple(data.shape)} has too few axes for --axes-first.")
+    data = data if data.layout == torch.strided else data.to_sparse()
+    return data.permute([*range(len(leading), data.ndim), *leading]), kind
+
+
+def _unflattened(content: Content, kind: str, shape: tuple[int, int]) -> str:
+    """Give flat rows or flat matrices their shape, by rows. Returns their kind."""
+    data = content.data
+    m, n = shape
+    size = m * n
+    if data.shape[-4:] == (m, n, m, n) and kind != "samples":
+        return "biquadratic" if kind == "auto" else kind
+    if data.ndim >= 3 and data.shape[-2:] == shape and kind != "biquadratic":
+        return "samples" if kind == "auto" else kind
+
+    if data.shape[-2:] == (size, size) and kind != "samples":
+        content.data = dense(data).reshape(*data.shape[:-2], m, n, m, n)
+        content.notes.append(f"took each {size} × {size} matrix as a tensor ({m}, {n}, {m}, {n}), by rows")
+        if kind == "auto":
+            content.notes.append("if its rows are samples, pass --kind samples")
+        return "biquadratic" if kind == "auto" else kind
+    if data.ndim >= 2 and data.shape[-1] == size and kind != "biquadratic":
+        content.data = dense(data).unflatten(-1, shape)
+        content.notes.append(f"took each row of {size} numbers as a {m} × {n} matrix, by rows")
+        return "samples" if kind == "auto" else kind
+    if data.shape[-1:] == (size**2,) and kind != "samples":
+        content.data = dense(data).unflatten(-1, (m, n, m, n))
+        content.notes.append(f"took each row of {size**2} numbers as a tensor ({m}, {n}, {m}, {n}), by rows")
+        return "biquadratic" if kind == "auto" else kind
+
+    is_first = data.shape[:2] == shape or data.shape[:1] == (size,)
+    advice = " Those axes come first here, so pass --axes-first too." if is_first else ""
+    raise ReadError(
+        f"an array of shape {tuple(data.shape)} does not end in matrices of {m} × {n}, flat or not.{advice}"
+    )
+
+
+def _doubts(data: Tensor, kind: str, options: Options) -> list[str]:
+    """Notes on the other ways to read an array that the options leave open."""
+    doubts = []
+    if kind == "samples" and options.kind == "auto" and options.shape is None:
+        side = data.shape[-1] == data.shape[-2] and _root(data.shape[-1])
+        if side:
+            doubts.append(
+                f"if they are tangents ({side}, {side}, {side}, {side}) as flat matrices, pass --kind biquadratic"
+            )
+    if not options.axes_first and options.shape is None:
+        if kind == "samples":
+            doubts.append("if the samples count along the third axis, as MATLAB's trials do, pass --axes-first")
+        elif kind == "biquadratic" and has_axes_first(data):
+            doubts.append("took the last four axes as the tensor's; if the first four are, pass --axes-first")
+    return doubts
+
+
+def arrange(content: Content, options: Options, order: int | None) -> tuple[str, list[str]]:
+    """Move and split the content's axes, in place. Returns its kind, and notes on what was in doubt."""
+    kind = options.kind
+    if content.is_stiffness and (options.shape or options.axes_first):
+        content.notes.append("left shape and axes_first aside, since it holds stiffness matrices")
+        return "stiffness" if kind == "auto" else kind, []
+    if options.axes_first:
+        before = tuple(content.data.shape)
+        content.data, kind = _axes_to_the_end(content.data, options, order)
+        content.notes.append(f"moved the first axes last, from {before} to {tuple(content.data.shape)}")
+
+    data = content.data
+    if options.shape is not None:
+        kind = _unflattened(content, kind, options.shape)
+    elif kind == "biquadratic" and _holds_flat_matrices(content):
+        side = _root(data.shape[-1])
+        if side is None:
+            raise ReadError(f"each {data.shape[-1]} × {data.shape[-1]} matrix needs its m and n. Pass --shape M N.")
+        _unflattened(content, kind, (side, side))
+    elif kind == "auto":
+        kind = kind_of(content)
+    return kind, _doubts(content.data, kind, options)
