@@ -23,7 +23,7 @@ TWO = np.stack([cubic(170, 120, 75), cubic(250, 60, 40)])
 def assert_holds(source, matrices):
     found = tb.to_voigt(source.tensor).reshape(-1, 6, 6)
     assert len(found) == len(matrices)
-    close(found, matrices)
+    close(found, np.array(matrices))
 
 
 def has_note(source, words):
@@ -95,6 +95,7 @@ REFUSED = {
     "# C11 C12 C44\n170 120 75 8.9\n": "line 2: this row has 4 cells",
     "const,a,b\nC11,170,250\nC12,120\nC44,75,40\n": "line 3: this row has 2 cells",
     "const,a (GPa),a (kbar)\nC11,170,1700\nC12,120,1200\nC44,75,750\n": "two things",
+    "const,a,b\nC11,170,250\nC12,120,n/a\nC44,75,40\n": "line 3: C12 of 'b' holds",
     "C11S,C11T,C12S,C44S\n170,168,120,75\n": "two columns for C11",
     "name,C11 (N/m),C22 (N/m),C12 (N/m)\na,15,44,20\n": "plane material that lacks C66",
     "C1111 = 170\nC1122 = 120\nC1212 = 75\nC1221 = 70\n": "given twice",

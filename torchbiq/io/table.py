@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.statements import Statement, statements_in
-from torchbiq.io.text import number, plain_key, without_subscripts
+from torchbiq.io.text import number, plain, plain_key, without_subscripts
 
 # C11 or s_{12}; then perhaps what is held constant, as in the adiabatic C11S; and then perhaps a unit.
 _COLUMN = re.compile(r"([cs])[ _]?\{?([1-6])[,_]?([1-6])\}?(?:\^?[STED])?((?:[\W_].*)?)", re.I)
@@ -31,6 +31,7 @@ class Table:
         numbers: each row's constants, joined by NUL. Millions of separate cells would cost more than parsing them.
         others: each row's other cells.
         said: by the lines around the rows.
+        constant_lines: if the file has the table the other way round, the line of each constant.
     """
 
     header_line: int
@@ -42,6 +43,14 @@ class Table:
     said: list[Statement] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    constant_lines: list[int] | None = None
+
+    def place(self, row: int, constant: int) -> str:
+        """Where a number stands in the file."""
+        title = self.constants[constant][0]
+        if self.constant_lines is None:
+            return f"line {self.lines[row]}: column {title}"
+        return f"line {self.constant_lines[constant]}: {title} of {self.others[row][0]!r}"
 
     def drop(self, row: int) -> int:
         """Take a row out, and return its line."""
@@ -72,7 +81,7 @@ def names_constants(cells: Sequence[str]) -> bool:
 
 def header_cells(cells: Sequence[str], delimiter: str) -> list[str]:
     """The titles of a header. A comment mark that stands alone is kept, since it may title a column."""
-    titles = [cell.strip(' "') for cell in cells]
+    titles = [plain(cell).strip().strip('"') for cell in cells]
     if delimiter == " ":  # the unit in `T (K)` is no column of its own
         titles = re.findall(r"[^\0]+(?:\0[(\[][^)\]]*[)\]])?", "\0".join(filter(None, titles)))
         titles = [title.replace("\0", " ") for title in titles]

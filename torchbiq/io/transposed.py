@@ -6,7 +6,15 @@ from collections.abc import Sequence
 
 from torchbiq.io.limits import MAX_MATRIX_TEXT, at_line
 from torchbiq.io.statements import statements_in
-from torchbiq.io.table import UNCERTAINTY, Table, constant_named, header_cells, names_constants, split_table
+from torchbiq.io.table import (
+    UNCERTAINTY,
+    Table,
+    constant_named,
+    constants_in,
+    header_cells,
+    names_constants,
+    split_table,
+)
 from torchbiq.io.text import number
 from torchbiq.io.units import unit_named
 
@@ -73,6 +81,7 @@ def _table(block: dict[int, list[str]], other_lines: list[str]) -> Table | None:
     table = split_table(turned.getvalue(), 0, ";")
     table.header_line = header_line
     table.lines = [header_line] * len(table.lines)
+    table.constant_lines = [list(block)[row] for row in constants_in(labels)]
     table.said = statements_in([*other_lines[: header_line - 1], " ".join(header), *units], other_lines[header_line:])
     table.notes.append("took each column as a material")
     if left_out:

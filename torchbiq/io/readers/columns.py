@@ -85,7 +85,7 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     for k in np.flatnonzero(bad.any(1)).tolist():
         cells, column = [cell.strip() for cell in table.numbers[k].split("\0")], int(bad[k].argmax())
         holds = f"holds {cells[column][:40]!r}, which is not a number" if cells[column] else "is empty"
-        table.faults.append(f"line {table.lines[k]}: column {table.constants[column][0]} {holds}.")
+        table.faults.append(f"{table.place(k, column)} {holds}.")
         footnotes += [" ".join([*table.others[k], *cells])] * bool(bad[k].all() and len(footnotes) < 100)
     kept = np.flatnonzero(~bad.any(1)).tolist()
     if not kept:

@@ -23,9 +23,10 @@ def recognises(file: File) -> bool:
 def read(file: File) -> Content:
     runs: list[tuple[int, dict[tuple[int, int], float], list[Statement]]] = []
     line, done = 1, 0
-    for found in _ENTRY.finditer(file.text):
-        line, done = line + file.text.count("\n", done, found.start()), found.start()
-        index, value = (int(found[1]), int(found[2])), number(plain(found[3]))
+    text = plain(file.text)
+    for found in _ENTRY.finditer(text):
+        line, done = line + text.count("\n", done, found.start()), found.start()
+        index, value = (int(found[1]), int(found[2])), number(found[3])
         if value is None:
             raise at_line(line, f"{found[3][:40]!r} is not a number.")
         if not runs or index in runs[-1][1]:
