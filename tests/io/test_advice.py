@@ -10,6 +10,7 @@ import torch
 import torchbiq as tb
 from tests.io.samples import MANDEL, UPPER, VASP, C, S, exact, lines, saved, table, vasp_block
 from tests.support import DATA, close, needs_data, randn
+from torchbiq.cli import main
 from torchbiq.io import ReadError
 
 A = tb.from_voigt(C)
@@ -70,13 +71,22 @@ ADVISED = {
 
 
 @pytest.mark.parametrize("name", ADVISED)
-def test_the_advice_of_a_refusal_gives_the_right_numbers(read, name):
-    content, advice, options, expected = ADVISED[name]
-    with pytest.raises(ReadError, match=re.escape(advice)):
+def test_the_advice_of_a_refusal_gives_the_right_numbers(read, name, tmp_path, capsys):
+    content, flag, options, expected = ADVISED[name]
+    with pytest.raises(ReadError, match=f"{next(iter(options))}=") as refusal:
         read(content)
+    assert " --" not in str(refusal.value)
+    assert main(["eig", str(tmp_path / "input")]) == 2
+    assert flag in capsys.readouterr().err
+
     source = read(content, **options)
     close(source.tensor.to_dense(), expected.to_dense(), 1e-8)
     assert name.startswith("asymmetric") == any("symmetrised" in note for note in source.notes)
+
+
+def test_a_flag_that_the_file_itself_holds_is_quoted_as_it_is(read):
+    with pytest.raises(ReadError, match=r"'made with --unit kbar, then divided by 10'.* unit="):
+        read("made with --unit kbar, then divided by 10\n" + lines())
 
 
 def test_a_field_in_felupes_order_is_not_called_samples(read):
@@ -99,7 +109,7 @@ BEYOND_HELP = {
 def test_a_failed_run_names_its_cause_and_no_option(read, cause):
     with pytest.raises(ReadError, match=cause) as refusal:
         read(BEYOND_HELP[cause])
-    assert " --" not in str(refusal.value)
+    assert "=" not in str(refusal.value)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +132,7 @@ HINTED = {
 def test_numbers_that_are_hexagonal_only_another_way_get_a_note(read, name):
     matrix, options = HINTED[name]
     (note,) = read(exact(matrix)).notes
-    assert re.findall(r"--(\w+)", note) == list(options)
+    assert re.findall(r"(\w+)=", note) == list(options)
     source = read(exact(matrix), **options)
     close(tb.to_voigt(source.tensor), ZINC)
     assert not any("hexagonal" in note for note in source.notes)
@@ -130,9 +140,9 @@ def test_numbers_that_are_hexagonal_only_another_way_get_a_note(read, name):
 
 def test_isotropy_speaks_of_the_notation_in_both_directions_and_in_a_plane(read):
     isotropic = tb.to_voigt(tb.gallery.isotropic(60.0, 40.0)).numpy()
-    assert "--notation mandel" in read(exact(isotropic * TO_MANDEL)).notes[-1]
-    assert any("--notation voigt" in note for note in read("Mandel notation\n" + exact(isotropic)).notes)
-    assert "--notation mandel" in read("130 32 0\n32 130 0\n0 0 98\n").notes[-1]
+    assert 'notation="mandel"' in read(exact(isotropic * TO_MANDEL)).notes[-1]
+    assert any('notation="voigt"' in note for note in read("Mandel notation\n" + exact(isotropic)).notes)
+    assert 'notation="mandel"' in read("130 32 0\n32 130 0\n0 0 98\n").notes[-1]
 
 
 @pytest.mark.parametrize("axes", [(0, 1, 2), (2, 0, 1), (1, 2, 0)])

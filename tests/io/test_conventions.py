@@ -143,7 +143,7 @@ REFUSED = {
 def test_doubt_is_refused_with_its_words_and_the_option_settles_it(read, words):
     option = {"notation": "voigt", "components": "11 22 33 23 13 12", "unit": "GPa"}
     for text in (f"{words}\n{lines()}", f"{lines()}{words}\n"):
-        with pytest.raises(ReadError, match=f"--{REFUSED[words]}") as refusal:
+        with pytest.raises(ReadError, match=f"{REFUSED[words]}=") as refusal:
             read(text)
         assert words.split("\n")[0] in str(refusal.value)
         source = read(text, **{REFUSED[words]: option[REFUSED[words]]})
@@ -180,10 +180,10 @@ def test_other_matrices_and_factors_are_not_taken(read):
     close(matrix_of(read("Lattice\n4 0 0\n0 4 0\n0 0 4\nCompliance (1/GPa)\n" + exact(S))), C, 1e-9)
     assert read(f"# in GPa\nC = np.array({C.tolist()}) * 1e9\n").unit is None
     for text, message in (
-        ("Lattice vectors\n4 0 0\n0 4 0\n0 0 4\n", "Lattice vectors.*--format matrix"),
-        (f"C = np.array({C.tolist()}) * scale\n", "--unit"),
+        ("Lattice vectors\n4 0 0\n0 4 0\n0 0 4\n", 'Lattice vectors.*format="matrix"'),
+        (f"C = np.array({C.tolist()}) * scale\n", "unit="),
         (exact(S) + "Table 1: compliance\n" + lines() + "Table 2: stiffness\n", "Table 2"),
-        ("Stiffness\n" + lines() + "Compliance in Mandel notation\n" + exact(S), "--notation"),
+        ("Stiffness\n" + lines() + "Compliance in Mandel notation\n" + exact(S), "notation="),
         (lines(UPPER[:5]) + "page 3\n", "ends after|expected"),
     ):
         with pytest.raises(ReadError, match=message):
@@ -221,14 +221,14 @@ def test_fields_and_columns_speak_too(read):
     for document, message in (
         (record, "compliance"),
         ({"lattice": np.eye(3).tolist()}, "no stiffness"),
-        ({"lat": np.eye(3).tolist(), "elastic": {"total": C.tolist()}}, "'lat' is 3 × 3.*--key"),
+        ({"lat": np.eye(3).tolist(), "elastic": {"total": C.tolist()}}, "'lat' is 3 × 3.*key="),
         ({"S_voigt": S.tolist()}, "compliance"),
         ({"@class": "ComplianceTensor", "input_array": tb.from_voigt(S).tolist()}, "compliance"),
         (one | {"type": "compliance"}, "compliance"),
-        (one | {"scale": 100}, "--unit"),
+        (one | {"scale": 100}, "unit="),
         ([one | {"notation": "Mandel"}, one], "some materials only"),
         ([one | {"units": "GPa"}, one | {"units": "kbar"}], "two things of the unit"),
-        ([{"stiffness_relaxed": C.tolist(), "stiffness_clamped": C.tolist()}], "--key"),
+        ([{"stiffness_relaxed": C.tolist(), "stiffness_clamped": C.tolist()}], "key="),
     ):
         with pytest.raises(ReadError, match=message):
             read(json.dumps(document))
@@ -286,7 +286,7 @@ def test_symmetry_is_assumed_only_where_it_is_told(read):
         ("hexagonal\n" + cubic, "needs C13, C33"),
         ("isotropic\n" + cubic, "not those of"),
         ("C11,C12,C44,system\n170,120,75,hexagonal\n", "needs C13, C33"),
-        (cubic + "C13 = 5\nC33 = 9\n", "--symmetry"),
+        (cubic + "C13 = 5\nC33 = 9\n", "symmetry="),
         (diagonal + "C23 = n/a\n", "line 9"),
         (diagonal + "C23 = 1, 5\n", "line 9"),
         ("c_11,c_12,c_13,c_22,c_23,c_33\n130,32,0,130,0,98\n", "C2DB"),

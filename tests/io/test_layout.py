@@ -106,7 +106,7 @@ def test_one_flat_tensor_as_text_or_sparse(read):
 
 @pytest.mark.parametrize(
     ("shape", "option"),
-    [((2, 3, 20), "--axes-first"), ((20, 9, 9), "--kind biquadratic"), ((3, 3, 3, 3, 3, 3), "--axes-first")],
+    [((2, 3, 20), "axes_first=True"), ((20, 9, 9), 'kind="biquadratic"'), ((3, 3, 3, 3, 3, 3), "axes_first=True")],
 )
 def test_a_default_that_could_be_either_way_names_the_option(read, shape, option):
     assert any(option in note for note in read(npy(randn(*shape).numpy())).notes)
@@ -121,7 +121,7 @@ def test_a_default_that_could_be_either_way_names_the_option(read, shape, option
         (text(ROWS) + "1,2,,4,5,6\n", {"shape": (2, 3)}, "line 21: column 3"),
         (text(ROWS) + "a,b,c,d,e,f\n" + text(ROWS), {"shape": (2, 3)}, "line 21"),
         (npy(SAMPLES), {"shape": (3, 2)}, "does not end in"),
-        (npy(ROWS[:6]), {"kind": "biquadratic"}, "--shape"),
+        (npy(ROWS[:6]), {"kind": "biquadratic"}, "shape="),
         (npy(randn(2, 2, 4, 4).numpy()), {"kind": "biquadratic"}, "permute"),
     ],
     ids=range(8),

@@ -95,14 +95,14 @@ def test_tensors_in_every_container(read):
 
 def test_shapes_that_fit_two_kinds_need_kind(read):
     stack = np.stack([C, 2 * C, 4 * C])
-    with pytest.raises(ReadError, match="--kind stiffness or --kind samples"):
+    with pytest.raises(ReadError, match='kind="stiffness" or kind="samples"'):
         read(npy(stack))
     assert read(npy(stack), kind="stiffness").names == ["input[0]", "input[1]", "input[2]"]
     close(read(npy(stack), kind="samples").tensor.to_dense(), tb.covariance(stack).to_dense())
     assert read(npy(stack[:, :2, :5])).kind == "samples"
     assert read(npy(stack), kind="symmetric", order=2).tensor.shape == (3, 6, 6)
     two = saved(lambda stream: np.savez(stream, first=C, second=2 * C))
-    with pytest.raises(ReadError, match="--key"):
+    with pytest.raises(ReadError, match="key="):
         read(two)
     close(tb.to_voigt(read(two, key="second").tensor), 2 * C)
 
@@ -135,7 +135,7 @@ FAULTS = {
     "ends after 4": "Cell\n3.1 0 0\n0 3.1 0\n0 0 5.2\nStiffness\n" + lines(C[:4]),
     "ends after 3": "Stiffness\n" + lines(C[:3]) + "Compliance\n" + lines(np.eye(6)),
     "2 different matrices": lines() + lines(2 * C),
-    "holds a compliance.*--unit 1/GPa": "Compliance\n" + lines(),
+    'holds a compliance.*unit="1/GPa"': "Compliance\n" + lines(),
     "decimals or thousands": lines(np.abs(C) + 1, "\t", ".3f").replace("1171", "171").replace(".", ","),
     "no TOTAL .* SYMMETRIZED .* IONIC RELAXATION": PARTS,
     "TOTAL ELASTIC MODULI block is cut off": OUTCAR[:-80],

@@ -124,7 +124,7 @@ FAULTS = {
     "not valid YAML": DAMASK[:-3],
     "it nests deeper": DAMASK + "deep: " + "[" * 50 + "]" * 50,
     "brackets nest deeper": cell_table("[" * 5000),
-    "choose a sheet with --key; there are matrices in One, Two": workbook(One=C, Two=2 * C),
+    "choose a sheet with key=; there are matrices in One, Two": workbook(One=C, Two=2 * C),
     "sheet 'One', line 5": workbook(One=C[:5], Two=2 * C),
     "XML nests deeper": rezipped(BOOK, "sheet1", lambda xml: xml.replace(b"<sheetData>", b"<a>" * 99)),
     "document type": rezipped(BOOK, "sheet1", lambda xml: b'<!DOCTYPE a [<!ENTITY b "c">]>' + xml),

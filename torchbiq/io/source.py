@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -22,6 +22,7 @@ from torchbiq.io.kinds import is_stacked_last
 from torchbiq.io.layout import arrange, dense
 from torchbiq.io.limits import ReadError
 from torchbiq.io.options import Options, checked_options
+from torchbiq.io.spelling import in_python
 
 
 @dataclass(frozen=True)
@@ -197,7 +198,12 @@ def read(
     options = checked_options(
         components, notation, unit, symmetry, kind=kind, shape=shape, axes_first=axes_first, symmetrize=symmetrize
     )
-    source, faults = read_what_can_be(Path(path), options, key, order, format)
+    try:
+        source, faults = read_what_can_be(Path(path), options, key, order, format)
+    except ReadError as error:
+        error.args = (in_python(str(error)),)
+        raise
     if faults:
-        raise ReadError(faults[0] + f" {len(faults) - 1} more cannot be read either." * (len(faults) > 1))
-    return source
+        others = f" {len(faults) - 1} more cannot be read either." if len(faults) > 1 else ""
+        raise ReadError(in_python(faults[0]) + others)
+    return replace(source, notes=[in_python(note) for note in source.notes])
