@@ -13,7 +13,7 @@ from torchbiq import _choices
 from torchbiq.io import readers
 
 FLOORS = [
-    ("_checks", "_choices", "_linalg", "_ranks", "_runtime", "_version"),
+    ("_checks", "_choices", "_display", "_linalg", "_ranks", "_runtime", "_version"),
     ("forms", "geometry", "manifolds"),
     ("optim",),
     ("native",),

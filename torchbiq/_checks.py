@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-#: Anything that `real_tensor` accepts: a torch tensor, a NumPy array or nested lists of numbers.
-ArrayLike = object
+#: Anything that `real_tensor` accepts: a torch tensor, a NumPy array, nested lists of numbers or a number.
+ArrayLike = Tensor | NDArray[Any] | Sequence[Any] | float
 
 #: Work is cut into chunks of about this many bytes of temporaries.
 CHUNK_BYTES = 2**26

@@ -18,6 +18,28 @@ from torchbiq._checks import (
 from torchbiq._runtime import generator, normal
 from torchbiq.forms import SparseForm, from_voigt, identity, symmetric_tensor, symmetrize
 
+__all__ = [
+    "bcc_titanium",
+    "choi",
+    "copper",
+    "cubic",
+    "gaussian",
+    "graph_form",
+    "isotropic",
+    "ling_5_2",
+    "ling_5_3",
+    "load",
+    "olivine",
+    "partition_form",
+    "qi_cui_3_3",
+    "qi_cui_7_1",
+    "quartz",
+    "zeng_zhou_4_1",
+    "zeng_zhou_4_2",
+    "zeng_zhou_4_3",
+    "zeng_zhou_4_4",
+]
+
 
 def _stiffness(**constants: float) -> Tensor:
     matrix = torch.zeros(6, 6, dtype=torch.float64)

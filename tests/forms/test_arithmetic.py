@@ -77,7 +77,8 @@ def test_a_running_mean_forgets_its_operands():
     [
         (lambda A: A + tb.identity(3, 2), "differ in"),
         (lambda A: A + randn(3, 2, 3, 2, 3), "do not broadcast"),
-        (lambda A: A + 1.0, "must have shape"),
+        (lambda A: A + 1.0, "identity"),
+        (lambda A: 0.1 - A, "identity"),
         (lambda A: A * A, "must be a tensor"),
         (lambda A: A * randn(2, 3, 2, 3), "entry by entry"),
         (lambda A: A * float("nan"), "NaN"),

@@ -89,3 +89,19 @@ def test_arithmetic(make, make_other, batch, m, n):
     close(tb.m_eig(result).value, tb.m_eig(result.to_dense()).value, 1e-8)
     cert = tb.certify(result)
     assert cert.closed.all() and tb.verify(result, cert).all() and tb.verify(result, cert, exact=True).all()
+
+
+def test_indexing_and_conversions(make, batch, m, n):
+    form, entries = make(batch, m, n)
+    assert form.float().dtype == form.to(dtype=torch.float32, device="cpu").dtype == torch.float32
+    close(form.float().double().to_dense(), entries, 1e-4)
+    if not batch:
+        with pytest.raises(TypeError, match="no batch axis"):
+            form[0]
+        return
+    assert len(list(form)) == batch[0]
+    for index in (slice(1, None), None, torch.arange(batch[0]) == 1, *([-1, [1, 0]] if batch[0] else [])):
+        assert form[index].shape == entries[index].shape
+        close(form[index].to_dense(), entries[index])
+    with pytest.raises(IndexError):
+        form[(0,) * (len(batch) + 1)]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_finite
+from torchbiq._display import Result
 from torchbiq._runtime import isolated
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, as_form
@@ -19,8 +20,8 @@ from torchbiq.spectra.spectrum import m_spectrum
 __all__ = ["SectionalRange", "constant_curvature", "m_eigenvalues", "orthonormal_form", "sectional_range"]
 
 
-@dataclass(frozen=True)
-class SectionalRange:
+@dataclass(frozen=True, repr=False)
+class SectionalRange(Result):
     """The `least` and `greatest` sectional curvature, `(...)`, and for each an orthonormal pair `(..., 2, n)`."""
 
     least: Tensor

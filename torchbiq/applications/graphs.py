@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, numeric_tensor, real_tensor, require_finite, require_memory
+from torchbiq._display import Result
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, SparseForm, as_form
 
@@ -63,8 +64,8 @@ def matching_scores(first: ArrayLike, second: ArrayLike, width: float) -> Tensor
     return torch.exp(-((one - other) / width).square()) * ((one != 0) & (other != 0))
 
 
-@dataclass(frozen=True)
-class Matching:
+@dataclass(frozen=True, repr=False)
+class Matching(Result):
     """A relaxed assignment and its rounding.
 
     Attributes:

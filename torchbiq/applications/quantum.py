@@ -16,6 +16,7 @@ from torchbiq._checks import (
     require_count,
     require_finite,
 )
+from torchbiq._display import Result
 from torchbiq.certificate import Certificate, certify
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.eigen.product_states import extreme_state, parties
@@ -24,8 +25,8 @@ from torchbiq.eigen.records import Request
 __all__ = ["ProductState", "block_positivity", "complex_vector", "product_extreme", "real_form"]
 
 
-@dataclass(frozen=True)
-class ProductState:
+@dataclass(frozen=True, repr=False)
+class ProductState(Result):
     """`value = ⟨ψ| H |ψ⟩`, `(...)`, at `ψ = a ⊗ b ⊗ others[0] ⊗ …`, each a complex unit vector `(..., size)`."""
 
     value: Tensor

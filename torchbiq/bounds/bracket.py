@@ -8,7 +8,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchbiq import _display
 from torchbiq._checks import chunks, require_memory
+from torchbiq._display import Result
 from torchbiq._runtime import Watch, progress, show
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense import DenseForm
@@ -18,8 +20,8 @@ from torchbiq.geometry import canonical_sign, norm
 B = TypeVar("B")
 
 
-@dataclass(frozen=True)
-class Bracket:
+@dataclass(frozen=True, repr=False)
+class Bracket(Result):
     """`lower <= smallest M-eigenvalue <= upper = f(x, y)`, both ends allowing for rounding.
 
     Attributes:
@@ -35,6 +37,14 @@ class Bracket:
     y: Tensor
     guarantee: Tensor
     estimate: bool = dataclasses.field(default=False, kw_only=True)
+
+    def _of_one(self) -> list[str]:
+        words = [_display.bracket(self.lower, "smallest", self.upper)]
+        if self.estimate:
+            words.append("the lower end is an estimate")
+        return words
+
+    _of_many = _of_one
 
 
 class Scaled:

@@ -25,7 +25,7 @@ MAX_SIDE = 12  # of the smaller sphere, whose 2^(n-1) orthants are only the begi
 MAX_CELLS = 2_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class BranchBracket(Bracket):
     """A Bracket with `cells`, the number of cones that cover the sphere, and `closed`, both `(...)`."""
 

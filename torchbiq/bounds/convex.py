@@ -13,7 +13,7 @@ from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify
 from torchbiq.forms import Form, FormLike
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ConvexBracket(Bracket):
     """A Bracket with the relaxation's weight `alpha`, and whether its solver `converged`, both `(...)`."""
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbiq._display import Result, bracket
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bracket import EPS, Scaled, densify
 from torchbiq.forms import Form, FormLike, SparseForm
 
 
-@dataclass(frozen=True)
-class Intervals:
+@dataclass(frozen=True, repr=False)
+class Intervals(Result):
     """Every M-eigenvalue lies in `[lower, upper]`, in one of the `rows` and in one of the `columns`.
 
     Attributes:
@@ -24,6 +25,11 @@ class Intervals:
     upper: Tensor
     rows: Tensor
     columns: Tensor
+
+    def _of_one(self) -> list[str]:
+        return [bracket(self.lower, "every M-eigenvalue", self.upper)]
+
+    _of_many = _of_one
 
 
 def off_diagonal(entries: Tensor) -> Tensor:

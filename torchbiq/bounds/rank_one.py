@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbiq._display import Result
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, as_form
 
 
-@dataclass(frozen=True)
-class RankOne:
+@dataclass(frozen=True, repr=False)
+class RankOne(Result):
     """The tensor `value * x ∘ y ∘ x ∘ y`, with `value` and `converged` `(...)`, x `(..., m)` and y `(..., n)`."""
 
     value: Tensor

@@ -19,7 +19,7 @@ from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.unfolding import unfolded
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SOSBracket(Bracket):
     """A Bracket with the squares that prove it.
 

@@ -12,7 +12,7 @@ from torchbiq.forms import Form, FormLike, SparseForm
 from torchbiq.forms.unfolding import sparse_lowest, svd_rounding, unfolded
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class UnfoldingBracket(Bracket):
     """A Bracket with `largest`, `(...)`: `λmax(B)`, which no M-eigenvalue exceeds. It is inf for sparse input."""
 

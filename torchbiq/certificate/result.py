@@ -1,14 +1,15 @@
 """What `certify` returns: plain tensors that `verify` can check without any solver."""
 
-import enum
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchbiq._display import Code, Result, bracket
 
-class Verdict(enum.IntEnum):
+
+class Verdict(Code):
     """The sign of the smallest M-eigenvalue, or of the largest. A certificate holds these as an integer tensor."""
 
     UNDECIDED = 0  #: the bracket holds 0 and could not be closed
@@ -27,7 +28,7 @@ _MIRRORED_VERDICTS = (
 _OTHER_EXTREME = {"smallest": "largest", "largest": "smallest"}
 
 
-class Reason(enum.IntEnum):
+class Reason(Code):
     """Why work on a bracket ended."""
 
     FINISHED = 0  #: it is as narrow as was asked, or under `until="verdict"` its sign is known
@@ -51,7 +52,7 @@ ADVICE = {
 }
 
 
-class Argument(enum.IntEnum):
+class Argument(Code):
     """How a lower bound is proved."""
 
     GERSHGORIN = 0  #: by diagonal dominance
@@ -68,8 +69,8 @@ class Argument(enum.IntEnum):
 ON_THE_UNFOLDING = (Argument.MULTIPLIER, Argument.GRAM, Argument.CELLS)
 
 
-@dataclass(frozen=True)
-class Proof:
+@dataclass(frozen=True, repr=False)
+class Proof(Result):
     """The evidence for each lower bound, in the tensor's unit.
 
     Attributes:
@@ -92,9 +93,15 @@ class Proof:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"components": {}, "radii": {}} | state)  # older pickles lack these
 
+    def _of_one(self) -> list[str]:
+        return [Argument(int(self.argument)).name]
 
-@dataclass(frozen=True)
-class Certificate:
+    def _of_many(self) -> list[str]:
+        return Argument.counts(self.argument)
+
+
+@dataclass(frozen=True, repr=False)
+class Certificate(Result):
     """`lower <= smallest M-eigenvalue <= upper = f(x, y)`, in float64, with the proof of it.
 
     If `which` is "largest", it is `f(x, y) = lower <= largest M-eigenvalue <= upper`.
@@ -145,6 +152,20 @@ class Certificate:
         if self.reason is not None and (self.reason == Reason.INTERRUPTED).any():
             raise KeyboardInterrupt
         return self
+
+    def _of_one(self) -> list[str]:
+        words = [Verdict(int(self.verdict)).name, bracket(self.lower, self.which, self.upper)]
+        if self.reason is not None and self.reason != Reason.FINISHED:
+            words.append(f"open: {Reason(int(self.reason)).name}")
+        return words
+
+    def _of_many(self) -> list[str]:
+        words = Verdict.counts(self.verdict)
+        if self.which == "largest":
+            words.append("of the largest")
+        if self.reason is not None:
+            words += [f"open: {count}" for count in Reason.counts(self.reason[self.reason != Reason.FINISHED])]
+        return words
 
     def __bool__(self) -> bool:
         raise TypeError(

@@ -4,6 +4,7 @@ import argparse
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -62,7 +63,7 @@ def join(sources: list[tuple[str, Source]], order: int | None, device: torch.dev
             source = replace(source, names=[path])
         tensors: Form | Tensor
         if source.kind == "symmetric":
-            tensors = as_symmetric(source.tensor, None if path.startswith("gallery:") else order)[0]
+            tensors = as_symmetric(cast(Tensor, source.tensor), None if path.startswith("gallery:") else order)[0]
         elif isinstance(source.tensor, Tensor) and source.tensor.layout == torch.strided:
             tensors = source.tensor.reshape(len(source.names), *source.tensor.shape[-4:])
         else:

@@ -1,7 +1,6 @@
 """Records as JSON, as CSV, or as text for a person."""
 
 import csv
-import decimal
 import io
 import itertools
 import json
@@ -10,6 +9,7 @@ import re
 from collections import Counter
 from typing import Any
 
+from torchbiq._display import outward
 from torchbiq.cli.jobs import Record
 from torchbiq.structure import IMPLICATIONS
 
@@ -80,13 +80,8 @@ def _vector(components: list[float]) -> str:
     return f"({', '.join(shown)}{', ...' * (len(components) > 6)})"
 
 
-def _bound(value: float, rounding: str) -> str:
-    """Nine digits, rounded outward so that the printed bracket is as valid as the proved one."""
-    return f"{float(decimal.Context(9, rounding).create_decimal(value)):.9g}"
-
-
 def _bracket(record: Record) -> tuple[str, str]:
-    return _bound(record["lower"], decimal.ROUND_FLOOR), _bound(record["upper"], decimal.ROUND_CEILING)
+    return outward(record["lower"], record["upper"])
 
 
 def _verdict(record: Record) -> str:

@@ -12,7 +12,7 @@ from torchbiq._runtime import is_traced, isolated, live_progress, require_untrac
 from torchbiq.eigen import ratio, traced
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.multistart import Trace
-from torchbiq.eigen.records import Found, Keep, Request, Runs
+from torchbiq.eigen.records import Eigenpair, Found, Keep, Request, Runs
 from torchbiq.eigen.search import METHODS, find_extreme
 from torchbiq.eigen.starts import given_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
@@ -21,8 +21,8 @@ from torchbiq.forms.base import Kernel, bilinear_size
 from torchbiq.geometry import canonical_sign, norm
 
 
-@dataclass(frozen=True)
-class MEigenpair:
+@dataclass(frozen=True, repr=False)
+class MEigenpair(Eigenpair):
     """The best M-eigenpair that a local search found. It is not a proof: `certify` gives one.
 
     Attributes:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import BACKENDS
+from torchbiq._display import Result, brief, span
 from torchbiq._runtime import Deadline
 from torchbiq.forms.base import Kernel, divisor
 from torchbiq.forms.exact import EPS
@@ -30,6 +31,21 @@ class Keep(enum.IntEnum):
     SCOUTS = 1  #: where every start was when the finalists were chosen
     ENDS = 2  #: every start, run to its end
     TRACES = 3  #: and its course
+
+
+class Eigenpair(Result):
+    """How the result of a search prints."""
+
+    value: Tensor
+    status: Tensor
+
+    def _of_one(self) -> list[str]:
+        fields = self._fields()
+        del fields["status"], fields["converged"]
+        return [Status(int(self.status)).name, *(f"{name}={brief(item)}" for name, item in fields.items())]
+
+    def _of_many(self) -> list[str]:
+        return [*Status.counts(self.status), span("value", self.value)]
 
 
 @dataclass(frozen=True)

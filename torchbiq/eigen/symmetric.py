@@ -23,7 +23,7 @@ from torchbiq.eigen import multistart, traced
 from torchbiq.eigen.backends import choose_backend
 from torchbiq.eigen.gradients import differentiable, inverse_hessians
 from torchbiq.eigen.multistart import Method
-from torchbiq.eigen.records import Found, Problems, Request, Runs
+from torchbiq.eigen.records import Eigenpair, Found, Problems, Request, Runs
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, cubical, symmetric_value
@@ -32,8 +32,8 @@ from torchbiq.optim.loop import Control
 from torchbiq.optim.power import ShiftedPower
 
 
-@dataclass(frozen=True)
-class ZEigenpair:
+@dataclass(frozen=True, repr=False)
+class ZEigenpair(Eigenpair):
     """The best Z-eigenpair that a local search found.
 
     Attributes:

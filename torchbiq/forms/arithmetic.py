@@ -7,11 +7,13 @@ carries a float64 twin if it is float32, a `slack` that bounds the rounding, and
 from collections.abc import Callable
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, locate, real_tensor, require_broadcast, require_finite
 from torchbiq.forms.base import Form
+from torchbiq.forms.convert import FormLike, as_form
 from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.exact import EPS, SMALLEST, cast_remainder
 from torchbiq.forms.factored import FactoredForm
@@ -117,6 +119,16 @@ def _result(stored: Form, twin: Form | None, slack: Tensor, terms: tuple[Term, .
     return _rounding_of(twin, stored)._replace(
         _unrounded=twin._replace(slack=slack), _rounded_to=stored.dtype, slack=None, _terms=remembered
     )
+
+
+def summand(A: FormLike) -> Form:
+    """`as_form`, with advice for a plain number."""
+    if not isinstance(A, Form) and np.ndim(A) == 0:
+        raise ValueError(
+            "What is added to a form must have shape (..., m, n, m, n), and this is a number. "
+            "To add c to every M-eigenvalue, add c * identity(m, n)."
+        )
+    return as_form(A)
 
 
 def add(first: Form, second: Form) -> Form:

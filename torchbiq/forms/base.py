@@ -4,7 +4,7 @@ import copy
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -220,19 +220,21 @@ class Form(ABC):
         dtype = torch.promote_types(self.dtype, torch.promote_types(x.dtype, y.dtype))
         return self._cast(dtype)._evaluate(x.to(dtype), y.to(dtype))
 
-    def __add__(self, other: ArrayLike) -> "Form":
-        from torchbiq.forms import arithmetic, as_form  # which import every kind of form
+    def __add__(self, other: "Form | ArrayLike") -> "Form":
+        from torchbiq.forms import arithmetic  # which imports every kind of form
 
-        return self if isinstance(other, int) and other == 0 else arithmetic.add(self, as_form(other))  # `sum` adds 0
+        if isinstance(other, int) and other == 0:  # `sum` starts with it
+            return self
+        return arithmetic.add(self, arithmetic.summand(other))
 
     __radd__ = __add__
 
-    def __sub__(self, other: ArrayLike) -> "Form":
-        from torchbiq.forms import as_form
+    def __sub__(self, other: "Form | ArrayLike") -> "Form":
+        from torchbiq.forms import arithmetic
 
-        return self + -as_form(other)
+        return self + -arithmetic.summand(other)
 
-    def __rsub__(self, other: ArrayLike) -> "Form":
+    def __rsub__(self, other: "Form | ArrayLike") -> "Form":
         return -self + other
 
     def __mul__(self, number: ArrayLike) -> "Form":
@@ -302,11 +304,38 @@ class Form(ABC):
         """The forms at these places of the first batch axis."""
         return self._map(lambda tensor: tensor[problems])
 
+    def __getitem__(self, index: Any) -> Self:
+        """The forms at an index of the batch axes. The four axes of a tensor cannot be indexed."""
+        if not self.batch_shape:
+            raise TypeError(f"{self!r} has no batch axis to index. For its entries use A.to_dense().")
+        if isinstance(index, int | slice) and not isinstance(index, bool):
+            return self.select(index)  # a view
+        places = torch.arange(self.batch_shape.numel(), device=self.device).view(self.batch_shape)
+        return self.flatten().select(places[index])
+
     def detach(self) -> Self:
         return self._map(Tensor.detach) if any(tensor.requires_grad for tensor in self.tensors) else self
 
-    def to(self, target: torch.dtype | torch.device | str) -> Self:
-        """The same forms in another precision or on another device."""
+    def to(
+        self,
+        target: torch.dtype | torch.device | str | None = None,
+        *,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Self:
+        """The same forms in another precision or on another device.
+
+        Args:
+            target: a dtype or a device.
+            dtype, device: either or both, by name.
+        """
+        form = self
+        for wanted in (target, device, dtype):
+            if wanted is not None:
+                form = form._converted(wanted)
+        return form
+
+    def _converted(self, target: torch.dtype | torch.device | str) -> Self:
         if target == self.dtype:
             return self
         if not isinstance(target, torch.dtype):
@@ -375,7 +404,17 @@ class Form(ABC):
         return UNDERFLOW**0.4 * self.magnitude.sign()  # so much that its square cannot underflow
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"
+        public = next(kind for kind in type(self).__mro__ if not kind.__name__.startswith("_"))
+        return f"{public.__name__}(shape={tuple(self.shape)}, dtype={self.dtype})"
+
+    # These come last, since they hide the built-in name from the annotations below them.
+    def float(self) -> Self:
+        """The same forms in float32."""
+        return self.to(torch.float32)
+
+    def double(self) -> Self:
+        """The same forms in float64."""
+        return self.to(torch.float64)
 
 
 def divisor(scale: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.sparse import SparseForm
 
 #: A torch tensor, dense or sparse, a NumPy array or a Form, of shape `(..., m, n, m, n)`.
-FormLike = ArrayLike
+FormLike = Form | ArrayLike
 
 
 def as_form(A: FormLike) -> Form:

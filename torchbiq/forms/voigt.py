@@ -44,8 +44,10 @@ def from_voigt(C: ArrayLike, notation: str = "voigt") -> Tensor:
 def to_voigt(A: FormLike, notation: str = "voigt") -> Tensor:
     """The inverse of `from_voigt`: `(..., 6, 6)` or `(..., 3, 3)` from the part of A with minor symmetry."""
     require_choice(notation, NOTATIONS, "notation")
-    stored = isinstance(A, Form) or getattr(A, "layout", torch.strided) != torch.strided
-    tensor = as_form(A).to_dense() if stored else real_tensor(A, "A")
+    if isinstance(A, Form) or (isinstance(A, Tensor) and A.layout != torch.strided):
+        tensor = as_form(A).to_dense()
+    else:
+        tensor = real_tensor(A, "A")
     if tensor.shape[-4:] not in ((3, 3, 3, 3), (2, 2, 2, 2)):
         raise ValueError(
             f"A must have shape (..., 3, 3, 3, 3) or (..., 2, 2, 2, 2), not {tuple(tensor.shape)}."

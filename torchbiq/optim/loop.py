@@ -1,6 +1,5 @@
 """The one loop that drives every solver, over `P` problems with `S` starts each."""
 
-import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from torchbiq._display import Code
 from torchbiq._runtime import NEVER, Deadline, maybe_compiled
 from torchbiq.optim.scalars import norm, where
 
@@ -19,7 +19,7 @@ State = dict[str, Tensor]
 OUTCOME = ("point", "value", "residual", "status", "iterations")
 
 
-class Status(enum.IntEnum):
+class Status(Code):
     """Why a run ended. Results hold these as integer tensors: `pair.status == Status.CONVERGED`."""
 
     CONVERGED = 0  #: the residual is within the tolerance

@@ -1,12 +1,12 @@
 """From rough points to a list of real eigenpairs: polish, discard, mark, merge and sort."""
 
-import enum
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import chunks
+from torchbiq._display import Code
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq.eigen import multistart
 from torchbiq.eigen.records import Problems
@@ -17,7 +17,7 @@ from torchbiq.optim.newton import NearestStationary
 from torchbiq.spectra.homotopy import first_alike
 
 
-class Kind(enum.IntEnum):
+class Kind(Code):
     """What an eigenvector is to the polynomial on the spheres. Results hold these as integer tensors."""
 
     MINIMUM = 0  #: a strict local minimum

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchbiq._display import MOST_ITEMS, Result, brief
 from torchbiq.forms.base import Kernel
 from torchbiq.optim.loop import State
-from torchbiq.spectra.real_pairs import Resolution
+from torchbiq.spectra.real_pairs import Kind, Resolution
 
 
-@dataclass(frozen=True)
-class Spectrum:
+@dataclass(frozen=True, repr=False)
+class Spectrum(Result):
     """Real eigenpairs up to sign, ascending. In a batch, shorter lists are padded with NaN, or -1.
 
     Attributes:
@@ -44,6 +45,21 @@ class Spectrum:
     complex_count: Tensor
     complete: Tensor
     reason: Any
+
+    def _per_problem(self) -> Tensor:
+        return self.count
+
+    def _of_one(self) -> list[str]:
+        count = int(self.count)
+        shown = range(min(count, MOST_ITEMS))
+        pairs = [f"{brief(self.values[k])} {Kind(int(self.kinds[k])).name}" for k in shown]
+        if count > MOST_ITEMS:
+            pairs.append("...")
+        state = "complete" if self.complete else f"may be incomplete: {self.reason}"
+        return [f"{count} real pairs: [{', '.join(pairs)}]", state]
+
+    def _of_many(self) -> list[str]:
+        return [f"{int(self.complete.sum())} complete", *Kind.counts(self.kinds)]
 
 
 @dataclass

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite
+from torchbiq._display import Result
 
 
-@dataclass(frozen=True)
-class Definiteness:
+@dataclass(frozen=True, repr=False)
+class Definiteness(Result):
     """Bool masks `(...)`, decided exactly."""
 
     positive_semidefinite: Tensor

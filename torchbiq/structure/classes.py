@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunks, largest_entry, require_memory
+from torchbiq._display import Result
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bracket import Scaled
 from torchbiq.bounds.gershgorin import off_diagonal, sparse_star_sum, star_sum
@@ -28,8 +29,8 @@ IMPLICATIONS = {
 }
 
 
-@dataclass(frozen=True)
-class Classes:
+@dataclass(frozen=True, repr=False)
+class Classes(Result):
     """A bool mask `(...)` for each class; `IMPLICATIONS` says what follows from each.
 
     Equalities and weak inequalities hold to within rounding, and strict ones by more than rounding.
@@ -59,6 +60,12 @@ class Classes:
     b: Tensor
     m_undecided: Tensor
     strong_m_undecided: Tensor
+
+    def _of_one(self) -> list[str]:
+        return [name for name, mask in self._fields().items() if mask] or ["none"]
+
+    def _of_many(self) -> list[str]:
+        return [f"{int(mask.sum())} {name}" for name, mask in self._fields().items() if mask.any()] or ["none"]
 
 
 def _dense_measures(form: Form) -> dict[str, Tensor]:

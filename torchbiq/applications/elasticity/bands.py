@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks, locate
+from torchbiq._display import Result
 from torchbiq._runtime import isolated, require_untraced
 from torchbiq.applications.elasticity import sextic, valleys
 from torchbiq.applications.elasticity.waves import along, real_eigenvalues
@@ -33,8 +34,8 @@ _TIE = 1e-12
 _STIFF = 1e-3  # a smallest M-eigenvalue below this, beside entries of size 1
 
 
-@dataclass(frozen=True)
-class Localization:
+@dataclass(frozen=True, repr=False)
+class Localization(Result):
     """The least determinant of the acoustic tensor Q(n). A band can form once it is not positive.
 
     Attributes:

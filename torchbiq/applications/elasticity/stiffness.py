@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_broadcast, require_finite
+from torchbiq._display import Result
 from torchbiq._linalg import eigvalsh
 from torchbiq.certificate import Verdict
 from torchbiq.forms import FormLike, as_form, to_voigt
@@ -32,8 +33,8 @@ def born_stability(A: FormLike) -> tuple[Tensor, Tensor]:
     return lowest.to(dtype), verdict.masked_fill(lowest < -margin, Verdict.NOT_PSD)
 
 
-@dataclass(frozen=True)
-class Moduli:
+@dataclass(frozen=True, repr=False)
+class Moduli(Result):
     """The moduli of a polycrystal with no texture, each `(...)`.
 
     Voigt's take the strain as uniform, and Reuss's the stress. The first four are Hill's: `bulk` and `shear` are
