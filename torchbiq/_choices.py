@@ -1,14 +1,25 @@
 """The names that options take. They are here so that the command line can offer them without importing torch."""
 
-BACKENDS = ("auto", "native", "torch")
-NOTATIONS = ("voigt", "mandel")
-SYMMETRIES = ("cubic", "hexagonal", "tetragonal", "trigonal", "orthorhombic", "isotropic")
+from typing import Literal, get_args
+
+Which = Literal["smallest", "largest"]
+Until = Literal["gap", "verdict"]
+BackendName = Literal["auto", "native", "torch"]
+MMethod = Literal["auto", "lbfgs", "cg", "pam"]
+ZMethod = Literal["auto", "lbfgs", "cg", "sshopm"]
+Notation = Literal["voigt", "mandel"]
+Symmetry = Literal["cubic", "hexagonal", "tetragonal", "trigonal", "orthorhombic", "isotropic"]
+ArrayKind = Literal["auto", "stiffness", "biquadratic", "samples", "symmetric", "array"]
+
+BACKENDS = get_args(BackendName)
+NOTATIONS = get_args(Notation)
+SYMMETRIES = get_args(Symmetry)
+KINDS = get_args(ArrayKind)
 #: The keys of `io.readers.FORMATS`.
 FORMATS = (
     *("npy", "pt", "xlsx", "npz", "mat", "vasp", "json", "castep", "gulp", "crystal", "anaddb", "elastic", "vaspkit"),
     *("thermo_pw", "aflow", "lammps", "abaqus", "damask", "mpod", "csv", "msat", "tns", "entries", "matrix"),
 )
-KINDS = ("auto", "stiffness", "biquadratic", "samples", "symmetric", "array")
 #: The keys of `gallery.ENTRIES`.
 GALLERY = (
     *("quartz", "olivine", "copper", "bcc-titanium", "isotropic", "qi-cui-3.3", "qi-cui-7.1", "choi"),

@@ -10,7 +10,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.distributed as dist
@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchbiq import certificate, forms
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_finite, require_nonnegative
+from torchbiq._choices import MMethod, Until, Which
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq.certificate import Certificate, Proof
 from torchbiq.eigen import biquadratic
@@ -137,7 +138,7 @@ def _pair(rows: Tensor, m: int) -> MEigenpair:
 
 
 def _own_starts(
-    ranks: _Ranks, form: Form, which: str, starts: int | None, seed: int, options: dict[str, Any]
+    ranks: _Ranks, form: Form, which: Which, starts: int | None, seed: int, options: dict[str, Any]
 ) -> Tensor:
     """The result of this rank's share of the starts, `(1, ..., m + n + 4)`, or no rows if it has none."""
     require_choice(options["method"], ("auto", *METHODS), "method")
@@ -161,15 +162,15 @@ def _own_starts(
 @torch.no_grad()
 def m_eig(
     A: FormLike,
-    which: str = "smallest",
-    method: str = "auto",
+    which: Which = "smallest",
+    method: MMethod = "auto",
     starts: int | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     seed: int = 0,
     compile: bool = False,
     *,
-    split: str = "batch",
+    split: Literal["batch", "shards", "starts"] = "batch",
     timeout: float = 300.0,
     group: ProcessGroup = None,
 ) -> MEigenpair:
@@ -231,15 +232,15 @@ def _joined(parts: list[dict[str, Any]], batch: Sequence[int]) -> Certificate:
 def certify(
     A: FormLike,
     tol: float = 1e-6,
-    until: str = "gap",
+    until: Until = "gap",
     time_limit: float | None = 60.0,
     seed: int = 0,
     *,
     rtol: float | None = 1e-3,
-    split: str = "batch",
+    split: Literal["batch", "shards"] = "batch",
     timeout: float = 300.0,
     group: ProcessGroup = None,
-    which: str = "smallest",
+    which: Which = "smallest",
 ) -> Certificate:
     """`torchbiq.certify` of `A`, `(..., m, n, m, n)`, shared among the ranks. Each has `time_limit` for its part.
 

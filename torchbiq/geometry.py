@@ -3,12 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-RETRACTIONS = ("cayley", "projection")
+Retraction = Literal["cayley", "projection"]
+RETRACTIONS = get_args(Retraction)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count
-from torchbiq.geometry import RETRACTIONS, Spheres, dot, norm
+from torchbiq.geometry import RETRACTIONS, Retraction, Spheres, dot, norm
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message=r".*torch\.jit\.script.*")
@@ -31,7 +31,7 @@ class Sphere(geoopt.Sphere):  # type: ignore[misc]
         retraction: "cayley", which is Qi-Cui (30), or "projection", which normalises `x + u`.
     """
 
-    def __init__(self, retraction: str = "cayley") -> None:
+    def __init__(self, retraction: Retraction = "cayley") -> None:
         require_choice(retraction, RETRACTIONS, "retraction")
         super().__init__()
         self.retraction = retraction
@@ -105,6 +105,6 @@ class SphereProduct(geoopt.ProductManifold):  # type: ignore[misc]
     `pack_point(x, y)` joins the factors and `unpack_tensor(z)` splits them.
     """
 
-    def __init__(self, m: int, n: int, *more: int, retraction: str = "cayley") -> None:
+    def __init__(self, m: int, n: int, *more: int, retraction: Retraction = "cayley") -> None:
         sizes = [require_count(size, "a sphere's size") for size in (m, n, *more)]
         super().__init__(*((Sphere(retraction), size) for size in sizes))

@@ -1,7 +1,7 @@
 """Modules for training through an M-eigenvalue."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchbiq._checks import (
     require_memory,
     require_nonnegative,
 )
+from torchbiq._choices import Which
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq._runtime import is_traced, isolated, require_untraced
 from torchbiq.eigen import small
@@ -66,7 +67,7 @@ class MEigenvalue(torch.nn.Module):
 
     rivals: Tensor | None = None  # (..., K, m + n)
 
-    def __init__(self, which: str = "smallest", fresh: int = 4, seed: int = 0) -> None:
+    def __init__(self, which: Which = "smallest", fresh: int = 4, seed: int = 0) -> None:
         super().__init__()
         require_choice(which, SIGNS, "which")
         self.which, self.fresh, self.seed = which, require_count(fresh, "fresh", least=0), seed
@@ -154,7 +155,9 @@ class DefinitenessPenalty(torch.nn.Module):
         fresh, seed: as for `MEigenvalue`.
     """
 
-    def __init__(self, margin: float = 0.0, reduction: str = "mean", fresh: int = 4, seed: int = 0) -> None:
+    def __init__(
+        self, margin: float = 0.0, reduction: Literal["mean", "sum", "none"] = "mean", fresh: int = 4, seed: int = 0
+    ) -> None:
         super().__init__()
         require_choice(reduction, ("mean", "sum", "none"), "reduction")
         self.margin, self.reduction = require_nonnegative(margin, "margin"), reduction

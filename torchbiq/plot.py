@@ -1,7 +1,7 @@
 """Pictures, with matplotlib from the extra `plot`. Each function draws on `ax`, or on new Axes, and returns it."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -130,7 +130,9 @@ def _polar_curve(ax: "Axes", angle: NDArray[Any], values: NDArray[Any], label: s
     return (float(values.min()) - centre) / (high - centre)
 
 
-def convergence(pair: MEigenpair, ax: "Axes | None" = None, quantity: str = "residual") -> "Axes":
+def convergence(
+    pair: MEigenpair, ax: "Axes | None" = None, quantity: Literal["residual", "value"] = "residual"
+) -> "Axes":
     """The "value" or the "residual" of every start by iteration, from `m_eig(A, trace=True)` of one tensor."""
     if pair.trace is None or pair.value.ndim or quantity not in ("value", "residual"):
         raise ValueError("convergence draws the 'value' or 'residual' of m_eig(A, trace=True) for one tensor.")

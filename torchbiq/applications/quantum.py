@@ -16,6 +16,7 @@ from torchbiq._checks import (
     require_count,
     require_finite,
 )
+from torchbiq._choices import Until, Which
 from torchbiq._display import Result
 from torchbiq.certificate import Certificate, certify
 from torchbiq.eigen.biquadratic import m_eig
@@ -87,7 +88,7 @@ def _dephased(vector: Tensor) -> Tensor:
     return vector * vector.gather(-1, vector.abs().argmax(-1, keepdim=True)).sgn().conj()
 
 
-def product_extreme(H: ArrayLike, dims: Sequence[int], which: str = "smallest", *, seed: int = 0) -> ProductState:
+def product_extreme(H: ArrayLike, dims: Sequence[int], which: Which = "smallest", *, seed: int = 0) -> ProductState:
     """The "smallest" or "largest" expectation of `H` over product states, by local search. It is differentiable.
 
     Args:
@@ -106,7 +107,7 @@ def product_extreme(H: ArrayLike, dims: Sequence[int], which: str = "smallest", 
 
 
 def block_positivity(
-    H: ArrayLike, dims: tuple[int, int], tol: float = 1e-6, until: str = "gap", time_limit: float | None = 60.0
+    H: ArrayLike, dims: tuple[int, int], tol: float = 1e-6, until: Until = "gap", time_limit: float | None = 60.0
 ) -> Certificate:
     """Certify the smallest expectation of `H`, `(..., mn, mn)`, over product states.
 

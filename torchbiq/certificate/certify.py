@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import MEMORY_LIMIT, chunk_bytes, chunks, require_choice, require_nonnegative
+from torchbiq._choices import BackendName, Until, Which
 from torchbiq._runtime import GRACE, Deadline, isolated, progress, show
 from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify, margin
 from torchbiq.bounds.branch import MAX_CELLS, Cones
@@ -256,13 +257,13 @@ class _Prover:
 def certify(
     A: FormLike,
     tol: float = 1e-6,
-    until: str = "gap",
+    until: Until = "gap",
     time_limit: float | None = 60.0,
     seed: int = 0,
     *,
     rtol: float | None = 1e-3,
-    backend: str = "auto",
-    which: str = "smallest",
+    backend: BackendName = "auto",
+    which: Which = "smallest",
 ) -> Certificate:
     """Bracket the smallest or the largest M-eigenvalue of each tensor, and prove the bracket.
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 import torchbiq as tb
+from torchbiq._choices import Which
 from torchbiq.applications.elasticity import born_stability, moduli
 from torchbiq.certificate import Argument
 from torchbiq.certificate.result import ADVICE
@@ -41,7 +42,8 @@ def _form(batch: Batch, command: str) -> Form:
 
 
 def eig(batch: Batch, options: argparse.Namespace) -> list[Record]:
-    which, tensors = "largest" if options.largest else "smallest", batch.tensors
+    which: Which = "largest" if options.largest else "smallest"
+    tensors = batch.tensors
     shared = {"seed": options.seed, "backend": options.backend}
     pair: tb.MEigenpair | tb.ZEigenpair
     if isinstance(tensors, Form):

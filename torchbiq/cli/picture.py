@@ -2,8 +2,10 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import torchbiq as tb
+from torchbiq._choices import Which
 from torchbiq.cli.batches import Batch
 from torchbiq.cli.output import printable
 from torchbiq.forms import Form
@@ -27,7 +29,7 @@ def draw(batch: Batch, index: int, options: argparse.Namespace) -> None:
     tensor, item, seed = batch.one(index), batch.items[index], options.seed
     figure = Figure((6.4, 5), layout="constrained")
     if not isinstance(tensor, Form):
-        method = options.method if options.command == "spectrum" else "auto"
+        method: Any = options.method if options.command == "spectrum" else "auto"
         tb.plot.spectrum(tb.z_spectrum(tensor, method, seed=seed), ax=figure.subplots())
     elif options.command == "spectrum":
         pairs, cert = tb.m_spectrum(tensor, options.method, seed=seed), tb.certify(tensor, seed=seed)
@@ -35,11 +37,12 @@ def draw(batch: Batch, index: int, options: argparse.Namespace) -> None:
     elif tensor.n in (2, 3) and not options.largest:
         tb.plot.directions(tensor, figure.subplots(), item.unit)
     else:
-        which = "largest" if options.largest else "smallest"
-        method, starts = getattr(options, "method", "auto"), getattr(options, "starts", None)
-        pair = tb.m_eig(tensor, which, method, starts, seed=seed, trace=True)
-        for ax, quantity in zip(figure.subplots(2, sharex=True), ("value", "residual"), strict=True):
-            tb.plot.convergence(pair, ax, quantity)
+        which: Which = "largest" if options.largest else "smallest"
+        search = {name: getattr(options, name) for name in ("method", "starts") if hasattr(options, name)}
+        pair = tb.m_eig(tensor, which, seed=seed, trace=True, **search)
+        above, below = figure.subplots(2, sharex=True)
+        tb.plot.convergence(pair, above, "value")
+        tb.plot.convergence(pair, below, "residual")
     figure.suptitle(printable(item.name), parse_math=False)
     with replacing(options.plot) as stream:
         figure.savefig(stream, format=image_format(options.plot), dpi=150)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count
+from torchbiq._choices import BackendName, MMethod, Which
 from torchbiq._runtime import is_traced, isolated, live_progress, require_untraced
 from torchbiq.eigen import ratio, traced
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
@@ -49,8 +50,8 @@ class MEigenpair(Eigenpair):
 
 def m_eig(
     A: FormLike,
-    which: str = "smallest",
-    method: str = "auto",
+    which: Which = "smallest",
+    method: MMethod = "auto",
     starts: int | tuple[ArrayLike, ArrayLike] | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -59,7 +60,7 @@ def m_eig(
     *,
     all_starts: bool = False,
     trace: bool = False,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     B: FormLike | None = None,
     time_limit: float | None = None,
 ) -> MEigenpair:
@@ -109,7 +110,7 @@ def _pair(
     tol: float | None,
     max_iter: int | None,
     seed: int,
-    backend: str,
+    backend: BackendName,
     compile: bool,
     time_limit: float | None = None,
     all_starts: bool = False,
@@ -140,7 +141,7 @@ def _ratio_pair(
     tol: float | None,
     max_iter: int | None,
     seed: int,
-    backend: str,
+    backend: BackendName,
     compile: bool,
     time_limit: float | None,
 ) -> MEigenpair:

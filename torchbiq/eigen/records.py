@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count, require_nonnegative
-from torchbiq._choices import BACKENDS
+from torchbiq._choices import BACKENDS, BackendName
 from torchbiq._display import Result, brief, span
 from torchbiq._runtime import Deadline
 from torchbiq.forms.base import Kernel, divisor
@@ -68,7 +68,7 @@ class Request:
     most_starts: float = math.inf
     warm: bool = False
     keep: Keep = Keep.WINNER
-    backend: str = "auto"
+    backend: BackendName = "auto"
     compile: bool = False
     deadline: Deadline = field(default_factory=Deadline)
 
@@ -80,7 +80,7 @@ class Request:
         tol: float | None,
         max_iter: int | None,
         seed: int,
-        backend: str = "auto",
+        backend: BackendName = "auto",
         time_limit: float | None = None,
     ) -> Self:
         require_choice(which, SIGNS, "which")

@@ -18,6 +18,7 @@ from torchbiq._checks import (
     require_float64,
     require_nonnegative,
 )
+from torchbiq._choices import BackendName, Which, ZMethod
 from torchbiq._runtime import is_traced, isolated, live_progress
 from torchbiq.eigen import multistart, traced
 from torchbiq.eigen.backends import choose_backend
@@ -83,8 +84,8 @@ class _Symmetric:
 
 def z_eig(
     T: ArrayLike,
-    which: str = "smallest",
-    method: str = "auto",
+    which: Which = "smallest",
+    method: ZMethod = "auto",
     order: int | None = None,
     *,
     starts: int | ArrayLike | None = None,
@@ -92,7 +93,7 @@ def z_eig(
     max_iter: int | None = None,
     seed: int = 0,
     shift: float | None = None,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     time_limit: float | None = None,
 ) -> ZEigenpair:
     """The smallest or largest Z-eigenvalue, an extreme of `T xᵈ` on the sphere, by local search.
@@ -124,7 +125,7 @@ def _pair(
     tol: float | None,
     max_iter: int | None,
     seed: int,
-    backend: str,
+    backend: BackendName,
     shift: float | None,
     time_limit: float | None = None,
 ) -> ZEigenpair:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_finite
-from torchbiq._choices import NOTATIONS
+from torchbiq._choices import NOTATIONS, Notation
 from torchbiq.forms.base import Form, field_hint
 from torchbiq.forms.convert import FormLike, as_form
 
@@ -20,7 +20,7 @@ def _mandel_weights(matrix: Tensor) -> Tensor:
     return weights[:, None] * weights
 
 
-def from_voigt(C: ArrayLike, notation: str = "voigt") -> Tensor:
+def from_voigt(C: ArrayLike, notation: Notation = "voigt") -> Tensor:
     """The elasticity tensor of a stiffness matrix. In its form, x is the polarisation and y the normal.
 
     Args:
@@ -41,7 +41,7 @@ def from_voigt(C: ArrayLike, notation: str = "voigt") -> Tensor:
     return matrix[..., position[:, :, None, None], position]
 
 
-def to_voigt(A: FormLike, notation: str = "voigt") -> Tensor:
+def to_voigt(A: FormLike, notation: Notation = "voigt") -> Tensor:
     """The inverse of `from_voigt`: `(..., 6, 6)` or `(..., 3, 3)` from the part of A with minor symmetry."""
     require_choice(notation, NOTATIONS, "notation")
     if isinstance(A, Form) or (isinstance(A, Tensor) and A.layout != torch.strided):

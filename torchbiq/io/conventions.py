@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchbiq._choices import SYMMETRIES
+from torchbiq._choices import SYMMETRIES, Notation
 from torchbiq.io import components, crystals, mirror, telltales
 from torchbiq.io.components import Order
 from torchbiq.io.content import Content, Matrix
@@ -35,7 +35,7 @@ class Materials:
 
     matrices: Matrix
     notes: list[str] = field(default_factory=list)
-    notation: str = "voigt"
+    notation: Notation = "voigt"
     unit: str | None = None
     faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # matrix: (row, what is wrong)
     converted: bool = False  # by arithmetic that rounds
@@ -135,7 +135,7 @@ def _completed(
             notes.append("took the entries that are not listed as 0")
             return np.nan_to_num(matrices), {}
     system = _settled(said, "symmetry", option, notes) or crystals.system_told_by(given)
-    if system not in SYMMETRIES:
+    if system is None or system not in SYMMETRIES:
         if given == ["11", "12", "22"]:
             raise ReadError("it gives a plane material that lacks C66, its shear modulus. Add that.")
         if given == ["11", "12", "13", "22", "23", "33"] and content.gaps == "unknown":
@@ -212,7 +212,7 @@ def apply_conventions(matrices: Matrix, content: Content, options: Options) -> M
     """Stiffness matrices from a file's `(N, d, d)`."""
     notes: list[str] = []
     matrices, order = _order(matrices, content, options.components, notes)
-    notation = _settled(content.statements, "notation", options.notation, notes) or "voigt"
+    notation: Notation = _settled(content.statements, "notation", options.notation, notes) or "voigt"
     unit = settled_unit(content.statements, options.unit, notes)
 
     gaps = np.isnan(matrices) & (content.gaps != "none")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import real_tensor, require_choice
-from torchbiq._choices import FORMATS
+from torchbiq._choices import FORMATS, ArrayKind, Notation, Symmetry
 from torchbiq.forms import Form, as_form, covariance, from_voigt
 from torchbiq.forms.base import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
@@ -61,7 +61,7 @@ def _sparse_biquadratic(content: Content) -> Tensor:
     return data
 
 
-def _settle_matrices(content: Content, options: Options) -> tuple[str, str | None]:
+def _settle_matrices(content: Content, options: Options) -> tuple[Notation, str | None]:
     """Put stiffness matrices in place of the content's numbers, less the bad ones. Returns their notation and unit."""
     data = dense(content.data)
     if not options.axes_first and is_stacked_last(data):
@@ -106,7 +106,7 @@ def _settle_array(content: Content, options: Options, guessed: bool) -> str | No
     return name
 
 
-def _tensor(content: Content, kind: str, notation: str, order: int | None) -> tuple[Tensor | Form, torch.Size]:
+def _tensor(content: Content, kind: str, notation: Notation, order: int | None) -> tuple[Tensor | Form, torch.Size]:
     """The tensors of this kind, and the shape of their batch."""
     data = content.data
     if kind == "stiffness":
@@ -156,15 +156,15 @@ def read_what_can_be(
 
 def read(
     path: str | os.PathLike[str],
-    kind: str = "auto",
-    notation: str | None = None,
+    kind: ArrayKind = "auto",
+    notation: Notation | None = None,
     *,
     key: str | None = None,
     order: int | None = None,
     format: str | None = None,
     components: str | Sequence[str | int] | None = None,
     unit: str | None = None,
-    symmetry: str | None = None,
+    symmetry: Symmetry | None = None,
     shape: Sequence[int] | None = None,
     axes_first: bool = False,
     symmetrize: bool = False,

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -16,7 +16,8 @@ from torchbiq.optim.loop import Objective, State
 from torchbiq.optim.scalars import add_, clamp, dot, is_never, where
 from torchbiq.optim.search import LineSearch, covector, unit_step
 
-VARIANTS = ("polak-ribiere", "fletcher-reeves")
+Variant = Literal["polak-ribiere", "fletcher-reeves"]
+VARIANTS = get_args(Variant)
 
 
 @dataclass
@@ -81,7 +82,7 @@ class RiemannianCG(BatchedOptimizer):
         lr: float = 1.0,
         max_iter: int = 20,
         tol: float | None = None,
-        variant: str = "polak-ribiere",
+        variant: Variant = "polak-ribiere",
         armijo: float = 1e-3,
         shrink: float = 0.5,
         *,

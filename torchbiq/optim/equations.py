@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbiq._checks import require_choice, require_nonnegative
 from torchbiq._ranks import ProcessGroup
 from torchbiq.geometry import Space, dot, norm
-from torchbiq.optim.cg import VARIANTS
+from torchbiq.optim.cg import VARIANTS, Variant
 from torchbiq.optim.closure import ClosureObjective
 from torchbiq.optim.face import BatchedOptimizer, Params
 from torchbiq.optim.loop import Objective, Solver, State, choose, conclude, is_running
@@ -107,7 +107,7 @@ class EquationCG(BatchedOptimizer):
         params: Params,
         max_iter: int = 20,
         tol: float | None = None,
-        variant: str = "fletcher-reeves",
+        variant: Variant = "fletcher-reeves",
         sigma1: float = 1e-5,
         sigma2: float = 1e-5,
         shrink: float = 0.5,

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Literal
 
 import torch
 
@@ -68,7 +69,12 @@ def _require_matrix(size: int) -> None:
 @isolated
 @torch.no_grad()
 def m_spectrum(
-    A: FormLike, method: str = "auto", *, starts: int = _STARTS, seed: int = 0, max_paths: int = MAX_PATHS
+    A: FormLike,
+    method: Literal["auto", "homotopy", "newton"] = "auto",
+    *,
+    starts: int = _STARTS,
+    seed: int = 0,
+    max_paths: int = MAX_PATHS,
 ) -> Spectrum:
     """Every real M-eigenpair of each tensor, `(..., m, n, m, n)`.
 
@@ -104,7 +110,7 @@ def m_spectrum(
 @torch.no_grad()
 def z_spectrum(
     T: ArrayLike,
-    method: str = "auto",
+    method: Literal["auto", "homotopy", "newton", "fr-cg", "prp-cg", "sshopm"] = "auto",
     order: int | None = None,
     *,
     starts: int | ArrayLike = _STARTS,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks, locate
+from torchbiq._choices import BackendName
 from torchbiq._display import Result
 from torchbiq._runtime import isolated, require_untraced
 from torchbiq.applications.elasticity import sextic, valleys
@@ -216,7 +217,7 @@ def _band(entries: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @isolated
-def localization(A: FormLike, *, backend: str = "auto") -> Localization:
+def localization(A: FormLike, *, backend: BackendName = "auto") -> Localization:
     """The minimum of `det Q(n)` over unit normals, for tangents `(..., d, d, d, d)` with d up to 3, by local search.
 
     Without major symmetry the smallest M-eigenvalue reaches 0 earlier than this, the criterion for a shear band.
