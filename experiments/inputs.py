@@ -41,7 +41,8 @@ def sparse_gaussian(m: int, n: int, entries: int, seed: int = 0) -> tb.SparseFor
 
 def tangents(count: int) -> Tensor:
     """St Venant-Kirchhoff tangents with λ = 1.5 and μ = 1 at `F = I + 0.2 N(0, 1)`, from their closed form."""
-    result, eye = torch.empty(count, 3, 3, 3, 3, dtype=torch.float64), torch.eye(3, dtype=torch.float64)
+    result = torch.empty(count, 3, 3, 3, 3, dtype=torch.float64)
+    eye = torch.eye(3, dtype=torch.float64)
     for F, out in zip((eye + 0.2 * normal(count, 3, 3)).split(2000), result.split(2000), strict=True):
         strain = (F.mT @ F - eye) / 2
         stress = 1.5 * torch.einsum("pii->p", strain)[:, None, None] * eye + 2 * strain
@@ -53,9 +54,11 @@ def tangents(count: int) -> Tensor:
 def drucker_prager(direction, hardening, friction, dilatancy, poisson=0.3):
     """Rudnicki and Rice's tangent for a shear modulus of 1. `direction` is the stress deviator, of any size."""
     eye = torch.eye(3, dtype=torch.float64)
-    elastic, bulk = tb.gallery.isotropic(2 * poisson / (1 - 2 * poisson), 1.0), 2 * (1 + poisson) / (3 - 6 * poisson)
+    elastic = tb.gallery.isotropic(2 * poisson / (1 - 2 * poisson), 1.0)
+    bulk = 2 * (1 + poisson) / (3 - 6 * poisson)
     N = direction / (direction.square().sum((-2, -1), keepdim=True) / 2).sqrt()
-    flow, yield_normal = N + bulk * dilatancy * eye, N + bulk * friction * eye
+    flow = N + bulk * dilatancy * eye
+    yield_normal = N + bulk * friction * eye
     modulus = torch.as_tensor(hardening + 1 + friction * dilatancy * bulk, dtype=torch.float64)
     return elastic - flow[..., None, None] * yield_normal[..., None, None, :, :] / modulus[..., None, None, None, None]
 
@@ -72,8 +75,10 @@ def plastic_tangents(count, seed=0):
 def materials(count: int, seed: int = 0) -> Tensor:
     """Stiffness matrices in GPa, printed to 0.01: cubic, orthorhombic, monoclinic and triclinic, a few unstable."""
     shear = 40 * (0.8 * normal(count, 1, 1, seed=seed)).exp()
-    bulk, kind = 2 * shear * (0.5 * normal(count, 1, 1, seed=seed + 1)).exp(), torch.arange(count)[:, None, None] % 4
-    stretch, eye = (torch.arange(6) < 3).double(), torch.eye(6, dtype=torch.float64)
+    bulk = 2 * shear * (0.5 * normal(count, 1, 1, seed=seed + 1)).exp()
+    kind = torch.arange(count)[:, None, None] % 4
+    stretch = (torch.arange(6) < 3).double()
+    eye = torch.eye(6, dtype=torch.float64)
     block = stretch.outer(stretch)
     noise = normal(count, 6, 6, seed=seed + 2)
     cubic = noise[:, :1, :1] * eye * stretch + noise[:, :1, 1:2] * eye * (1 - stretch)

@@ -35,7 +35,8 @@ def narrow_basins(count: int, squares: int = 0, weight: float = 0.5, seed: int =
     A = torch.einsum("pab,pai,pak->pbik", d, p, p)
     A = torch.einsum("pbik,pbj,pbl->pijkl", A, q, q)
     least, place = d.flatten(1).min(1)
-    rows, factors = torch.arange(count), weight * normal(count, squares, 3, 3, seed=10 * seed + 3)
+    rows = torch.arange(count)
+    factors = weight * normal(count, squares, 3, 3, seed=10 * seed + 3)
     return A + _squares_vanishing_at(factors, p[rows, place // 3], q[rows, place % 3]), least, d.amax((1, 2))
 
 

@@ -15,7 +15,8 @@ class _Sum(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, group: "Group") -> Tensor:
-        ctx.group, total = group, tensor.clone(memory_format=torch.contiguous_format)
+        ctx.group = group
+        total = tensor.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, group=group.ranks)
         return total
 

@@ -154,7 +154,8 @@ class Watch:
 
     def __init__(self) -> None:
         self.listener: Callable[[str | None], object] = _ignore
-        self.interrupted, self.began = False, time.monotonic()
+        self.interrupted = False
+        self.began = time.monotonic()
 
     @contextlib.contextmanager
     def catching_ctrl_c(self) -> Iterator[None]:

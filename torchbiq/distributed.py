@@ -69,7 +69,8 @@ class _Ranks:
             raise ValueError("There is no process group. Call torchbiq.distributed.init() first.")
         self.group: ProcessGroup = Group(group).ranks or dist.group.WORLD
         self.timeout = require_nonnegative(timeout, "timeout")
-        self.rank, self.size = dist.get_rank(self.group), dist.get_world_size(self.group)
+        self.rank = dist.get_rank(self.group)
+        self.size = dist.get_world_size(self.group)
         self.device = _device_of(dist.get_backend_config(self.group))
 
     def shard(self, count: int) -> slice:
@@ -83,7 +84,8 @@ class _Ranks:
         return form.flatten().select(self.shard(form.batch_shape.numel())) if split == "batch" else form
 
     def _exchange(self, tensor: Tensor) -> list[Tensor]:
-        parts, options = [torch.empty_like(tensor) for _ in range(self.size)], dist.distributed_c10d.AllgatherOptions()  # type: ignore[attr-defined]
+        parts = [torch.empty_like(tensor) for _ in range(self.size)]
+        options = dist.distributed_c10d.AllgatherOptions()  # type: ignore[attr-defined]
         options.timeout = datetime.timedelta(seconds=self.timeout)  # in place of the group's own
         try:
             self.group.allgather([parts], [tensor], options).wait(options.timeout)
@@ -133,7 +135,8 @@ def _rows(pair: MEigenpair) -> Tensor:
 
 def _pair(rows: Tensor, m: int) -> MEigenpair:
     value, residual, status, iterations = rows[..., :4].unbind(-1)
-    x, y = rows[..., 4 : 4 + m], rows[..., 4 + m :]
+    x = rows[..., 4 : 4 + m]
+    y = rows[..., 4 + m :]
     return MEigenpair(value, x, y, residual, status == Status.CONVERGED, status.long(), iterations.long())
 
 
@@ -283,6 +286,8 @@ def covariance(
     for count, (mean,), (scatter,) in zip(
         counts, ranks.gather(mine.mean[None]), ranks.gather(mine.scatter[None]), strict=True
     ):
-        mine.count, mine.mean, mine.scatter = count, mean, scatter
+        mine.count = count
+        mine.mean = mean
+        mine.scatter = scatter
         total.merge(mine)
     return DenseForm(total().to(own.dtype))

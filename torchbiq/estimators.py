@@ -183,7 +183,9 @@ class SeparablePCA(_Separable):
     def __init__(
         self, n_components: int | float = 2, *, shape: tuple[int, int] | None = None, random_state: Any = 0
     ) -> None:
-        self.n_components, self.shape, self.random_state = n_components, shape, random_state
+        self.n_components = n_components
+        self.shape = shape
+        self.random_state = random_state
 
     @isolated
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -245,7 +247,10 @@ class SeparableDiscriminant(_Separable):
         shape: tuple[int, int] | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.n_components, self.shrinkage, self.shape, self.random_state = n_components, shrinkage, shape, random_state
+        self.n_components = n_components
+        self.shrinkage = shrinkage
+        self.shape = shape
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -44,7 +44,8 @@ __all__ = [
 def _stiffness(**constants: float) -> Tensor:
     matrix = torch.zeros(6, 6, dtype=torch.float64)
     for name, value in constants.items():
-        i, j = int(name[1]) - 1, int(name[2]) - 1
+        i = int(name[1]) - 1
+        j = int(name[2]) - 1
         matrix[i, j] = matrix[j, i] = value
     return matrix
 
@@ -100,7 +101,9 @@ def choi() -> Tensor:
     """Choi's form, Ling Example 5.1, `(3, 3, 3, 3)`: its minimum is 0, yet it is no sum of squares."""
     tensor = torch.zeros(3, 3, 3, 3, dtype=torch.float64)
     for i, j in ((0, 1), (1, 2), (2, 0)):
-        tensor[i, i, i, i], tensor[i, j, i, j], tensor[i, i, j, j] = 1, 2, -2
+        tensor[i, i, i, i] = 1
+        tensor[i, j, i, j] = 2
+        tensor[i, i, j, j] = -2
     return symmetrize(tensor)
 
 

@@ -30,8 +30,10 @@ def canonical_sign(vector: Tensor) -> Tensor:
     """
     size = vector.abs()
     if vector.shape[-1] <= 3 and vector.numel() > 1000:  # many reductions over so short an axis are slow
-        sizes, columns = size.unbind(-1), vector.unbind(-1)
-        least, leader = (1 - 1e-4) * functools.reduce(torch.maximum, sizes), columns[-1]
+        sizes = size.unbind(-1)
+        columns = vector.unbind(-1)
+        least = (1 - 1e-4) * functools.reduce(torch.maximum, sizes)
+        leader = columns[-1]
         for own, column in zip(sizes[-2::-1], columns[-2::-1], strict=True):
             leader = torch.where(own >= least, column, leader)
         leader = leader[..., None]

@@ -34,7 +34,8 @@ _SAME_BASIN = 0.8  # the overlap above which two points count as one
 
 def _overlaps(first: Tensor, second: Tensor, sizes: tuple[int, int]) -> Tensor:
     """`|x·x'| |y·y'|` for all pairs of points `(P, a, d)` and `(P, b, d)`."""
-    (x, y), (other_x, other_y) = first.split(sizes, -1), second.split(sizes, -1)
+    (x, y) = first.split(sizes, -1)
+    (other_x, other_y) = second.split(sizes, -1)
     return ((x @ other_x.mT) * (y @ other_y.mT)).abs()
 
 
@@ -70,14 +71,17 @@ class MEigenvalue(torch.nn.Module):
     def __init__(self, which: Which = "smallest", fresh: int = 4, seed: int = 0) -> None:
         super().__init__()
         require_choice(which, SIGNS, "which")
-        self.which, self.fresh, self.seed = which, require_count(fresh, "fresh", least=0), seed
+        self.which = which
+        self.fresh = require_count(fresh, "fresh", least=0)
+        self.seed = seed
         self.reset()
 
     def reset(self) -> None:
         """Forget the last answer."""
         self.x: Tensor | None = None
         self.y: Tensor | None = None
-        self.rivals, self.calls = None, 0
+        self.rivals = None
+        self.calls = 0
 
     def _remembered(self, form: Form) -> Tensor | None:
         """The last answer and its rivals, `(P, 1 + K, m + n)`, if they fit the form."""
@@ -91,17 +95,20 @@ class MEigenvalue(torch.nn.Module):
 
     def _search(self, form: Form) -> tuple[Runs, Tensor | None]:
         """The winning run of each tensor, and its rivals."""
-        sizes, sign = (form.m, form.n), SIGNS[self.which]
+        sizes = (form.m, form.n)
+        sign = SIGNS[self.which]
         request = Request.checked(self.which, "auto", None, None, self.seed + self.calls)
         if set(sizes) <= set(small.SIZES):
             return search(form, request).winner, None
-        request, known = replace(request, keep=Keep.SCOUTS), self._remembered(form)
+        request = replace(request, keep=Keep.SCOUTS)
+        known = self._remembered(form)
         if known is None:
             found = search(form, request)
             return found.winner, _rivals([found], sizes, sign)
         fresh = random_starts(sizes, self.fresh, request.seed, known).expand(len(known), -1, -1)
         warm = search(form, replace(request, starts=torch.cat([known, fresh], 1), warm=True))
-        winner, rivals = warm.winner, _rivals([warm], sizes, sign)
+        winner = warm.winner
+        rivals = _rivals([warm], sizes, sign)
         jumped = (_overlaps(winner.point, known[:, :1], sizes).flatten() <= _SAME_BASIN).nonzero()[:, 0]
         if len(jumped) == 0:
             return winner, rivals
@@ -117,7 +124,8 @@ class MEigenvalue(torch.nn.Module):
         pair = m_eig(A, self.which, seed=self.seed)
         transformed = torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active()
         if self.training and not transformed:
-            self.x, self.y = pair.x.detach(), pair.y.detach()
+            self.x = pair.x.detach()
+            self.y = pair.y.detach()
         return pair
 
     @isolated
@@ -127,7 +135,9 @@ class MEigenvalue(torch.nn.Module):
         winner, rivals = self._search(form.detach())
         pair = eigenpair(form, winner)
         if self.training:
-            self.x, self.y, self.calls = pair.x.detach().clone(), pair.y.detach().clone(), self.calls + 1
+            self.x = pair.x.detach().clone()
+            self.y = pair.y.detach().clone()
+            self.calls = self.calls + 1
             self.rivals = None if rivals is None else rivals.reshape(form.batch_shape + rivals.shape[1:]).to(form.dtype)
         return pair
 
@@ -140,7 +150,10 @@ class MEigenvalue(torch.nn.Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         if state.get("format") != _STATE_FORMAT:
             raise ValueError(f"Cannot read MEigenvalue state of format {state.get('format')!r}.")
-        self.x, self.y, self.rivals, self.calls = state["x"], state["y"], state.get("rivals"), state["calls"]
+        self.x = state["x"]
+        self.y = state["y"]
+        self.rivals = state.get("rivals")
+        self.calls = state["calls"]
 
     def extra_repr(self) -> str:
         return f"which={self.which!r}, fresh={self.fresh}"
@@ -160,7 +173,8 @@ class DefinitenessPenalty(torch.nn.Module):
     ) -> None:
         super().__init__()
         require_choice(reduction, ("mean", "sum", "none"), "reduction")
-        self.margin, self.reduction = require_nonnegative(margin, "margin"), reduction
+        self.margin = require_nonnegative(margin, "margin")
+        self.reduction = reduction
         self.smallest = MEigenvalue("smallest", fresh, seed)
 
     def forward(self, A: FormLike) -> Tensor:

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "directions", "margins", "spectrum"]
 
-_BLUE, _RED, _GREY = "#2166ac", "#b2182b", "#8c8c8c"
+_BLUE = "#2166ac"
+_RED = "#b2182b"
+_GREY = "#8c8c8c"
 _MARKERS = {Kind.MINIMUM: "v", Kind.SADDLE: "x", Kind.MAXIMUM: "^", Kind.DEGENERATE: "o"}
 
 
@@ -50,13 +52,17 @@ def _signed_field(ax: "Axes", x: NDArray[Any], y: NDArray[Any], values: NDArray[
     """Filled contours, blue above zero and red below, with the zero contour drawn."""
     from matplotlib import colormaps, colors, ticker
 
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    low = float(np.nanmin(values))
+    high = float(np.nanmax(values))
     if high - low <= 1e-9 * max(abs(low), abs(high)):  # isotropy: one colour, not contours of rounding
-        values, pad = np.full_like(values, low), 0.05 * abs(low) or 1.0
-        low, high = low - pad, high + pad
+        values = np.full_like(values, low)
+        pad = 0.05 * abs(low) or 1.0
+        low = low - pad
+        high = high + pad
     levels = np.asarray(ticker.MaxNLocator(14).tick_values(low, high))
     middles = (levels[1:] + levels[:-1]) / 2
-    below, above = int((middles < 0).sum()), int((middles >= 0).sum())
+    below = int((middles < 0).sum())
+    above = int((middles >= 0).sum())
     shades = [
         *colormaps["Reds"](np.linspace(0.3, 0.85, below)[::-1]),
         *colormaps["Blues"](np.linspace(0.08, 0.85, above)),
@@ -78,16 +84,20 @@ def directions(A: FormLike, ax: "Axes | None" = None, unit: str | None = None) -
     form = as_form(A).detach()
     if form.batch_shape or form.n not in (2, 3):
         raise ValueError(f"directions draws one tensor with n = 2 or 3, not one of shape {tuple(form.shape)}.")
-    ax, weakest = _axes(ax), m_eig(form)
+    ax = _axes(ax)
+    weakest = m_eig(form)
     label = "smallest acoustic eigenvalue" + (f" ({unit})" if unit else "")
-    angle, normal = np.linspace(0, 2 * math.pi, 361), _numpy(weakest.y)
+    angle = np.linspace(0, 2 * math.pi, 361)
+    normal = _numpy(weakest.y)
 
     def lowest(*components: NDArray[Any]) -> NDArray[np.float64]:
         return _numpy(eigvalsh(acoustic_tensor(form, np.stack(components, -1)))[..., 0])
 
     if form.n == 3:
         radius, angle = np.meshgrid(np.linspace(0, 1, 91), angle)
-        x, y, stretch = radius * np.cos(angle), radius * np.sin(angle), np.sqrt(2 - radius**2)
+        x = radius * np.cos(angle)
+        y = radius * np.sin(angle)
+        stretch = np.sqrt(2 - radius**2)
         _signed_field(ax, x, y, lowest(x * stretch, y * stretch, 1 - radius**2), label)
         ax.plot(x[:, -1], y[:, -1], color="black", linewidth=0.8)
         normal = normal if normal[2] >= -1e-9 else -normal
@@ -110,7 +120,8 @@ def _polar_curve(ax: "Axes", angle: NDArray[Any], values: NDArray[Any], label: s
     """Draw `values` as radii, from a little below the least of them and zero. Returns the least's radius."""
     from matplotlib import ticker
 
-    low, high = min(float(values.min()), 0.0), max(float(values.max()), 0.0)
+    low = min(float(values.min()), 0.0)
+    high = max(float(values.max()), 0.0)
     centre = low - 0.25 * ((high - low) or 1.0)
 
     def ring(level: Any) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -136,7 +147,9 @@ def convergence(
     """The "value" or the "residual" of every start by iteration, from `m_eig(A, trace=True)` of one tensor."""
     if pair.trace is None or pair.value.ndim or quantity not in ("value", "residual"):
         raise ValueError("convergence draws the 'value' or 'residual' of m_eig(A, trace=True) for one tensor.")
-    ax, values, residuals = _axes(ax), _numpy(pair.trace.value), _numpy(pair.trace.residual)
+    ax = _axes(ax)
+    values = _numpy(pair.trace.value)
+    residuals = _numpy(pair.trace.residual)
     # A run that has stopped repeats itself to the end; draw it only that far.
     moving = np.cumsum((np.diff(residuals, prepend=np.nan) != 0)[:, ::-1], axis=1)[:, ::-1] > 0
     curves = np.where(moving, values if quantity == "value" else np.maximum(residuals, 1e-17 * residuals.max()), np.nan)
@@ -161,7 +174,8 @@ def spectrum(
     """One tensor's eigenvalues by kind, above its Gershgorin row and column `intervals` and with its `bracket`."""
     if any(part is not None and part.lower.ndim for part in (intervals, bracket)) or (pairs and pairs.count.ndim):
         raise ValueError("spectrum draws the results for one tensor, not for a batch.")
-    ax, names = _axes(ax), list[str]()
+    ax = _axes(ax)
+    names = list[str]()
     if intervals is not None:
         for name, ends in (("Gershgorin columns", intervals.columns), ("Gershgorin rows", intervals.rows)):
             ax.hlines(len(names) + np.linspace(-0.3, 0.3, len(ends)), *_numpy(ends).T, color=_GREY, linewidth=2)
@@ -173,7 +187,8 @@ def spectrum(
                 ax.plot(values, np.full(len(values), len(names)), marker, color=_BLUE)
                 names.append(kind.name.lower())
     if bracket is not None:
-        lower, upper = float(bracket.lower), float(bracket.upper)
+        lower = float(bracket.lower)
+        upper = float(bracket.upper)
         ax.axvspan(lower, upper, facecolor=(_RED, 0.2), edgecolor=_RED, label=f"smallest in [{lower:.6g}, {upper:.6g}]")
         ax.legend(frameon=False, loc="upper right")
     ax.set_yticks(range(len(names)), names)

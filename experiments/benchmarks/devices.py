@@ -32,7 +32,8 @@ class Counter(TorchDispatchMode):
 @contextlib.contextmanager
 def as_if_off_the_cpu():
     """Gives the library the chunks of another device, and yields the counts."""
-    counter, tolist = Counter(), torch.Tensor.tolist
+    counter = Counter()
+    tolist = torch.Tensor.tolist
 
     def counted(tensor):
         counter.waits += 1

@@ -12,9 +12,11 @@ COUNT = 100_000
 
 def determinant_scan(A, count=1000):
     """The least det Q(n) over a Fibonacci hemisphere, in blocks that stay in the cache."""
-    height, angle = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))
+    height = (np.arange(count) + 0.5) / count
+    angle = np.arange(count) * np.pi * (3 - np.sqrt(5))
     n = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height])
-    products, least = (n[:, None] * n).reshape(9, count), []
+    products = (n[:, None] * n).reshape(9, count)
+    least = []
     for start in range(0, len(A), 12):
         block = A[start : start + 12].transpose(1, 3, 0, 2, 4)
         a, b, c, d, e, f, g, h, i = (block.reshape(-1, 9) @ products).reshape(9, -1, count)
@@ -42,7 +44,8 @@ def run():
     right = bool((ours.result.value < 0).all())
     yield speedup(name, "NumPy scan", ours.seconds, peer.seconds, None, right, detail)
 
-    energy, stretch = elasticity.hencky(1.5, 1.0), torch.linspace(1, 2, 10_000, dtype=torch.float64)
+    energy = elasticity.hencky(1.5, 1.0)
+    stretch = torch.linspace(1, 2, 10_000, dtype=torch.float64)
     equal, apart = (torch.stack([stretch + 0.5, stretch**-0.5, k * stretch**-0.5], 1).diag_embed() for k in (1, 0.9))
     slow, fast = race(lambda: elasticity.tangent(energy, equal), lambda: elasticity.tangent(energy, apart))
     detail = f"{slow.seconds:.2f} s against {fast.seconds:.2f} s"

@@ -41,7 +41,8 @@ def toqito_in_time(matrix):
 def qutrits():
     """Random operators on two qutrits, shifted to lie 0.05 to either side of block positivity."""
     H = torch.complex(inputs.normal(6, 9, 9), inputs.normal(6, 9, 9, seed=1))
-    H, truth = (H + H.mH) / 2, [True, False] * 3
+    H = (H + H.mH) / 2
+    truth = [True, False] * 3
     shift = quantum.product_extreme(H, (3, 3)).value - 0.05 * (2 * torch.tensor(truth) - 1)
     H = H - shift[:, None, None] * torch.eye(9)
     ours, peer = race(

@@ -25,7 +25,8 @@ def write_table(path):
 
 def run():
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        table, results = Path(folder, "materials.csv"), Path(folder, "results.csv")
+        table = Path(folder, "materials.csv")
+        results = Path(folder, "results.csv")
         write_table(table)
         peer, read, command = race(
             lambda: np.loadtxt(table, delimiter=",", skiprows=1, usecols=range(1, 37)),
@@ -36,7 +37,8 @@ def run():
     same = np.array_equal(tb.to_voigt(read.result.tensor).reshape(COUNT, 36), peer.result)
     solved = np.allclose(values, tb.m_eig(read.result.tensor).value)
     for work, timed, bar, right in (("io.read", read, 10, same), ("torchbiq eig --csv", command, 30, solved)):
-        times, detail = timed.seconds / peer.seconds, f"{timed.seconds:.2f} s against {peer.seconds:.2f} s"
+        times = timed.seconds / peer.seconds
+        detail = f"{timed.seconds:.2f} s against {peer.seconds:.2f} s"
         yield Row(
             f"{work}, {COUNT:,} materials", "numpy.loadtxt", f"{times:.1f}", f"{bar}", right and times <= bar, detail
         )

@@ -69,7 +69,9 @@ def skipped(work: str, reason: str) -> Row:
 
 
 def _watched(make: Callable[[], Any], work: Callable[[Any], Any]) -> tuple[float, float, Any]:
-    data, process, done = make(), psutil.Process(), threading.Event()
+    data = make()
+    process = psutil.Process()
+    done = threading.Event()
     readings = [process.memory_info().rss]
 
     def watch() -> None:

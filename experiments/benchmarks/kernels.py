@@ -12,20 +12,25 @@ from torchbiq.native import kernels
 from torchbiq.optim.loop import Control
 
 # Additions and multiplications in the formulas, rounded down, for one lane.
-SCAN_FLOPS, NEWTON_FLOPS, BARRIER_FLOPS = 144 * 120, 600, 2500
+SCAN_FLOPS = 144 * 120
+NEWTON_FLOPS = 600
+BARRIER_FLOPS = 2500
 
 
 def share(work, flops, call, dtype):
     """`call` returns what `flops` needs to count the useful operations; idle lanes do not count."""
     square = torch.ones(1536, 1536, dtype=dtype)
     ours, product = race(call, lambda: square @ square, rounds=5)
-    rate, peak = flops(ours.result) / ours.seconds / 1e9, 2 * len(square) ** 3 / product.seconds / 1e9
+    rate = flops(ours.result) / ours.seconds / 1e9
+    peak = 2 * len(square) ** 3 / product.seconds / 1e9
     return Row(work, "matrix product", f"{rate / peak:.0%}", detail=f"{rate:.1f} of {peak:.0f} GFLOP/s")
 
 
 def small():
-    module, A = native.module(), inputs.tangents(20_000).numpy()
-    out, A = tuple(kernels._blank(len(A), 1, 6)), A / np.abs(A).max((1, 2, 3, 4), keepdims=True)
+    module = native.module()
+    A = inputs.tangents(20_000).numpy()
+    out = tuple(kernels._blank(len(A), 1, 6))
+    A = A / np.abs(A).max((1, 2, 3, 4), keepdims=True)
     yield share(
         "3 × 3 search, a float32 flop counting half",
         lambda steps: len(A) * SCAN_FLOPS / 2 + steps * NEWTON_FLOPS,
@@ -40,9 +45,11 @@ def small():
 
 def from_starts(count, m, n):
     form = tb.as_form(tb.gallery.gaussian(m, n, (count,)))
-    kernel, tolerance = PackedKernel(form.to_dense(), form.scale), torch.full((count, 1, 1), 3e-5, dtype=torch.float64)
+    kernel = PackedKernel(form.to_dense(), form.scale)
+    tolerance = torch.full((count, 1, 1), 3e-5, dtype=torch.float64)
     start = torch.cat([inputs.unit_vectors(8 * (m + n), size, size) for size in (m, n)], 1).expand(count, -1, -1)
-    entries, size = kernel.matrix[0].numel(), m + n
+    entries = kernel.matrix[0].numel()
+    size = m + n
     gradient = 4 * entries + 3 * (m * m + n * n)
     yield share(
         f"scouting, {m} × {n}",

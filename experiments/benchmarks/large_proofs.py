@@ -11,11 +11,13 @@ from experiments.benchmarks.harness import Row, footprint
 def proved(A, time_limit):
     start = time.perf_counter()
     cert = tb.certify(A, time_limit=time_limit)
-    seconds, gap = time.perf_counter() - start, float((cert.upper - cert.lower) / tb.as_form(A).scale)
+    seconds = time.perf_counter() - start
+    gap = float((cert.upper - cert.lower) / tb.as_form(A).scale)
     verified = bool(tb.verify(A, cert))
     start = time.perf_counter()
     verified &= bool(tb.verify(A, cert, exact=True))
-    argument, reason = tb.certificate.Argument(int(cert.proof.argument)), tb.Reason(int(cert.reason))
+    argument = tb.certificate.Argument(int(cert.proof.argument))
+    reason = tb.Reason(int(cert.reason))
     detail = f"[{cert.lower:.7f}, {cert.upper:.7f}] by {argument.name}, {reason.name}, in {seconds:.1f} s"
     return gap, verified, f"{detail}; {'verified' if verified else 'REJECTED'} in {time.perf_counter() - start:.0f} s"
 

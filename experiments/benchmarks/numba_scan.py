@@ -65,7 +65,9 @@ def contract(M, p):
 @jit
 def lowest(C):
     mean = (C[0] + C[1] + C[2]) / 3
-    a, b, c = C[0] - mean, C[1] - mean, C[2] - mean
+    a = C[0] - mean
+    b = C[1] - mean
+    c = C[2] - mean
     radius = math.sqrt((a * a + b * b + c * c + 2 * (C[3] ** 2 + C[4] ** 2 + C[5] ** 2)) / 6 + 1e-200)
     determinant = a * b * c + 2 * C[3] * C[4] * C[5] - a * C[3] ** 2 - b * C[4] ** 2 - c * C[5] ** 2
     return mean - 2 * radius * math.cos(math.acos(max(-1.0, min(1.0, -determinant / (2 * radius**3)))) / 3)
@@ -85,12 +87,22 @@ def newton_step(M, transpose, y, value):
     """The step on the smallest eigenvalue, and the length of its gradient."""
     C = contract(M, pack(y, y))
     x = eigenvector(C, value)
-    (p, q), (u, v), D = plane(x), plane(y), contract(transpose, pack(x, x))
-    g, h = dot6(D, pack(u, y)), dot6(D, pack(v, y))
+    (p, q) = plane(x)
+    (u, v) = plane(y)
+    D = contract(transpose, pack(x, x))
+    g = dot6(D, pack(u, y))
+    h = dot6(D, pack(v, y))
     damping = 0.5 * math.hypot(g, h) + 1e-14
-    a, b, c = dot6(C, pack(p, p)) - value + damping, dot6(C, pack(p, q)), dot6(C, pack(q, q)) - value + damping
-    U, V, weight = contract(M, pack(u, y)), contract(M, pack(v, y)), 4 / (a * c - b * b)
-    up, uq, vp, vq = dot6(U, pack(x, p)), dot6(U, pack(x, q)), dot6(V, pack(x, p)), dot6(V, pack(x, q))
+    a = dot6(C, pack(p, p)) - value + damping
+    b = dot6(C, pack(p, q))
+    c = dot6(C, pack(q, q)) - value + damping
+    U = contract(M, pack(u, y))
+    V = contract(M, pack(v, y))
+    weight = 4 / (a * c - b * b)
+    up = dot6(U, pack(x, p))
+    uq = dot6(U, pack(x, q))
+    vp = dot6(V, pack(x, p))
+    vq = dot6(V, pack(x, q))
     uu = dot6(D, pack(u, u)) - value - weight * (c * up * up - 2 * b * up * uq + a * uq * uq)
     uv = dot6(D, pack(u, v)) - weight * (c * up * vp - b * (up * vq + uq * vp) + a * uq * vq)
     vv = dot6(D, pack(v, v)) - value - weight * (c * vp * vp - 2 * b * vp * vq + a * vq * vq)
@@ -101,18 +113,25 @@ def newton_step(M, transpose, y, value):
 
 @jit
 def _minima(A, grid, products):
-    out, packed, pairs = np.empty(len(A)), np.empty((6, 6)), ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+    out = np.empty(len(A))
+    packed = np.empty((6, 6))
+    pairs = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
     for problem in range(len(A)):
         a = A[problem]
         for r in range(6):
             for c in range(6):
-                (i, k), (j, l) = pairs[r], pairs[c]
+                (i, k) = pairs[r]
+                (j, l) = pairs[c]
                 packed[r, c] = (a[i, j, k, l] + a[k, j, i, l] + a[i, l, k, j] + a[k, l, i, j]) / 4
-        M, transpose, value, best = rows(packed), rows(packed.T), 1e300, 0
+        M = rows(packed)
+        transpose = rows(packed.T)
+        value = 1e300
+        best = 0
         for g in range(len(grid)):
             here = lowest(contract(M, row(products, g)))
             if here < value:
-                value, best = here, g
+                value = here
+                best = g
         y = grid[best, 0], grid[best, 1], grid[best, 2]
         step, residual = newton_step(M, transpose, y, value)
         for _ in range(30):
@@ -121,7 +140,8 @@ def _minima(A, grid, products):
             trial = unit(mix(1.0, y, 1.0, step))
             there = lowest(contract(M, pack(trial, trial)))
             if there < value:
-                y, value = trial, there
+                y = trial
+                value = there
                 step, residual = newton_step(M, transpose, y, value)
             else:
                 step = mix(0.25, step, 0.0, step)
@@ -132,6 +152,7 @@ def _minima(A, grid, products):
 def minima(A):
     """The smallest M-eigenvalue of each of `(P, 3, 3, 3, 3)`, with entries of size about one."""
     index = np.arange(DIRECTIONS) + 0.5
-    height, angle = index / DIRECTIONS, index * np.pi * (3 - 5**0.5)
+    height = index / DIRECTIONS
+    angle = index * np.pi * (3 - 5**0.5)
     grid = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height], 1)
     return _minima(A, grid, np.stack(pack.py_func(grid.T, grid.T), 1))

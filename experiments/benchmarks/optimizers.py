@@ -44,7 +44,8 @@ def with_closure(M, start, make, steps):
 
 
 def pymanopt_loop(matrices, starts):
-    sphere, points = pymanopt.manifolds.Sphere(starts.shape[1]), []
+    sphere = pymanopt.manifolds.Sphere(starts.shape[1])
+    points = []
     solver = pymanopt.optimizers.ConjugateGradient(min_gradient_norm=TOLERANCE, verbosity=0)
     wrap = pymanopt.function.numpy(sphere)
     for M, start in zip(matrices, starts, strict=True):
@@ -65,7 +66,8 @@ def _slope(M, x):
 
 def numpy_sshopm(T, starts):
     """Kolda and Mayo's adaptive shift, for the smallest value of an order-4 tensor."""
-    n, best = len(T), np.inf
+    n = len(T)
+    best = np.inf
     matrix = T.reshape(n * n, n * n)
     for x in starts:
         for _ in range(5000):
@@ -119,12 +121,19 @@ def rosenbrock(x):
 
 def single_problems():
     """Each contestant differentiates the same torch loss."""
-    M, frame = tb.symmetrize_tensor(inputs.normal(100, 100), 2), torch.linalg.qr(inputs.normal(100, 5)).Q
-    features, labels = inputs.normal(500, 50), inputs.unit_vectors(500, 1, 1)[:, 0]
-    quotient, trace = (lambda x: x @ M @ x), (lambda X: (X * (M @ X)).sum())
+    M = tb.symmetrize_tensor(inputs.normal(100, 100), 2)
+    frame = torch.linalg.qr(inputs.normal(100, 5)).Q
+    features = inputs.normal(500, 50)
+    labels = inputs.unit_vectors(500, 1, 1)[:, 0]
     on_sphere = functools.partial(by_pymanopt, pymanopt.manifolds.Sphere(100)), "Pymanopt CG"
     on_stiefel = functools.partial(by_pymanopt, pymanopt.manifolds.Stiefel(100, 5)), "Pymanopt CG"
     flat = by_torch_lbfgs, "torch.optim.LBFGS"
+
+    def quotient(x):
+        return x @ M @ x
+
+    def trace(X):
+        return (X * (M @ X)).sum()
 
     def logistic(w):
         return torch.nn.functional.softplus(-labels * (features @ w)).sum()
@@ -146,10 +155,8 @@ def single_problems():
         kinds = (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG)
         calls = [functools.partial(until_converged, kind, start, manifold, loss) for kind in kinds]
         ours, cg, theirs = race(*calls, functools.partial(solve, start, loss), rounds=7)
-        right, detail = (
-            loss(ours.result) <= loss(theirs.result) + 1e-9,
-            f"RiemannianCG {theirs.seconds / cg.seconds:.2g}×",
-        )
+        right = loss(ours.result) <= loss(theirs.result) + 1e-9
+        detail = f"RiemannianCG {theirs.seconds / cg.seconds:.2g}×"
         yield speedup(work, peer, ours.seconds, theirs.seconds, bar, right, detail)
 
 
@@ -166,8 +173,10 @@ def many_rosenbrocks():
 
 
 def embedding_table():
-    start, target = inputs.unit_vectors(20_000, 64, 1), inputs.unit_vectors(20_000, 64, 2)
-    weights, inside = inputs.normal(20_000).exp(), []
+    start = inputs.unit_vectors(20_000, 64, 1)
+    target = inputs.unit_vectors(20_000, 64, 2)
+    weights = inputs.normal(20_000).exp()
+    inside = []
     x = geoopt.ManifoldParameter(start.clone(), manifold=geoopt.Sphere())
     optimizer = tb.optim.RiemannianLBFGS([x])
 
@@ -186,7 +195,8 @@ def run():
     yield from single_problems()
     yield many_rosenbrocks()
     yield embedding_table()
-    M, start = tb.symmetrize_tensor(inputs.normal(1000, 50, 50), 2), inputs.unit_vectors(1000, 50, 1)
+    M = tb.symmetrize_tensor(inputs.normal(1000, 50, 50), 2)
+    start = inputs.unit_vectors(1000, 50, 1)
     kinds = [functools.partial(kind, tol=TOLERANCE) for kind in (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG)]
     calls = [functools.partial(with_closure, M, start, kind, 100) for kind in kinds]
     *ours, peer = race(*calls, lambda: pymanopt_loop(M.numpy(), start.numpy()), patience=8)
@@ -213,7 +223,8 @@ def run():
             detail=f"{share:.0%} converged after {steps} steps",
         )
 
-    T, starts = tb.symmetrize_tensor(inputs.normal(15, 15, 15, 15)), inputs.unit_vectors(256, 15, 1)
+    T = tb.symmetrize_tensor(inputs.normal(15, 15, 15, 15))
+    starts = inputs.unit_vectors(256, 15, 1)
     ours, peer = race(lambda: tb.z_eig(T, starts=starts), lambda: numpy_sshopm(T.numpy(), starts.numpy()), rounds=5)
     right = ours.result.value <= peer.result + 1e-9
     yield speedup("z_eig, 256 starts, order 4, n = 15", "NumPy adaptive SS-HOPM", ours.seconds, peer.seconds, 20, right)

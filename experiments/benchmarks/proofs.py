@@ -33,7 +33,9 @@ def clarabel_duals(A):
     turns = [np.cross(np.eye(3), axis) for axis in np.eye(3)]
     basis = [np.eye(9), *(-np.kron(a, b) for a in turns for b in turns)]
     constraints = scipy.sparse.csc_matrix(np.stack([matrix[rows, columns] * weights for matrix in basis], 1))
-    quadratic, linear, settings = scipy.sparse.csc_matrix((10, 10)), -np.eye(10)[0], clarabel.DefaultSettings()
+    quadratic = scipy.sparse.csc_matrix((10, 10))
+    linear = -np.eye(10)[0]
+    settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-6
     scales = A.abs().amax((1, 2, 3, 4)).numpy()
@@ -56,7 +58,8 @@ def materials(name, voigt):
         lambda: tb.certify(A), lambda: tb.certify(A, until="verdict"), lambda: clarabel_duals(A), rounds=5
     )
     agree = ((gap.result.lower - peer.result).abs() < 2e-5 * A.abs().amax((1, 2, 3, 4))).all()
-    right, work = agree and gap.result.closed.all(), f"certify, {len(A):,} {name}"
+    right = agree and gap.result.closed.all()
+    work = f"certify, {len(A):,} {name}"
     detail = f"{(gap.result.upper < 0).sum()} are not elliptic"
     yield speedup(work, "Clarabel on each dual", gap.seconds, peer.seconds, 40, right, detail)
     right = torch.equal(gap.result.verdict, verdict.result.verdict)
@@ -67,7 +70,8 @@ def materials(name, voigt):
 
 
 def run():
-    times, right = [], True
+    times = []
+    right = True
     for seed in range(8):
         A = tb.gallery.gaussian(12, 12, seed=seed)
         ours, peer = race(functools.partial(tb.certify, A), functools.partial(cvxpy_scs, A))

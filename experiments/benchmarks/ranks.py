@@ -28,7 +28,8 @@ def run():
 def _one_rank():
     torch.set_num_threads(1)
     tb.distributed.init()
-    A, first = inputs.tangents(1_000_000), torch.distributed.get_rank() == 0
+    A = inputs.tangents(1_000_000)
+    first = torch.distributed.get_rank() == 0
 
     def alone():
         pair = tb.m_eig(A) if first else None

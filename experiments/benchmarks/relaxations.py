@@ -28,7 +28,9 @@ def cvxpy_convex(A):
         packs.append((rows, columns, np.where(rows == columns, 1, 2**0.5)))
     (i, k, u), (j, l, v) = packs
     M = tb.symmetrize(A).numpy()[i[:, None], j, k[:, None], l] * u[:, None] * v
-    alpha, X, Y = np.linalg.norm(M, 2) / 2, cp.Variable((m, m), PSD=True), cp.Variable((n, n), PSD=True)
+    alpha = np.linalg.norm(M, 2) / 2
+    X = cp.Variable((m, m), PSD=True)
+    Y = cp.Variable((n, n), PSD=True)
     Q = np.block([[alpha * np.eye(len(u)), M / 2], [M.T / 2, alpha * np.eye(len(v))]])
     objective = cp.quad_form(cp.hstack([cp.multiply(u, X[i, k]), cp.multiply(v, Y[j, l])]), cp.psd_wrap(Q))
     return cp.Problem(cp.Minimize(objective), [cp.trace(X) == 1, cp.trace(Y) == 1]).solve("CLARABEL") - 2 * alpha
@@ -44,7 +46,8 @@ def bound_and_iteration(form):
 
 def sparse():
     form = inputs.sparse_gaussian(300, 600, 250_000)
-    indices, values = form.indices.numpy(), form.values.numpy()
+    indices = form.indices.numpy()
+    values = form.values.numpy()
     ours, peer = race(
         lambda: tb.bounds.unfolding(tb.SparseForm(indices, values, (300, 600))),
         lambda: scipy_unfolding(indices, values, 300, 600),
@@ -58,7 +61,8 @@ def sparse():
         for count in (250_000, 2_500_000)
     )
     yield Row("the same, extra memory", "", f"{small[1]:.0f} MB", "1 GB", small[1] < 1000)
-    memory, time = large[1] / small[1], large[2][1] / small[2][1]
+    memory = large[1] / small[1]
+    time = large[2][1] / small[2][1]
     yield Row(
         "ten times the entries: memory, time an iteration",
         "",
@@ -67,7 +71,8 @@ def sparse():
         max(memory, time) <= 12,
     )
     (search,) = race(lambda: tb.m_eig(form), rounds=1)
-    value, rounded = float(search.result.value), float(ours.result.upper)
+    value = float(search.result.value)
+    rounded = float(ours.result.upper)
     yield Row(
         "m_eig on sparse (300, 600)",
         "the rounded value",

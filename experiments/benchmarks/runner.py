@@ -45,7 +45,8 @@ def hardware() -> str:
 
 def main(names: Sequence[str], threads: Sequence[int]) -> int:
     """Returns 1 if a benchmark failed or missed its bar. Bars apply at one thread."""
-    rows, failed = [], False
+    rows = []
+    failed = False
     for count in threads:
         for name in names if count == threads[0] else [name for name in names if name in _ALSO_AT_MORE_THREADS]:
             print(f"running {name} at {count} thread(s)", file=sys.stderr)

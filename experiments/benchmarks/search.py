@@ -19,8 +19,10 @@ def scipy_lbfgs(B, x0, y0):
     m = x0.shape[1]
 
     def quotient(z):
-        x, y = z[:m], z[m:]
-        xx, yy = x @ x, y @ y
+        x = z[:m]
+        y = z[m:]
+        xx = x @ x
+        yy = y @ y
         W = (B @ np.outer(x, y).ravel()).reshape(m, -1) / (xx * yy)
         on_x = W @ y
         value = x @ on_x
@@ -53,18 +55,18 @@ def pymanopt_cg(B, x0, y0):
 
 def numpy_scan(A):
     index = np.arange(1000) + 0.5
-    height, angle = index / 1000, index * np.pi * (3 - 5**0.5)
+    height = index / 1000
+    angle = index * np.pi * (3 - 5**0.5)
     y = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height], 1)
-    products, matrices = (y[:, :, None] * y[:, None]).reshape(-1, 9), A.transpose(0, 2, 4, 1, 3).reshape(-1, 9, 9)
+    products = (y[:, :, None] * y[:, None]).reshape(-1, 9)
+    matrices = A.transpose(0, 2, 4, 1, 3).reshape(-1, 9, 9)
     parts = np.array_split(matrices, max(1, len(A) // 50))
     return np.concatenate([np.linalg.eigvalsh((products @ M).reshape(-1, 1000, 3, 3))[..., 0].min(1) for M in parts])
 
 
 def many_starts():
-    A, starts = (
-        inputs.uniform_covariance(10, 30).to_dense(),
-        (inputs.unit_vectors(256, 10), inputs.unit_vectors(256, 30, 1)),
-    )
+    A = inputs.uniform_covariance(10, 30).to_dense()
+    starts = (inputs.unit_vectors(256, 10), inputs.unit_vectors(256, 30, 1))
     arrays = A.reshape(300, 300).numpy(), *(start.numpy() for start in starts)
     tb.m_eig(A, starts=starts)
     ours, *peers = race(
@@ -83,7 +85,8 @@ def against_the_scan(name, A, bar, **options):
     sample = 2500
     ours, peer = race(lambda: tb.m_eig(A, **options), lambda: numpy_scan(A[:sample].numpy()), rounds=5, patience=8)
     right = (ours.result.value[:sample].numpy() <= peer.result + 1e-9).all() and ours.result.converged.all()
-    theirs, detail = peer.seconds * len(A) / sample, f"the peer is timed on {sample:,}"
+    theirs = peer.seconds * len(A) / sample
+    detail = f"the peer is timed on {sample:,}"
     return speedup(
         f"100,000 tangents{name}", "NumPy scan of 1,000 directions", ours.seconds, theirs, bar, right, detail
     )
@@ -107,7 +110,8 @@ def one_tensor():
 
 
 def two_threads():
-    A, before = inputs.tangents(100_000), torch.get_num_threads()
+    A = inputs.tangents(100_000)
+    before = torch.get_num_threads()
     two, one = race(*(lambda k=k: (torch.set_num_threads(k), tb.m_eig(A).value)[1] for k in (2, 1)), rounds=7)
     torch.set_num_threads(before)
     right = torch.equal(two.result, one.result)
@@ -141,9 +145,11 @@ def memory():
 
 def kernel_rate():
     kernel = tb.as_form(inputs.normal(1, 30, 30, 30, 30)).kernel().to(torch.float32)
-    point, square = inputs.normal(1, 256, 60).float(), inputs.normal(1024, 1024).float()
+    point = inputs.normal(1, 256, 60).float()
+    square = inputs.normal(1024, 1024).float()
     ours, product = race(lambda: kernel.gradient(point), lambda: square @ square, rounds=20)
-    rate, peak = 4 * 465**2 * 256 / ours.seconds / 1e9, 2 * 1024**3 / product.seconds / 1e9
+    rate = 4 * 465**2 * 256 / ours.seconds / 1e9
+    peak = 2 * 1024**3 / product.seconds / 1e9
     detail = f"{rate:.0f} of {peak:.0f} GFLOP/s, counting the packed products alone"
     yield Row(
         "torch's dense gradient, (30, 30), 256 starts", "float32 matrix product", f"{rate / peak:.0%}", detail=detail

@@ -16,13 +16,17 @@ def forward_and_backward():
     for count, m, n in ((1000, 4, 4), (32, 4, 5), (1, 6, 6), (32, 8, 8), (8, 16, 16)):
         A = tb.gallery.gaussian(m, n, (count,))
         ours, peer = race(lambda A=A: step(A, "auto"), lambda A=A: step(A, "torch"), rounds=7, patience=2)
-        work, right = f"forward and backward, {count:,} of {m} × {n}", (ours.result <= peer.result + 1e-8).all()
+        work = f"forward and backward, {count:,} of {m} × {n}"
+        right = (ours.result <= peer.result + 1e-8).all()
         yield speedup(work, "the torch backend", ours.seconds, peer.seconds, None, right)
 
 
 def warm_start():
     """Ten steps of a tensor that drifts by 1% of its off-diagonal size each time."""
-    A, module, times, right = inputs.uniform_covariance(10, 30).to_dense(), tb.nn.MEigenvalue(), [], True
+    A = inputs.uniform_covariance(10, 30).to_dense()
+    module = tb.nn.MEigenvalue()
+    times = []
+    right = True
     module(A)
     for step in range(10):
         A = (A.detach() + 1e-3 * inputs.normal(*A.shape, seed=step)).requires_grad_()

@@ -61,7 +61,9 @@ def trial(method, size, seed):
 def main(quick: bool, path: Path) -> dict[str, float]:
     """Returns each method's accuracy at the largest training size."""
     sizes, splits = ((100,), 1) if quick else ((30, 100, 300, 1000), 5)
-    figure, rows, accuracies = Figure((7, 3.8), layout="constrained"), [], {}
+    figure = Figure((7, 3.8), layout="constrained")
+    rows = []
+    accuracies = {}
     for (name, make), strip in zip(METHODS.items(), figure.subfigures(len(METHODS)), strict=True):
         rows.append([name])
         for size in sizes:

@@ -18,13 +18,17 @@ from experiments.examples import options
 def train(weight: float, steps: int) -> tuple[list[float], float, float]:
     """The ratio of the variances at each step, the held-out accuracy, and a proved bound on the final ratio."""
     images, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
-    images, known, held_out = images.float() / 16, slice(0, None, 2), slice(1, None, 2)
+    images = images.float() / 16
+    known = slice(0, None, 2)
+    held_out = slice(1, None, 2)
     torch.manual_seed(0)
     encoder = torch.nn.Sequential(
         torch.nn.Linear(64, 32), torch.nn.ReLU(), torch.nn.Linear(32, 16), torch.nn.Unflatten(1, (4, 4))
     )
     head = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 10))
-    least, greatest, ratios = tb.nn.MEigenvalue("smallest"), tb.nn.MEigenvalue("largest"), []
+    least = tb.nn.MEigenvalue("smallest")
+    greatest = tb.nn.MEigenvalue("largest")
+    ratios = []
     optimizer = torch.optim.Adam([*encoder.parameters(), *head.parameters()], lr=0.02)
     for _ in range(steps):
         optimizer.zero_grad()
@@ -41,7 +45,8 @@ def train(weight: float, steps: int) -> tuple[list[float], float, float]:
 
 def main(quick: bool, path: Path) -> dict[str, tuple[float, float]]:
     """Returns each run's held-out accuracy and its proved ratio of variances."""
-    figure, results = Figure((6, 4), layout="constrained"), {}
+    figure = Figure((6, 4), layout="constrained")
+    results = {}
     ax = figure.subplots()
     for name, weight in (("cross-entropy alone", 0.0), ("with the M-eigenvalue loss", 0.1)):
         ratios, accuracy, proved = train(weight, 40 if quick else 300)

@@ -43,7 +43,9 @@ def stress(energy, F: Tensor) -> Tensor:
 
 def fit(weight: float, steps: int) -> NeuralEnergy:
     torch.manual_seed(0)
-    energy, penalty, F = NeuralEnergy(), tb.nn.DefinitenessPenalty(margin=0.3), deformations(24, 0.12, seed=1)
+    energy = NeuralEnergy()
+    penalty = tb.nn.DefinitenessPenalty(margin=0.3)
+    F = deformations(24, 0.12, seed=1)
     measured = stress(neo_hookean, F) + 0.05 * inputs.normal(*F.shape, seed=2)
     optimizer = torch.optim.Adam(energy.parameters(), lr=0.02)
     for step in range(steps):
@@ -58,11 +60,9 @@ def fit(weight: float, steps: int) -> NeuralEnergy:
 
 def main(quick: bool, path: Path) -> dict[str, float]:
     """Returns the share of held-out deformations at which each fit is proved strongly elliptic."""
-    held_out, stretches, shares = (
-        deformations(2000, 0.22, seed=3),
-        torch.linspace(0.6, 1.6, 60, dtype=torch.float64),
-        {},
-    )
+    held_out = deformations(2000, 0.22, seed=3)
+    stretches = torch.linspace(0.6, 1.6, 60, dtype=torch.float64)
+    shares = {}
     figure = Figure((10, 4), layout="constrained")
     for ax, (name, weight) in zip(
         figure.subplots(1, 2), (("without the penalty", 0.0), ("with the penalty", 0.3)), strict=True

@@ -10,13 +10,15 @@ from matplotlib.figure import Figure
 import torchbiq as tb
 from experiments.examples.options import parse
 
-RADIUS, STEP = 0.35, 0.005
+RADIUS = 0.35
+STEP = 0.005
 
 
 def quarter_plate(cells):
     """The unit square less a quarter circle at the origin, in rings that are finer at the hole."""
     mesh = felupe.Rectangle(n=(cells + 1, 2 * cells + 1))
-    outward, angle = mesh.points[:, :1] ** 1.5, mesh.points[:, 1] * np.pi / 2
+    outward = mesh.points[:, :1] ** 1.5
+    angle = mesh.points[:, 1] * np.pi / 2
     ray = np.stack([np.cos(angle), np.sin(angle)], 1)
     mesh.update(points=(1 - outward) * RADIUS * ray + outward * ray / ray.max(1, keepdims=True))
     return mesh
@@ -53,7 +55,8 @@ def draw(mesh, history, displacement, cert, path):
 
 
 def main(quick, picture):
-    mesh, history = quarter_plate(5 if quick else 16), []
+    mesh = quarter_plate(5 if quick else 16)
+    history = []
     for shortening, displacement, tangents in compress(mesh):
         A = torch.from_numpy(tangents).movedim((0, 1, 2, 3), (-4, -3, -2, -1))
         cert = tb.certify(A)

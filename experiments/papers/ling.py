@@ -40,7 +40,9 @@ def examples(report: Report) -> None:
     rows = []
     for name, (published, roundings) in EXAMPLES.items():
         A = tb.gallery.load(f"ling-{name}")
-        first, sos, convex = tb.bounds.unfolding(A), tb.bounds.sos(A), tb.bounds.convex_sdp(A)
+        first = tb.bounds.unfolding(A)
+        sos = tb.bounds.sos(A)
+        convex = tb.bounds.convex_sdp(A)
         ours = (first.lower, first.largest, sos.lower, sos.upper, convex.alpha, convex.lower)
         for quantity, expected, found in zip(QUANTITIES, published, ours, strict=True):
             rows.append(

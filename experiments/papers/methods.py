@@ -16,7 +16,8 @@ def run(report: Report) -> None:
             "PSD Cauchy": tb.structure.cauchy(c.abs(), d.abs()),
         }
         for name, A in tensors.items():
-            outcomes, scale = compare_methods(A, 32, 1000 if report.quick else 10_000), float(A.abs().max())
+            outcomes = compare_methods(A, 32, 1000 if report.quick else 10_000)
+            scale = float(A.abs().max())
             for o in outcomes:
                 verdict = report.agree(
                     f"{o.method} on {name} {n} × {n}", [o.value], [min(p.value for p in outcomes)], 1e-5 * scale

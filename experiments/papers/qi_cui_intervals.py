@@ -96,7 +96,8 @@ def run(report: Report) -> None:
         rows.append([name, others[0], loosened, others[1], list(published), *ours])
     report.table("Qi-Cui Table 1: intervals for Example 7.1", ["tensor", *COLUMNS], rows)
 
-    rows, solved = [], 2 if report.quick else 100
+    rows = []
+    solved = 2 if report.quick else 100
     for (m, n), (*others, published) in TABLE_2.items():
         A = example_7_2(m, n, 100)
         found = tb.bounds.gershgorin(A)

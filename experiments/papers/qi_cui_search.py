@@ -63,8 +63,10 @@ def algorithm_1(A) -> Runs:
     def quotient():  # (24), whose gradient is tangent already
         return form(x, y) / (x.square().sum(1) * y.square().sum(1))
 
-    values, gradients = [quotient().detach()], [torch.cat(torch.autograd.grad(quotient().sum(), [x, y]), 1).norm(dim=1)]
-    moved, start = [torch.ones(STARTS, dtype=torch.bool)], time.perf_counter()
+    values = [quotient().detach()]
+    gradients = [torch.cat(torch.autograd.grad(quotient().sum(), [x, y]), 1).norm(dim=1)]
+    moved = [torch.ones(STARTS, dtype=torch.bool)]
+    start = time.perf_counter()
     while len(values) == 1 or ((optimizer.status == tb.Status.RUNNING) & (sum(moved) <= 1000)).any():
         before = x.detach().clone()
         optimizer.step(quotient)
@@ -99,7 +101,8 @@ def draw(report: Report, runs: Runs, number: int, title: str) -> None:
 
 def table_4(report: Report) -> None:
     A = tb.gallery.qi_cui_7_1()
-    runs, rows = algorithm_1(A), []
+    runs = algorithm_1(A)
+    rows = []
     for value, x, y in TABLE_4:
         vectors = torch.tensor([x, y], dtype=torch.float64)
         if value == 2.5:
@@ -128,8 +131,10 @@ def table_5(report: Report) -> None:
         if report.quick and (m, n) not in ((5, 5), (5, 20), (10, 10), (10, 30)):
             continue
         A = inputs.uniform_covariance(m, n)
-        runs, cert = algorithm_1(A), tb.certify(A, time_limit=2 if report.quick else 60)
-        best, worst_gradient = runs.values[-1].min(), runs.gradients[-1].max()
+        runs = algorithm_1(A)
+        cert = tb.certify(A, time_limit=2 if report.quick else 60)
+        best = runs.values[-1].min()
+        worst_gradient = runs.gradients[-1].max()
         proved = "yes" if best - cert.lower <= 1e-6 * A.scale else "missed it" if best > cert.upper + 1e-8 else "open"
         rows.append(
             [

@@ -54,7 +54,8 @@ def image(T, x):
 
 def root_finder(T, starts, variant, trials):
     """λ, x and the accepted iterations from each start, with the paper's parameters. λ is NaN if a run failed."""
-    x, value = starts.clone(), (image(T, starts) * starts).sum(1, keepdim=True)
+    x = starts.clone()
+    value = (image(T, starts) * starts).sum(1, keepdim=True)
     optimizer = tb.optim.EquationCG(
         [x, value], max_iter=trials, tol=1e-4, variant=variant, sigma1=1e-5, sigma2=1e-5, shrink=0.5
     )
@@ -68,11 +69,9 @@ def root_finder(T, starts, variant, trials):
 
 
 def small_example(report: Report, name, tables, published, shift):
-    T, starts, trials = (
-        tb.gallery.load(f"zeng-zhou-{name}"),
-        inputs.unit_vectors(200, 3),
-        1000 if report.quick else 10_000,
-    )
+    T = tb.gallery.load(f"zeng-zhou-{name}")
+    starts = inputs.unit_vectors(200, 3)
+    trials = 1000 if report.quick else 10_000
     fr, prp = (root_finder(T, starts, variant, trials) for variant in ("fletcher-reeves", "polak-ribiere"))
     power = tb.z_eig(T.expand(len(starts), *T.shape), "largest", "sshopm", T.ndim, starts=starts, shift=shift, tol=1e-6)
     rows = []
@@ -111,10 +110,12 @@ def small_example(report: Report, name, tables, published, shift):
 
 def large_example(report: Report, name, table, published):
     T = tb.gallery.load(f"zeng-zhou-{name}")
-    spectra, rows = [tb.z_spectrum(T, method, starts=512) for method in ("fr-cg", "prp-cg", "sshopm")], []
+    spectra = [tb.z_spectrum(T, method, starts=512) for method in ("fr-cg", "prp-cg", "sshopm")]
+    rows = []
     for printed, right, x in published:
         nearest = [int((spectrum.values - right).abs().argmin()) for spectrum in spectra]
-        value, vector = spectra[0].values[nearest[0]], spectra[0].x[nearest[0]]
+        value = spectra[0].values[nearest[0]]
+        vector = spectra[0].x[nearest[0]]
         error = distance_up_to_sign(vector, torch.tensor(x)) if right else 0  # 0 has a continuum of vectors
         verdict = report.agree(
             f"Zeng-Zhou Table {table}, {right}",

@@ -45,7 +45,8 @@ def constant_curvature(metric: ArrayLike, curvature: float = 1.0) -> Tensor:
 def orthonormal_form(R: FormLike, metric: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
     """`R`, `(..., n, n, n, n)`, in an orthonormal frame of `metric`, and that frame's vectors as rows `(..., n, n)`."""
     form = as_form(R)
-    entries, tolerance = form.to_dense(), torch.finfo(form.dtype).eps ** 0.5
+    entries = form.to_dense()
+    tolerance = torch.finfo(form.dtype).eps ** 0.5
     if form.m != form.n or form.n < 2:
         raise ValueError(f"R must have shape (..., n, n, n, n) with n >= 2, not {tuple(form.shape)}.")
     for axis in (-4, -2):
@@ -87,6 +88,7 @@ def sectional_range(R: FormLike, metric: ArrayLike | None = None, *, seed: int =
     scale = divisor(largest_entry(entries, 4))
     beyond = scale * (1 + (entries.detach() / scale[..., None, None, None, None]).flatten(-4).norm(dim=-1) / 2)
     sphere = beyond[..., None, None, None, None] * constant_curvature(torch.eye(frame.shape[-1], device=frame.device))
-    low, high = m_eig(entries - sphere, seed=seed), m_eig(entries + sphere, "largest", seed=seed)
+    low = m_eig(entries - sphere, seed=seed)
+    high = m_eig(entries + sphere, "largest", seed=seed)
     planes = [torch.stack([pair.x, pair.y], -2) @ frame for pair in (low, high)]
     return SectionalRange(low.value + beyond, high.value - beyond, planes[0], planes[1], low.converged & high.converged)

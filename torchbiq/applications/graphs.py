@@ -60,7 +60,8 @@ def matching_scores(first: ArrayLike, second: ArrayLike, width: float) -> Tensor
     require_memory(
         24 * graphs[0].numel() * graphs[1].numel(), "The score tensor", "Build a SparseForm of likely pairs."
     )
-    one, other = graphs[0][:, None, :, None], graphs[1][None, :, None, :]
+    one = graphs[0][:, None, :, None]
+    other = graphs[1][None, :, None, :]
     return torch.exp(-((one - other) / width).square()) * ((one != 0) & (other != 0))
 
 

@@ -68,7 +68,8 @@ def real_form(H: ArrayLike, dims: tuple[int, int]) -> Tensor:
             f"A biquadratic form, and so a proof, has two parties, not {len(dims)}. product_extreme takes any number. "
             "Merging parties gives a bound: dims (2, 2, 2) as (2, 4)."
         )
-    matrix, (m, n) = _hermitian(H, dims), dims
+    matrix = _hermitian(H, dims)
+    (m, n) = dims
     unit = matrix.new_tensor([1, 1j])
     phases = torch.einsum("p,q,r,s->pqrs", unit.conj(), unit.conj(), unit, unit)
     blocks = matrix.reshape(*matrix.shape[:-2], 1, m, 1, n, 1, m, 1, n) * phases.view(2, 1, 2, 1, 2, 1, 2, 1)
@@ -98,8 +99,10 @@ def product_extreme(H: ArrayLike, dims: Sequence[int], which: Which = "smallest"
     if len(dims) in (1, 2):
         pair = m_eig(real_form(H, (dims[0], dims[1] if len(dims) == 2 else 1)), which, seed=seed)
         return ProductState(pair.value, complex_vector(pair.x), complex_vector(pair.y), pair.converged)
-    matrix, request = _hermitian(H, dims), Request.checked(which, "auto", None, None, seed)
-    batch, flat = matrix.shape[:-2], (matrix / 2 + matrix.mH / 2).reshape(-1, *matrix.shape[-2:])
+    matrix = _hermitian(H, dims)
+    request = Request.checked(which, "auto", None, None, seed)
+    batch = matrix.shape[:-2]
+    flat = (matrix / 2 + matrix.mH / 2).reshape(-1, *matrix.shape[-2:])
     value, point, runs = extreme_state(flat, tuple(dims), request)
     a, b, *others = (_dephased(v).reshape(*batch, v.shape[-1]).to(matrix.dtype) for v in parties(point, dims))
     converged = runs.diagnostics(batch, matrix.real.dtype)["converged"]

@@ -30,7 +30,8 @@ def round_bilinear(A: FormLike, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Ten
         A: `(..., m, n, m, n)`.
         X, Y: positive semidefinite with trace one, `(..., m, m)` and `(..., n, n)`.
     """
-    form, matrices = as_form(A), []
+    form = as_form(A)
+    matrices = []
     for name, given, size in (("X", X, form.m), ("Y", Y, form.n)):
         matrix = real_tensor(given, name).to(form.scale)
         if matrix.shape not in ((size, size), (*form.batch_shape, size, size)):

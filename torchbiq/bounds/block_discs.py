@@ -19,7 +19,8 @@ def _ends(blocks: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
     """The interval of each block row, `(P, n)` twice, of symmetric blocks `(P, n, n, m, m)`."""
     n, m = blocks.shape[2:4]
     values = eigvalsh(blocks)
-    norms, own = values.abs().amax(-1), values.diagonal(dim1=1, dim2=2)
+    norms = values.abs().amax(-1)
+    own = values.diagonal(dim1=1, dim2=2)
     rounding = 8 * (m + n + 4) * EPS * values.norm(dim=-1).sum(2) + 4 * n**0.5 * error[:, None]
     radius = (norms - norms.diagonal(dim1=1, dim2=2).diag_embed()).sum(2) + rounding
     return own[:, 0] - radius, own[:, -1] + radius

@@ -52,7 +52,8 @@ class Scaled:
 
     def __init__(self, A: FormLike) -> None:
         given = as_form(A)
-        self.batch, self.dtype = given.batch_shape, given.dtype
+        self.batch = given.batch_shape
+        self.dtype = given.dtype
         self.form, self.unit = given.normalised()
 
     def shaped(self, tensor: Tensor) -> Tensor:
@@ -62,7 +63,8 @@ class Scaled:
         """`(P, ...)` in the caller's unit and shape. Any rounding, and the forms' slack, go `toward` -inf or inf."""
         unit = self.unit.view(-1, *[1] * (tensor.ndim - 1))
         if self.form.slack is not None:
-            slack, end = self.form.slack.view_as(unit), tensor.new_tensor(toward)
+            slack = self.form.slack.view_as(unit)
+            end = tensor.new_tensor(toward)
             tensor = torch.where(slack > 0, (tensor + 2 * slack * end.sign()).nextafter(end), tensor)
         result = (tensor * unit).to(dtype or self.dtype)
         back = result.double() / unit
@@ -98,7 +100,8 @@ class Scaled:
 
 def rounded_value(form: Form, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """`f(x, y)` on the spheres, and an allowance that is several times its rounding error."""
-    x, y = x / norm(x), y / norm(y)
+    x = x / norm(x)
+    y = y / norm(y)
     return form(x, y), 4 * form.value_error(x, y)
 
 
@@ -124,7 +127,8 @@ def safe_lowest(eigenvalues: Tensor, error: Tensor) -> Tensor:
     `error` bounds the 2-norm of the rounding in the matrix itself. The margin is several times what the
     Cholesky test in `verify` needs.
     """
-    lowest, size = eigenvalues[..., 0], eigenvalues.shape[-1]
+    lowest = eigenvalues[..., 0]
+    size = eigenvalues.shape[-1]
     spread = (eigenvalues - lowest[..., None]).sum(-1) + eigenvalues.norm(dim=-1)
     return lowest - margin(size, spread, error)
 

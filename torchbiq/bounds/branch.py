@@ -44,28 +44,33 @@ class Cones:
 
     def __init__(self, entries: Tensor, error: Tensor) -> None:
         symmetric = symmetric_part(smaller_side_last(entries[None])[0])
-        (self.m, self.n), self.swapped = symmetric.shape[:2], entries.shape[0] < entries.shape[1]
+        (self.m, self.n) = symmetric.shape[:2]
+        self.swapped = entries.shape[0] < entries.shape[1]
         self.matrix = symmetric.permute(1, 3, 0, 2).reshape(self.n**2, self.m**2)
         self.error = error * (self.n**2 + 4)
         signs = entries.new_tensor([(1, *rest) for rest in itertools.product((1, -1), repeat=self.n - 1)])
         self.vertices = torch.diag_embed(signs)
         self.bounds = torch.cat([self._pair_bounds(v[:, :, None], v[:, None]) for v in self.vertices.split(16)])
         self.levels: list[Tensor] = []
-        self.cells, self.closed_lower = len(signs), torch.inf
-        self.value, self.direction = torch.inf, self.vertices[0, 0]
+        self.cells = len(signs)
+        self.closed_lower = torch.inf
+        self.value = torch.inf
+        self.direction = self.vertices[0, 0]
         self._note(self.vertices[0], self.bounds[0].diagonal())
 
     def _pair_bounds(self, u: Tensor, v: Tensor) -> Tensor:
         """The largest γ that each pair of vertices allows."""
         matrices = ((u[..., :, None] * v[..., None, :]).flatten(-2) @ self.matrix).unflatten(-1, (self.m, self.m))
-        lowest, overlap = safe_lowest(eigvalsh(matrices), self.error), (u * v).sum(-1)
+        lowest = safe_lowest(eigvalsh(matrices), self.error)
+        overlap = (u * v).sum(-1)
         bound = lowest / overlap
         bound = bound - 16 * (self.n + self.m**2) * EPS * bound.abs()
         return torch.where(overlap > 0, bound, torch.where(lowest >= 0, torch.inf, -torch.inf))
 
     def _note(self, vertices: Tensor, values: Tensor) -> None:
         if float(values.min()) < self.value:
-            self.value, self.direction = float(values.min()), vertices[values.argmin()]
+            self.value = float(values.min())
+            self.direction = vertices[values.argmin()]
 
     @property
     def lower(self) -> float:
@@ -118,7 +123,9 @@ class Cones:
             level = torch.full((len(cut), 2), -1, dtype=torch.int8, device=cut.device)
             self.levels.append(level.index_copy(0, index, edges.to(torch.int8)))
             self.closed_lower = min(self.closed_lower, float(lower.masked_fill(cut, torch.inf).min()))
-            self.vertices, self.bounds, self.cells = vertices, bounds, self.cells + len(index)
+            self.vertices = vertices
+            self.bounds = bounds
+            self.cells = self.cells + len(index)
 
 
 @isolated
@@ -139,8 +146,11 @@ def branch_and_bound(
     """
     require_nonnegative(tol, "tol")
     require_count(max_cells, "max_cells")
-    batch, deadline = Scaled(A), Deadline(time_limit)
-    m, n, request = batch.form.m, batch.form.n, Request.checked("smallest", "auto", None, None, seed)
+    batch = Scaled(A)
+    deadline = Deadline(time_limit)
+    m = batch.form.m
+    n = batch.form.n
+    request = Request.checked("smallest", "auto", None, None, seed)
     if min(m, n) > MAX_SIDE:
         raise TooLargeError(
             f"Branch and bound at ({m}, {n}) starts from 2^{min(m, n) - 1} cones and would never close; the "
@@ -152,13 +162,16 @@ def branch_and_bound(
         timed = replace(request, deadline=deadline.share(0.5, GRACE))
         pair = eigenpair(form, search(DenseForm(entries), timed).winner)
         lower = safe_lowest(eigvalsh(unfolded(entries)), error)
-        x, y, cells = pair.x.clone(), pair.y.clone(), torch.zeros_like(lower, dtype=torch.long)
+        x = pair.x.clone()
+        y = pair.y.clone()
+        cells = torch.zeros_like(lower, dtype=torch.long)
         for row, (upper, width) in enumerate(zip(pair.value.tolist(), (tol * form.scale).tolist(), strict=True)):
             if lower[row] >= upper - width or deadline.passed():
                 continue
             cones = Cones(entries[row], error[row])
             cones.refine(upper - 0.99 * width, width, max_cells, deadline)
-            lower[row], cells[row] = max(cones.lower, float(lower[row])), cones.cells
+            lower[row] = max(cones.lower, float(lower[row]))
+            cells[row] = cones.cells
             if cones.value < upper - width / 200:
                 x[row], y[row] = cones.witness()
         gap = (form(x, y) - lower).clamp_min(0)

@@ -34,21 +34,26 @@ def _apply(matrix: Tensor, argument: Tensor, size: int) -> Tensor:
 
 
 def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
-    (entries, error), m, n = densify(form), form.m, form.n
+    (entries, error) = densify(form)
+    m = form.m
+    n = form.n
     matrix = operator(entries)
     alpha = torch.linalg.matrix_norm(matrix, 2) / 2 * (1 + 8 * (m * m + n * n) * EPS) + error
     scaled = matrix / (2 * alpha).clamp_min(1e-300)[:, None, None]
     Y = ahead = torch.eye(n, dtype=matrix.dtype, device=matrix.device).expand(len(matrix), n, n) / n
-    age, lower = torch.zeros_like(Y[:, :1, :1]), torch.full_like(alpha, -torch.inf)
+    age = torch.zeros_like(Y[:, :1, :1])
+    lower = torch.full_like(alpha, -torch.inf)
     for iteration in range(max_iter):
         # Each matrix has a closed-form best answer to the other. Nesterov's momentum speeds up the exchange.
         X = _nearest_density(-_apply(scaled, ahead, m))
-        previous, Y = Y, _nearest_density(-_apply(scaled.mT, X, n))
+        previous = Y
+        Y = _nearest_density(-_apply(scaled.mT, X, n))
         age = torch.where(((ahead - Y) * (Y - previous)).sum((1, 2), keepdim=True) > 0, 0, age + 1)
         ahead = Y + age / (age + 3) * (Y - previous)
         if iteration % 10 == 0 or iteration == max_iter - 1:
             # The objective is convex, so it lies above its tangent plane, whose minimum is two eigenvalues.
-            on_x, on_y = _apply(scaled, Y, m) + X, _apply(scaled.mT, X, n) + Y
+            on_x = _apply(scaled, Y, m) + X
+            on_y = _apply(scaled.mT, X, n) + Y
             value = alpha * ((on_x * X).sum((1, 2)) + (on_y * Y).sum((1, 2)))
             bound = 2 * alpha * (eigvalsh(on_x)[:, 0] + eigvalsh(on_y)[:, 0]) - value
             lower = torch.maximum(lower, bound)

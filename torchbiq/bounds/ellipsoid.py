@@ -31,14 +31,16 @@ def _relax(matrix: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor
     Having three constraints, it has a factor with three columns, which are optimised in turn.
     """
     first = torch.eye(1, 3, dtype=a.dtype, device=a.device)
-    v, value = _unit(normal((b.shape[1], 3), generator(0), b)), torch.zeros_like(a[:, 0, 0])
+    v = _unit(normal((b.shape[1], 3), generator(0), b))
+    value = torch.zeros_like(a[:, 0, 0])
     for _ in range(200):
         for _ in range(10):
             pull_u = matrix @ v + a * first
             u = -_unit(pull_u)
             pull_v = matrix.mT @ u + b * first
             v = -_unit(pull_v)
-        previous, value = value, (pull_v * v).sum((1, 2)) + (a * u[..., :1]).sum((1, 2))
+        previous = value
+        value = (pull_v * v).sum((1, 2)) + (a * u[..., :1]).sum((1, 2))
         if ((previous - value).abs() <= 1e-14 * value.abs()).all():
             break
     # Any multipliers give a bound through the smallest eigenvalue of the Lagrangian, as |(1, u, v)|² <= 3.
@@ -53,24 +55,32 @@ def _relax(matrix: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor
 
 
 def _solve(form: Form) -> dict[str, Tensor]:
-    (entries, error), m, n = densify(form), form.m, form.n
+    (entries, error) = densify(form)
+    m = form.m
+    n = form.n
     whole = operator(entries)
     centre_x, centre_y = (torch.eye(k, dtype=whole.dtype, device=whole.device).view(-1, 1) / k for k in (m, n))
-    a, b = whole @ centre_y, whole.mT @ centre_x
+    a = whole @ centre_y
+    b = whole.mT @ centre_x
     mean = centre_x.mT @ a
-    a, b = a - m * mean * centre_x, b - n * mean * centre_y
+    a = a - m * mean * centre_x
+    b = b - n * mean * centre_y
     matrix = whole - n * a * centre_y.mT - m * centre_x * b.mT - m * n * mean * centre_x * centre_y.mT
 
-    r, s = math.sqrt(1 - 1 / m), math.sqrt(1 - 1 / n)
+    r = math.sqrt(1 - 1 / m)
+    s = math.sqrt(1 - 1 / n)
     lower = mean[:, 0, 0] + _relax(r * s * matrix, r * a, s * b)[2]
     u, v, _ = _relax(matrix / (m * n), a / m, b / n)
     # One of the relaxation's point and the top singular pair reaches half of the relaxation's value.
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    u_top, v_top = left[:, :, :1], -right.mT[:, :, :1]
+    u_top = left[:, :, :1]
+    v_top = -right.mT[:, :, :1]
     sign = torch.where(a.mT @ u_top / m + b.mT @ v_top / n > 0, -1, 1)
-    twin, pairs = dense_twin(form, entries), []
+    twin = dense_twin(form, entries)
+    pairs = []
     for u_one, v_one in ((u, v), (sign * u_top, sign * v_top)):
-        X, Y = u_one.reshape(-1, m, m), v_one.reshape(-1, n, n)  # I/m + X/m has the same eigenvectors
+        X = u_one.reshape(-1, m, m)  # I/m + X/m has the same eigenvectors
+        Y = v_one.reshape(-1, n, n)
         pairs.append(round_pair(twin, X + X.mT, Y + Y.mT))
     first = (twin(*pairs[0]) <= twin(*pairs[1]))[:, None]
     x, y = (torch.where(first, one, other) for one, other in zip(*pairs, strict=True))

@@ -60,11 +60,14 @@ def discs(form: Form) -> tuple[Tensor, Tensor]:
     """The centres and radii, `(P, m, n)`, of a flat float64 batch. The radii are widened for rounding."""
     if isinstance(form, SparseForm):
         i, j, k, l = form.indices.unbind(-2)
-        centres, radii = form.diagonal(), sparse_star_sum(form, form.values.abs() * ((i != k) | (j != l)))
-        terms, error = form.values.shape[-1], torch.zeros_like(form.scale)
+        centres = form.diagonal()
+        radii = sparse_star_sum(form, form.values.abs() * ((i != k) | (j != l)))
+        terms = form.values.shape[-1]
+        error = torch.zeros_like(form.scale)
     else:
         entries, error = densify(form)
-        centres, radii = torch.einsum("pijij->pij", entries), star_sum(off_diagonal(entries).abs_())
+        centres = torch.einsum("pijij->pij", entries)
+        radii = star_sum(off_diagonal(entries).abs_())
         terms = form.m * form.n
     return centres, radii * (1 + 4 * (terms + 4) * EPS) + 4 * (error + EPS * form.scale)[:, None, None]
 
@@ -86,7 +89,8 @@ def lowest_disc(form: Form) -> Tensor:
 
 def _intervals(form: Form) -> dict[str, Tensor]:
     centres, radii = discs(form)
-    low, high = centres - radii, centres + radii
+    low = centres - radii
+    high = centres + radii
     return {"row_low": low.amin(2), "row_high": high.amax(2), "column_low": low.amin(1), "column_high": high.amax(1)}
 
 

@@ -44,13 +44,17 @@ def _points(n: int, resolution: int, at_once: int, like: Tensor) -> Iterator[Ten
 
 def _solve(form: Form, resolution: int) -> dict[str, Tensor]:
     entries, error = densify(form)
-    matrix, m, n = operator(smaller_side_last(entries)), max(form.m, form.n), min(form.m, form.n)
-    best, y = torch.full_like(error, torch.inf), error.new_zeros(len(error), n)
+    matrix = operator(smaller_side_last(entries))
+    m = max(form.m, form.n)
+    n = min(form.m, form.n)
+    best = torch.full_like(error, torch.inf)
+    y = error.new_zeros(len(error), n)
     for points in _points(n, resolution, max(1, CHUNK_BYTES // (32 * m * m * max(1, len(error)))), error):
         acoustic = (points[:, :, None] * points[:, None]).flatten(1) @ matrix.mT
         values = safe_lowest(eigvalsh(acoustic.unflatten(2, (m, m))), (n * n + 4) * error[:, None])
         value, index = values.min(1)
-        y, best = torch.where((value < best)[:, None], points[index], y), torch.minimum(value, best)
+        y = torch.where((value < best)[:, None], points[index], y)
+        best = torch.minimum(value, best)
     acoustic = matrix @ (y[:, :, None] * y[:, None]).flatten(1)[..., None]
     x = eigh(acoustic.view(-1, m, m))[1][..., 0]
 
@@ -80,8 +84,10 @@ def grid(A: FormLike, resolution: int) -> Bracket:
     """
     resolution = require_count(resolution, "resolution")
     batch = Scaled(A)
-    m, n = max(batch.form.m, batch.form.n), min(batch.form.m, batch.form.n)
-    count, limit = grid_size(n, resolution), MAX_POINTS * 100 // max(m, 10) ** 2
+    m = max(batch.form.m, batch.form.n)
+    n = min(batch.form.m, batch.form.n)
+    count = grid_size(n, resolution)
+    limit = MAX_POINTS * 100 // max(m, 10) ** 2
     if count > limit:
         shown = f"{count}" if count < 10**15 else f"about 1e{math.log10(count):.0f}"
         raise TooLargeError(

@@ -79,12 +79,15 @@ def sos(
         time_limit: in seconds, for the whole batch.
         seed: of the local search.
     """
-    order, deadline = require_count(order, "order", least=0), Deadline(time_limit)
+    order = require_count(order, "order", least=0)
+    deadline = Deadline(time_limit)
     require_nonnegative(tol, "tol")
     if max_iter is not None:
         require_count(max_iter, "max_iter", least=0)
-    batch, request = Scaled(A), Request.checked("smallest", "auto", None, None, seed)
-    m, n = batch.form.m, batch.form.n
+    batch = Scaled(A)
+    request = Request.checked("smallest", "auto", None, None, seed)
+    m = batch.form.m
+    n = batch.form.n
     require_gram_size(m, n, order)
 
     def solve(form: Form) -> dict[str, Tensor]:
@@ -92,7 +95,9 @@ def sos(
         form = dense_twin(form, entries)
         pair = eigenpair(form, search(DenseForm(entries), replace(request, deadline=deadline.share(0.5, GRACE))).winner)
         tolerance = tol * form.scale
-        x, y, value = pair.x, pair.y, pair.value
+        x = pair.x
+        y = pair.y
+        value = pair.value
 
         def revise(rows: Tensor) -> Aim:
             nonlocal x, y, value

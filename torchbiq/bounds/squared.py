@@ -40,7 +40,8 @@ def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _
     """
     count = form.n if side else form.m
     if isinstance(form, SparseForm):
-        sparse, error = SparseBlocks(form, side), 4 * EPS * form.values.norm(dim=1) + form.entry_error()
+        sparse = SparseBlocks(form, side)
+        error = 4 * EPS * form.values.norm(dim=1) + form.entry_error()
         bounds, values = error.new_empty(2, len(error), count)
         for blocks, width in sparse.groups():
             if not has_room(len(blocks), width):
@@ -56,10 +57,8 @@ def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _
         dense = entries.diagonal(dim1=1 + side, dim2=3 + side).movedim(-1, 1)
         dense = (dense + dense.mT) / 2
         eigenvalues = eigvalsh(dense)
-        bounds, (lowest, best) = (
-            safe_lowest(eigenvalues, (form.m + form.n) * error[:, None]),
-            eigenvalues[..., 0].min(1),
-        )
+        bounds = safe_lowest(eigenvalues, (form.m + form.n) * error[:, None])
+        (lowest, best) = eigenvalues[..., 0].min(1)
         vector = eigh(dense[torch.arange(len(best), device=best.device), best])[1][..., 0]
     lower = bounds.amin(1)
     axis = (torch.arange(count, device=best.device) == best[:, None]).to(vector)

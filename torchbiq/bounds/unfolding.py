@@ -50,6 +50,7 @@ def unfolding(A: FormLike) -> UnfoldingBracket:
     uses Lanczos, so there `lower` is marked as an `estimate`.
     """
     batch = Scaled(A)
-    size, sparse = batch.form.m * batch.form.n, isinstance(batch.form, SparseForm)
+    size = batch.form.m * batch.form.n
+    sparse = isinstance(batch.form, SparseForm)
     found = batch.solve(_sparse if sparse else _dense, 256 * size if sparse else 56 * size**2, "unfolding")
     return batch.bracket(UnfoldingBracket, found, estimate=sparse)

@@ -45,9 +45,12 @@ class Stage(NamedTuple):
 
 class _Prover:
     def __init__(self, ledger: Ledger, deadline: Deadline, request: Request) -> None:
-        self.ledger, self.deadline, self.request = ledger, deadline, request
+        self.ledger = ledger
+        self.deadline = deadline
+        self.request = request
         self.form = ledger.batch.form
-        self.long, self.short = max(self.form.m, self.form.n), min(self.form.m, self.form.n)
+        self.long = max(self.form.m, self.form.n)
+        self.short = min(self.form.m, self.form.n)
         factored = isinstance(self.form, FactoredForm)
         self.expansion = 2 * _FLOP_SECONDS * self.form.stored * self.long * self.short if factored else 0.0  # seconds
 
@@ -144,11 +147,13 @@ class _Prover:
 
     def bound_natively(self, rows: Tensor) -> None:
         """The first-order bound of tensors up to 3 × 3. Narrowing it far beyond `tol` costs next to nothing."""
-        ledger, deadline = self.ledger, self.deadline.share(1, GRACE)
+        ledger = self.ledger
+        deadline = self.deadline.share(1, GRACE)
         for part, form in self.pieces(rows, 32 * self.form.stored + 2**12):
             if deadline.passed():
                 return
-            (entries, error), gap = densify(form), (ledger.width(part) / 10).clamp(1e-15, 1e-11)
+            (entries, error) = densify(form)
+            gap = (ledger.width(part) / 10).clamp(1e-15, 1e-11)
             found = kernels.bound_small(entries, torch.full_like(gap, 1e-9 if ledger.sign_only else torch.inf), gap)
             error = error + 8 * EPS * found.multiplier.flatten(1).norm(dim=1)
             allowance = margin(form.m * form.n, 2 * found.trace + 3 * found.level.abs(), error)
@@ -180,7 +185,8 @@ class _Prover:
 
     def relax(self, rows: Tensor, order: int, iterate: bool = True) -> None:
         """The SOS bound of one order, or without `iterate` only the multipliers that can be guessed."""
-        ledger, (m, n) = self.ledger, (self.form.m, self.form.n)
+        ledger = self.ledger
+        (m, n) = (self.form.m, self.form.n)
         factored = by_factor(gram_size(self.long, self.short, order), order)
         obstacle = self.obstacle(order, 1 if not iterate else 5 if factored else 50)
         if obstacle is Reason.TIME or (obstacle and order == 0):
@@ -234,7 +240,8 @@ class _Prover:
                 ledger.reason[rows[done:]] = Reason.TIME
                 return
             entries, error = densify(self.form.select(row))
-            cones, width = Cones(entries[0], error[0]), float(ledger.width(row))
+            cones = Cones(entries[0], error[0])
+            width = float(ledger.width(row))
             deadline = self.deadline.share(min(1.0, 4 / (len(rows) - done)))  # leave time for the others
             while len(ledger.still_open(row)):
                 cells = cones.cells
@@ -304,7 +311,8 @@ def certify(
             show(deadline.watch, bar, stage.name)
             stage.run(rows)
             if place > 0:  # the first stage leaves every problem without a witness
-                rows, before = ledger.still_open(rows), len(rows)
+                before = len(rows)
+                rows = ledger.still_open(rows)
                 bar.update(before - len(rows))
     cert = ledger.certificate(rows, deadline.watch.interrupted)
     return cert if which == "smallest" else cert.mirrored()

@@ -25,12 +25,14 @@ class Ledger:
 
     def __init__(self, batch: Scaled, tol: float, sign_only: bool, rtol: float | None = None) -> None:
         form = batch.form
-        self.batch, self.tol, self.sign_only, self.rtol = batch, tol, sign_only, rtol
-        self.blur, self.margin = torch.zeros_like(form.magnitude), torch.zeros_like(form.magnitude)
-        self.lower, self.upper = (
-            torch.full_like(form.magnitude, -torch.inf),
-            torch.full_like(form.magnitude, torch.inf),
-        )
+        self.batch = batch
+        self.tol = tol
+        self.sign_only = sign_only
+        self.rtol = rtol
+        self.blur = torch.zeros_like(form.magnitude)
+        self.margin = torch.zeros_like(form.magnitude)
+        self.lower = torch.full_like(form.magnitude, -torch.inf)
+        self.upper = torch.full_like(form.magnitude, torch.inf)
         self.x, self.y = (self.blur.new_zeros(len(self.blur), size) for size in (form.m, form.n))
         self.argument = torch.zeros_like(form.magnitude, dtype=torch.long)
         self.reason = torch.full_like(self.argument, Reason.TIME)
@@ -41,7 +43,8 @@ class Ledger:
 
     def _own_gap(self, rows: Tensor) -> Tensor:
         """The gap that settles the sign, or is narrow beside the value. It is inf for a value of 0."""
-        upper, blur = self.upper[rows], self.blur[rows]
+        upper = self.upper[rows]
+        blur = self.blur[rows]
         if not self.sign_only and self.rtol is None:
             return torch.full_like(upper, torch.inf)
         share = 1.0 if self.sign_only or self.rtol is None else self.rtol / (1 + self.rtol)
@@ -72,8 +75,12 @@ class Ledger:
         x, y = (canonical_sign(flushed(vector / norm(vector))) for vector in (x, y))
         value, blur = rounded_value(self.batch.form.select(rows if len(self.upper) > 1 else slice(len(rows))), x, y)
         better = (value + blur < self.upper[rows]).nonzero()[:, 0]
-        rows, blur = rows[better], blur[better]
-        self.upper[rows], self.blur[rows], self.x[rows], self.y[rows] = value[better] + blur, blur, x[better], y[better]
+        rows = rows[better]
+        blur = blur[better]
+        self.upper[rows] = value[better] + blur
+        self.blur[rows] = blur
+        self.x[rows] = x[better]
+        self.y[rows] = y[better]
 
     def offer_bound(self, rows: Tensor, lower: Tensor, argument: Argument) -> Tensor:
         """Keep the bounds that are better, and return their mask so that the caller can file their proofs."""
@@ -89,13 +96,16 @@ class Ledger:
 
     def _proof(self) -> tuple[Proof, Tensor]:
         """The evidence in the caller's unit, and what it costs each bound that tiny entries are rounded there."""
-        batch, used = self.batch, self.argument == Argument.MULTIPLIER
+        batch = self.batch
+        used = self.argument == Argument.MULTIPLIER
         multiplier = self.multiplier * used[:, None, None] * batch.unit[:, None, None]
         grams = {row: gram * batch.unit[row] for row, gram in self.grams.items() if self.argument[row] == Argument.GRAM}
         cuts = {row: cuts for row, cuts in self.cuts.items() if self.argument[row] == Argument.CELLS}
-        rows, sizes = used * (batch.form.m * batch.form.n), largest_entry(multiplier, 2)
+        rows = used * (batch.form.m * batch.form.n)
+        sizes = largest_entry(multiplier, 2)
         for row, gram in grams.items():
-            rows[row], sizes[row] = 4 * len(gram), largest_entry(gram, 2)
+            rows[row] = 4 * len(gram)
+            sizes[row] = largest_entry(gram, 2)
         _require_range(batch.shaped(sizes))
         proof = Proof(batch.shaped(self.argument), batch.shaped(multiplier), grams, cuts)
         for row, bound in self.component_bounds.items():
@@ -113,7 +123,8 @@ class Ledger:
         return self.batch.shaped(reason)
 
     def certificate(self, unfinished: Tensor, interrupted: bool) -> Certificate:
-        batch, (proof, loss) = self.batch, self._proof()
+        batch = self.batch
+        (proof, loss) = self._proof()
         lower = batch.restore(self.lower - loss, -torch.inf, torch.float64)
         upper = batch.restore(self.upper, torch.inf, torch.float64)
         _require_range(torch.maximum(lower.abs(), upper.abs()))
@@ -122,7 +133,8 @@ class Ledger:
         )
         verdict = torch.where(closed, int(Verdict.BORDERLINE), int(Verdict.UNDECIDED))
         verdict = verdict.masked_fill(lower > 0, Verdict.POSITIVE_DEFINITE).masked_fill(upper < 0, Verdict.NOT_PSD)
-        x, y = batch.shaped(self.x), batch.shaped(self.y)
+        x = batch.shaped(self.x)
+        y = batch.shaped(self.y)
         return Certificate(lower, upper, x, y, verdict, proof, closed, self.tol, self._reasons(unfinished, interrupted))
 
 

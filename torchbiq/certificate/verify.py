@@ -44,14 +44,17 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
         return tensor.to(unit).reshape(len(unit), *tensor.shape[len(given.batch_shape) :])
 
     lower, upper = (keeping_support(flat(end) / unit, flat(end)) for end in (cert.lower, cert.upper))
-    closed, verdict = form.is_within(upper - lower, cert.tol), flat(cert.verdict)
+    closed = form.is_within(upper - lower, cert.tol)
+    verdict = flat(cert.verdict)
     expected = torch.where(closed, int(Verdict.BORDERLINE), int(Verdict.UNDECIDED))
     expected = expected.masked_fill(lower > 0, Verdict.POSITIVE_DEFINITE).masked_fill(upper < 0, Verdict.NOT_PSD)
     valid = (verdict == expected) & (flat(cert.closed) == closed) & (lower <= upper)
 
     if form.slack is not None:  # the stored form must clear the bound by as much as it may be off
         lower = torch.where(form.slack > 0, (lower + form.slack).nextafter(torch.full_like(lower, torch.inf)), lower)
-    x, y, argument = flat(cert.x), flat(cert.y), flat(cert.proof.argument)
+    x = flat(cert.x)
+    y = flat(cert.y)
+    argument = flat(cert.proof.argument)
     multiplier = flat(cert.proof.multiplier) / unit[:, None, None]
     proved = torch.zeros_like(valid)
 
@@ -115,7 +118,8 @@ def _bounded(
 def _require_same_shape(form: Form, cert: Certificate) -> None:
     if not isinstance(cert, Certificate):
         raise TypeError(f"cert must be the Certificate that certify returned, not {type(cert).__name__}.")
-    batch, proof = form.batch_shape, cert.proof
+    batch = form.batch_shape
+    proof = cert.proof
     shapes = [t.shape for t in (cert.lower, cert.upper, cert.verdict, cert.closed, proof.argument)]
     fits = set(shapes) == {batch} and proof.multiplier.shape[:-2] == batch and proof.multiplier.ndim >= 2
     if not fits or cert.x.shape != (*batch, form.m) or cert.y.shape != (*batch, form.n):
@@ -147,13 +151,15 @@ def _entries(form: Form) -> tuple[Tensor, Tensor]:
 def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor, dtype: torch.dtype) -> Tensor:
     """x and y are unit vectors, and `upper` is `f(x, y)` rounded up, in float64 or in the input's `dtype`."""
     lengths = torch.stack([x.norm(dim=1), y.norm(dim=1)])
-    x, y = x / lengths[0, :, None], y / lengths[1, :, None]
+    x = x / lengths[0, :, None]
+    y = y / lengths[1, :, None]
 
     # A sparse form that is padded to `(mn)²` entries allows for `2mn` times the error of a dense one.
     most_errors = max(16, 4 * form.m * form.n) * (torch.finfo(dtype).eps / EPS)
 
     def rounded_up(x: Tensor, y: Tensor) -> Tensor:
-        excess, error = upper - form(x, y), form.value_error(x, y)
+        excess = upper - form(x, y)
+        error = form.value_error(x, y)
         return (excess >= error) & (excess <= most_errors * error + grain)
 
     holds = rounded_up(x, y)
@@ -165,7 +171,8 @@ def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor, d
 def _by_dominance(form: Form, lower: Tensor) -> Tensor:
     """Each `|x[i] y[j] x[k] y[l]|` is at most the mean of the four `x[i or k]² y[j or l]²`."""
     if isinstance(form, SparseForm):
-        (i, j, k, l), values = form.indices.unbind(1), form.values
+        (i, j, k, l) = form.indices.unbind(1)
+        values = form.values
         # Only the pairs that some entry touches get a column; a last one of zeros stands for any others.
         pairs, corners = torch.stack([i * form.n + j, i * form.n + l, k * form.n + j, k * form.n + l]).unique(
             return_inverse=True
@@ -238,7 +245,8 @@ def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:
     """If `f = Σ x[i]² yᵀ M[i] y`, it is enough that every `M[i] - lower I` is PSD. `side` 1 exchanges x and y."""
     if isinstance(form, SparseForm):
         only_squares = ((form.indices[:, side] == form.indices[:, side + 2]) | (form.values == 0)).all(1)
-        sparse, error = SparseBlocks(form, side), 2 * EPS * form.values.norm(dim=1) + form.entry_error()
+        sparse = SparseBlocks(form, side)
+        error = 2 * EPS * form.values.norm(dim=1) + form.entry_error()
         holds = only_squares.new_zeros(len(lower) * sparse.count)
         for blocks, width in sparse.groups():
             owner = blocks // sparse.count
@@ -275,7 +283,8 @@ def _by_gram(a: Tensor, error: Tensor, lower: Tensor, gram: Tensor) -> bool:
         return {t: math.factorial(degree) // math.prod(math.factorial(t.count(j)) for j in set(t)) for t in terms}
 
     # Coefficients of x[i] x[k] times each monomial in y, as one symmetric m × m matrix for each monomial.
-    half, place = monomials(order + 1), {term: p for p, term in enumerate(monomials(2 * order + 2))}
+    half = monomials(order + 1)
+    place = {term: p for p, term in enumerate(monomials(2 * order + 2))}
     index = torch.tensor([place[tuple(sorted(s + t))] for s in half for t in half], device=a.device)
     squares = a.new_tensor([half[s] * half[t] for s in half for t in half])
     gram = (gram + gram.T) / 2
@@ -298,17 +307,20 @@ def _by_cells(a: Tensor, error: Tensor, lower: Tensor, cuts: Tensor) -> bool:
     cones = torch.diag_embed(a.new_tensor([(1, *signs) for signs in itertools.product((1, -1), repeat=n - 1)]))
     first, second = torch.triu_indices(n, n, device=a.device)
     while len(cones):
-        edges, cuts = cuts[: len(cones)], cuts[len(cones) :]
+        edges = cuts[: len(cones)]
+        cuts = cuts[len(cones) :]
         if len(edges) < len(cones) or (cones * 2.0**40).frac().any():  # a cone is missing, or is not exact
             return False
         leaf = (edges < 0).any(1)
         for leaves in cones[leaf].split(max(1, 2**21 // (n * n * (m * m + n * n)))):
-            u, v = leaves[:, first], leaves[:, second]
+            u = leaves[:, first]
+            v = leaves[:, second]
             matrices = torch.einsum("cpjl,ijkl->cpik", u[..., :, None] * v[..., None, :], a)
             shift = lower * (u * v).sum(-1)
             if not _is_psd(matrices, shift, (n * n + 4) * error + n * EPS * shift.abs()).all():
                 return False
-        cones, edges = cones[~leaf], edges[~leaf]
+        cones = cones[~leaf]
+        edges = edges[~leaf]
         middle = cones.take_along_dim(edges[..., None], 1).mean(1)
         moved = torch.arange(n, device=a.device) == edges[..., None]
         cones = torch.where(moved[..., None], middle[:, None, None], cones[:, None]).flatten(0, 1)

@@ -112,7 +112,8 @@ def build_parser() -> argparse.ArgumentParser:
         )
         _add_common(commands[name])
 
-    certify, eig = commands["certify"], commands["eig"]
+    certify = commands["certify"]
+    eig = commands["eig"]
     certify.add_argument(
         "--tol", type=float, default=1e-6, help="width of a closed bracket, over the largest entry (default: 1e-6)"
     )

@@ -43,7 +43,8 @@ def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[
     if not name.startswith("gallery:"):
         return read_what_can_be(Path(name), conventions, options.key, options.order, options.format)
     entry = name.removeprefix("gallery:").lower().replace("_", "-")
-    tensor, (_, kind, unit) = gallery.load(entry), gallery.ENTRIES[entry]
+    tensor = gallery.load(entry)
+    (_, kind, unit) = gallery.ENTRIES[entry]
     if options.kind not in ("auto", kind):
         if options.kind not in ("biquadratic", "symmetric"):
             raise ValueError(f"{name} is of kind {kind}, not {options.kind}.")

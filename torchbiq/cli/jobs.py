@@ -99,7 +99,8 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     materials = [index for index, item in enumerate(batch.items) if item.kind == "stiffness"]
     if materials and not options.largest:  # the largest says nothing of stability
         stiffness = form.to_dense()[materials].double()
-        (lowest, signs), hill = born_stability(stiffness), moduli(stiffness)
+        (lowest, signs) = born_stability(stiffness)
+        hill = moduli(stiffness)
         averages = _records(bulk=hill.bulk, shear=hill.shear, young=hill.young, poisson=hill.poisson)
         for index, value, sign, average in zip(materials, lowest.tolist(), signs.tolist(), averages, strict=True):
             record = records[index]
@@ -113,7 +114,8 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
 
 
 def verify(batch: Batch, options: argparse.Namespace) -> list[Record]:
-    form, cert = _form(batch, "verify"), tb.io.load_certificate(options.certificate)
+    form = _form(batch, "verify")
+    cert = tb.io.load_certificate(options.certificate)
     single = cert.lower.ndim == 0 and len(batch.items) == 1
     given = form.select(0) if single else form
     if not single and cert.lower.ndim > 1 and cert.lower.numel() == len(batch.items):

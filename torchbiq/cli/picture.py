@@ -26,13 +26,16 @@ def image_format(path: str) -> str:
 def draw(batch: Batch, index: int, options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
-    tensor, item, seed = batch.one(index), batch.items[index], options.seed
+    tensor = batch.one(index)
+    item = batch.items[index]
+    seed = options.seed
     figure = Figure((6.4, 5), layout="constrained")
     if not isinstance(tensor, Form):
         method: Any = options.method if options.command == "spectrum" else "auto"
         tb.plot.spectrum(tb.z_spectrum(tensor, method, seed=seed), ax=figure.subplots())
     elif options.command == "spectrum":
-        pairs, cert = tb.m_spectrum(tensor, options.method, seed=seed), tb.certify(tensor, seed=seed)
+        pairs = tb.m_spectrum(tensor, options.method, seed=seed)
+        cert = tb.certify(tensor, seed=seed)
         tb.plot.spectrum(pairs, tb.bounds.gershgorin(tensor), cert, figure.subplots())
     elif tensor.n in (2, 3) and not options.largest:
         tb.plot.directions(tensor, figure.subplots(), item.unit)

@@ -51,7 +51,8 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 
 def _read(options: argparse.Namespace, notes: list[str], errors: list[str]) -> list[Batch]:
-    device, sources = _device(options.device), []
+    device = _device(options.device)
+    sources = []
     conventions = checked_options(
         options.components,
         options.notation,

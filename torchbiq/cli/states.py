@@ -32,8 +32,10 @@ def _suggestion(stiffness: Tensor) -> list[str]:
 
 
 def _in_plane(stiffness: Tensor) -> tuple[Tensor, list[str]]:
-    (sheets, normals), total = _normals(stiffness), len(stiffness)
-    result, notes = stiffness.new_empty(total, 2, 2, 2, 2), []
+    (sheets, normals) = _normals(stiffness)
+    total = len(stiffness)
+    result = stiffness.new_empty(total, 2, 2, 2, 2)
+    notes = []
     for axis in normals.unique().tolist():
         part = stiffness[normals == axis]
         for dim in range(1, 5):
@@ -56,7 +58,8 @@ def _under_pressure(entries: Tensor, pressure: float) -> Tensor:
 
 def in_state(name: str, source: Source, plane: bool, pressure: float | None) -> Source:
     """A source as `--plane` and `--pressure` change it."""
-    tensor, notes = source.tensor, list(source.notes)
+    tensor = source.tensor
+    notes = list(source.notes)
     if (plane or pressure is not None) and source.kind != "stiffness":
         elastic = source.kind == "biquadratic" and tensor.shape[-4:] in ((3,) * 4, (2,) * 4)
         if plane or not elastic:

@@ -151,11 +151,14 @@ def _ratio_pair(
     forms = paired(as_form(A), below)
     require_untraced([*forms[0].tensors, *forms[1].tensors], "A ratio")
     request = replace(request, starts=_checked_starts(starts, forms[0]), compile=compile)
-    (a, b), shape, sizes = (form.flatten() for form in forms), forms[0].batch_shape, (below.m, below.n)
+    (a, b) = (form.flatten() for form in forms)
+    shape = forms[0].batch_shape
+    sizes = (below.m, below.n)
     with torch.inference_mode(), live_progress(request.deadline, shape.numel(), "m_eig", "ratio"):
         least_of_B = ratio.require_positive(below, request)
         found = Found(ratio.find_ratio(a.precise(), b.precise(), request, least_of_B))
-    runs, dtype = found.released().winner, torch.promote_types(a.dtype, b.dtype)
+    runs = found.released().winner
+    dtype = torch.promote_types(a.dtype, b.dtype)
     value, point = ratio.attached(a, b, runs.value[:, 0], torch.cat(list(_signed(runs.point[:, 0], sizes)), -1))
     x, y = (block.reshape(*shape, block.shape[-1]).to(dtype, copy=True) for block in point.split(sizes, -1))
     return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))
@@ -198,14 +201,18 @@ def _signed(point: Tensor, sizes: tuple[int, int]) -> Sequence[Tensor]:
 
 def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
     """The runs on the flattened `form` as a result in its shape and precision, joined to its autograd graph."""
-    sizes, dtype = (form.m, form.n), form.dtype
+    sizes = (form.m, form.n)
+    dtype = form.dtype
     shape = (*form.batch_shape, runs.value.shape[1]) if keep_starts else form.batch_shape
-    value, (x, y) = runs.value, _signed(runs.point, sizes)
+    value = runs.value
+    (x, y) = _signed(runs.point, sizes)
     if is_tracked(form.tensors):
-        flat, point = form.flatten(), torch.cat([x, y], -1).flatten(0, 1)
+        flat = form.flatten()
+        point = torch.cat([x, y], -1).flatten(0, 1)
         value, point = differentiable(_Biquadratic(flat.detach()), flat.tensors, value.flatten(), point)
         x, y = (block.clone() for block in point.split(sizes, -1))
-    x, y = x.reshape(*shape, form.m).to(dtype), y.reshape(*shape, form.n).to(dtype)
+    x = x.reshape(*shape, form.m).to(dtype)
+    y = y.reshape(*shape, form.n).to(dtype)
     return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))
 
 
@@ -230,18 +237,22 @@ traced.register_result(MEigenpair)
 
 def _traced_pair(A: Tensor, starts: Any, which: str, method: str, *options: Any) -> MEigenpair:
     A = real_tensor(A, "A")
-    (m, n), batch = bilinear_size(A.shape), A.shape[:-4]
-    flat, given = A.reshape(-1, m, n, m, n), isinstance(starts, (tuple, list))
+    (m, n) = bilinear_size(A.shape)
+    batch = A.shape[:-4]
+    flat = A.reshape(-1, m, n, m, n)
+    given = isinstance(starts, (tuple, list))
     points = traced.flat_starts(starts, (m, n), A, batch) if given else None
     outcome = _SEARCH(flat.detach(), points, which, method, None if given else starts, *options)
     matrix = flat.double().reshape(-1, m * n, m * n)
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-        x, y = point[:, :m, None], point[:, None, m:]
+        x = point[:, :m, None]
+        y = point[:, None, m:]
         z = (x * y).flatten(1)
         image = ((matrix @ z[:, :, None])[:, :, 0] + (z[:, None] @ matrix)[:, 0]).reshape(-1, m, n)
         return (image * x * y).sum((1, 2)) / 2, torch.cat([(image * y).sum(2), (image * x).sum(1)], 1)
 
     value, point = traced.attached(outcome, _INVERSE(flat.detach(), outcome[1]), (m, n), evaluate)
-    x, y = point[:, :m].reshape(*batch, m).to(A.dtype), point[:, m:].reshape(*batch, n).to(A.dtype)
+    x = point[:, :m].reshape(*batch, m).to(A.dtype)
+    y = point[:, m:].reshape(*batch, n).to(A.dtype)
     return MEigenpair(value.reshape(batch).to(A.dtype), x, y, **traced.diagnostics(outcome, batch, A.dtype))

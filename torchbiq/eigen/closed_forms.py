@@ -53,7 +53,8 @@ def tangents(a: Vector) -> list[list[Tensor]]:
     if len(a) == 2:
         return [[-a[1], a[0]]]
     last = a[2] + torch.ones_like(a[2]).copysign(a[2])
-    first, second = a[0] / (last * (last - a[2])), a[1] / (last * (last - a[2]))
+    first = a[0] / (last * (last - a[2]))
+    second = a[1] / (last * (last - a[2]))
     mixed = -first * a[1]
     return [[1 - first * a[0], mixed, -first * last], [mixed, 1 - second * a[1], -second * last]]
 
@@ -68,8 +69,12 @@ def _centred(matrix: Vector) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
     """A 3 × 3 matrix's mean eigenvalue, half their variance, its traceless part, and that part's determinant."""
     a, b, c, d, e, f = matrix
     mean = (a + d + f) / 3
-    a, d = a - mean, d - mean
-    f, bb, cc, ee = -(a + d), b * b, c * c, e * e
+    a = a - mean
+    d = d - mean
+    f = -(a + d)
+    bb = b * b
+    cc = c * c
+    ee = e * e
     variance = (torch.addcmul(bb + cc + ee, a, a) - d * f) / 3 + torch.finfo(a.dtype).tiny ** 0.4
     determinant = torch.addcmul(a * d * f, b * c, e, value=2) - dot([a, d, f], [ee, cc, bb])
     return mean, variance, [a, b, c, d, e, f], determinant
@@ -102,13 +107,16 @@ def _deflated(matrix: Vector) -> tuple[Tensor, Vector, list[list[Tensor]], list[
         square = root * root
         root = torch.addcmul(t, square, root) / (1.5 * square - 1.5)
     shift = radius * root
-    a, d, f = a - shift, d - shift, f - shift
+    a = a - shift
+    d = d - shift
+    f = f - shift
     adjugate = [d * f - e * e, c * e - b * f, b * e - c * d, a * f - c * c, b * c - a * e, a * d - b * b]
     first = adjugate[0] >= torch.maximum(adjugate[3], adjugate[5])
     second = adjugate[3] >= adjugate[5]
     rows = [[adjugate[place] for place in row] for row in _PLACES[3]]
     vector = normalized([torch.where(first, row[0], torch.where(second, row[1], row[2])) for row in rows])
-    plane, value = tangents(vector), mean + shift
+    plane = tangents(vector)
+    value = mean + shift
     image = times(matrix, plane[0])
     corner = dot(image, plane[0])
     return value, vector, plane, [corner, dot(image, plane[1]), 2 * mean - shift - corner]
@@ -127,7 +135,8 @@ def eigensystem(matrix: Vector) -> tuple[list[Tensor], list[Vector]]:
     """The eigenvalues and the unit eigenvectors of a float64 matrix, with the smallest first."""
     if len(matrix) == 3:
         mean, half, radius = _halves(matrix)
-        long, steep = half.abs() + radius + 1e-100, half > 0
+        long = half.abs() + radius + 1e-100
+        steep = half > 0
         lowest = normalized([torch.where(steep, -matrix[1], long), torch.where(steep, long, -matrix[1])])
         return [mean - radius, mean + radius], [lowest, *tangents(lowest)]
     value, vector, plane, rest = _deflated(matrix)

@@ -35,9 +35,11 @@ def inverse_hessians(kernel: Kernel, point: Tensor, dtype: torch.dtype) -> Itera
     """
     size = point.shape[-1]
     require_memory(32 * size * size, "The derivative of an eigenvector", "Differentiate the value alone.")
-    spheres, blur = Spheres(kernel.sizes, point), torch.finfo(dtype).eps ** 0.5
+    spheres = Spheres(kernel.sizes, point)
+    blur = torch.finfo(dtype).eps ** 0.5
     for part in chunks(len(point), 8 * size * (kernel.workspace + 8 * size)):
-        piece, at = kernel.select(part), point[part, None]
+        piece = kernel.select(part)
+        at = point[part, None]
         loss, gradient = piece(at)
         hessian = spheres.hessian(at, gradient, piece.hessian(at), radial=0.0)[:, 0]
         noise = norm(spheres.project(at, gradient)).flatten() + EPS * (1 + torch.linalg.matrix_norm(hessian))
@@ -62,7 +64,8 @@ class _FirstOrderOnly(torch.autograd.Function):
 class _Eigenpair(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, polynomial: Polynomial, value: Tensor, point: Tensor, *tensors: Tensor) -> Any:
-        value, point = value.clone(), point.clone()
+        value = value.clone()
+        point = point.clone()
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(point, *tensors)  # saved as an output, `point` carries second derivatives
         ctx.polynomial = polynomial
@@ -72,7 +75,8 @@ class _Eigenpair(torch.autograd.Function):
     @isolated
     def backward(ctx: Any, on_value: Tensor | None, on_point: Tensor | None) -> Any:
         point, *tensors = ctx.saved_tensors
-        again, needed = torch.is_grad_enabled(), ctx.needs_input_grad[3:]
+        again = torch.is_grad_enabled()
+        needed = ctx.needs_input_grad[3:]
         totals: list[Tensor | None] = [None] * sum(needed)
         with torch.enable_grad():
             # Aliases make these partial derivatives: the path through `point` does not reach them.

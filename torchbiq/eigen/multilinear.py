@@ -58,7 +58,8 @@ def solve_pam(problems: Problems, start: Tensor, control: Control) -> Runs:
     solver = _Sweeps(Spheres(kernel.sizes * 2, start), proximal=(0.0,) * 4)
     state = solver.init(objective, start.repeat(1, 1, 2), problems.tolerance / 4, magnitude=1)
     if problems.share is not None:
-        zeros, offset = torch.zeros_like(state["value"]), objective.alpha + (kernel.shift / kernel.unit)[:, None, None]
+        zeros = torch.zeros_like(state["value"])
+        offset = objective.alpha + (kernel.shift / kernel.unit)[:, None, None]
         state |= {"share": zeros + problems.share / 4, "offset": zeros + offset}
     trace: list[Tensor] | None = None if control.trace is None else []
     outcome = minimize(solver, objective, state, replace(control, trace=trace))

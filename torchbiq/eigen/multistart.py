@@ -63,7 +63,8 @@ def opening(solver: Solver, problems: Problems, start: Tensor) -> State:
     kernel = problems.kernel
     state = solver.init(kernel, start, problems.tolerance, magnitude=1)
     if problems.share is not None:
-        per_loss, zeros = kernel.degree / len(kernel.sizes), torch.zeros_like(state["value"])
+        per_loss = kernel.degree / len(kernel.sizes)
+        zeros = torch.zeros_like(state["value"])
         state["offset"] = zeros + (kernel.shift / kernel.unit / per_loss)[:, None, None]
         state["share"] = zeros + problems.share * per_loss
         state["status"] = opening_status(state)
@@ -99,7 +100,9 @@ def run_bytes(kernel: Kernel, hessian: bool = False) -> int:
 
 def in_pieces(method: Method, problems: Problems, start: Tensor, control: Control, hessian: bool = False) -> Runs:
     """`method` on as many runs at a time as memory allows."""
-    each, budget, blocks = run_bytes(problems.kernel, hessian), chunk_bytes(start, 2**27), []
+    each = run_bytes(problems.kernel, hessian)
+    budget = chunk_bytes(start, 2**27)
+    blocks = []
     for rows in chunks(len(start), each * start.shape[1], budget):
         some = problems if rows.stop - rows.start == len(start) else problems.select(rows)
         parts = [method(some, start[rows, columns], control) for columns in chunks(start.shape[1], each, budget)]
@@ -120,7 +123,8 @@ def scout(problems: Problems, start: Tensor, control: Control) -> Runs:
 
 def polish(problems: Problems, start: Tensor, control: Control, settle: Settle) -> Runs:
     """Converge from good points in float64, by Newton's method unless its Hessian would be too large."""
-    spheres, newton = Spheres(problems.kernel.sizes, problems.tolerance), start.shape[-1] <= NEWTON_LIMIT
+    spheres = Spheres(problems.kernel.sizes, problems.tolerance)
+    newton = start.shape[-1] <= NEWTON_LIMIT
     settle = settle if newton and control.max_iter else Settle.NEVER
 
     def method(problems: Problems, start: Tensor, control: Control) -> Runs:
@@ -143,7 +147,8 @@ def _polish_after(backend: Backend, problems: Problems, earlier: Runs, control: 
     later = backend.polish(problems, earlier.point, control, settle)
     if earlier.trace is not None and later.trace is not None:
         # Each start's polish follows on from its own last step, not from the slowest start's.
-        both, done = torch.cat([earlier.trace.to(later.trace), later.trace], 2), earlier.iterations[..., None]
+        both = torch.cat([earlier.trace.to(later.trace), later.trace], 2)
+        done = earlier.iterations[..., None]
         steps = torch.arange(both.shape[2] - 1, device=both.device)
         onward = (steps - done + earlier.trace.shape[2]).clamp(max=both.shape[2] - 1)
         later = replace(later, trace=both.take_along_dim(torch.where(steps < done, steps, onward)[..., None], 2))
@@ -156,7 +161,8 @@ def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
     rows = ((size < STIFF) & (size > _ZERO)).nonzero()[:, 0]
     if len(rows) == 0 or winner.point.shape[-1] > NEWTON_LIMIT:
         return rows
-    kernel, point = problems.kernel if len(rows) == len(size) else problems.kernel.select(rows), winner.point[rows]
+    kernel = problems.kernel if len(rows) == len(size) else problems.kernel.select(rows)
+    point = winner.point[rows]
     hessian = Spheres(kernel.sizes, point).hessian(point, kernel.gradient(point), kernel.hessian(point), radial=1.0)
     hessian.diagonal(dim1=-2, dim2=-1).sub_(STIFF)
     return rows[torch.linalg.cholesky_ex(hessian[:, 0]).info != 0]
@@ -164,7 +170,8 @@ def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
 
 def _search_stiff(backend: Backend, problems: Problems, scouts: Runs, control: Control) -> Runs:
     """Finalists that Newton's method has chosen among many scouts, polished."""
-    size, control = scouts.point.shape[-1], replace(control, max_iter=control.max_iter // 2)
+    size = scouts.point.shape[-1]
+    control = replace(control, max_iter=control.max_iter // 2)
     affordable = _STIFF_FLOPS // (size * (problems.kernel.workspace + 4 * size**2))
     many = scouts.lowest(max(8, min(_STIFF_FINALISTS, affordable)))
     ranked = _polish_after(backend, problems, many, replace(control, finalists=FINALISTS), Settle.BOTH_SIDES)
@@ -180,7 +187,8 @@ def best_run(runs: Runs, request: Request) -> Runs:
 
 def scout_and_polish(backend: Backend, problems: Problems, start: Tensor, request: Request) -> Found:
     """Scout from every start and polish the best few, or all if the request keeps them."""
-    control, budget = request.control(), min(3 * request.max_iter // 4, SCOUT_STEPS)
+    control = request.control()
+    budget = min(3 * request.max_iter // 4, SCOUT_STEPS)
     finalists = FINALISTS if request.keep < Keep.ENDS else 0
     scouts = backend.scout(problems, start, replace(control, max_iter=budget, finalists=finalists))
     control = replace(control, max_iter=request.max_iter - budget)

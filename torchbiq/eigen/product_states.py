@@ -31,7 +31,8 @@ def _kron(vectors: Sequence[Tensor], like: Tensor) -> Tensor:
 
 def _partials(image: Tensor, vectors: Sequence[Tensor]) -> Tensor:
     """For each party in turn, `image` contracted with the conjugates of all the others."""
-    parts, left = [], image
+    parts = []
+    left = image
     for place, vector in enumerate(vectors):
         matrix = left.unflatten(-1, (vector.shape[-1], -1))
         parts.append((matrix * _kron(vectors[place + 1 :], image).conj()[..., None, :]).sum(-1))
@@ -44,8 +45,11 @@ class ProductKernel(Kernel):
     _batched = ("matrix",)
 
     def __init__(self, matrix: Tensor, dims: Sequence[int]) -> None:
-        self.dims, self.sizes, self.degree = dims, tuple(2 * size for size in dims), 2 * len(dims)
-        self.workspace, self.shift = 12 * math.prod(dims), matrix[..., 0].diagonal(dim1=1, dim2=2).mean(1)
+        self.dims = dims
+        self.sizes = tuple(2 * size for size in dims)
+        self.degree = 2 * len(dims)
+        self.workspace = 12 * math.prod(dims)
+        self.shift = matrix[..., 0].diagonal(dim1=1, dim2=2).mean(1)
         centred = matrix.clone(memory_format=torch.contiguous_format)
         centred[..., 0].diagonal(dim1=1, dim2=2).sub_(self.shift[:, None])
         self.unit = divisor(largest_entry(centred, 3))
@@ -60,13 +64,16 @@ class ProductKernel(Kernel):
 
     def hessian(self, point: Tensor) -> Tensor:
         vectors = parties(point[..., None, :], self.dims)
-        image, linear, conjugate = self._applied(_kron(vectors, vectors[0])), [], []
+        image = self._applied(_kron(vectors, vectors[0]))
+        linear = []
+        conjugate = []
         for place, size in enumerate(self.dims):  # one party moves along each of its axes
             moved = [*vectors[:place], torch.eye(size, dtype=image.dtype, device=image.device), *vectors[place + 1 :]]
             linear.append(_partials(self._applied(_kron(moved, image)), vectors))
             conjugate.append(_partials(image, moved))
             conjugate[-1].narrow(-1, sum(self.dims[:place]), size).zero_()
-        a, b = torch.cat(linear, -2), torch.cat(conjugate, -2)
+        a = torch.cat(linear, -2)
+        b = torch.cat(conjugate, -2)
         return torch.view_as_real(torch.stack([a + b, 1j * (a - b)], -2)).flatten(-2).flatten(-3, -2)
 
 
@@ -75,7 +82,8 @@ class _Expectation:
     dims: Sequence[int]
 
     def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
-        vectors, matrix = parties(point, self.dims), torch.complex(*tensors[0].double().unbind(-1))
+        vectors = parties(point, self.dims)
+        matrix = torch.complex(*tensors[0].double().unbind(-1))
         state = _kron(vectors, matrix)
         return (state.conj() * (matrix @ state[..., None])[..., 0]).sum(-1).real
 
@@ -86,7 +94,8 @@ class _Expectation:
 @isolated
 def extreme_state(matrix: Tensor, dims: Sequence[int], request: Request) -> tuple[Tensor, Tensor, Runs]:
     """The value `(P,)` and the point `(P, d)`, joined to the graph of Hermitian matrices `(P, D, D)`; and the runs."""
-    polynomial, stored = _Expectation(dims), torch.view_as_real(matrix)
+    polynomial = _Expectation(dims)
+    stored = torch.view_as_real(matrix)
     kernel = polynomial.kernel([stored.detach()])
     problems = Problems.conditioned(kernel, largest_entry(stored, 3).double(), request, stored.dtype)
     count = default_count(sum(kernel.sizes), 8 * matrix.shape[-1] ** 2)

@@ -29,7 +29,8 @@ from torchbiq.geometry import Spheres
 from torchbiq.optim.loop import Status
 
 _WHITENED = 1024  # the largest mn at which factored and sparse forms are expanded, to take out their grading
-_SEARCHES, _STEPS = 20, 100  # from all starts; and between two of those, from the best point
+_SEARCHES = 20  # from all starts
+_STEPS = 100  # between two of those, from the best point
 _ZERO = 64 * EPS
 _WELL_CONDITIONED = 1e-6  # B needs no whitening if its least value is above this fraction of its entries
 _TIME_FOR_CHECK = 0.25  # of a time limit, for checking B; the ratio itself takes several searches
@@ -113,7 +114,8 @@ def find_ratio(A: Form, B: Form, request: Request, least_of_B: Tensor) -> Runs:
             return _dinkelbach(A, B, request)
     if too_large_to_whiten and not (isinstance(A, DenseForm) or isinstance(B, DenseForm)):
         return _dinkelbach(A, B, request)
-    a, b = A.to_dense(), B.to_dense()
+    a = A.to_dense()
+    b = B.to_dense()
     if (factors := grading(symmetric_part(b) / B.magnitude[:, None, None, None, None])) is None:
         return _dinkelbach(DenseForm(a), DenseForm(b), request)
     if isinstance(request.starts, Tensor):
@@ -125,16 +127,20 @@ def find_ratio(A: Form, B: Form, request: Request, least_of_B: Tensor) -> Runs:
 
 
 def _dinkelbach(A: Form, B: Form, request: Request, search: Callable[[Form, Request], Runs] = _search) -> Runs:
-    count, starts = A.batch_shape[0], request.starts
+    count = A.batch_shape[0]
+    starts = request.starts
     first = starts[:, 0] if isinstance(starts, Tensor) else random_starts((A.m, A.n), 1, request.seed, A.magnitude)[0]
     point = first.expand(count, -1)[:, None].clone()
-    value, steps = (_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None], point.new_zeros(count, 1, dtype=torch.long)
+    value = (_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None]
+    steps = point.new_zeros(count, 1, dtype=torch.long)
     best = Runs(point, value, torch.full_like(value, torch.inf), torch.full_like(steps, Status.MAX_ITER), steps)
 
     def advance(rows: Tensor, starts: Tensor | int | None) -> Tensor:
         """Search the pencils of these rows, and return those whose ratio improved by more than rounding."""
         nonlocal best
-        a, b, old = _rows(A, rows), _rows(B, rows), best.rows(rows)
+        a = _rows(A, rows)
+        b = _rows(B, rows)
+        old = best.rows(rows)
         own = replace(request, starts=starts[rows] if isinstance(starts, Tensor) else starts)
         found = search(_pencil(a, b, old.value[:, 0]), own)
         below = _at(b, found.point[:, 0])[:, None]

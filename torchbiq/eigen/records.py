@@ -225,7 +225,8 @@ class Runs:
 
     def in_original_units(self, kernel: Kernel, sign: int) -> Self:
         """With the values and residuals of the caller's tensor. `sign` is -1 if it was negated."""
-        unit, trace = kernel.unit[:, None], self.trace
+        unit = kernel.unit[:, None]
+        trace = self.trace
         if trace is not None:
             trace = torch.stack([sign * kernel.eigenvalue(trace[..., 0]), unit[..., None] * trace[..., 1]], -1)
         return replace(

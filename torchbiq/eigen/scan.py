@@ -46,7 +46,8 @@ def grid(n: int, fine: bool) -> Grid:
     if n == 2:
         points = torch.stack([(index * math.pi / count).cos(), (index * math.pi / count).sin()])
     else:
-        height, angle = index / count, index * math.pi * (3 - math.sqrt(5))
+        height = index / count
+        angle = index * math.pi * (3 - math.sqrt(5))
         radius = (1 - height**2).sqrt()
         points = torch.stack([radius * angle.cos(), radius * angle.sin(), height])
     nearest = (points.T @ points).abs().topk(NEIGHBOURS[n] + 1, dim=0).indices[1:]
@@ -70,16 +71,19 @@ def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor, careful: Ten
     for index in neighbours[1:-1]:
         ceiling.clamp_(max=values.index_select(0, index))
     direction, problem = (values <= ceiling).nonzero().unbind(1)
-    value, around = values[direction, problem], values[neighbours[:, direction], problem]
+    value = values[direction, problem]
+    around = values[neighbours[:, direction], problem]
     fall = (around.amax(0) - value) * torch.where(value <= around[-1], *REACH).masked_fill(careful[problem], CAREFUL[2])
-    noise, lowest = 64 * torch.finfo(values.dtype).eps, lowest[problem]  # a flat landscape needs just one start
+    noise = 64 * torch.finfo(values.dtype).eps  # a flat landscape needs just one start
+    lowest = lowest[problem]
     kept = ((value == lowest) | (value - fall + noise < lowest)).nonzero()[:, 0]
     return direction[kept], problem[kept]
 
 
 def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts, Tensor]:
     """The starts of one scan, which is the fine one if there is no `offset`; and the problems left to that one."""
-    fine, sides = offset is None, (matrix, matrix.transpose(0, 1))
+    fine = offset is None
+    sides = (matrix, matrix.transpose(0, 1))
     dtype, lowest_of = (torch.float64, cf.lowest_value) if fine else (torch.float32, cf.rough_lowest_value)
     grids = [
         Grid(*(t.to(kind).to(matrix.device) for t, kind in zip(tables, (matrix.dtype, dtype, torch.long), strict=True)))

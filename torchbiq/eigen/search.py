@@ -128,7 +128,8 @@ def _start_count(form: Form, request: Request) -> int:
 
 
 def _bytes_each(form: Form, route: Route, request: Request) -> int:
-    size, entries = form.m + form.n, form.m * form.n
+    size = form.m + form.n
+    entries = form.m * form.n
     if route.way == Way.GRID:
         in_place = route.backend is NATIVE and isinstance(form, DenseForm)
         in_place &= request.deadline.remaining() == math.inf  # the clock is read between chunks, so keep them short

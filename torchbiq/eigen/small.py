@@ -48,14 +48,16 @@ class _Iterate(NamedTuple):
 def _at(matrix: Tensor, y: cf.Vector) -> _Iterate:
     """The iterate at a unit vector y, with its damped Newton step."""
     (value, *higher), (x, *others) = cf.eigensystem(cf.contract(matrix, cf.pack(y, y)))
-    turns, on_y = cf.tangents(y), cf.contract(matrix.transpose(0, 1), cf.pack(x, x))
+    turns = cf.tangents(y)
+    on_y = cf.contract(matrix.transpose(0, 1), cf.pack(x, x))
     images = [cf.times(on_y, turn) for turn in turns]
     gradient = [cf.dot(image, y) for image in images]
     residual = cf.dot(gradient, gradient).sqrt()
     damping = 0.5 * residual + _NOISE
 
     # The Hessian of g is that of f in y, less what x gains by turning towards each other eigenvector.
-    pairs, changes = [cf.pack(x, other) for other in others], [cf.contract(matrix, cf.pack(y, t)) for t in turns]
+    pairs = [cf.pack(x, other) for other in others]
+    changes = [cf.contract(matrix, cf.pack(y, t)) for t in turns]
     weights = [(4 / (eigenvalue - value + damping).clamp_min(_NOISE)).sqrt() for eigenvalue in higher]
     pulls = [[cf.dot(change, pair) * w for pair, w in zip(pairs, weights, strict=True)] for change in changes]
     hessian = [
@@ -102,12 +104,11 @@ class _Search:
         assert isinstance(kernel, PackedKernel)
         self.swapped = kernel.sizes[0] < kernel.sizes[1]  # the longer side is the one to eliminate
         self.matrices = kernel.matrix.permute(2, 1, 0) if self.swapped else kernel.matrix.permute(1, 2, 0)
-        self.offset, self.tolerance, self.share = (
-            kernel.shift / kernel.unit,
-            problems.tolerance.flatten(),
-            problems.share,
-        )
-        self.last_step, self.compile = min(max_iter, MAX_STEPS), compile
+        self.offset = kernel.shift / kernel.unit
+        self.tolerance = problems.tolerance.flatten()
+        self.share = problems.share
+        self.last_step = min(max_iter, MAX_STEPS)
+        self.compile = compile
         self.best_finished = torch.full_like(self.offset, torch.inf)
         self.problems: list[Tensor] = []
         self.finished: list[Runs] = []
@@ -125,7 +126,9 @@ class _Search:
 
     def advance(self, going: _Going, done: int, count: int) -> _Going:
         """Take `count` more steps after `done`, and return the runs that are to go on."""
-        problem, run, steps = going.problem, going.run, min(done + count, self.last_step)
+        problem = going.problem
+        run = going.run
+        steps = min(done + count, self.last_step)
         for _ in range(steps - done):
             run = maybe_compiled(_newton, self.compile)(going.matrix, run)
         tolerance = self.tolerance.index_select(0, problem)
@@ -153,7 +156,9 @@ class _Search:
 
     def winners(self) -> Runs:
         """Each problem's lowest finished run, a settled one if values tie."""
-        problem, runs, count = torch.cat(self.problems), Runs.joined(self.finished, 0), len(self.offset)
+        problem = torch.cat(self.problems)
+        runs = Runs.joined(self.finished, 0)
+        count = len(self.offset)
         rank = runs.value - _NOISE * (runs.status == int(Status.CONVERGED)).to(runs.value)
         lowest = rank.new_full((count,), torch.inf).scatter_reduce(0, problem, rank, "amin")
         places = torch.arange(len(rank), device=rank.device).masked_fill(rank > lowest[problem], len(rank))
@@ -163,7 +168,8 @@ class _Search:
 
 def solve_small(problems: Problems, max_iter: int, compile: bool) -> Runs:
     """The best run of each problem of a `PackedKernel`. The status RUNNING marks the unfinished."""
-    search, count = _Search(problems, max_iter, compile), len(problems.tolerance)
+    search = _Search(problems, max_iter, compile)
+    count = len(problems.tolerance)
     # Fused, the steps wait on memory, so they run a cache's worth at a time.
     for part in chunks(count, 1, _FUSED_BLOCK if compile and problems.tolerance.is_cpu else count):
         going = search.begin(part)

@@ -32,7 +32,8 @@ def given_starts(vectors: Sequence[ArrayLike], sizes: Sequence[int], scale: Tens
     A vector whose leading shape is the batch's gives one start to each problem. Any other broadcasts to
     `(..., S, size)`.
     """
-    batch, blocks = scale.shape, []
+    batch = scale.shape
+    blocks = []
     for name, vector, size in zip(("x0", "y0"), vectors, sizes, strict=False):
         block = real_tensor(vector, name).detach().to(scale.device, torch.float64)
         if block.shape[-1:] != (size,):
@@ -60,7 +61,8 @@ def sparse_starts(form: SparseForm, deadline: Deadline, count: int = 16) -> Tens
     They are the best points on the single entries that reach lowest, and the rounded unfolding vector.
     """
     i, j, k, l = form.indices.unbind(1)
-    x_share, y_share = torch.where(i == k, 1, 0.5), torch.where(j == l, 1, 0.5)
+    x_share = torch.where(i == k, 1, 0.5)
+    y_share = torch.where(j == l, 1, 0.5)
     diagonal = (i == k) & (j == l)
     reach = torch.where(diagonal, form.values, -form.values.abs() * x_share * y_share)
     chosen = reach.topk(min(count, reach.shape[1]), 1, largest=False).indices

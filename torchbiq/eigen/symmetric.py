@@ -136,7 +136,10 @@ def _pair(
     request = Request.checked(which, method, tol, max_iter, seed, backend, time_limit)
     tensor, scale = as_symmetric(T, order)
     require_float64(tensor.device)
-    n, degree, scales, found = tensor.shape[-1], tensor.ndim - 1, scale.flatten().double(), []
+    n = tensor.shape[-1]
+    degree = tensor.ndim - 1
+    scales = scale.flatten().double()
+    found = []
     steps = choose_backend(request, tensor.device, (n,), degree)
     follow = functools.partial(multistart.scout_and_polish, steps)
     if method != "auto":
@@ -158,7 +161,8 @@ def _pair(
     best = Found.joined(found).released().winner
     x = best.point[:, 0] if degree % 2 else canonical_sign(best.point[:, 0])
     value, x = differentiable(_Symmetric(scales), [tensor], best.value.flatten(), x)
-    value, x = value.reshape(scale.shape).to(tensor.dtype), x.reshape(*scale.shape, n).to(tensor.dtype)
+    value = value.reshape(scale.shape).to(tensor.dtype)
+    x = x.reshape(*scale.shape, n).to(tensor.dtype)
     return ZEigenpair(value, x, **best.diagnostics(scale.shape, tensor.dtype))
 
 
@@ -187,11 +191,10 @@ traced.register_result(ZEigenpair)
 
 def _traced_pair(T: ArrayLike, order: int | None, starts: Any, which: str, method: str, *options: Any) -> ZEigenpair:
     tensor, degree = cubical(T, order)
-    n, batch = tensor.shape[-1], tensor.shape[:-degree]
-    flat, given = (
-        tensor.reshape(-1, *tensor.shape[-degree:]),
-        isinstance(starts, (list, tuple)) or getattr(starts, "ndim", 0) > 0,
-    )
+    n = tensor.shape[-1]
+    batch = tensor.shape[:-degree]
+    flat = tensor.reshape(-1, *tensor.shape[-degree:])
+    given = isinstance(starts, (list, tuple)) or getattr(starts, "ndim", 0) > 0
     points = traced.flat_starts([starts], [n], tensor, batch) if given else None
     outcome = _SEARCH(flat.detach(), points, which, method, None if given else starts, *options)
     # A tangent need not be symmetric, and only its symmetric part changes the polynomial.

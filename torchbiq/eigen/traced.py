@@ -66,7 +66,9 @@ def register(
         return tuple(result.clone(memory_format=torch.contiguous_format) for result in search(tensor, *options))
 
     def fake(tensor: Tensor, *_: Any) -> Any:
-        count, real, whole = tensor.shape[0], torch.float64, torch.long
+        count = tensor.shape[0]
+        real = torch.float64
+        whole = torch.long
         shapes = (
             ((count,), real),
             ((count, width(tensor)), real),

@@ -51,7 +51,8 @@ def stored_sum(a: Form, b: Form) -> Form:
     """The rounded sum of `paired` forms of one dtype."""
     if isinstance(a, FactoredForm) and isinstance(b, FactoredForm):
         shifts = [form.shift for form in (a, b) if form.shift is not None]
-        factors, weights = torch.cat([a.factors, b.factors], -3), torch.cat([a.weights, b.weights], -1)
+        factors = torch.cat([a.factors, b.factors], -3)
+        weights = torch.cat([a.weights, b.weights], -1)
         return FactoredForm(factors, weights, shift=sum(shifts) if shifts else None)
     if isinstance(a, SparseForm) and isinstance(b, SparseForm):
         return _sparse(torch.cat([a.indices, b.indices], -1), torch.cat([a.values, b.values], -1), a.shape)
@@ -133,7 +134,8 @@ def summand(A: FormLike) -> Form:
 
 def add(first: Form, second: Form) -> Form:
     a, b = paired(first, second)
-    dtype, exact = torch.promote_types(a.dtype, b.dtype), (a.precise(), b.precise())
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    exact = (a.precise(), b.precise())
     stored = stored_sum(a._cast(dtype), b._cast(dtype))
     twin = None if _is_precise(a) and _is_precise(b) else stored_sum(*exact)
     total = twin or stored.detach()
@@ -158,11 +160,14 @@ def _scalars(data: ArrayLike, form: Form) -> Tensor:
 
 def scale(given: Form, data: ArrayLike, power: int) -> Form:
     """`given` times the numbers `data` if `power` is 1, and over them if it is -1."""
-    number, apply = _scalars(data, given), torch.mul if power > 0 else torch.div
-    form, fixed = expanded(given, number.shape), number.detach()
+    number = _scalars(data, given)
+    apply = torch.mul if power > 0 else torch.div
+    form = expanded(given, number.shape)
+    fixed = number.detach()
     if power < 0 and not fixed.all():
         raise ValueError(f"A form is divided by 0{locate(fixed == 0)}.")
-    stored, exact = stored_multiple(form, number, apply), form.precise()
+    stored = stored_multiple(form, number, apply)
+    exact = form.precise()
     twin = None if _is_precise(form) else stored_multiple(exact, fixed, apply)
     total = twin or stored.detach()
     error = _error_as(_kind(total), form, exact)

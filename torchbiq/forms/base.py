@@ -102,7 +102,8 @@ class BiquadraticKernel(Kernel):
         return self.blocks(x, y)[2 * side]
 
     def settled(self, point: Tensor, longer: bool = True) -> Tensor:
-        side, vectors = int((self.sizes[0] < self.sizes[1]) == longer), list(point.split(self.sizes, -1))
+        side = int((self.sizes[0] < self.sizes[1]) == longer)
+        vectors = list(point.split(self.sizes, -1))
         matrix = self.quadratic(vectors[0].mT.contiguous(), vectors[1].mT.contiguous(), side)
         lowest = eigh(matrix.nan_to_num(0))[1][..., 0]
         vectors[side] = torch.where((lowest * vectors[side]).sum(-1, keepdim=True) < 0, -lowest, lowest)
@@ -206,7 +207,8 @@ class Form(ABC):
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Tensor:
         """`f(x, y)` for `x` of shape `(..., m)` and `y` of shape `(..., n)`; batch axes broadcast."""
-        x, y = real_tensor(x, "x").to(self.device), real_tensor(y, "y").to(self.device)
+        x = real_tensor(x, "x").to(self.device)
+        y = real_tensor(y, "y").to(self.device)
         if x.shape[-1:] != (self.m,) or y.shape[-1:] != (self.n,):
             raise ValueError(
                 f"x and y must end in sizes {self.m} and {self.n}, not {tuple(x.shape)} and {tuple(y.shape)}."
@@ -297,7 +299,8 @@ class Form(ABC):
 
     def flatten(self) -> Self:
         """The same forms along one batch axis."""
-        count, axes = self.batch_shape.numel(), len(self.batch_shape)
+        count = self.batch_shape.numel()
+        axes = len(self.batch_shape)
         return self if axes == 1 else self._map(lambda tensor: tensor.reshape(count, *tensor.shape[axes:]))
 
     def select(self, problems: Tensor | slice | int) -> Self:

@@ -25,7 +25,8 @@ def triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """The rows and columns of an upper triangle, and each entry's place in it, `(size, size)`."""
     rows, columns = torch.triu_indices(size, size, device=device)
     index = torch.arange(size, device=device)
-    low, high = torch.minimum(index[:, None], index), torch.maximum(index[:, None], index)
+    low = torch.minimum(index[:, None], index)
+    high = torch.maximum(index[:, None], index)
     return rows, columns, low * (2 * size - low - 1) // 2 + high
 
 
@@ -67,7 +68,8 @@ class UnfoldedKernel(BiquadraticKernel):
 
     def gradient(self, point: Tensor) -> Tensor:
         if point.shape[1] < 16:  # too few points to fill a vector register along their axis
-            x, y = point[..., : self.sizes[0], None], point[..., None, self.sizes[0] :]
+            x = point[..., : self.sizes[0], None]
+            y = point[..., None, self.sizes[0] :]
             image = ((x * y).flatten(2) @ self.matrix).unflatten(2, self.sizes)
             return torch.cat([(image * y).sum(3), (image * x).sum(2)], 2)
         x, y = point.mT.contiguous().split(self.sizes, 1)
@@ -81,10 +83,13 @@ class UnfoldedKernel(BiquadraticKernel):
         return (self._image(x2, y) * x[:, :, None]).sum(1)
 
     def blocks(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        (m, n), x, y = self.sizes, x.mT, y.mT
+        (m, n) = self.sizes
+        x = x.mT
+        y = y.mT
         with_y = (y @ self.matrix.view(len(y), m * n * m, n).mT).unflatten(2, (m, n, m))
         with_x = (x @ self.matrix.view(len(x), m, n * m * n)).unflatten(2, (n, m, n))
-        xx, xy = (with_y * y[:, :, None, :, None]).sum(3), (with_y * x[:, :, :, None, None]).sum(2).mT
+        xx = (with_y * y[:, :, None, :, None]).sum(3)
+        xy = (with_y * x[:, :, :, None, None]).sum(2).mT
         return xx, 2 * xy, (with_x * x[:, :, None, :, None]).sum(3)
 
     def ceiling(self) -> Tensor:
@@ -99,8 +104,10 @@ class _Tables(NamedTuple):
 
 
 def _tables(m: int, n: int, dtype: torch.dtype, device: torch.device) -> _Tables:
-    (i, k, x_places), (j, l, y_places) = triangle(m, device), triangle(n, device)
-    x_diagonal, y_diagonal = (i == k).to(dtype)[:, None], (j == l).to(dtype)[:, None]
+    (i, k, x_places) = triangle(m, device)
+    (j, l, y_places) = triangle(n, device)
+    x_diagonal = (i == k).to(dtype)[:, None]
+    y_diagonal = (j == l).to(dtype)[:, None]
     rows = [(a * n * m + c)[:, None] * n for a, c in ((i, k), (k, i))]
     orbits = torch.stack([(row + (b * m * n + d)).flatten() for row in rows for b, d in ((j, l), (l, j))])
     identity = (x_diagonal * y_diagonal.mT).flatten()

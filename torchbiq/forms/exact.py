@@ -44,7 +44,8 @@ def _fsum(terms: list[float]) -> float:
 def grouped_sums(values: Tensor, group: Tensor, count: int) -> Tensor:
     """The sum of the `values` in each `group`, as the float64 nearest to it. Differentiable."""
     values = values.double()
-    terms, sizes = values.detach(), group.bincount(minlength=count)
+    terms = values.detach()
+    sizes = group.bincount(minlength=count)
     sums = terms.new_zeros(count).index_add_(0, group, terms)
     crowded = sizes > 2  # one addition is rounded correctly as it is
     if crowded.any():
@@ -58,14 +59,17 @@ def grouped_sums(values: Tensor, group: Tensor, count: int) -> Tensor:
 def listed_entries(tensor: Tensor) -> tuple[Tensor, Tensor]:
     """The indices `(ndim, nnz)` and values `(nnz,)` of a torch sparse tensor, with no repeated index summed."""
     tensor = tensor.to_sparse()
-    indices, values = tensor._indices(), tensor._values()
+    indices = tensor._indices()
+    values = tensor._values()
     if tensor.requires_grad:  # torch differentiates only the coalesced values, so zeros carry their gradient
         merged = tensor.coalesce()
         carrier = merged.values() - merged.values().detach()
-        indices, values = torch.cat([indices, merged.indices()], 1), torch.cat([values, carrier])
+        indices = torch.cat([indices, merged.indices()], 1)
+        values = torch.cat([values, carrier])
     if tensor.dense_dim():  # each stored value is a block: list its entries one by one
         inner = torch.ones_like(values, dtype=torch.bool).nonzero().T
-        indices, values = torch.cat([indices[:, inner[0]], inner[1:]]), values.flatten()
+        indices = torch.cat([indices[:, inner[0]], inner[1:]])
+        values = values.flatten()
     return indices, values
 
 

@@ -132,7 +132,8 @@ class FactoredForm(Form):
         if not ((weights > 0).any(-1) & (weights < 0).any(-1)).any():
             return self.magnitude
         form = self.detach()
-        rows, scale = form.factors.flatten(-2), largest_entry(form.diagonal(), 2)
+        rows = form.factors.flatten(-2)
+        scale = largest_entry(form.diagonal(), 2)
         # By Cauchy and Schwarz, entry (p, q) is at most roots[p] roots[q]. So the largest roots go first.
         roots, order = self._absolute_diagonal().flatten(-2).sqrt().sort(descending=True)
         rows = rows.take_along_dim(order[..., None, :], -1)
@@ -219,8 +220,10 @@ class FactoredForm(Form):
 
     def divided(self, unit: Tensor) -> Self:
         # Each factor's size moves into its weight, so that no product on the way to an entry is out of range.
-        sizes, (fraction, exponent) = largest_entry(self.factors, 2), torch.frexp(unit[..., None])
-        shifts, weights = torch.frexp(sizes).exponent, self.weights * sizes.sign()
+        sizes = largest_entry(self.factors, 2)
+        (fraction, exponent) = torch.frexp(unit[..., None])
+        shifts = torch.frexp(sizes).exponent
+        weights = self.weights * sizes.sign()
         factors = keeping_support(times_power_of_two(self.factors, -shifts[..., None, None]), self.factors)
         weights = keeping_support(times_power_of_two(weights, 2 * shifts - exponent) / fraction, weights)
         shift = self._on_shift(lambda shift: keeping_support(shift / unit, shift))

@@ -19,9 +19,11 @@ def layers(data: ArrayLike, tensor: Tensor) -> Layers:
     if isinstance(data, Tensor) and data.is_sparse:  # summing repeated entries rounds, and so does each rest
         indices, values = listed_entries(data.detach())
         places = flat_places(indices, data.shape).repeat(len(parts := layers(values, values.double())))
-        every, values = torch.arange(data.numel(), device=data.device), torch.cat(parts)
+        every = torch.arange(data.numel(), device=data.device)
+        values = torch.cat(parts)
         while True:
-            places, values = torch.cat([places, every]), torch.cat([values, -found[-1].flatten()])
+            places = torch.cat([places, every])
+            values = torch.cat([values, -found[-1].flatten()])
             rest = grouped_sums(values, places, len(every)).view(data.shape)
             if not (rest.any() and rest.isfinite().all()):
                 return tuple(found)

@@ -13,7 +13,8 @@ def ledoit_wolf(centred: Tensor, frequencies: Tensor) -> Tensor:
     It is the estimated variance of the sample covariance S over its squared distance from `(tr S / mn) I`, at most 1.
     """
     total = frequencies.sum(-1)
-    share, rows = frequencies / total[..., None], centred.flatten(-2)
+    share = frequencies / total[..., None]
+    rows = centred.flatten(-2)
     rows = rows / divisor(largest_entry(rows, 2))[..., None, None]  # fourth powers stay in range
     lengths = torch.einsum("...tp,...tp->...t", rows, rows)
     count, size = rows.shape[-2:]

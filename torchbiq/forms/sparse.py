@@ -40,9 +40,11 @@ class SparseForm(Form):
         numbers = real_tensor(values, "values")
         index = numeric_tensor(indices, "indices").to(numbers.device)
         _check_entries(index, numbers, full)
-        index, terms = index.long(), numbers
+        index = index.long()
+        terms = numbers
         if (rest := cast_remainder(values)) is not None:
-            index, terms = index.repeat(1, 2), torch.cat([numbers, rest.to(numbers.device)])
+            index = index.repeat(1, 2)
+            terms = torch.cat([numbers, rest.to(numbers.device)])
         self.indices, sums, merged = _summed_by_problem(index, terms, full)
         self.values = sums.to(numbers.dtype)
         if numbers.isfinite().all() and not (finite := self.values.isfinite().all(-1)).all():
@@ -138,11 +140,13 @@ def _check_entries(indices: Tensor, values: Tensor, shape: torch.Size) -> None:
 
 def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, bool]:
     """Sum duplicates in float64, give each problem its own row of entries, and say whether there were duplicates."""
-    batch, (m, n) = shape[:-4], shape[-2:]
+    batch = shape[:-4]
+    (m, n) = shape[-2:]
     if max(batch.numel(), 1) * (m * n) ** 2 >= 2**63:
         raise ValueError(f"A tensor of shape {tuple(shape)} has more entries than 64 bits can index.")
     key, group = flat_places(indices, shape).unique(return_inverse=True)
-    values, merged = grouped_sums(values, group, len(key)), len(key) < len(group)
+    values = grouped_sums(values, group, len(key))
+    merged = len(key) < len(group)
     problem = key // (m * n) ** 2
     place = torch.arange(len(key), device=key.device) - torch.searchsorted(problem, problem)
     width = int(place.max()) + 1 if len(key) else 1
@@ -161,8 +165,10 @@ class SparseKernel(BiquadraticKernel):
     def __init__(self, form: SparseForm) -> None:
         self.sizes = (form.m, form.n)
         self.workspace = 4 * (form.m + form.n)
-        self.unit, self.shift = divisor(form.scale), torch.zeros_like(form.scale)
-        self.indices, self.values = form.indices, form.values / self.unit[:, None]
+        self.unit = divisor(form.scale)
+        self.shift = torch.zeros_like(form.scale)
+        self.indices = form.indices
+        self.values = form.values / self.unit[:, None]
 
     def _runs(self, points: int) -> Iterator[tuple[Tensor, Tensor]]:
         for part in chunks(self.values.shape[1], 4 * points * len(self.values), 2**19):
@@ -171,8 +177,10 @@ class SparseKernel(BiquadraticKernel):
     def _contract(self, own: Tensor, first: Tensor, second: Tensor, side: int) -> Tensor:
         total = torch.zeros_like(own, memory_format=torch.contiguous_format)
         for indices, values in self._runs(own.shape[-1]):
-            a, c = indices[:, side], indices[:, side + 2]
-            b, d = indices[:, 1 - side], indices[:, 3 - side]
+            a = indices[:, side]
+            c = indices[:, side + 2]
+            b = indices[:, 1 - side]
+            d = indices[:, 3 - side]
             other = _take(first, b) * _take(second, d)
             if second is not first:
                 other = (other + _take(first, d) * _take(second, b)) / 2
@@ -188,17 +196,23 @@ class SparseKernel(BiquadraticKernel):
         return self._contract(y, x, x2, 1)
 
     def blocks(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        (count, m, points), n = x.shape, y.shape[1]
+        (count, m, points) = x.shape
+        n = y.shape[1]
         xx, xy, yy = (x.new_zeros(count, size, points) for size in (m * m, m * n, n * n))
         for indices, values in self._runs(points):
             i, j, k, l = indices.unbind(1)
-            xi, yj, xk, yl = _take(x, i), _take(y, j), _take(x, k), _take(y, l)
+            xi = _take(x, i)
+            yj = _take(y, j)
+            xk = _take(x, k)
+            yl = _take(y, l)
             _add(xx, i * m + k, values * yj * yl)
             _add(yy, j * n + l, values * xi * xk)
             for row, other_x in ((i, values * xk), (k, values * xi)):
                 _add(xy, row * n + j, other_x * yl)
                 _add(xy, row * n + l, other_x * yj)
-        xx, xy, yy = xx.mT.unflatten(2, (m, m)), xy.mT.unflatten(2, (m, n)), yy.mT.unflatten(2, (n, n))
+        xx = xx.mT.unflatten(2, (m, m))
+        xy = xy.mT.unflatten(2, (m, n))
+        yy = yy.mT.unflatten(2, (n, n))
         return (xx + xx.mT) / 2, xy / 2, (yy + yy.mT) / 2
 
     def ceiling(self) -> Tensor:

@@ -23,7 +23,8 @@ class SparseBlocks:
         self.count, self.size = (form.n, form.m) if side else (form.m, form.n)
         problem, entry = form.values.nonzero().unbind(1)
         own, row, column = (form.indices[problem, axis, entry] for axis in (side, 1 - side, 3 - side))
-        self.block, self.values = problem * self.count + own, form.values[problem, entry]
+        self.block = problem * self.count + own
+        self.values = form.values[problem, entry]
         self.used, ends = (self.block * self.size + torch.stack([row, column])).unique(return_inverse=True)
         owner = self.used // self.size
         self.places = (torch.arange(len(owner), device=owner.device) - torch.searchsorted(owner, owner))[ends]

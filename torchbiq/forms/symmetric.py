@@ -116,11 +116,13 @@ class SymmetricKernel(Kernel):
     _batched = ("frobenius", "matrix")
 
     def __init__(self, tensor: Tensor, scale: Tensor) -> None:
-        self.degree, n = tensor.ndim - 1, tensor.shape[-1]
+        self.degree = tensor.ndim - 1
+        n = tensor.shape[-1]
         self.sizes = (n,)
         terms = monomials(n, self.degree - 2)
         self.workspace = 2 * (len(terms) + n * n)
-        self.unit, self.shift = divisor(scale), torch.zeros_like(scale)
+        self.unit = divisor(scale)
+        self.shift = torch.zeros_like(scale)
         self.factors = torch.tensor(terms, dtype=torch.long, device=tensor.device).T
         rows = (self.factors.T * n ** torch.arange(self.degree - 2, device=tensor.device)).sum(1)
         entries = symmetric_average(tensor.detach(), self.degree)  # it may be symmetric only to rounding

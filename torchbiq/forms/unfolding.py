@@ -64,9 +64,12 @@ def sparse_lowest(form: SparseForm, deadline: Deadline = NEVER) -> tuple[Tensor,
     """
     from scipy.sparse import coo_array
 
-    m, n, size = form.m, form.n, form.m * form.n
+    m = form.m
+    n = form.n
+    size = form.m * form.n
     require_memory(8 * (24 + len(form.scale)) * size, f"Lanczos on {form!r}", "Use m_eig.")
-    values, vectors = np.zeros(len(form.scale)), np.zeros((len(form.scale), size))
+    values = np.zeros(len(form.scale))
+    vectors = np.zeros((len(form.scale), size))
     index_type = np.int32 if size < 2**31 else np.int64
     for problem, unit in enumerate(divisor(form.scale).tolist()):
         i, j, k, l = form.indices[problem].cpu().numpy().astype(index_type)
@@ -74,12 +77,15 @@ def sparse_lowest(form: SparseForm, deadline: Deadline = NEVER) -> tuple[Tensor,
         places = np.concatenate([i * n + j, k * n + j]), np.concatenate([k * n + l, i * n + l])
         half = coo_array((quarters, places), shape=(size, size)).tocsr()
         matrix = half + half.T
-        used, diagonal = np.flatnonzero(np.diff(matrix.indptr)), matrix.diagonal()
+        used = np.flatnonzero(np.diff(matrix.indptr))
+        diagonal = matrix.diagonal()
         value, vector = _lowest_pair(matrix if len(used) == size else matrix[used][:, used], deadline)
         if value < diagonal.min():
-            values[problem], vectors[problem, used] = unit * value, vector
+            values[problem] = unit * value
+            vectors[problem, used] = vector
         else:  # a row with no entries, or a cluster of small ones that Lanczos could not resolve
-            values[problem], vectors[problem, diagonal.argmin()] = unit * diagonal.min(), 1
+            values[problem] = unit * diagonal.min()
+            vectors[problem, diagonal.argmin()] = 1
     return torch.from_numpy(values).to(form.device), torch.from_numpy(vectors).to(form.device).view(-1, m, n)
 
 
@@ -95,7 +101,8 @@ def _leading_svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def best_pair(form: Form, xs: Tensor, ys: Tensor) -> tuple[Tensor, Tensor]:
     """The lowest of all pairs from unit vectors `(P, a, m)` and `(P, b, n)`, for a flat batch."""
     pairs = torch.arange(xs.shape[1] * ys.shape[1], device=xs.device)
-    x_index, y_index = pairs // ys.shape[1], pairs % ys.shape[1]
+    x_index = pairs // ys.shape[1]
+    y_index = pairs % ys.shape[1]
     values = [
         form(xs[:, x_index[part]].transpose(0, 1), ys[:, y_index[part]].transpose(0, 1))
         for part in chunks(len(pairs), 32 * len(xs) * max(form.m * form.n, form.stored // (form.m * form.n)))
@@ -115,7 +122,9 @@ def svd_rounding(form: Form, matrices: Tensor) -> tuple[Tensor, Tensor]:
     few = isinstance(form, SparseForm) and min(form.m, form.n) > _DENSE_ROWS
     left, weights, right = _leading_svd(matrices) if few else torch.linalg.svd(matrices, full_matrices=False)
     kept = slice(_SPARSE_PAIRS if isinstance(form, SparseForm) else None)
-    xs, ys, weights = left.mT[:, :, kept].flatten(1, 2), right[:, :, kept].flatten(1, 2), weights[:, :, kept]
+    xs = left.mT[:, :, kept].flatten(1, 2)
+    ys = right[:, :, kept].flatten(1, 2)
+    weights = weights[:, :, kept]
     own = form(xs.transpose(0, 1), ys.transpose(0, 1)).T
     leading = weights.flatten(1).topk(min(_CROSSED, xs.shape[1]), 1).indices
     chosen = torch.cat([own.argmin(1, keepdim=True), leading], 1)[..., None]

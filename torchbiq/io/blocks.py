@@ -94,10 +94,12 @@ def _require_numbers(row: Row) -> None:
 
 
 def _block(rows: list[Row], header: Row | None, asymmetry: float) -> Block | None:
-    layout, size = _layout(rows), len(rows)
+    layout = _layout(rows)
+    size = len(rows)
     if layout is None:
         return None
-    matrix, (table, labels) = np.zeros((size, size)), layout
+    matrix = np.zeros((size, size))
+    (table, labels) = layout
     for i, (row, values) in enumerate(zip(rows, table, strict=True)):
         _require_numbers(row)
         start = i if len(table[0]) > len(table[-1]) else 0
@@ -146,7 +148,9 @@ def blocks_in(run: Run, size: int, asymmetry: float) -> tuple[list[Block], ReadE
     """Every matrix of this size among a run's rows, and the fault of the last near miss."""
     if sum(len(row.values) >= size and not _is_header(row, size) for row in run.rows) > size:
         asymmetry = min(asymmetry, mirror.FITTED)  # only its symmetry tells the matrix from the rows to spare
-    found, fault, start = [], None, 0
+    found = []
+    fault = None
+    start = 0
     while start + size <= len(run.rows):
         rows = run.rows[start : start + size]
         header = run.rows[start - 1] if start else run.above[-1] if run.above else None
@@ -155,7 +159,8 @@ def blocks_in(run: Run, size: int, asymmetry: float) -> tuple[list[Block], ReadE
                 None if len(run.rows) - start > size and _is_header(rows[0], size) else _block(rows, header, asymmetry)
             )
         except ReadError as error:
-            block, fault = None, error
+            block = None
+            fault = error
         if block is not None:
             block.among_others = len(run.rows) > size and not (start == 1 and _is_header(run.rows[0], size))
             found.append(block)

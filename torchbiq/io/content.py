@@ -69,7 +69,8 @@ class File:
 
 def everything(stream: IO[bytes], limit: int) -> bytes:
     """The rest of a stream, if that is at most `limit` bytes."""
-    pieces, size = [], 0
+    pieces = []
+    size = 0
     while piece := stream.read(2**24):
         pieces.append(piece)
         size += len(piece)

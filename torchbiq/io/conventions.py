@@ -125,7 +125,8 @@ def _completed(
     An entry is a component of the tensor times its weight.
     """
     gaps = np.isnan(matrices[0])
-    given, missing = crystals.constants(~gaps), crystals.constants(gaps)
+    given = crystals.constants(~gaps)
+    missing = crystals.constants(gaps)
     zeros_will_do = content.gaps == "zero" and not gaps.diagonal().any()
     if option is None and zeros_will_do:
         # A system that the file names still tells that an unlisted C23 is C13, and not 0.
@@ -151,7 +152,8 @@ def _completed(
     result, lacking = crystals.filled(matrices / weights, system)
     if lacking:
         raise ReadError(f"a {system} material needs {_lacking(lacking)} too. Add that, or pass another --symmetry.")
-    result, known = result * weights, np.nan_to_num(matrices)
+    result = result * weights
+    known = np.nan_to_num(matrices)
     change = np.where(gaps | ((known == 0) & (option is not None)), 0, np.abs(result - known)).max((1, 2))
     against = change > 2 * mirror.rounding(known) if change.any() else change > 0
     notes.append(f"filled the matrix from its {system} constants")
@@ -217,7 +219,8 @@ def apply_conventions(matrices: Matrix, content: Content, options: Options) -> M
 
     gaps = np.isnan(matrices) & (content.gaps != "none")
     if gaps.any():
-        matrices, gaps = np.where(gaps, matrices.swapaxes(1, 2), matrices), gaps & gaps.swapaxes(1, 2)
+        matrices = np.where(gaps, matrices.swapaxes(1, 2), matrices)
+        gaps = gaps & gaps.swapaxes(1, 2)
     asymmetry = mirror.FITTED if content.fitted else mirror.EXACT
     if options.symmetrize:
         asymmetry = mirror.ANY

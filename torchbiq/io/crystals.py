@@ -43,7 +43,8 @@ def filled(matrices: Matrix, system: str) -> tuple[Matrix, list[str]]:
 
     NaN marks an entry that is not given, the same in every matrix. Of equal entries the first nonzero one counts.
     """
-    axes, given = _axes(matrices.shape[-1]), ~np.isnan(matrices[0])
+    axes = _axes(matrices.shape[-1])
+    given = ~np.isnan(matrices[0])
     sets = []
     for equal in _EQUAL[system]:
         names = [name for name in equal.strip("()").split() if set(name[-2:]) <= set(axes)]
@@ -56,7 +57,9 @@ def filled(matrices: Matrix, system: str) -> tuple[Matrix, list[str]]:
     values = {names[0]: value for names, _, value in sets}
     if system in _TRANSVERSE:
         shear = next(names[0] for names, *_ in sets if "66" in names)
-        c11, c12, c66 = values["11"], values["12"], values[shear]
+        c11 = values["11"]
+        c12 = values["12"]
+        c66 = values[shear]
         if c11 is not None and c12 is not None:
             values[shear] = (c11 - c12) / 2
         elif c66 is not None and c11 is not None:

@@ -60,7 +60,8 @@ def may_speak(key: str, text: str) -> bool:
 @functools.lru_cache(maxsize=4096)
 def said_by_field(key: str, text: str) -> Said:
     """What one field says, such as `units: GPa`."""
-    role, quote = field_role(key), quoted(f"{key}: {text}")
+    role = field_role(key)
+    quote = quoted(f"{key}: {text}")
     said: list[Statement] = []
     if not text.strip() or not may_speak(key, text):
         return ()
@@ -133,7 +134,8 @@ def gathered(materials: list[Material], many: bool, faults: Sequence[str] = (), 
                 f"{material.places[0]} has shape {material.matrix.shape}; all must be 6 × 6, or all plane 3 × 3."
             )
     many = many or len(materials) > 1 or bool(faults)
-    matrices, each = torch.from_numpy(np.stack([m.matrix for m in materials])), [m.said for m in materials]
+    matrices = torch.from_numpy(np.stack([m.matrix for m in materials]))
+    each = [m.said for m in materials]
     return Content(
         matrices if many else matrices[0],
         is_stiffness=True,

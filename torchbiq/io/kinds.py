@@ -44,13 +44,15 @@ def has_axes_first(data: Tensor) -> bool:
 
 def kind_of(content: Content) -> str:
     """The one kind that fits the array."""
-    data, shape = content.data, tuple(content.data.shape)
+    data = content.data
+    shape = tuple(content.data.shape)
     if content.is_stiffness or shape in _MATRICES:
         return "stiffness"
     stacked = is_stacked_last(data)
     if stacked and shape[0] == 6:
         return "stiffness"
-    cubical, biquadratic = len(set(shape)) == 1, len(shape) >= 4 and shape[-4:-2] == shape[-2:]
+    cubical = len(set(shape)) == 1
+    biquadratic = len(shape) >= 4 and shape[-4:-2] == shape[-2:]
     fits = {
         "biquadratic": biquadratic,
         "stiffness": stacked or (len(shape) >= 3 and shape[-2:] in _MATRICES and not biquadratic),

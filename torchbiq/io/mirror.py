@@ -35,11 +35,14 @@ def symmetrised(matrices: Matrix, asymmetry: float) -> tuple[Matrix, list[str], 
     uneven = np.flatnonzero(finite & (matrices != matrices.swapaxes(1, 2)).any((1, 2)))
     if not len(uneven):
         return matrices, [], faults
-    given, total = matrices[uneven], len(matrices)
+    given = matrices[uneven]
+    total = len(matrices)
     mirror = given.swapaxes(1, 2)
     only_upper, only_lower = (np.count_nonzero(half, (1, 2)) == 0 for half in (np.tril(given, -1), np.triu(given, 1)))
-    triangle, change = only_upper | only_lower, np.abs(given / 2 - mirror / 2)
-    largest, scale = change.max((1, 2)), np.abs(given).max((1, 2))
+    triangle = only_upper | only_lower
+    change = np.abs(given / 2 - mirror / 2)
+    largest = change.max((1, 2))
+    scale = np.abs(given).max((1, 2))
     rounded = ~triangle & (largest <= rounding(given) / 2)
     fits = ~triangle & ~rounded & (largest <= asymmetry * (scale / 2))
     notes = _counted("mirrored the upper triangle", only_upper, total)

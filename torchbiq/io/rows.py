@@ -52,7 +52,9 @@ def without_factors(code: str) -> str:
 
 def _logical_lines(lines: list[str], first: int) -> Iterator[tuple[int, str, str]]:
     """(line number, content, whole line). Inside brackets a row ends at `]` or `;`, not where a line wraps."""
-    depth, held, start = 0, "", first
+    depth = 0
+    held = ""
+    start = first
     for line, whole in enumerate(lines, first):
         content = code_of(whole)
         if "\\" in content:
@@ -61,10 +63,8 @@ def _logical_lines(lines: list[str], first: int) -> Iterator[tuple[int, str, str
         for piece in re.split(r"([\[\]{};])", without_factors(content)):
             start = start if held.strip() else line
             if piece in ("[", "{"):
-                depth, held = (
-                    depth + 1,
-                    "" if "=" in held or "array" in held or "tensor" in held.lower() else held + " ",
-                )
+                depth = depth + 1
+                held = "" if "=" in held or "array" in held or "tensor" in held.lower() else held + " "
             elif piece in ("]", "}") or (piece == ";" and depth):
                 depth -= piece != ";" and depth > 0
                 yield start, held, whole

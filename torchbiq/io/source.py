@@ -78,7 +78,8 @@ def _settle_matrices(content: Content, options: Options) -> tuple[Notation, str 
         kept = [k for k in range(len(matrices)) if k not in materials.faults]
         if not (kept and content.names and len(content.names) == len(matrices)):
             raise ReadError(content.faults[0])
-        content.data, content.names = matrices[kept], [content.names[k] for k in kept]
+        content.data = matrices[kept]
+        content.names = [content.names[k] for k in kept]
     else:
         # What was converted stays in float64, so that a proof is about the file's own numbers.
         content.data = matrices.to(matrices if materials.converted else data).view(data.shape[:-2] + matrices.shape[1:])
@@ -135,7 +136,8 @@ def read_what_can_be(
         if kind == "stiffness" or content.is_stiffness:
             notation, unit = _settle_matrices(content, options)
         else:
-            notation, unit = "voigt", _settle_array(content, options, guessed)
+            notation = "voigt"
+            unit = _settle_array(content, options, guessed)
         tensor, batch = _tensor(content, kind, notation, order)
     if guessed and isinstance(tensor, Form):
         content.notes.append(

@@ -160,7 +160,8 @@ def _may_be_notation(line: str, kelvin: re.Match[str]) -> bool:
 
 
 def _notation(lines: list[str]) -> list[Statement]:
-    said, weighted = [], []
+    said = []
+    weighted = []
     for line in lines:
         for pattern, name in ((_MANDEL, "mandel"), (_VOIGT, "voigt")):
             for found in pattern.finditer(line):
@@ -216,10 +217,12 @@ def _order(near: list[str], far: list[str]) -> list[Statement]:
     said = list(_numbered_order(near + far))
     for line, is_near in [(line, True) for line in near] + [(line, False) for line in far]:
         line = re.sub(r"[(\[]([1-3xyz]), ?([1-3xyz])[)\]]", r" \1\2 ", _OTHER_ORDER.sub("", line))
-        listed, named = list(_listed_orders(line, is_near)), list(_NAMED_ORDER.finditer(line))
+        listed = list(_listed_orders(line, is_near))
+        named = list(_NAMED_ORDER.finditer(line))
         said += listed
         for found in named:
-            program, hedge = (found[1] or found[2]).lower(), _hedge(line, found)
+            program = (found[1] or found[2]).lower()
+            hedge = _hedge(line, found)
             if program == "voigt" and not _ORDER.search(found[0]):
                 continue  # Voigt's notation, in whatever order
             order = None if hedge or re.search("explicit|vumat", line, re.I) else _ORDERS.get(program)
@@ -233,8 +236,11 @@ def _order(near: list[str], far: list[str]) -> list[Statement]:
 
 def _unit_of(line: str, mention: units.Mention, clause: str, near: bool) -> Statement | None:
     """What one unit in a line says of the matrix. `clause` is the text that leads up to it."""
-    unit, quote, after = mention.unit, quoted(line), line[mention.end :]
-    ours, others = list(_OURS.finditer(clause)), list(_OTHERS.finditer(clause))
+    unit = mention.unit
+    quote = quoted(line)
+    after = line[mention.end :]
+    ours = list(_OURS.finditer(clause))
+    others = list(_OTHERS.finditer(clause))
     scales = bool(_SCALE.search(clause))
     if others and (not ours or (others[-1].start() > ours[-1].start() and re.match(r"[)\] :=]*-?\d", after))):
         return None  # the unit of a pressure or a modulus
@@ -262,7 +268,8 @@ def _unit_of(line: str, mention: units.Mention, clause: str, near: bool) -> Stat
 
 
 def _unit(line: str, near: bool) -> Iterator[Statement]:
-    done, rest = 0, ""
+    done = 0
+    rest = ""
     for mention in units.mentions(line):
         lead = line[done : mention.start]
         statement = _unit_of(line, mention, re.split(r"[,;]|\. ", lead)[-1], near or bool(ELASTIC.search(line)))
@@ -291,7 +298,8 @@ def _claims(line: str, pattern: re.Pattern[str]) -> bool:
 def _quantity(near: list[str], far: list[str]) -> list[Statement]:
     said: list[Statement] = []
     for line in near:
-        compliance, stiffness = _claims(line, COMPLIANCE), _claims(COMPLIANCE.sub("", line), STIFFNESS)
+        compliance = _claims(line, COMPLIANCE)
+        stiffness = _claims(COMPLIANCE.sub("", line), STIFFNESS)
         # "Elastic constants (GPa)" is the matrix's own title, whatever stands above it.
         if not compliance and _claims(line, ELASTIC) and any(not m.unit.reciprocal for m in units.mentions(line)):
             said = [Statement("quantity", "stiffness", quoted(line))]
@@ -347,7 +355,8 @@ def _prepared(lines: Iterable[str]) -> list[str]:
 
 def statements_in(heading: Iterable[str], elsewhere: Iterable[str] = ()) -> list[Statement]:
     """What the lines that head a matrix say of it, and what the file's other lines do."""
-    near, far = _prepared(heading), _prepared(elsewhere)
+    near = _prepared(heading)
+    far = _prepared(elsewhere)
     said = _notation(near + far) + _order(near, far) + _quantity(near, far) + symmetries_in(near + far)
     said += [statement for line in near for statement in _unit(line, True)]
     for statement in (statement for line in far for statement in _unit(line, False)):
@@ -360,7 +369,8 @@ def statements_in(heading: Iterable[str], elsewhere: Iterable[str] = ()) -> list
 def remarks_in(text: str) -> list[Statement]:
     """What someone wrote into a program's output. Only the plainest words count, since it says so much else."""
     lowered = text.lower() if text.isascii() else "".join(c if len(c.lower()) != 1 else c.lower() for c in text)
-    lines, end = [], 0
+    lines = []
+    end = 0
     for found in _REMARK.finditer(lowered):
         if found.start() >= end:
             end = text.find("\n", found.end(), found.end() + 500) % (len(text) + 1)

@@ -32,7 +32,8 @@ def encoding_of(head: bytes) -> str:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
-    even, odd = head[0:400:2], head[1:400:2]
+    even = head[0:400:2]
+    odd = head[1:400:2]
     for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.1 * len(others):
             return name
@@ -41,7 +42,8 @@ def encoding_of(head: bytes) -> str:
 
 def decode(data: bytes) -> tuple[str, list[str]]:
     """The text with `\\n` line ends, and a note if its encoding had to be assumed."""
-    encoding, notes = encoding_of(data), []
+    encoding = encoding_of(data)
+    notes = []
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -78,7 +80,8 @@ def number(cell: str, mark: str = ".") -> float | None:
 
 def decimal_mark(cells: Iterable[tuple[int, str]], semicolons: bool) -> str:
     """The decimal mark of these (line, cell) pairs. Where "1,234" could be either, refuse rather than guess."""
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes = {".": 0, ",": 0}
+    doubtful = None
     for line, cell in cells:
         if "," in cell or "." in cell:
             readings = [mark for mark in votes if number(cell, mark) is not None]

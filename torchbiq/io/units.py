@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 _LENGTH = r"(?:angstroe?ms?|ang|[aå])"
-_SQUARE, _CUBE = r"(?:\^|\*\*)?\{?2\}?", r"(?:\^|\*\*)?\{?3\}?"
-_ELECTRONVOLT, _CUBIC_BOHR = Fraction("1.602176634e-19"), Fraction("5.29177210903e-11") ** 3
+_SQUARE = r"(?:\^|\*\*)?\{?2\}?"
+_CUBE = r"(?:\^|\*\*)?\{?3\}?"
+_ELECTRONVOLT = Fraction("1.602176634e-19")
+_CUBIC_BOHR = Fraction("5.29177210903e-11") ** 3
 _PSI = Fraction("4.4482216152605") / Fraction("0.0254") ** 2
 #: name: (spellings, size in Pa, or in N/m for a sheet). Longer spellings come first.
 _VOLUME: dict[str, tuple[str, int | Fraction]] = {
@@ -84,7 +86,8 @@ class Unit:
         return name if not self.reciprocal else f"1/{name}" if name.isalpha() else f"1/({name})"
 
 
-UNKNOWN, GPA = Unit(None), Unit("GPa")
+UNKNOWN = Unit(None)
+GPA = Unit("GPa")
 
 
 @dataclass(frozen=True)
@@ -113,10 +116,13 @@ def mentions(line: str) -> Iterator[Mention]:
             continue  # GPa^2 and GPa/K are units of something else
         offset = max(found.start() - 48, 0)
         before = line[offset : found.start()]
-        scale, over = _FACTOR_BEFORE.search(before), _OVER_BEFORE.search(before)
+        scale = _FACTOR_BEFORE.search(before)
+        over = _OVER_BEFORE.search(before)
         if scale and over and scale["number"] == "1" and scale.start() == over.start():
             scale = None  # the 1 of 1/GPa
-        factor, number, reciprocal = Fraction(1), "", bool(upside_down or inverse or over)
+        factor = Fraction(1)
+        number = ""
+        reciprocal = bool(upside_down or inverse or over)
         if scale:
             digits = (scale["number"] or f"{scale['mantissa'] or 1}e{scale['power']}").lower().replace("d", "e")
             factor = Fraction(digits)

@@ -51,7 +51,8 @@ def unavailable() -> str:
 
 def instruction_set() -> str:
     """The one in use: the widest, unless the environment forces another."""
-    forced, usable = os.environ.get(FORCED_BY, "").lower(), instruction_sets()
+    forced = os.environ.get(FORCED_BY, "").lower()
+    usable = instruction_sets()
     if forced and forced not in usable:
         cause = "this machine lacks" if forced in INSTRUCTION_SETS else "is no instruction set"
         raise ValueError(f"{FORCED_BY} is {forced!r}, which {cause}. Unset it, or use one of {', '.join(usable)}.")

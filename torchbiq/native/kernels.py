@@ -42,7 +42,8 @@ class Outcome(NamedTuple):
 
 
 def _in_threads(work: Callable[[T], object], tasks: Iterable[T]) -> None:
-    left, failures = list(tasks)[::-1], []
+    left = list(tasks)[::-1]
+    failures = []
 
     def drain() -> None:
         try:
@@ -95,7 +96,8 @@ def _outcome(arrays: list[NDArray[Any]], sizes: tuple[int, ...]) -> Outcome:
 def search_small(entries: Tensor, sign: int, tol: float, share: float | None, max_iter: int) -> Outcome:
     """The best run on each of `(P, m, n, m, n)` with sizes 2 and 3, in its own unit. RUNNING marks the unfinished."""
     count, m, n = entries.shape[:3]
-    module, out = native.module(), _blank(count, 1, m + n)
+    module = native.module()
+    out = _blank(count, 1, m + n)
 
     def work(rows: slice) -> None:
         module.search_small(
@@ -117,7 +119,8 @@ class Levels(NamedTuple):
 def bound_small(entries: Tensor, enough: Tensor, gap: Tensor) -> Levels:
     """Raise each level to `enough`, `(P,)`, or to within `gap` of the first-order bound. Sizes are 2 and 3."""
     count, m, n = entries.shape[:3]
-    module, given = native.module(), (_array(enough), _array(gap))
+    module = native.module()
+    given = (_array(enough), _array(gap))
     out = np.empty((count, max(m, n) * (max(m, n) - 1) // 2, min(m, n) * (min(m, n) - 1) // 2)), *np.empty((2, count))
 
     def work(rows: slice) -> None:
@@ -130,8 +133,11 @@ def bound_small(entries: Tensor, enough: Tensor, gap: Tensor) -> Levels:
 
 def lowest_determinant(entries: Tensor, tables: Iterable[Tensor], slack: float) -> tuple[Tensor, ...]:
     """The fields of a `sextic.Scan` of det Q(n), for `(P, 3, 3, 3, 3)`. `tables` are the sextic's."""
-    module, given, arrays = native.module(), _array(entries), [np.ascontiguousarray(t.numpy()) for t in tables]
-    normal, converged = np.empty((len(given), 3)), np.empty(len(given), np.int64)
+    module = native.module()
+    given = _array(entries)
+    arrays = [np.ascontiguousarray(t.numpy()) for t in tables]
+    normal = np.empty((len(given), 3))
+    converged = np.empty(len(given), np.int64)
     value, spread = np.empty((2, len(given)))
 
     def work(rows: slice) -> None:
@@ -160,13 +166,18 @@ def _from_starts(
     control: Control,
     more: Callable[[slice], tuple[Any, ...]],
 ) -> Outcome:
-    (count, starts, size), sizes, shared = start.shape, kernel.sizes, start.stride(0) == 0
-    (matrices, *shape), tolerances = _matrices(kernel), _array(tolerance)
-    points, out = _array(start[:1] if shared else start), _blank(count, starts, size)
+    (count, starts, size) = start.shape
+    sizes = kernel.sizes
+    shared = start.stride(0) == 0
+    (matrices, *shape) = _matrices(kernel)
+    tolerances = _array(tolerance)
+    points = _array(start[:1] if shared else start)
+    out = _blank(count, starts, size)
     points = np.roll(points, sizes[1], -1) if sizes[0] < sizes[-1] else points
 
     def work(task: tuple[slice, slice]) -> None:
-        rows, limits = task[0], (0 if control.deadline.passed() else control.max_iter, control.finalists > 0)
+        rows = task[0]
+        limits = (0 if control.deadline.passed() else control.max_iter, control.finalists > 0)
         own = points[:, task[1]] if shared else points[task]
         solver((matrices[rows], *shape), own, tolerances[rows], tuple(a[task] for a in out), *limits, *more(rows))
 

@@ -41,7 +41,10 @@ class CG(LineSearch):
         return passed & level, {"length": length, "retries": state["retries"] + 1}
 
     def turn(self, state: State, trial: State, step: Tensor) -> State:
-        point, gradient, slope, squared = trial["point"], trial["gradient"], covector(trial), trial["residual"] ** 2
+        point = trial["point"]
+        gradient = trial["gradient"]
+        slope = covector(trial)
+        squared = trial["residual"] ** 2
         before, carried = self.each(
             self.space.carry, (state["point"], step, point), (state["gradient"], state["direction"])
         )

@@ -27,7 +27,10 @@ class ClosureObjective:
     """
 
     def __init__(self, closure: Callable[[], Tensor], params: list[Tensor], precision: Precision, group: Group) -> None:
-        self.closure, self.params, self.precision, self.group = closure, params, precision, group
+        self.closure = closure
+        self.params = params
+        self.precision = precision
+        self.group = group
         self.first = self._call()
         self.batch = self._batch_shape()
         for parameter in params:
@@ -77,7 +80,8 @@ class ClosureObjective:
     def _shared(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         if self.group:
             both = self.group.mean(torch.cat([value.reshape(*gradient.shape[:-1], 1), gradient], -1))
-            value, gradient = both[..., :1], both[..., 1:]
+            value = both[..., :1]
+            gradient = both[..., 1:]
         return lone(value) if gradient.ndim == 1 else value.reshape(*gradient.shape[:-1], 1), gradient
 
     def _join(self, tensors: Iterable[Tensor], rows: tuple[int, ...]) -> Tensor:
@@ -89,7 +93,8 @@ class ClosureObjective:
             view.copy_(part.reshape(view.shape))
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        known, self.at_start = self.at_start, None
+        known = self.at_start
+        self.at_start = None
         if known is not None and point is self.start:
             return known
         self.write(point)

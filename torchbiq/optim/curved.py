@@ -21,7 +21,9 @@ class Manifold(Space):
     embedded = False
 
     def __init__(self, manifold: Any, shape: Sequence[int], is_complex: bool) -> None:
-        self.manifold, self.shape, self.is_complex = manifold, tuple(shape), is_complex
+        self.manifold = manifold
+        self.shape = tuple(shape)
+        self.is_complex = is_complex
         self.valid: Tensor | None = None  # the start, to stand in for a row that has overflowed
 
     def _shaped(self, flat: Tensor) -> Tensor:
@@ -129,8 +131,10 @@ class CanonicalStiefel(Stiefel):
     reach = 10.0  # Cayley's map is then near its limit, a half turn
 
     def _rotated(self, x: Any, step: Any, v: Any) -> Any:
-        u, library = _halved(x, step), torch if isinstance(x, Tensor) else np
-        left, right = library.concatenate([u, x], -1), library.concatenate([x, -u], -1).swapaxes(-1, -2)
+        u = _halved(x, step)
+        library = torch if isinstance(x, Tensor) else np
+        left = library.concatenate([u, x], -1)
+        right = library.concatenate([x, -u], -1).swapaxes(-1, -2)
         overlap = right @ left / 2  # similar to a skew matrix, so that I less it is never singular
         if isinstance(x, Tensor):
             inverse = torch.linalg.inv_ex(torch.eye(overlap.shape[-1], device=x.device) - overlap).inverse

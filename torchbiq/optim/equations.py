@@ -32,11 +32,14 @@ class RootCG(Solver):
         return gradient
 
     def begin(self, objective: Objective, state: State) -> State:
-        zero, one = torch.zeros_like(state["point"]), torch.ones_like(state["value"])
+        zero = torch.zeros_like(state["point"])
+        one = torch.ones_like(state["value"])
         return {"estimate": zero, "direction": zero, "length": one, "accepted": torch.zeros_like(one)}
 
     def step(self, objective: Objective, state: State) -> State:
-        running, point, t = is_running(state), state["point"], state["length"]
+        running = is_running(state)
+        point = state["point"]
+        t = state["length"]
         residual = torch.where(running, state["gradient"], 0)
         g = (objective(point + t * residual)[1] - residual) / t  # (2.3)
         direction = torch.where(running, self._direction(g, state["estimate"], state["direction"]), 0)

@@ -99,10 +99,13 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return precision.in_full(lambda: self._step(closure, precision))
 
     def _step(self, closure: Callable[[], Tensor], precision: Precision) -> Tensor:
-        options, holder = self._options(), self._params()[0]
-        lr, old = require_nonnegative(float(options.get("lr", 1)), "lr"), self.state.get(holder, {})
+        options = self._options()
+        holder = self._params()[0]
+        lr = require_nonnegative(float(options.get("lr", 1)), "lr")
+        old = self.state.get(holder, {})
         objective = self._objective(closure, self._moving(), precision, self._group)
-        point, space = objective.start, self._space(objective)
+        point = objective.start
+        space = self._space(objective)
         try:
             # A scheduler's lr of 0 takes no step, and must not leave a length of 0 for the next.
             solver = self._solver(space, objective, options | {"lr": lr or 1})
@@ -162,7 +165,8 @@ class BatchedOptimizer(torch.optim.Optimizer):
 
 def _reconciled(referee: Referee, point: Tensor, saved: dict[str, Any], lr_ratio: float) -> State:
     """The state to go on from. A run whose point or loss changed since the last step is restarted."""
-    solver, objective = referee.solver, referee.objective
+    solver = referee.solver
+    objective = referee.objective
     now = solver.evaluate(objective, point)
     fresh = now | {"iterations": torch.zeros_like(now["value"], dtype=torch.long)} | solver.begin(objective, now)
     if any(key not in saved or saved[key].shape != tensor.shape for key, tensor in fresh.items()):
@@ -191,7 +195,8 @@ def _advanced(solver: Solver, objective: Objective, state: State, count: int, co
     running = is_running(state).flatten()
     if len(running) == 1 and isinstance(solver, LineSearch):
         return advanced_alone(solver, objective, state, count)
-    rows, some = running.nonzero()[:, 0], state
+    rows = running.nonzero()[:, 0]
+    some = state
     if compact and len(rows) < len(running):  # the others then cost only their share of the closure
         some = {key: tensor.index_select(1, rows) for key, tensor in state.items()}
         objective = SomeRows(objective, state["point"], rows)

@@ -41,28 +41,30 @@ class LBFGS(LineSearch):
 
     def _pairs(self, state: State, trial: State, step: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """The moves and the changes of the gradient, at the new point. The first are this step's."""
-        moves, changes = vectors_of(state["moves"])[:-1], vectors_of(state["changes"])[:-1]
+        moves = vectors_of(state["moves"])[:-1]
+        changes = vectors_of(state["changes"])[:-1]
         if self.space.embedded:  # plain differences, as in the paper
             return [trial["point"] - state["point"], *moves], [trial["gradient"] - state["gradient"], *changes]
         path = state["point"], step, trial["point"]
-        carried, count = (
-            self.each(self.space.carry, path, [step, *moves, state["gradient"], *changes]),
-            self.history_size,
-        )
+        carried = self.each(self.space.carry, path, [step, *moves, state["gradient"], *changes])
+        count = self.history_size
         return list(carried[:count]), [trial["gradient"] - carried[count], *carried[count + 1 :]]
 
     def turn(self, state: State, trial: State, step: Tensor) -> State:
         moves, changes = self._pairs(state, trial, step)
         lowered = self.each(self.space.lowered, [trial["point"]], moves + changes)
-        on_moves, on_changes = list(lowered[: len(moves)]), list(lowered[len(moves) :])
-        curvature, change_squared = dot(on_moves[0], changes[0]), dot(on_changes[0], changes[0])
+        on_moves = list(lowered[: len(moves)])
+        on_changes = list(lowered[len(moves) :])
+        curvature = dot(on_moves[0], changes[0])
+        change_squared = dot(on_changes[0], changes[0])
         convex = curvature > 1e-7 * dot(on_moves[0], moves[0]) ** 0.5 * change_squared**0.5
         # A pair is stored over √(s·y), which folds ρ in. One with no positive curvature is stored as zeros.
         weight = where(convex, curvature**-0.5, 0)
         for vectors, covectors in ((moves, on_moves), (changes, on_changes)):
             vectors[0] = scaled(weight, vectors[0])
             covectors[0] = vectors[0] if self.space.embedded else scaled(weight, covectors[0])
-        gamma, gradient = where(convex, curvature / change_squared, 2 * state["gamma"]), trial["gradient"]
+        gamma = where(convex, curvature / change_squared, 2 * state["gamma"])
+        gradient = trial["gradient"]
         direction = _two_loop(-gradient, gamma, list(zip(moves, changes, on_moves, on_changes, strict=True)))
         direction = self.space.project(trial["point"], direction)
         unsafe = ~self._safe(direction, trial, gamma)
@@ -74,12 +76,14 @@ class LBFGS(LineSearch):
 
     def _safe(self, direction: Tensor, trial: State, gamma: Scalar) -> Scalar:
         """Conditions (27) and (28), on `direction / gamma` so that the unit of the loss drops out."""
-        gradient, slope = trial["gradient"], covector(trial)
+        gradient = trial["gradient"]
+        slope = covector(trial)
         if not self.blockwise:
             descends = dot(direction, slope) / gamma <= -self.c_lower * trial["residual"] ** 2
             length = trial["residual"] if self.space.embedded else norm(gradient)
             return descends & (norm(direction) / gamma <= self.c_upper * length)
-        inner, direction = self.space.dot, scaled(1 / gamma, direction)
+        inner = self.space.dot
+        direction = scaled(1 / gamma, direction)
         descends = inner(direction, slope) <= -self.c_lower * inner(gradient, slope)
         bounded = inner(direction, direction) <= self.c_upper**2 * inner(gradient, gradient)
         safe = (descends & bounded).all(-1)

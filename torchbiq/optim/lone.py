@@ -19,7 +19,8 @@ class _Bridge(Space):
     """A space of tensors, for NumPy arrays. The two share their memory."""
 
     def __init__(self, space: Space) -> None:
-        self.embedded, self.reach = space.embedded, space.reach
+        self.embedded = space.embedded
+        self.reach = space.reach
         for name in ("dot", "project", "gradient", "retract", "carry", *["lowered"] * (not space.embedded)):
             setattr(self, name, self._across(getattr(space, name)))
 
@@ -70,7 +71,8 @@ def advanced_alone(solver: LineSearch, objective: Any, state: State, count: int)
     solver = replace(solver, space=_for_arrays(solver.space)) if in_numpy else solver
     with np.errstate(all="ignore"):
         while count and is_running(own):
-            own, count = own | solver.step(evaluate, own), count - 1
+            own = own | solver.step(evaluate, own)
+            count = count - 1
 
     def restored(item: Any, like: torch.Tensor) -> torch.Tensor:
         if isinstance(item, tuple):

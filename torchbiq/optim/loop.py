@@ -183,7 +183,8 @@ class _Pool:
         self.shape = state["value"].shape[:2]
         self.outcome = {key: state[key].flatten(0, 1).clone() for key in OUTCOME}
         self.places = torch.arange(self.shape.numel(), device=state["value"].device).view(self.shape)
-        self.control, self.unfinished = control, self.shape.numel()
+        self.control = control
+        self.unfinished = self.shape.numel()
 
     def store(self, state: State) -> State:
         for key, outcome in self.outcome.items():

@@ -40,7 +40,9 @@ class Newton(SphereSolver):
         return {"damping": torch.ones_like(state["value"]), "ceiling": state["value"] + state["residual"] / 100}
 
     def step(self, objective: Objective, state: State) -> State:
-        running, point, gradient = is_running(state), state["point"], state["gradient"]
+        running = is_running(state)
+        point = state["point"]
+        gradient = state["gradient"]
         hessian = cast(SecondOrder, objective).hessian(point)
         hessian = self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0)
         # At a small minimum of large terms, only the Hessian shows how large their rounding is.
@@ -73,7 +75,8 @@ class NearestStationary(SphereSolver):
         return {}
 
     def step(self, objective: Objective, state: State) -> State:
-        running, point = is_running(state), state["point"]
+        running = is_running(state)
+        point = state["point"]
         hessian = cast(SecondOrder, objective).hessian(point)
         curvatures, axes = eigh(self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0))
         # Tikhonov's filter: a direction that is flatter than the residual is left alone.

@@ -61,7 +61,8 @@ class _Linear:
                 f"PAM needs a loss that is linear in each sphere, but the gradient in sphere {self.moved} changed "
                 "when only that sphere moved. Use RiemannianLBFGS, or give each factor a sphere of its own."
             )
-        self.gradient, self.moved = gradient, self.moved + 1
+        self.gradient = gradient
+        self.moved = self.moved + 1
         return value, gradient
 
     def select(self, problems: Tensor) -> Self:

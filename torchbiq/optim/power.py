@@ -25,7 +25,8 @@ class ShiftedPower(SphereSolver):
         return {} if self.shift is None else {"shift": torch.zeros_like(state["value"]).add_(self.shift)}
 
     def step(self, objective: Objective, state: State) -> State:
-        running, point = is_running(state), state["point"]
+        running = is_running(state)
+        point = state["point"]
         shift = state.get("shift")
         if shift is None:
             curvature = eigvalsh(cast(SecondOrder, objective).hessian(point))[..., -1:]

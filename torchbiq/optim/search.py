@@ -82,13 +82,16 @@ class LineSearch(Solver):
         return clamp(self.space.reach / norm(direction), high=length) if self.space.reach < math.inf else length
 
     def step(self, objective: Objective, state: State) -> State:
-        running, point = is_running(state), state["point"]
+        running = is_running(state)
+        point = state["point"]
         step = where(running, scaled(state["length"], state["direction"]), 0)
         trial = self.evaluate(objective, self.space.retract(point, step))
-        slope, trial_slope = dot(covector(state), step), dot(covector(trial), step)
+        slope = dot(covector(state), step)
+        trial_slope = dot(covector(trial), step)
         passed = decreases(state, trial, slope, trial_slope, self.armijo)
         accepted, retry = self.judge(state, passed, slope, trial_slope)
-        accepted, changes = accepted & running, state | retry
+        accepted = accepted & running
+        changes = state | retry
         if not is_never(accepted):
             changes = choose(accepted, trial | self.turn(state, trial, step), changes)
         tiny = ~(norm(step) > eps_of(step) * (1 if self.space.reach < math.inf else norm(point)))

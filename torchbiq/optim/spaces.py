@@ -16,8 +16,10 @@ class Repeated(Space):
     """Copies of a space, as the rows of a table of this `shape`."""
 
     def __init__(self, space: Space, shape: Sequence[int], width: int) -> None:
-        self.space, self.shape = space, (*shape, width)
-        self.embedded, self.reach = space.embedded, space.reach * math.prod(shape) ** 0.5
+        self.space = space
+        self.shape = (*shape, width)
+        self.embedded = space.embedded
+        self.reach = space.reach * math.prod(shape) ** 0.5
 
     def _each(self, method: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         return method(*(tensor.unflatten(-1, self.shape) for tensor in tensors)).flatten(-len(self.shape))
@@ -50,7 +52,8 @@ class Product(Space):
     """Different spaces side by side."""
 
     def __init__(self, spaces: Sequence[Space], widths: Sequence[int]) -> None:
-        self.spaces, self.widths = spaces, list(widths)
+        self.spaces = spaces
+        self.widths = list(widths)
         self.embedded = all(space.embedded for space in spaces)
         self.reach = math.hypot(*(space.reach for space in spaces))
 
@@ -106,8 +109,10 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool, like: Tensor) 
             f"The closure's loss has an axis that belongs to the points of {manifold.name}. Return a scalar, or one "
             "result for each row."
         )
-    cut, numbers = len(shape) - manifold.ndim, 1 + is_complex
-    rows, width = shape[:cut], math.prod(shape[cut:]) * numbers
+    cut = len(shape) - manifold.ndim
+    numbers = 1 + is_complex
+    rows = shape[:cut]
+    width = math.prod(shape[cut:]) * numbers
     if isinstance(manifold, geoopt.ProductManifold):
         parts = [_space(*factor, is_complex, like) for factor in zip(manifold.manifolds, manifold.shapes, strict=True)]
         one = _joined(parts, [math.prod(own) * numbers for own in manifold.shapes], like)

@@ -33,12 +33,15 @@ class Referee:
         By default they are a little above the gradient that rounding the value or the point leaves, by the curvature
         that one more evaluation finds.
         """
-        value, point, residual = state["value"], state["point"], state["residual"]
+        value = state["value"]
+        point = state["point"]
+        residual = state["residual"]
         if self.tol is not None:
             return torch.full_like(value, self.tol), torch.full_like(value, self.tol), rounding_noise(state)
         # Only the coordinates that the gradient would move count toward the length of the point.
         size = (dot(point.abs(), state["gradient"].abs()) / norm(state["gradient"])).nan_to_num(0, 0)
-        eps, size = torch.finfo(value.dtype).eps, size.maximum(state["size"])
+        eps = torch.finfo(value.dtype).eps
+        size = size.maximum(state["size"])
         step = (state["gradient"] * (-(eps ** (2 / 3)) * size / norm(state["gradient"]))).nan_to_num(0, 0, 0)
         nearby = self.solver.evaluate(self.objective, self.space.retract(point, step))
         # Each length is taken in the space's metric, by its ratio to the coordinates' along the gradient.

@@ -42,7 +42,8 @@ class Homotopy:
         change = self.target.hessian(point) - start
         hessian = torch.addcmul(start, t[..., None].to(point.dtype), change)
         euler = point[..., None, :] / (self.target.degree - 1)  # a homogeneous gradient is its Hessian times z
-        gradient, conjugate = (hessian * euler).sum(-1), point.conj().resolve_conj()
+        gradient = (hessian * euler).sum(-1)
+        conjugate = point.conj().resolve_conj()
         value = (((conjugate * gradient) @ self.member) / ((conjugate * point) @ self.member)) @ self.member.T
         jacobian = point.new_zeros(*point.shape[:2], size + blocks, size + blocks)
         jacobian[..., :size, :size] = hessian
@@ -84,8 +85,11 @@ class Tracker(Solver):
         return counts | {"value": t, "residual": t, "length": t + 0.05, "velocity": velocity}
 
     def step(self, objective: Objective, state: State) -> State:
-        path, running = cast(Homotopy, objective), is_running(state)
-        z, t, k1 = state["point"], state["value"], state["velocity"]
+        path = cast(Homotopy, objective)
+        running = is_running(state)
+        z = state["point"]
+        t = state["value"]
+        k1 = state["velocity"]
         end = (t + state["length"]).clamp(max=1)
         h = end - t
         k2 = path.directions(z + h / 2 * k1, t + h / 2)[0]
@@ -94,7 +98,8 @@ class Tracker(Solver):
         z = path.normalize(z + h / 6 * (k1 + 2 * (k2 + k3) + k4))
         first = path.directions(z, end)[1]
         velocity, second = path.directions(z + first, end)
-        error, left = _length(first), _length(second)
+        error = _length(first)
+        left = _length(second)
         # Corrections that shrink fast show that the prediction lay well inside its own path's basin.
         accepted = running & (error <= 8 * self.error_target) & (left <= 0.05 * error + 1e-9)
         growth = torch.minimum(self.error_target / error, 0.01 * (error + 1e-6) / left).pow(0.2).clamp(0.4, 2.5)
@@ -110,10 +115,12 @@ def _track(path: Homotopy, start: Tensor, error_target: float, report: Callable[
     """Follow `start`, `(P, N, d)`, to t = 1. Gives each path's end, whether it is regular, and whether lost."""
     ends = []
     for part in chunks(start.shape[1], len(start) * 16 * 16 * start.shape[-1] ** 2):
-        tracker, state = Tracker(error_target), {"point": path.normalize(start[:, part])}
+        tracker = Tracker(error_target)
+        state = {"point": path.normalize(start[:, part])}
         control = Control(int(400 * (_ERROR_TARGETS[0] / error_target) ** 0.2), finished=report)
         outcome = minimize(tracker, path, state | tracker.begin(path, state), control)
-        point, one = outcome["point"], torch.ones_like(outcome["value"])
+        point = outcome["point"]
+        one = torch.ones_like(outcome["value"])
         for _ in range(3):
             correction = path.directions(point, one)[1]
             point = torch.where(_length(correction) < 0.1, path.normalize(point + correction), point)
@@ -147,7 +154,8 @@ class Endpoints:
 
 def track_all(start: StartSystem, target: Kernel, report: Callable[[int], object]) -> list[Endpoints]:
     """Track every path of every problem. Those that fail or merge are tracked again with shorter steps."""
-    solutions, sizes = start.solutions(), target.sizes
+    solutions = start.solutions()
+    sizes = target.sizes
     lengths = torch.tensor(sizes, device=solutions.device)
     member = torch.eye(len(sizes), dtype=solutions.dtype, device=solutions.device).repeat_interleave(lengths, 0)
     path = Homotopy(start, target.to(torch.complex128), member)

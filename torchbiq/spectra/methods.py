@@ -28,7 +28,8 @@ _WITHIN_REACH = 0.05  # the residual from which Newton finishes a run; Fletcher-
 
 def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
     """Points `(N, d)` to polish for one problem: the starts, and the extremes that descent finds from them."""
-    request, tolerance = Request(max_iter=300), start.new_full((1, 1, 1), 1e-12)
+    request = Request(max_iter=300)
+    tolerance = start.new_full((1, 1, 1), 1e-12)
     ends = [
         multistart.scout_and_polish(multistart.TORCH, Problems(k, tolerance), start, request).winner.point
         for k in (kernel, -kernel)
@@ -45,7 +46,8 @@ def by_newton(batch: Batch, start: Tensor, reason: str) -> list[Listing]:
 
 
 def _from_endpoints(kernel: Kernel, resolution: Resolution, ends: Endpoints, start: Tensor) -> Listing:
-    reached, total = len(ends.regular), len(ends.regular) + len(ends.others)
+    reached = len(ends.regular)
+    total = len(ends.regular) + len(ends.others)
     points, distance = real_parts(ends.regular, kernel.sizes)
     real = points[distance < 1e-7]
     if reached == total:
@@ -82,7 +84,8 @@ class _EigenEquations:
     norm: Tensor
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        x, value = point[..., :-1], point[..., -1:]
+        x = point[..., :-1]
+        value = point[..., -1:]
         residual = torch.cat([self.kernel.gradient(x) / self.norm - value * x, (1 - dot(x, x)) / 2], -1)
         return dot(residual, residual) / 2, residual
 

@@ -61,7 +61,8 @@ def _marks(curvatures: Tensor, flat: Tensor) -> State:
 
 def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> State:
     """Every pair of one problem that is a matrix: of order 2, or biquadratic with a side of size 1."""
-    size, ones = max(kernel.sizes), kernel.unit.new_ones(1, 1, sum(kernel.sizes))
+    size = max(kernel.sizes)
+    ones = kernel.unit.new_ones(1, 1, sum(kernel.sizes))
     own = slice(-size, None) if kernel.sizes[-1] == size else slice(size)
     matrix = kernel.hessian(ones)[0, 0, own, own]
     values, vectors = eigh(matrix)
@@ -77,7 +78,8 @@ def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> State:
 
 def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> State:
     """Polish `(N, d)` points of one problem, keep those that became eigenvectors, and mark each."""
-    spheres, size = Spheres(kernel.sizes, points), points.shape[-1]
+    spheres = Spheres(kernel.sizes, points)
+    size = points.shape[-1]
     found = []
     for part in chunks(len(points), 8 * size * (kernel.workspace + 16 * size)):
         start = spheres.normalize(points[None, part])
@@ -107,7 +109,8 @@ def merged(pairs: State, kernel: Kernel, resolution: Resolution, by_value: bool)
     value = pairs["value"].abs() if kernel.degree % 2 else pairs["value"]
     order = value.argsort(stable=True)
     pairs = {key: tensor[order] for key, tensor in (pairs | {"value": value}).items()}
-    count, degenerate = len(order), pairs["kind"] == Kind.DEGENERATE
+    count = len(order)
+    degenerate = pairs["kind"] == Kind.DEGENERATE
     level = (pairs["value"].diff(prepend=pairs["value"][:1]) > resolution.value).cumsum(0)
     group = (
         level if by_value else torch.where(degenerate, level, count + first_alike(pairs["point"], kernel.sizes, 1e-11))

@@ -83,7 +83,9 @@ class Batch:
             yield self.kernel.select(slice(index, index + 1)), Resolution.of(self.scale.dtype, ratio)
 
     def spectrum(self, listings: list[Listing]) -> Spectrum:
-        batch, sizes, unit = self.scale.shape, self.kernel.sizes, self.kernel.unit
+        batch = self.scale.shape
+        sizes = self.kernel.sizes
+        unit = self.kernel.unit
 
         def padded(key: str, like: Tensor, *tail: int) -> Tensor:
             fill = math.nan if like.is_floating_point() else -1

@@ -88,7 +88,8 @@ def m_spectrum(
     """
     require_choice(method, ("auto", "homotopy", "newton"), "method")
     form = as_form(A)
-    matrix, starts = min(form.m, form.n) == 1, require_count(starts, "starts")
+    matrix = min(form.m, form.n) == 1
+    starts = require_count(starts, "starts")
     if matrix:
         _require_matrix(form.m * form.n)
     else:
@@ -132,7 +133,8 @@ def z_spectrum(
     check_shift(shift, method)
     require_count(max_iter, "max_iter")
     tensor, scale = as_symmetric(T, order)
-    n, degree = tensor.shape[-1], tensor.ndim - 1
+    n = tensor.shape[-1]
+    degree = tensor.ndim - 1
     matrix = degree == 2 and method in ("auto", "homotopy")
     if matrix:
         _require_matrix(n)

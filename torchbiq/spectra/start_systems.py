@@ -52,14 +52,16 @@ class DiagonalSymmetric:
     """`Σ a[i] x[i]ᵈ` for `d >= 3`. On the support of an eigenvector, `a[i] x[i]ᵈ⁻²` is constant."""
 
     def __init__(self, n: int, order: int, source: torch.Generator, like: Tensor) -> None:
-        self.order, self.weights = order, _phases((n,), source, like)
+        self.order = order
+        self.weights = _phases((n,), source, like)
 
     def hessian(self, point: Tensor) -> Tensor:
         powers = math.prod([point] * (self.order - 2), start=(self.order - 1) * self.weights)
         return torch.diag_embed(powers)
 
     def solutions(self) -> Tensor:
-        n, roots = len(self.weights), self.weights ** (-1 / (self.order - 2))
+        n = len(self.weights)
+        roots = self.weights ** (-1 / (self.order - 2))
         found = []
         for size in range(1, n + 1):
             supports = _supports(n, size, roots)[:, None]
@@ -76,14 +78,16 @@ class DiagonalBiquadratic:
     def hessian(self, point: Tensor) -> Tensor:
         x, y = point.split(self.weights.shape, -1)
         mixed = 2 * x[..., :, None] * self.weights * y[..., None, :]
-        xx, yy = torch.diag_embed((y * y) @ self.weights.T), torch.diag_embed((x * x) @ self.weights)
+        xx = torch.diag_embed((y * y) @ self.weights.T)
+        yy = torch.diag_embed((x * x) @ self.weights)
         return torch.cat([torch.cat([xx, mixed], -1), torch.cat([mixed.mT, yy], -1)], -2)
 
     def solutions(self) -> Tensor:
         m, n = self.weights.shape
         found = []
         for size in range(1, min(m, n) + 1):
-            rows, columns = _supports(m, size, self.weights)[:, None], _supports(n, size, self.weights)[None]
+            rows = _supports(m, size, self.weights)[:, None]
+            columns = _supports(n, size, self.weights)[None]
             inverse = torch.linalg.inv(self.weights[rows[..., None], columns[..., None, :]])
             signs = _branches(size, 2, self.weights)
             x = _spread(inverse.sum(-2).sqrt()[:, :, None] * signs, rows[:, :, None], m)[:, :, :, None]

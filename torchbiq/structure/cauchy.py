@@ -18,7 +18,8 @@ class Definiteness(Result):
 
 def _generators(c: ArrayLike, d: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:
     """c, d and the sums `c[i] + d[j]`, whose signs rounding cannot change."""
-    c, d = real_tensor(c, "c"), real_tensor(d, "d")
+    c = real_tensor(c, "c")
+    d = real_tensor(d, "d")
     for name, vector in (("c", c), ("d", d)):
         if vector.ndim == 0 or vector.shape[-1] == 0:
             raise ValueError(f"{name} must have shape (..., size) with size >= 1, not {tuple(vector.shape)}.")
@@ -33,7 +34,8 @@ def _generators(c: ArrayLike, d: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:
 def cauchy(c: ArrayLike, d: ArrayLike) -> Tensor:
     """`a[i,j,k,l] = 1 / (c[i] + c[k] + d[j] + d[l])`, `(..., m, n, m, n)`, from `(..., m)` and `(..., n)`."""
     c, d, _ = _generators(c, d)
-    on_x, on_y = c[..., :, None] + c[..., None, :], d[..., :, None] + d[..., None, :]
+    on_x = c[..., :, None] + c[..., None, :]
+    on_y = d[..., :, None] + d[..., None, :]
     entries = 1 / (on_x[..., :, None, :, None] + on_y[..., None, :, None, :])
     bad = ~entries.isfinite().flatten(-4).all(-1)
     if bad.any():

@@ -83,14 +83,16 @@ def _dense_measures(form: Form) -> dict[str, Tensor]:
 
 
 def _sparse_measures(form: SparseForm) -> dict[str, Tensor]:
-    (i, j, k, l), values = form.indices.unbind(1), form.values
+    (i, j, k, l) = form.indices.unbind(1)
+    values = form.values
     problem = torch.arange(len(values), device=values.device)[:, None].expand_as(i)
 
     def asymmetry(*swapped: Tensor) -> Tensor:
         indices = torch.cat([torch.stack([problem, i, j, k, l]), torch.stack([problem, *swapped])], 2)
         return SparseForm(indices.flatten(1), torch.cat([values, -values], 1).flatten(), form.shape).scale
 
-    off, peak = values * ((i != k) | (j != l)), values.new_zeros(len(values), form.m * form.n)
+    off = values * ((i != k) | (j != l))
+    peak = values.new_zeros(len(values), form.m * form.n)
     for row, column in ((i, j), (i, l), (k, j), (k, l)):
         peak.scatter_reduce_(1, row * form.n + column, off, "amax")
     return {
@@ -105,7 +107,8 @@ def _sparse_measures(form: SparseForm) -> dict[str, Tensor]:
 def entry_classes(form: Form, eps: float) -> dict[str, Tensor]:
     """The classes that can be read off the entries, for a flat float64 batch whose input had precision `eps`."""
     measures = _sparse_measures(form) if isinstance(form, SparseForm) else _dense_measures(form)
-    diagonal, (lowest, highest) = form.diagonal(), measures["range"].unbind(1)
+    diagonal = form.diagonal()
+    (lowest, highest) = measures["range"].unbind(1)
     weak, full = (measures["asymmetry"] <= 16 * eps * form.scale[:, None]).unbind(1)
     size = form.m * form.n
     slack = (4 * eps + size * torch.finfo(torch.float64).eps) * (diagonal.abs() + measures["radius"])

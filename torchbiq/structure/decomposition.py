@@ -51,7 +51,8 @@ def decompose(A: FormLike) -> Decomposition:
     steps = levels.diff(dim=-1, prepend=torch.zeros_like(levels[..., :1]))
     count = int((steps > 0).sum(-1).max()) if steps.numel() else 0
     kept = (steps == 0).argsort(dim=-1, stable=True)[..., :count]
-    weights, levels = steps.gather(-1, kept), levels.gather(-1, kept)
+    weights = steps.gather(-1, kept)
+    levels = levels.gather(-1, kept)
     sets = (peaks[..., None, :, :] >= levels[..., None, None]) & (weights > 0)[..., None, None]
     shared = torch.minimum(peaks[..., :, :, None, None], peaks[..., None, None, :, :])
     return Decomposition(entries - shared, weights, sets)

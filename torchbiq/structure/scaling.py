@@ -35,7 +35,8 @@ def _scaled(entries: Tensor, d: Tensor, f: Tensor) -> Tensor:
 
 def _search(entries: Tensor, max_iter: int) -> tuple[Tensor, Tensor]:
     """Raise the weights of the rows and columns that are least dominant, and keep the best scaling met."""
-    off, diagonal = off_diagonal(entries).abs(), torch.einsum("pijij->pij", entries).clamp_min(1e-300)
+    off = off_diagonal(entries).abs()
+    diagonal = torch.einsum("pijij->pij", entries).clamp_min(1e-300)
     best = d, f = torch.ones_like(diagonal[:, :, 0]), torch.ones_like(diagonal[:, 0])
     least = torch.full_like(diagonal[:, :1, 0], torch.inf)
     for _ in range(max_iter):
@@ -45,8 +46,10 @@ def _search(entries: Tensor, max_iter: int) -> tuple[Tensor, Tensor]:
         least = torch.minimum(worst, least)
         if (least < 0.999).all():
             break
-        d, f = d * (1 + ratio.amax(2)) ** 0.4, f * (1 + ratio.amax(1)) ** 0.4
-        d, f = (d / d.amax(1, keepdim=True)).clamp_min(1e-30), (f / f.amax(1, keepdim=True)).clamp_min(1e-30)
+        d = d * (1 + ratio.amax(2)) ** 0.4
+        f = f * (1 + ratio.amax(1)) ** 0.4
+        d = (d / d.amax(1, keepdim=True)).clamp_min(1e-30)
+        f = (f / f.amax(1, keepdim=True)).clamp_min(1e-30)
     return best
 
 
@@ -60,7 +63,8 @@ def diagonal_scaling(
     With neither given, up to `max_iter` balancing steps look for them.
     """
     batch = Scaled(A)
-    entries, vectors = batch.form.to_dense(), []
+    entries = batch.form.to_dense()
+    vectors = []
     if d is None and f is None:
         vectors = list(_search(entries, require_count(max_iter, "max_iter")))
     for name, given, size in (("d", d, batch.form.m), ("f", f, batch.form.n)) if not vectors else ():

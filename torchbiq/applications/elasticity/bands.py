@@ -67,7 +67,8 @@ class _Tangents(NamedTuple):
 
 
 def _minor(Q: Tensor, i: int, k: int) -> Tensor:
-    (a, b), (c, d) = ((i + 1) % 3, (i + 2) % 3), ((k + 1) % 3, (k + 2) % 3)
+    (a, b) = ((i + 1) % 3, (i + 2) % 3)
+    (c, d) = ((k + 1) % 3, (k + 2) % 3)
     return torch.addcmul(Q[a, c] * Q[b, d], Q[a, d], Q[b, c], value=-1)
 
 
@@ -87,7 +88,8 @@ def _scan(entries: Tensor, request: Request) -> sextic.Scan:
     if choose_backend(request, entries.device, (3,), 6) is NATIVE:
         return sextic.Scan(*kernels.lowest_determinant(entries, sextic.tables(entries.device), sextic.SLACK))
     nodes = sextic.tables(entries.device).nodes
-    products, pieces = (nodes[:, None] * nodes).flatten(0, 1).T, []
+    products = (nodes[:, None] * nodes).flatten(0, 1).T
+    pieces = []
     for part in chunks(len(entries), 96 * len(products), chunk_bytes(entries, 2**21)):
         Q = products @ entries[part].permute(1, 3, 2, 4, 0).reshape(3, 3, 9, -1)
         values = Q[0, 0] * _minor(Q, 0, 0) + Q[0, 1] * _minor(Q, 0, 1) + Q[0, 2] * _minor(Q, 0, 2)
@@ -150,7 +152,8 @@ def _search(tangents: _Tangents, request: Request) -> tuple[Tensor, Tensor]:
         return _search_in_space(tangents, request)
     entries = tangents.of_size_one(slice(None))
     Q = entries.permute(1, 3, 0, 2, 4)
-    left, right = Q[..., None, None], Q[:, :, :, None, None]
+    left = Q[..., None, None]
+    right = Q[:, :, :, None, None]
     quartic = left[0, 0] * right[1, 1] - left[0, 1] * right[1, 0]
     pair = z_eig(
         sum(quartic.permute(0, *axes) for axes in itertools.permutations(range(1, 5))), order=4, backend=request.backend
@@ -169,7 +172,8 @@ def _mode(Q: Tensor) -> Tensor:
     """The eigenvector of the lowest real eigenvalue of `(P, d, d)`: in closed form where the eigenvalues lie apart."""
     if Q.shape[-1] < 3:
         return _general_mode(Q)
-    eye, M = torch.eye(3, dtype=Q.dtype, device=Q.device)[..., None], Q.permute(1, 2, 0).contiguous()
+    eye = torch.eye(3, dtype=Q.dtype, device=Q.device)[..., None]
+    M = Q.permute(1, 2, 0).contiguous()
     M = M - eye * (M[0, 0] + M[1, 1] + M[2, 2]) / 3
     radius = ((M * M.transpose(0, 1)).sum((0, 1)) / 6).sqrt()
     angle = (sum(M[0, k] * _minor(M, 0, k) for k in range(3)) / (2 * radius**3)).acos() / 3
@@ -190,14 +194,16 @@ def _newton_corrected(point: Tensor, residual: Tensor, jacobian: Tensor) -> Tens
 
 def _attached(entries: Tensor, normal: Tensor, polarisation: Tensor) -> tuple[Tensor, Tensor]:
     """The two vectors with their first derivatives in `entries`, by the implicit function theorem."""
-    at, eye = normal.clone().requires_grad_(), torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device)
+    at = normal.clone().requires_grad_()
+    eye = torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device)
     value = _determinant(along(entries, at / norm(at)).permute(1, 2, 0))
     (slope,) = torch.autograd.grad(value.sum(), at, create_graph=True)
     curvature = torch.stack([torch.autograd.grad(part.sum(), at, retain_graph=True)[0] for part in slope.T], 1)
     flat = curvature.abs().amax((1, 2)) <= 1e-9 * value.detach().abs()
     moving = _newton_corrected(normal, slope, curvature.masked_fill(flat[:, None, None], 0))
     normal = moving / norm(moving)
-    Q, g = along(entries, normal), polarisation.nan_to_num()[:, :, None]
+    Q = along(entries, normal)
+    g = polarisation.nan_to_num()[:, :, None]
     shifted = Q - (g.mT @ Q @ g).detach() * eye
     bordered = torch.cat([torch.cat([shifted, -g], 2), torch.nn.functional.pad(g.mT, (0, 1))], 1)
     return normal, _newton_corrected(polarisation, torch.nn.functional.pad((shifted @ g)[..., 0], (0, 1)), bordered)

@@ -14,7 +14,9 @@ from torchbiq._checks import chunk_bytes, chunks
 from torchbiq.applications.elasticity.descent import Expansion, descend
 from torchbiq.forms.exact import EPS
 
-_GRID, _NEIGHBOURS, _NODES = 300, 6, 40
+_GRID = 300
+_NEIGHBOURS = 6
+_NODES = 40
 #: A grid point is within 0.11 of each minimum, and a sextic's curvature is at most 36 times half its range.
 SLACK = 0.11**2 * 36 / 4
 _PAIRS = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
@@ -34,7 +36,8 @@ def _monomials(points: Tensor, degree: int) -> Tensor:
 
 def _hemisphere(count: int) -> Tensor:
     index = torch.arange(count, dtype=torch.float64, device="cpu")
-    height, angle = (index + 0.5) / count, index * math.pi * (3 - math.sqrt(5))
+    height = (index + 0.5) / count
+    angle = index * math.pi * (3 - math.sqrt(5))
     radius = (1 - height**2).sqrt()
     return torch.stack([radius * angle.cos(), radius * angle.sin(), height])
 
@@ -53,7 +56,8 @@ class Tables(NamedTuple):
 @functools.cache
 def tables(device: torch.device) -> Tables:
     with torch.inference_mode(False):
-        nodes, grid = _hemisphere(_NODES), _hemisphere(_GRID)
+        nodes = _hemisphere(_NODES)
+        grid = _hemisphere(_GRID)
         neighbours = (grid.T @ grid).abs().topk(_NEIGHBOURS + 1).indices[:, 1:].T.contiguous()
         hessian = nodes.new_zeros(len(_PAIRS), 15, 28)
         for pair, (p, q) in enumerate(_PAIRS):
@@ -67,10 +71,12 @@ def tables(device: torch.device) -> Tables:
 
 def _basins(coefficients: Tensor, table: Tables) -> tuple[Tensor, Tensor]:
     """The problem and the grid point of each start: points below their neighbours, and not far above the lowest."""
-    problems, points = [], []
+    problems = []
+    points = []
     for part in chunks(coefficients.shape[1], 12 * _GRID, chunk_bytes(coefficients, 2**21)):
         values = table.on_grid.float() @ coefficients[:, part].float()
-        low, high = values.amin(0), values.amax(0)
+        low = values.amin(0)
+        high = values.amax(0)
         ceiling = (low + SLACK * (high - low)).expand_as(values).clone()
         for neighbour in table.neighbours:
             torch.minimum(ceiling, values.index_select(0, neighbour), out=ceiling)
@@ -111,7 +117,8 @@ class Scan(NamedTuple):
 
 def lowest_point(at_nodes: Tensor) -> Scan:
     """Of the sextics with these values `(K, P)` at the nodes."""
-    table, count = tables(at_nodes.device), at_nodes.shape[1]
+    table = tables(at_nodes.device)
+    count = at_nodes.shape[1]
     varying = at_nodes - at_nodes.mean(0)
     size = varying.abs().amax(0)
     constant = size <= 256 * EPS * at_nodes.abs().amax(0)

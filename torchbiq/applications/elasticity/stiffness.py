@@ -61,8 +61,10 @@ def moduli(A: FormLike) -> Moduli:
     They describe a material only if it is Born-stable. A singular stiffness has NaN for Reuss's and Hill's.
     """
     mandel, dtype = _on_strains(A)
-    size, scale = mandel.shape[-1], divisor(largest_entry(mandel, 2))
-    d, stiffness = 3 if size == 6 else 2, mandel / scale[..., None, None]
+    size = mandel.shape[-1]
+    scale = divisor(largest_entry(mandel, 2))
+    d = 3 if size == 6 else 2
+    stiffness = mandel / scale[..., None, None]
     singular = torch.linalg.inv_ex(stiffness.detach()).info != 0
     eye = torch.eye(size, dtype=mandel.dtype, device=mandel.device)
     compliance = torch.linalg.inv(torch.where(singular[..., None, None], eye, stiffness))

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, linalg
 from torch.overrides import TorchFunctionMode
 
-_DETERMINANTS, _LOG_DETERMINANTS = (torch.det, linalg.det, Tensor.det), (torch.logdet, Tensor.logdet)
+_DETERMINANTS = (torch.det, linalg.det, Tensor.det)
+_LOG_DETERMINANTS = (torch.logdet, Tensor.logdet)
 #: Each decomposition, and the function that gives its spectrum alone.
 _SPECTRA: dict[Any, Any] = {
     **dict.fromkeys((linalg.eigvalsh, linalg.eigh), linalg.eigvalsh),
@@ -60,7 +61,8 @@ class Watch(TorchFunctionMode):
         self.has_vectors = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
         in_place = name.startswith(("__i", "__set", "__get__")) or (name.endswith("_") and not name.endswith("__"))
         args = (*args[:1], *_widened(args[1:])) if in_place else _widened(args)
         kwargs = {key: item if key == "out" else _widened(item) for key, item in kwargs.items()}

@@ -23,7 +23,8 @@ class ADMM:
     steps = 10  # the bound is evaluated once in a round of steps
 
     def __init__(self, space: GramSpace, deadline: Deadline) -> None:
-        self.space, self.deadline = space, deadline
+        self.space = space
+        self.deadline = deadline
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
 
     def begin(self, entries: Tensor, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
@@ -55,7 +56,10 @@ class ADMM:
 
     def advance(self, state: State) -> State:
         """Several iterations. `level` is the bound, and `gap` estimates how far it is from the best."""
-        cost, point, penalty, trace = state["cost"], state["point"], state["penalty"], state["trace"]
+        cost = state["cost"]
+        point = state["point"]
+        penalty = state["penalty"]
+        trace = state["trace"]
         positive, move = self._split(point, cost / penalty, trace)
         for _ in range(self.steps - 1):
             if self.deadline.passed():

@@ -22,12 +22,14 @@ class Coefficients:
         terms = monomials(n, order + 1)
         place = {term: index for index, term in enumerate(monomials(n, 2 * order + 2))}
         products = [[place[tuple(sorted(a + b))] for b in terms] for a in terms]
-        self.m, self.products = m, torch.tensor(products, device=like.device)
+        self.m = m
+        self.products = torch.tensor(products, device=like.device)
         counts = like.new_tensor([orderings(term) for term in terms])
         squares = like.new_zeros(len(place)).index_add(0, self.products.flatten(), counts.outer(counts).flatten())
         self.weights = (counts.outer(counts) / squares[self.products]).sqrt()[..., None, None]
         step = math.ceil(len(terms) / math.ceil(len(terms) * m / _PANEL))
-        self.count, self.panels = len(place), [slice(start, start + step) for start in range(0, len(terms), step)]
+        self.count = len(place)
+        self.panels = [slice(start, start + step) for start in range(0, len(terms), step)]
 
     def of_matrix(self, gram: Tensor) -> Tensor:
         """Of symmetric matrices `(P, size, size)`."""
@@ -49,9 +51,11 @@ class Coefficients:
 
     def of_factor(self, factor: Tensor) -> Tensor:
         """Of `L Lᵀ`, from its blocks on and above the diagonal."""
-        total, rows = factor.new_zeros(self.count, self.m**2), factor.flatten(0, 1)
+        total = factor.new_zeros(self.count, self.m**2)
+        rows = factor.flatten(0, 1)
         for panel in self.panels:
-            own, onward = factor[panel], slice(panel.start, None)
+            own = factor[panel]
+            onward = slice(panel.start, None)
             blocks = (own.flatten(0, 1) @ rows[panel.start * self.m :].T).view(len(own), self.m, -1, self.m)
             weights = self.weights[panel, onward].to(factor.dtype, copy=True)
             weights[:, : len(own)] /= 2
@@ -61,7 +65,8 @@ class Coefficients:
 
     def times(self, coefficients: Tensor, factor: Tensor) -> Tensor:
         """`matrix(coefficients) L`."""
-        product, rows = torch.empty_like(factor), factor.flatten(0, 1)
+        product = torch.empty_like(factor)
+        rows = factor.flatten(0, 1)
         for panel in self.panels:
             blocks = coefficients.index_select(0, self.products[panel].flatten()).view(-1, len(factor), self.m, self.m)
             blocks.mul_(self.weights[panel].to(factor.dtype))

@@ -22,7 +22,8 @@ def _whitening(space: GramSpace, entries: Tensor) -> tuple[Tensor, Tensor] | Non
         return None
 
     def kronecker(exponent: float) -> Tensor:
-        left, right = factors[0].power(exponent), space.on_monomials(factors[1].power(exponent / (space.order + 1)))
+        left = factors[0].power(exponent)
+        right = space.on_monomials(factors[1].power(exponent / (space.order + 1)))
         return unfold(left[:, :, None, :, None] * right[:, None, :, None, :])
 
     return kronecker(-0.5), kronecker(0.5)
@@ -45,7 +46,8 @@ def variables(space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor
     if change is None:
         return {"cost": gram, "minimiser": minimiser, "metric": eye.expand_as(gram), "unit": torch.ones_like(value)}
     length = torch.linalg.matrix_norm(change[1] @ minimiser, keepdim=True)
-    forward, inverse = change[0] * length, change[1] / length
+    forward = change[0] * length
+    inverse = change[1] / length
     cost = congruent(gram - value * eye, forward)
     unit = (torch.linalg.matrix_norm(cost, keepdim=True) / space.size**0.5).clamp_min(1e-100)
     whitened = {"cost": cost / unit, "minimiser": inverse @ minimiser, "metric": forward.mT @ forward}

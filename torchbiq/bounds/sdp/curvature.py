@@ -14,13 +14,17 @@ class Curvature:
 
     def __init__(self, like: Tensor, pairs: int) -> None:
         self.moves, self.changes = like.new_zeros(2, pairs, like.numel())
-        self.inverse, self.products = like.new_zeros(pairs, pairs), like.new_zeros(pairs)
+        self.inverse = like.new_zeros(pairs, pairs)
+        self.products = like.new_zeros(pairs)
         self.count = 0
 
     def remember(self, move: Tensor, change: Tensor, product: float) -> None:
         """Keep a pair in place of the oldest. `product` is `s·y > 0`."""
-        slot, self.count = self.count % len(self.moves), self.count + 1
-        self.moves[slot], self.changes[slot], self.products[slot] = move.flatten(), change.flatten(), product
+        slot = self.count % len(self.moves)
+        self.count = self.count + 1
+        self.moves[slot] = move.flatten()
+        self.changes[slot] = change.flatten()
+        self.products[slot] = product
         self.inverse[slot] = 0
         self.inverse[:, slot] = self.inverse @ (self.moves @ self.changes[slot]) / -product
         self.inverse[slot, slot] = 1 / product

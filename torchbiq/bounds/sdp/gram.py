@@ -24,7 +24,10 @@ class GramSpace:
     """Gram matrices of order `N` for forms of size `(m, n)`, multiplying on the y side."""
 
     def __init__(self, m: int, n: int, order: int, like: Tensor) -> None:
-        self.m, self.n, self.order, self.like = m, n, order, like
+        self.m = m
+        self.n = n
+        self.order = order
+        self.like = like
         self.size = gram_size(m, n, order)
         self.equations = m * (m + 1) // 2 * math.comb(n + 2 * order + 1, 2 * order + 2)
         self.freedom = self.size * (self.size + 1) // 2 - self.equations
@@ -101,7 +104,8 @@ class GramSpace:
     @functools.cached_property
     def basis(self) -> Tensor:
         """A basis of the idle matrices, `(freedom, size, size)`: each trades one entry against another."""
-        products, device = self.coefficients.products, self.like.device
+        products = self.coefficients.products
+        device = self.like.device
         classes = (
             triangle(self.m, device)[2][:, None, :, None] * self.coefficients.count + products[:, None]
         ).flatten()

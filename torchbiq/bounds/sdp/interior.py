@@ -28,7 +28,9 @@ class InteriorPoint:
 
     def advance(self, state: State) -> State:
         """One iteration. `level` estimates the bound, and `gap` how far it is from the best."""
-        slack, moments, size = state["slack"], state["moments"], len(self.eye)
+        slack = state["slack"]
+        moments = state["moments"]
+        size = len(self.eye)
         factors, failed = torch.linalg.cholesky_ex(torch.stack([slack, moments]))
         whiten = torch.linalg.solve_triangular(factors, self.eye, upper=False)
         inverse = whiten[0].mT @ whiten[0]
@@ -59,10 +61,8 @@ class InteriorPoint:
         length = (0.97 / fall.clamp_min(0.97))[..., None, None]
         on_slack = torch.where(sound[:, None, None], length[0] * on_slack, 0)
         on_level = torch.where(sound, length[0, :, 0, 0] * on_level, 0)
-        slack, moments = (
-            slack + on_slack,
-            torch.where(sound[:, None, None], moments + length[1] * on_moments, moments),
-        )
+        slack = slack + on_slack
+        moments = torch.where(sound[:, None, None], moments + length[1] * on_moments, moments)
         return {
             "idle": state["idle"] + on_slack + on_level[:, None, None] * self.eye,
             "level": state["level"] + on_level,

@@ -70,21 +70,26 @@ class LowRank:
     """
 
     def __init__(self, space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor) -> None:
-        self.space, self.coefficients = space, space.coefficients
+        self.space = space
+        self.coefficients = space.coefficients
         self.scale = max(float(entries.abs().max()), 1e-300)
         self.value = float(minimiser @ gram @ minimiser.T)
         state = self.variables = variables(space, entries, gram, minimiser[:, :, None])
         z = self.z = state["minimiser"]
         cost = state["cost"] - (z.mT @ state["cost"] @ z) * state["metric"]
         self.spread = max(float(cost.norm()) / math.sqrt(space.size), 1e-100)
-        self.cost, self.unit = cost.div_(self.spread), self.spread * float(state["unit"])
+        self.cost = cost.div_(self.spread)
+        self.unit = self.spread * float(state["unit"])
         eye = torch.eye(space.size, dtype=gram.dtype, device=gram.device)[None]
         self.wanted, self.own, self.metric, identity = (
             self.coefficients.of_matrix(matrix)[0] for matrix in (self.cost, z * z.mT, state["metric"], eye)
         )
         self.padding = identity - self.own
         self.moments: Tensor | None = None
-        self.steps, self.cushion, self.penalty, self.seconds = 0, _CUSHION, 1.0, 0.0
+        self.steps = 0
+        self.cushion = _CUSHION
+        self.penalty = 1.0
+        self.seconds = 0.0
         self.sizes: list[float] = []  # of the mismatch after each round
         self.tried = math.inf  # and at the last attempt
         self._begin(_start(self.cost[0].float(), rank(space)).unflatten(0, (space.m, -1)).transpose(0, 1).contiguous())
@@ -92,14 +97,16 @@ class LowRank:
     def _begin(self, factor: Tensor) -> None:
         """Start L-BFGS afresh, in the factor's precision."""
         self.axis = self.z.view(self.space.m, -1).T.reshape(-1).to(factor.dtype)
-        self.curvature, self.stride = Curvature(factor, _PAIRS), 0.3
+        self.curvature = Curvature(factor, _PAIRS)
+        self.stride = 0.3
         self._retarget(self._across(factor) if self.moments is None else factor)
 
     def _retarget(self, factor: Tensor) -> None:
         """Take up a new cushion or multiplier, and precondition by the factor's own `(Lᵀ L)⁻¹`."""
         self.target = torch.add(self.wanted, self.padding, alpha=-self.cushion).to(factor.dtype)
         if self.moments is not None:
-            self.pull, self.slope = (self.moments / self.penalty).to(factor.dtype), self.metric.to(factor.dtype)
+            self.pull = (self.moments / self.penalty).to(factor.dtype)
+            self.slope = self.metric.to(factor.dtype)
         rows = factor.flatten(0, 1)
         inner = rows.T @ rows
         inner /= inner.diagonal().mean().clamp_min(1e-30)
@@ -115,16 +122,19 @@ class LowRank:
     def _evaluate(self, factor: Tensor) -> _Point:
         mismatch = self.coefficients.of_factor(factor).sub_(self.target)
         if self.moments is None:
-            squared, gradient = _dot(mismatch, mismatch), self._across(self.coefficients.times(mismatch, factor))
+            squared = _dot(mismatch, mismatch)
+            gradient = self._across(self.coefficients.times(mismatch, factor))
             return _Point(factor, squared / 4, gradient, mismatch, math.sqrt(squared), 0.0)
         level = -_dot(mismatch, self.slope) / _dot(self.slope, self.slope)
         mismatch.add_(self.slope, alpha=level)
-        squared, gradient = _dot(mismatch, mismatch), self.coefficients.times(mismatch + self.pull, factor)
+        squared = _dot(mismatch, mismatch)
+        gradient = self.coefficients.times(mismatch + self.pull, factor)
         value = squared / 4 + _dot(mismatch, self.pull) / 2
         return _Point(factor, value, gradient, mismatch, math.sqrt(squared), level)
 
     def _step(self) -> None:
-        at, stride = self.at, self.stride
+        at = self.at
+        stride = self.stride
         move = self.curvature.direction(at.gradient, lambda vector: (vector @ self.preconditioner).mul_(stride))
         slope = _dot(move, at.gradient)
         for _ in range(8):
@@ -133,11 +143,14 @@ class LowRank:
             # Near the end the value is mostly rounding, but its slope is not.
             if trial.value < at.value or abs(onward) < -0.9 * slope:
                 break
-            move, slope = move.mul_(0.3), slope * 0.3
+            move = move.mul_(0.3)
+            slope = slope * 0.3
         else:
-            self.curvature, self.stride = Curvature(at.factor, _PAIRS), stride / 2
+            self.curvature = Curvature(at.factor, _PAIRS)
+            self.stride = stride / 2
             return
-        self.at, change = trial, trial.gradient - at.gradient
+        self.at = trial
+        change = trial.gradient - at.gradient
         if onward - slope > 1e-30:
             self.curvature.remember(move, change, onward - slope)
             if self.steps % _ROUND < 2:
@@ -145,15 +158,19 @@ class LowRank:
 
     def _end_round(self) -> bool:
         """Adjust the problem to the progress made. Returns whether the moments are now worth rounding."""
-        at, rounds = self.at, len(self.sizes) + 1
+        at = self.at
+        rounds = len(self.sizes) + 1
         self.sizes.append(at.size)
         # A mismatch far above its gradient is one that this target cannot remove. The cushion may be to blame.
-        lead, cushioned = at.size / max(float(at.gradient.norm()), 1e-300), at.size < 10 * self.cushion
+        lead = at.size / max(float(at.gradient.norm()), 1e-300)
+        cushioned = at.size < 10 * self.cushion
         slow = rounds >= 4 and at.size > 0.7 * self.sizes[rounds // 2 - 1]
-        stalled, too_thick = self.moments is None and slow and not cushioned, lead > 10 and cushioned
+        stalled = self.moments is None and slow and not cushioned
+        too_thick = lead > 10 and cushioned
         self.cushion = min(self.cushion / (3 if too_thick else 1), 0.4 / rounds**2, 4 / rounds**3)
         if stalled:
-            self.moments, self.cushion = self.own, 0.0
+            self.moments = self.own
+            self.cushion = 0.0
         elif self.moments is not None:
             self.moments = self.moments + self.penalty * at.mismatch
             self.penalty = min(max(self.penalty * (1.5 if lead > 20 else 0.7 if lead < 6 else 1), 1.0), 1e4)
@@ -172,7 +189,8 @@ class LowRank:
         """Iterate until the bound may be within `room` of the minimiser's value, or there is other cause to look."""
         first = self.steps
         while self.steps - first < most and not self.is_late(deadline):
-            began, self.steps = time.monotonic(), self.steps + 1
+            began = time.monotonic()
+            self.steps = self.steps + 1
             self._step()
             self.seconds += time.monotonic() - began
             deadline.report(f"step {self.steps}, gap about {self.shortfall() / self.scale:.0e}")
@@ -188,7 +206,8 @@ class LowRank:
         return deadline.passed() or deadline.remaining() < _BOUND_STEPS * self.seconds / max(self.steps, 1)
 
     def _multiplier(self) -> Tensor:
-        at, z = self.at, self.z
+        at = self.at
+        z = self.z
         rows = at.factor.transpose(0, 1).flatten(0, 1).double()
         excess = (rows @ rows.T)[None].sub_(self.cost).sub_(z * z.mT, alpha=self.cushion)
         excess.diagonal(dim1=1, dim2=2).add_(self.cushion)

@@ -59,9 +59,11 @@ class Relaxation:
         self.space = GramSpace(self.entries.shape[1], self.entries.shape[2], order, error)
         self.gram = self.space.lift(self.entries)
         self.error = error + (4 * EPS * self.space.size * entries.flatten(1).norm(dim=1) if order else 0)  # of `lift`
-        self.idle, self.moments = torch.zeros_like(self.gram), torch.zeros_like(self.gram)
+        self.idle = torch.zeros_like(self.gram)
+        self.moments = torch.zeros_like(self.gram)
         self.lower = torch.full_like(error, -torch.inf)
-        self.margin, self.converged = torch.zeros_like(error), torch.zeros_like(error, dtype=torch.bool)
+        self.margin = torch.zeros_like(error)
+        self.converged = torch.zeros_like(error, dtype=torch.bool)
         self.late = torch.zeros_like(self.converged)
 
     @staticmethod
@@ -83,7 +85,8 @@ class Relaxation:
 
     def guess(self, goal: Tensor) -> None:
         """Try the multipliers that cost one eigenvalue each, until `lower` reaches `goal`."""
-        m, n = self.space.m, self.space.n
+        m = self.space.m
+        n = self.space.n
         for attempt in ("elastic", "none", "given") if self.space.order == 0 else ("none",):
             rows = (self.lower < goal).nonzero()[:, 0]
             entries = self.entries[rows]
@@ -132,7 +135,8 @@ class Relaxation:
                 if len(rows) and not deadline.passed():
                     rounds = rounds if max_iter is None else min(rounds, -(-max_iter // solver.steps))
                     self._run(solver, rounds, rows, self._monomials(aim), aim.goal, aim.tol, share, deadline)
-            rows, before = (self.lower < aim.goal).nonzero()[:, 0], aim
+            rows = (self.lower < aim.goal).nonzero()[:, 0]
+            before = aim
             aim = revise(rows) if len(rows) else aim
             moved = (aim.goal < before.goal - before.tol) & (self.lower < aim.goal)
             self.converged = (self.converged & ~moved) | (self.lower >= aim.goal)
@@ -152,20 +156,24 @@ class Relaxation:
             if solver.is_late(deadline) if solver else deadline.passed():
                 self.late[row] = True
                 break
-            goal, tol = float(aim.goal[row]), float(aim.tol[row])
+            goal = float(aim.goal[row])
+            tol = float(aim.tol[row])
             solver = solver or LowRank(self.space, self.entries[row], self.gram[row], self._monomials(aim)[row])
             attempt = solver.advance(solver.value - goal, steps, deadline)
             steps -= attempt.steps
             self.offer(attempt.idle, row)
-            lower, margin = float(self.lower[row]), float(self.margin[row])
-            level, tol = lower + margin, max(tol, margin / 4)
+            lower = float(self.lower[row])
+            margin = float(self.margin[row])
+            level = lower + margin
+            tol = max(tol, margin / 4)
             if lower >= goal or level >= solver.value - tol:
                 self.converged[row] = True
                 break
             self.moments[row] = solver.moment_matrix()
             aim = revise(row)
             if float(aim.goal[row]) < goal - tol:
-                solver, self.converged[row] = None, self.lower[row] >= aim.goal[row]
+                solver = None
+                self.converged[row] = self.lower[row] >= aim.goal[row]
             elif solver.is_within(level, max(tol, share * (goal - level))):
                 self.converged[row] = True
             elif solver.is_stuck():
@@ -194,7 +202,8 @@ class Relaxation:
         deadline: Deadline,
     ) -> None:
         state = solver.begin(self.entries[rows], self.gram[rows], self.idle[rows], moments[rows])
-        best, best_level = self.idle[rows], self.lower[rows]
+        best = self.idle[rows]
+        best_level = self.lower[rows]
         for left in reversed(range(rounds)):
             state = solver.advance(state)
             best = torch.where((state["level"] > best_level)[:, None, None], state["idle"], best)
@@ -212,7 +221,9 @@ class Relaxation:
                     return
                 staying = (~done).nonzero()[:, 0]
                 state = {key: tensor[staying] for key, tensor in state.items()}
-                rows, best, best_level = rows[staying], best[staying], best_level[staying]
+                rows = rows[staying]
+                best = best[staying]
+                best_level = best_level[staying]
 
     def rounded(self, form: Form, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The SVD rounding of the moment matrices of `rows`, whose forms are `form`."""
@@ -238,6 +249,7 @@ def _korn_multiplier(matrix: Tensor, n: int) -> Tensor:
     A stiffness gives nothing to rotations. This lends them half of what it gives the softest strain.
     """
     eye = torch.eye(n * n, dtype=matrix.dtype, device=matrix.device)
-    swap, trace = unfold(eye.view(n, n, n, n).transpose(0, 1)), eye[:n, :n].flatten()
+    swap = unfold(eye.view(n, n, n, n).transpose(0, 1))
+    trace = eye[:n, :n].flatten()
     softest = eigvalsh(matrix + 16 * (eye - swap))[:, :1, None]
     return softest / 2 * (trace[:, None] * trace - swap)

@@ -19,7 +19,8 @@ from torchbiq.forms.origin import Entries, Listed, Term
 
 _MOST_SECONDS = 1800  # for one problem
 # Rough costs on one core, for numbers whose exponents span a few dozen bits.
-_ENTRY_SECONDS, _ENTRY_BYTES = 3e-6, 220
+_ENTRY_SECONDS = 3e-6
+_ENTRY_BYTES = 220
 _PRODUCT_SECONDS = 2e-9
 _CHANGED = (
     "The numbers that this form was made from, or its own, have been changed in place since, so it cannot be checked "
@@ -32,7 +33,9 @@ def _layers(term: Term) -> list[Tensor]:
 
 
 def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof: Proof, row: int) -> None:
-    size, long, short = form.m * form.n, max(form.m, form.n), min(form.m, form.n)
+    size = form.m * form.n
+    long = max(form.m, form.n)
+    short = min(form.m, form.n)
     held = products = factors = 0
     for source, *_ in terms:
         if isinstance(source, Entries | Listed):
@@ -51,7 +54,8 @@ def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof:
         products += rows**2 * size
     if argument == Argument.GRAM and row in proof.grams:
         rows = max(rows, math.isqrt(proof.grams[row].numel()))
-    held, products = max(held, rows**2), products + rows**3
+    held = max(held, rows**2)
+    products = products + rows**3
     tested = proof.cuts[row].numel() * short * long**2 if argument == Argument.CELLS and row in proof.cuts else 0
     seconds = (held + tested) * _ENTRY_SECONDS + products * _PRODUCT_SECONDS
     if seconds > _MOST_SECONDS or held * _ENTRY_BYTES > MEMORY_LIMIT:
@@ -100,7 +104,9 @@ def _stored_values(form: Form) -> tuple[Tensor, Tensor, list[tuple[Fraction, Fra
 
 def verify_exactly(given: Form, cert: Certificate) -> Tensor:
     """Whether each problem's claims hold, `(...)`. The certificate has the forms' shape."""
-    form, count, proof = given.flatten(), given.batch_shape.numel(), cert.proof
+    form = given.flatten()
+    count = given.batch_shape.numel()
+    proof = cert.proof
     terms = form.terms()
     if not all(layer.isfinite().all() for term in terms for layer in _layers(term)):
         raise ValueError(_CHANGED)
@@ -125,7 +131,9 @@ def verify_exactly(given: Form, cert: Certificate) -> Tensor:
             if not (all(t.isfinite().all() for t in (lower, upper, x, y)) and 0 <= cert.tol < math.inf):
                 holds.append(False)
                 continue
-            f, low, high = read(terms, row, form.m, form.n), Fraction(lower.item()), Fraction(upper.item())
+            f = read(terms, row, form.m, form.n)
+            low = Fraction(lower.item())
+            high = Fraction(upper.item())
             if point and ranges and not ranges[row][0] <= f.at(*point) <= ranges[row][1]:
                 raise ValueError(_CHANGED)
             holds.append(

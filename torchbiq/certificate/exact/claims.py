@@ -32,7 +32,8 @@ def verdict(f: Polynomial, lower: Fraction, upper: Fraction, tol: Fraction) -> t
 
 def is_witness(f: Polynomial, upper: Fraction, x: Tensor, y: Tensor) -> bool:
     """x and y have length one to nine digits, and f along them is at most `upper`."""
-    (u, unit_u), (v, unit_v) = integers(x), integers(y)
+    (u, unit_u) = integers(x)
+    (v, unit_v) = integers(y)
     lengths = (u @ u * unit_u**2, v @ v * unit_v**2)
     return all(abs(length - 1) * 10**9 < 2 for length in lengths) and f.at(u, v) <= upper
 
@@ -134,7 +135,8 @@ def by_blocks(f: Polynomial, lower: Fraction, side: int | None) -> bool:
     indices, values, level, _ = _unfolding(f, lower)
     rows, columns = indices[::2] * f.n + indices[1::2]
     touched = np.unique(rows)
-    rows, columns = touched.searchsorted(rows), touched.searchsorted(columns)
+    rows = touched.searchsorted(rows)
+    columns = touched.searchsorted(columns)
     inside = rows != columns
     inside &= False if side is None else indices[side] == indices[side + 2]
     diagonal = np.full(len(touched), -level, object)
@@ -154,11 +156,14 @@ def by_blocks(f: Polynomial, lower: Fraction, side: int | None) -> bool:
 
 def by_multiplier(f: Polynomial, lower: Fraction, multiplier: Tensor) -> bool:
     """A tensor K that changes sign with (i, k) adds nothing to g, so it is enough that their sum is PSD."""
-    (i, k), (j, l) = np.triu_indices(f.m, 1), np.triu_indices(f.n, 1)
+    (i, k) = np.triu_indices(f.m, 1)
+    (j, l) = np.triu_indices(f.n, 1)
     if multiplier.shape != (len(i), len(j)) or not multiplier.isfinite().all():
         return False
-    (g, unit), (free, size) = _tensor(f, lower), integers(multiplier)
-    K, ratio = np.zeros_like(g), size / unit
+    (g, unit) = _tensor(f, lower)
+    (free, size) = integers(multiplier)
+    K = np.zeros_like(g)
+    ratio = size / unit
     K[i[:, None], j, k[:, None], l] = free * ratio.numerator
     K = K - K.transpose(2, 1, 0, 3)
     return are_psd((g * ratio.denominator + K - K.transpose(0, 3, 2, 1)).reshape(1, f.m * f.n, -1))
@@ -193,7 +198,8 @@ def by_gram(f: Polynomial, lower: Fraction, gram: Tensor) -> bool:
     Q *= 2 * ratio.numerator
 
     # What zᵀ Q z lacks: for each monomial in y, the m × m matrix of its coefficients of x[i] x[k].
-    blocks, g = Q.reshape(m, len(half), m, len(half)).transpose(1, 3, 0, 2), g * (2 * ratio.denominator)
+    blocks = Q.reshape(m, len(half), m, len(half)).transpose(1, 3, 0, 2)
+    g = g * (2 * ratio.denominator)
     lack = {term: np.zeros((m, m), object) for term in _monomials(n, 2 * order + 2)}
     for (term, count), j, l in itertools.product(_monomials(n, order).items(), range(n), range(n)):
         lack[tuple(sorted((*term, *term, j, l)))] += count * g[:, j, :, l]
@@ -214,13 +220,16 @@ def by_cells(f: Polynomial, lower: Fraction, cuts: Tensor) -> bool:
     The orthants cover the sphere up to sign. Cutting an edge at its middle leaves two cones that cover the old one.
     """
     g = _smaller_side_last(_tensor(f, lower)[0])
-    (m, n), left = g.shape[:2], cuts.cpu().long().numpy()
+    (m, n) = g.shape[:2]
+    left = cuts.cpu().long().numpy()
     if left.ndim != 2 or left.shape[1] != 2 or len(left) < 2 ** (n - 1) or (left >= n).any():
         return False
     cones = np.array([np.diag((1, *signs)) for signs in itertools.product((1, -1), repeat=n - 1)], np.int64) << 40
-    by_pair, (a, b) = g.transpose(0, 2, 1, 3).reshape(m * m, n * n), np.triu_indices(n)
+    by_pair = g.transpose(0, 2, 1, 3).reshape(m * m, n * n)
+    (a, b) = np.triu_indices(n)
     while len(cones):
-        edges, left = left[: len(cones)], left[len(cones) :]
+        edges = left[: len(cones)]
+        left = left[len(cones) :]
         if len(edges) < len(cones):
             return False
         leaf = (edges < 0).any(1)
@@ -229,7 +238,8 @@ def by_cells(f: Polynomial, lower: Fraction, cuts: Tensor) -> bool:
             u, v = np.split(pairs[start : start + step].astype(object), 2, 1)
             if not are_psd(product((u[:, :, None] * v[:, None]).reshape(-1, n * n), by_pair).reshape(-1, m, m)):
                 return False
-        cones, edges = cones[~leaf], edges[~leaf]
+        cones = cones[~leaf]
+        edges = edges[~leaf]
         middle, odd = np.divmod(np.take_along_axis(cones, edges[..., None], 1).sum(1), 2)
         if odd.any():
             return False

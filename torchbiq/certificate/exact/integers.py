@@ -73,7 +73,8 @@ def are_psd(matrices: Integers) -> bool:
     width = _width(size)
     digits = _digits(np.rint(factor * 2.0**_FACTOR_BITS).astype(np.int64), width)
 
-    dominant, step = np.ones(count, bool), max(1, _AT_ONCE // (count * size))
+    dominant = np.ones(count, bool)
+    step = max(1, _AT_ONCE // (count * size))
     for start in range(0, size, step):
         rows = slice(start, start + step)
         square = _long_product(digits[:, :, rows], digits, width)
@@ -86,9 +87,12 @@ def _eliminates(matrix: Integers) -> bool:
     """Whether a matrix is PSD, singular or not, by Bareiss's elimination. Its divisions leave no remainder."""
     previous = 1
     while len(matrix):
-        pivot, row, matrix = matrix[0, 0], matrix[0, 1:], matrix[1:, 1:]
+        pivot = matrix[0, 0]
+        row = matrix[0, 1:]
+        matrix = matrix[1:, 1:]
         if pivot < 0 or (pivot == 0 and row.any()):
             return False
         if pivot > 0:
-            matrix, previous = (pivot * matrix - np.outer(row, row)) // previous, pivot
+            matrix = (pivot * matrix - np.outer(row, row)) // previous
+            previous = pivot
     return True

@@ -41,9 +41,12 @@ class Polynomial:
 
     def __add__(self, other: Self) -> Self:
         ratio = self.unit / other.unit
-        a, b = self._whole(ratio.numerator, self.unit / ratio.numerator), other._whole(ratio.denominator, other.unit)
-        values, weights = np.append(a.values, b.values), np.append(a.weights, b.weights)
-        indices, factors = np.hstack([a.indices, b.indices]), np.vstack([a.factors, b.factors])
+        a = self._whole(ratio.numerator, self.unit / ratio.numerator)
+        b = other._whole(ratio.denominator, other.unit)
+        values = np.append(a.values, b.values)
+        weights = np.append(a.weights, b.weights)
+        indices = np.hstack([a.indices, b.indices])
+        factors = np.vstack([a.factors, b.factors])
         return replace(a, indices=indices, values=values, factors=factors, weights=weights, shift=a.shift + b.shift)
 
     def at(self, x: Integers, y: Integers) -> Fraction:
@@ -57,11 +60,14 @@ class Polynomial:
     @functools.cached_property
     def listed(self) -> tuple[NDArray[np.int64], Integers]:
         """The distinct indices and the values of the entries, with the squares multiplied out."""
-        shape, indices, values = (self.m, self.n) * 2, self.indices, self.values
+        shape = (self.m, self.n) * 2
+        indices = self.indices
+        values = self.values
         if len(self.weights) or self.shift:
             matrix = product(self.factors.T * self.weights, self.factors.T)
             matrix[np.diag_indices_from(matrix)] += self.shift
-            indices, values = np.hstack([indices, np.indices(shape).reshape(4, -1)]), np.append(values, matrix)
+            indices = np.hstack([indices, np.indices(shape).reshape(4, -1)])
+            values = np.append(values, matrix)
         return summed(indices, values, shape)
 
     def has_entry_of(self, size: Fraction) -> bool:
@@ -103,7 +109,8 @@ def _of_source(source: Source, place: int, m: int, n: int) -> Polynomial:
         values, unit = integers(source.values[own])
         return replace(zero, unit=unit, indices=source.indices[:, own].cpu().numpy(), values=values)
     if isinstance(source, Squares):
-        (factors, size), (weights, unit) = _one(source.factors, place, 3), _one(source.weights, place, 1)
+        (factors, size) = _one(source.factors, place, 3)
+        (weights, unit) = _one(source.weights, place, 1)
         squares = replace(zero, unit=unit * size**2, factors=factors.reshape(-1, m * n), weights=weights)
         return squares + replace(zero, shift=1) * _number(source.shift, place)
     samples, size = _one(source.samples, place, 3)

@@ -28,7 +28,8 @@ def _stiffness(kind: str, values: list[float]) -> Matrix:
     if kind == "anisotropic":
         matrix[np.tril_indices(6)] = values
     elif kind == "orthotropic":
-        matrix[np.tril_indices(3)], matrix[[3, 4, 5], [3, 4, 5]] = values[:6], values[6:]
+        matrix[np.tril_indices(3)] = values[:6]
+        matrix[[3, 4, 5], [3, 4, 5]] = values[6:]
     else:
         numbers = np.array(values)
         with np.errstate(all="ignore"):
@@ -38,7 +39,8 @@ def _stiffness(kind: str, values: list[float]) -> Matrix:
             compliance[[0, 0, 1], [1, 2, 2]] = compliance[[1, 2, 2], [0, 0, 1]] = -poisson / young[[0, 0, 1]]
         if not (np.isfinite(compliance).all() and np.linalg.cond(compliance) < 1e12):
             raise ReadError("these constants have no finite stiffness, as with E = 0 or an incompressible material.")
-        matrix[:3, :3], matrix[[3, 4, 5], [3, 4, 5]] = np.linalg.inv(compliance), shear
+        matrix[:3, :3] = np.linalg.inv(compliance)
+        matrix[[3, 4, 5], [3, 4, 5]] = shear
     return np.tril(matrix) + np.tril(matrix, -1).T
 
 
@@ -100,10 +102,15 @@ def read(file: File) -> Content:
         s for s in heeded(statements_in(re.findall(r"\*\*.{0,80}units?\b.*", text, re.I)[:100]), "unit") if s.value
     ]
     said = standard_conventions("Abaqus", components.ABAQUS) + tuple(stated)
-    materials, faults, name, line, done = [], [], "", 1, 0
+    materials = []
+    faults = []
+    name = ""
+    line = 1
+    done = 0
     notes: list[str] = []
     for keyword in _KEYWORD.finditer(text):
-        line, done = line + text.count("\n", done, keyword.start()), keyword.start()
+        line = line + text.count("\n", done, keyword.start())
+        done = keyword.start()
         if keyword[1].lower() == "material":
             name = _parameters(keyword).get("name", "")
             continue

@@ -78,12 +78,16 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     indices = [(int(match[2]), int(match[3])) for match in table.constants]
     for i, j in (index for index in indices if indices.count(index) > 1):
         raise at_line(table.header_line, f"there are two columns for C{i}{j}.")
-    said, mark, count = table.said + _said_by_header(table), _mark(table, semicolons), len(table.lines)
+    said = table.said + _said_by_header(table)
+    mark = _mark(table, semicolons)
+    count = len(table.lines)
     pieces = [values_of(table.numbers[start : start + _ROWS_AT_ONCE], mark) for start in range(0, count, _ROWS_AT_ONCE)]
     values = np.concatenate(pieces).reshape(count, len(indices))
-    bad, footnotes = np.isnan(values), list[str]()
+    bad = np.isnan(values)
+    footnotes = list[str]()
     for k in np.flatnonzero(bad.any(1)).tolist():
-        cells, column = [cell.strip() for cell in table.numbers[k].split("\0")], int(bad[k].argmax())
+        cells = [cell.strip() for cell in table.numbers[k].split("\0")]
+        column = int(bad[k].argmax())
         holds = f"holds {cells[column][:40]!r}, which is not a number" if cells[column] else "is empty"
         table.faults.append(f"{table.place(k, column)} {holds}.")
         footnotes += [" ".join([*table.others[k], *cells])] * bool(bad[k].all() and len(footnotes) < 100)
@@ -94,8 +98,10 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     matrices = np.full((len(kept), len(axes), len(axes)), np.nan)
     matrices[:, [axes.index(i) for i, _ in indices], [axes.index(j) for _, j in indices]] = values[kept]
     columns: list[tuple[str, Sequence[str]]] = list(zip(table.titles, zip(*table.others, strict=True), strict=True))
-    names, by_rows = _names(table, columns), _said_by_rows(columns, count)
-    each, lines = [by_rows[k] for k in kept], [table.lines[k] for k in kept]
+    names = _names(table, columns)
+    by_rows = _said_by_rows(columns, count)
+    each = [by_rows[k] for k in kept]
+    lines = [table.lines[k] for k in kept]
     notes = ["mirrored the triangle that the columns give"] * any((j, i) not in indices for i, j in indices)
     numeric = [
         title or "one with no title"

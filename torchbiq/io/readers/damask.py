@@ -24,7 +24,8 @@ def _document(text: str) -> Any:
 
     if len(text) > MAX_YAML_TEXT:
         raise ReadError(f"it is above the limit of {MAX_YAML_TEXT >> 20} MiB for YAML.")
-    loader, depth = getattr(yaml, "CBaseLoader", yaml.BaseLoader), 0
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    depth = 0
     try:
         for event in yaml.parse(text, loader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
@@ -59,7 +60,8 @@ def _phases(document: Any) -> Iterator[tuple[str, Any, Any]]:
     for name, phase in (
         _fields(top["phase"]) if "phase" in top else {"": document} if parts & set(top) else top
     ).items():
-        node, fields = phase, _fields(phase)
+        node = phase
+        fields = _fields(phase)
         for key in ("mechanical", "elastic"):
             node = _fields(node).get(key, node)
         if _word(_fields(node).get("type")).lower() == "hooke":

@@ -68,7 +68,8 @@ def recognises(file: File) -> bool:
 
 def _rows_of_frame(document: dict[str, Any]) -> list[tuple[str, Any]] | None:
     """The index and the record of each row, if this is a pandas frame by columns or split."""
-    columns, data = document.get("columns"), document.get("data")
+    columns = document.get("columns")
+    data = document.get("data")
     if isinstance(columns, list) and isinstance(data, list) and all(isinstance(row, list) for row in data):
         index = document.get("index")
         labels = index if isinstance(index, list) and len(index) == len(data) else range(len(data))
@@ -166,7 +167,8 @@ def _matrix_as_text(document: Any) -> str | None:
         return None
     columns, index, rows = (document.get(key) for key in ("columns", "index", "data"))
     if all(isinstance(column, dict) for column in document.values()):
-        columns, index = list(document), list(next(iter(document.values())))
+        columns = list(document)
+        index = list(next(iter(document.values())))
         rows = [[column.get(label) for column in document.values()] for label in index[:7]]
     if not (isinstance(columns, list) and isinstance(index, list) and isinstance(rows, list)):
         return None
@@ -187,7 +189,8 @@ def read(file: File) -> Content:
     key = (
         file.key if file.key is not None and json.dumps(file.key) in text else None
     )  # it may be meant for another file
-    said, faults = tuple(statements_in(comments.split("\n"))), list[str]()
+    said = tuple(statements_in(comments.split("\n")))
+    faults = list[str]()
     try:
         documents = [parse(text)]
     except json.JSONDecodeError as error:

@@ -54,7 +54,8 @@ def _named(line: int, whole: str) -> Iterator[_Entry]:
     code = typed(code_of(whole))
     matches = list(_NAMED.finditer(code))
     for found, end in zip(matches, [*(m.start() for m in matches[1:]), len(code)], strict=False):
-        cell, tail = found["listed"] or found["value"], code[found.end() : end]
+        cell = found["listed"] or found["value"]
+        tail = code[found.end() : end]
         formula = re.search(r"[\w)] ?[-+*/] ?\d?$|\($", code[: found.start()]) or found["names"].startswith("-")
         if formula or re.match(r"[\s,;|&]+-?[\d.]+[\s,;|&]+-?[\d.]", tail) or re.match(_NAME, cell, re.I):
             continue  # C11 - C12 = 50, or the label of a whole row
@@ -144,7 +145,8 @@ def read_entries(text: str) -> Content:
     if not entries:
         raise ReadError("it holds no entries such as `1 1 320.5` or `C11 = 320.5`.")
     mark = decimal_mark(((entry.line, entry.cell) for entry in entries if entry.letter), semicolons=False)
-    listed, groups = {entry.line for entry in every}, _split(entries)
+    listed = {entry.line for entry in every}
+    groups = _split(entries)
     for row in others:
         inside = any(group[0].line < row.line < group[-1].line for group in groups)
         if inside or (row.line > entries[0].line and not row.label):

@@ -22,11 +22,14 @@ def recognises(file: File) -> bool:
 
 def read(file: File) -> Content:
     runs: list[tuple[int, dict[tuple[int, int], float], list[Statement]]] = []
-    line, done = 1, 0
+    line = 1
+    done = 0
     text = plain(file.text)
     for found in _ENTRY.finditer(text):
-        line, done = line + text.count("\n", done, found.start()), found.start()
-        index, value = (int(found[1]), int(found[2])), number(found[3])
+        line = line + text.count("\n", done, found.start())
+        done = found.start()
+        index = (int(found[1]), int(found[2]))
+        value = number(found[3])
         if value is None:
             raise at_line(line, f"{found[3][:40]!r} is not a number.")
         if not runs or index in runs[-1][1]:

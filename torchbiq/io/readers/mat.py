@@ -11,8 +11,11 @@ from torchbiq.io.content import Content, File, everything
 from torchbiq.io.limits import MAX_NESTING, ReadError
 from torchbiq.io.readers.arrays import pick
 
-_MATRIX, _COMPRESSED = 14, 15
-_STRUCT, _OBJECT, _CHARACTERS = 2, 3, 4
+_MATRIX = 14
+_COMPRESSED = 15
+_STRUCT = 2
+_OBJECT = 3
+_CHARACTERS = 4
 _UNREAD = {1: "a cell array", 2: "an array of structs", 3: "an array of objects", 5: "a sparse matrix", 17: "an object"}
 _HDF5_VERSIONS = (b"\0\2IM", b"\2\0MI")  # early files of version 7.3 call themselves 7.0
 _LEVEL_4_SIZES = (8, 4, 4, 2, 2, 1)
@@ -27,7 +30,8 @@ def _level_4_size(data: bytes, place: int) -> int | None:
     for order, machine in ("<", 0), (">", 1):
         if len(data) >= place + 22:
             kind, rows, columns, imaginary, letters = struct.unpack_from(f"{order}5I", data, place)
-            precision, name = kind // 10 - 100 * machine, data[place + 20 : place + 20 + min(letters, 99)]
+            precision = kind // 10 - 100 * machine
+            name = data[place + 20 : place + 20 + min(letters, 99)]
             if 0 <= precision < 6 and kind % 10 < 2 and imaginary < 2 and name[:1].isalpha() and name.endswith(b"\0"):
                 return 20 + letters + rows * columns * (1 + imaginary) * _LEVEL_4_SIZES[precision]
     return None
@@ -98,7 +102,9 @@ def _load(data: bytes) -> dict[str, Any]:
 
 
 def read(file: File) -> Content:
-    data, limit, place = everything(file.rewound(), file.limit), file.limit, 0
+    data = everything(file.rewound(), file.limit)
+    limit = file.limit
+    place = 0
     if not _is_level_5(data):
         while place < len(data):
             size = _level_4_size(data, place)
@@ -108,8 +114,10 @@ def read(file: File) -> Content:
         return pick(_load(data), file.key)
     if data.startswith(b"MATLAB 7.3") or data[124:128] in _HDF5_VERSIONS:
         raise ReadError("it is a MAT-file of version 7.3; save it with save(..., '-v7').")
-    order, kept = "<" if data[126:128] == b"IM" else ">", [data[:128]]
-    texts, unread = dict[str, str](), dict[str, str]()
+    order = "<" if data[126:128] == b"IM" else ">"
+    kept = [data[:128]]
+    texts = dict[str, str]()
+    unread = dict[str, str]()
     for kind, body in _elements(data[128:], order, padded=False):
         if kind == _COMPRESSED:
             unpacked = zlib.decompressobj().decompress(body, limit + 1)

@@ -69,7 +69,8 @@ def searchable(text: str) -> str:
 
 def _candidates(runs: list[Run], size: int, asymmetry: float) -> list[_Candidate]:
     """The runs that are a matrix of this size or most of one."""
-    candidates, start = [], 0
+    candidates = []
+    start = 0
     for run in runs:
         blocks, fault = blocks_in(run, size, asymmetry)
         if blocks or fault or (is_wide(run) if size == 6 else run.rows_of(2) >= 2):
@@ -202,7 +203,8 @@ def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> 
     wanted = _wanted(candidates, lines, size, insisted)
     chosen = _copy_with_unit(_choose(wanted, size), wanted, lines)
     block = chosen.blocks[0]
-    first, last = block.rows[0].line, block.rows[-1].line
+    first = block.rows[0].line
+    last = block.rows[-1].line
     if block.among_others or len(runs) > 1:
         notes.append(f"took lines {first} to {last} as the matrix")
     factor, factor_lines = common_factor(lines, first - 1, last - 1)

@@ -32,7 +32,8 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
     for line, content in enumerate(plain(text).split("\n"), 1):
         cells = [cell.strip("'\"") for cell in re.findall(r"'[^']*'|\"[^\"]*\"|\S+", content.split("#")[0])]
         if cells and cells[0].lower() == "loop_":
-            columns, in_header = [], True
+            columns = []
+            in_header = True
         elif cells and cells[0].startswith("_"):
             columns = [*columns, *map(str.lower, cells)] if in_header else []
         elif cells:

@@ -31,7 +31,8 @@ def recognises(file: File) -> bool:
 
 def read(file: File) -> Content:
     said = tuple(statements_in(line[len(code_of(line)) :] for line in file.text.split("\n")))
-    materials, faults = [], []
+    materials = []
+    faults = []
     for line, cells in _rows(file.text):
         values = [number(cell) for cell in cells]
         if len(cells) != _WIDTH or None in values:

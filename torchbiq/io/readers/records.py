@@ -204,7 +204,8 @@ def _is_from_jarvis(record: Any) -> bool:
 
 
 def _material(name: str, place: str, record: Any, path: list[str], outer: Said) -> Material:
-    said, data = list(outer), record
+    said = list(outer)
+    data = record
     for key in path:
         said += [*said_beside(data), *said_by_key(key)]
         data = data[key]
@@ -227,7 +228,9 @@ def _material(name: str, place: str, record: Any, path: list[str], outer: Said) 
 
 def read_records(records: Iterable[tuple[str, str, Any, Said]], key: str | None, faults: list[str]) -> Content:
     """Materials from the name, place and record of each, and what is said around it."""
-    materials, without, keys = [], [], dict[str, None]()
+    materials = []
+    without = []
+    keys = dict[str, None]()
     fitted = False
     for name, place, record, outer in records:
         fitted |= _is_from_jarvis(record)

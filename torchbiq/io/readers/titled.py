@@ -77,9 +77,12 @@ def read_titled(
     if len(starts) > _MOST_BLOCKS:
         raise ReadError(f"it has more than the limit of {_MOST_BLOCKS} blocks of elastic constants.")
     defaults = standard_conventions(program) + ((Statement("unit", unit, f"{program}'s unit, {unit}"),) if unit else ())
-    materials, line, done = [], 1, 0
+    materials = []
+    line = 1
+    done = 0
     for start in starts[-1:] if only_last else starts:
-        line, done = line + text.count("\n", done, start), start
+        line = line + text.count("\n", done, start)
+        done = start
         materials.append(material_under(text, start, line, defaults))
     materials = distinct(materials)
     which = f"the elastic constants at {materials[0].name}" if len(materials) == 1 else f"{len(materials)} matrices"

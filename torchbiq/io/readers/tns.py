@@ -71,7 +71,8 @@ def _toolbox(kind: str, lines: Iterator[tuple[int, list[str]]]) -> Content:
         rows = list(lines)
     else:
         require_array_size(shape, 8, MAX_ARRAY_BYTES)
-        count, rows = math.prod(shape), [(line, [cell]) for line, cells in lines for cell in cells]
+        count = math.prod(shape)
+        rows = [(line, [cell]) for line, cells in lines for cell in cells]
     if len(rows) != count:
         raise at_line(rows[-1][0] if rows else 3, f"the header declares {count} entries, but {len(rows)} follow.")
     if kind == "sptensor":
@@ -90,7 +91,8 @@ def _head(file: File) -> tuple[str, list[tuple[int, list[str]]]]:
 
 def recognises(file: File) -> bool:
     """The suffix settles what content alone cannot."""
-    (kind, head), named = _head(file), ".tns" in file.suffixes
+    (kind, head) = _head(file)
+    named = ".tns" in file.suffixes
     if kind:
         return named or (len(head) > 1 and len(head[1][1]) == 1)
     width = len(head[0][1]) if head else 0
@@ -103,7 +105,8 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File) -> Content:
-    (kind, head), lines = _head(file), _lines(plain(file.text))
+    (kind, head) = _head(file)
+    lines = _lines(plain(file.text))
     if kind:
         content = _toolbox(kind, itertools.islice(lines, 1, None))
     elif head and 2 <= len(head[0][1]) <= MAX_NESTING:

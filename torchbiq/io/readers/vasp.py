@@ -31,10 +31,15 @@ def read(file: File) -> Content:
     stream = io.TextIOWrapper(file.rewound(), encoding_of(file.head), errors="replace")
     limit = limits.unpacked_limit(file.size, limits.MAX_OUTCAR_BYTES)
     titles: dict[str, None] = {}
-    total, totals, line, held, seen = None, 0, 1, "", 0
+    total = None
+    totals = 0
+    line = 1
+    held = ""
+    seen = 0
     while True:
         fresh = stream.read(2**22)
-        seen, held = seen + len(fresh), held + fresh
+        seen = seen + len(fresh)
+        held = held + fresh
         if seen > limit:
             raise ReadError(f"it unpacks to more than the limit of {limit >> 20} MiB.")
         end = (held.rfind("\n", 0, -REACH) + 1 or max(len(held) - REACH, 0)) if fresh else len(held)
@@ -44,7 +49,8 @@ def read(file: File) -> Content:
             if name.upper().startswith("TOTAL"):
                 total = (held[title.start() : title.start() + REACH], line + held.count("\n", 0, title.start()))
                 totals += 1
-        line, held = line + held.count("\n", 0, end), held[end:]
+        line = line + held.count("\n", 0, end)
+        held = held[end:]
         if not fresh:
             break
     if total is None:

@@ -42,7 +42,9 @@ def _require_plain_xml(archive: zipfile.ZipFile) -> None:
     for name in archive.namelist():
         if name.endswith((".xml", ".rels")):
             parser = expat.ParserCreate()
-            parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = enter, leave, refuse
+            parser.StartElementHandler = enter
+            parser.EndElementHandler = leave
+            parser.StartDoctypeDeclHandler = refuse
             with archive.open(name) as member:
                 parser.ParseFile(member)
 
@@ -51,9 +53,12 @@ def _sheets(file: File) -> dict[str, str]:
     """The text of each sheet that has any, with tabs between cells."""
     import openpyxl
 
-    stream, limit = file.seekable(), limits.unpacked_limit(file.size, limits.MAX_TEXT_BYTES)
+    stream = file.seekable()
+    limit = limits.unpacked_limit(file.size, limits.MAX_TEXT_BYTES)
     _require_plain_xml(open_archive(stream, limit))
-    texts, cells, characters = {}, 0, 0
+    texts = {}
+    cells = 0
+    characters = 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions that it does not know
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
@@ -62,7 +67,8 @@ def _sheets(file: File) -> dict[str, str]:
             text = io.StringIO()
             writer = csv.writer(text, delimiter="\t", lineterminator="\n")
             for row in sheet.iter_rows(values_only=True):
-                cells, characters = cells + len(row) + 1, characters + writer.writerow(row)
+                cells = cells + len(row) + 1
+                characters = characters + writer.writerow(row)
                 if cells > MAX_CELLS or characters > limit:
                     raise ReadError(f"it is above the limits of {MAX_CELLS} cells and {limit >> 20} MiB of text.")
             if text.getvalue().strip('"\t\n'):
@@ -89,7 +95,8 @@ def read(file: File) -> Content:
         raise ReadError(
             f"choose a sheet with --key; it has {', '.join(sheets)}." if sheets else "its sheets are empty."
         )
-    contents, errors = {}, {}
+    contents = {}
+    errors = {}
     for title in sheets if file.key is None else [file.key]:
         try:
             contents[title] = _read_sheet(title, sheets[title], file.options)
