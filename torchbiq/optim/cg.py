@@ -10,11 +10,11 @@ from torch import Tensor
 from torchbiq._checks import require_choice
 from torchbiq._ranks import ProcessGroup
 from torchbiq.geometry import Space
+from torchbiq.optim.array_ops import add_, clamp, dot, is_never, where
+from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.face import BatchedOptimizer, Params
+from torchbiq.optim.line_search import LineSearch, covector, unit_step
 from torchbiq.optim.loop import Objective, State
-from torchbiq.optim.scalars import add_, clamp, dot, is_never, where
-from torchbiq.optim.search import LineSearch, covector, unit_step
 
 Variant = Literal["polak-ribiere", "fletcher-reeves"]
 VARIANTS = get_args(Variant)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchbiq._checks import NonFiniteError
 from torchbiq._ranks import Group
 from torchbiq._runtime import LinAlgError, Precision
+from torchbiq.optim.array_ops import lone
 from torchbiq.optim.loop import Objective
-from torchbiq.optim.scalars import lone
 
 
 def _as_real(tensor: Tensor) -> Tensor:

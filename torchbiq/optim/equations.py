@@ -9,9 +9,9 @@ from torch import Tensor
 from torchbiq._checks import require_choice, require_nonnegative
 from torchbiq._ranks import ProcessGroup
 from torchbiq.geometry import Space, dot, norm
+from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.cg import VARIANTS, Variant
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.face import BatchedOptimizer, Params
 from torchbiq.optim.loop import Objective, Solver, State, choose, conclude, is_running
 
 

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchbiq._checks import require_count
 from torchbiq._ranks import ProcessGroup
 from torchbiq.geometry import Space
+from torchbiq.optim.array_ops import Scalar, add_, dot, history_of, is_never, norm, scaled, vectors_of, where
+from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.face import BatchedOptimizer, Params
+from torchbiq.optim.line_search import LineSearch, covector, unit_step
 from torchbiq.optim.loop import Objective, State
-from torchbiq.optim.scalars import Scalar, add_, dot, history_of, is_never, norm, scaled, vectors_of, where
-from torchbiq.optim.search import LineSearch, covector, unit_step
 
 
 @dataclass

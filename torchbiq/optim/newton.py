@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh
 from torchbiq.geometry import dot, norm
+from torchbiq.optim.line_search import SphereSolver, decreases
 from torchbiq.optim.loop import Objective, State, choose, conclude, is_running, stopping_residual
-from torchbiq.optim.search import SphereSolver, decreases
 
 #: A step along a curved valley climbs its wall a little, and the next one comes down. So a trial need only
 #: stay under a `ceiling`, which keeps this share of its height above each new value (Zhang and Hager, 2004).

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchbiq._checks import require_nonnegative
 from torchbiq._ranks import ProcessGroup
 from torchbiq.geometry import Space, Spheres, norm
+from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.face import BatchedOptimizer, Params
+from torchbiq.optim.line_search import SphereSolver
 from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
-from torchbiq.optim.search import SphereSolver
-from torchbiq.optim.spaces import space_of, sphere_sizes
+from torchbiq.optim.product_spaces import space_of, sphere_sizes
 
 
 @dataclass

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
+from torchbiq.optim.line_search import SphereSolver
 from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
 from torchbiq.optim.newton import SecondOrder
-from torchbiq.optim.search import SphereSolver
 
 
 @dataclass

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from torchbiq.geometry import Space, Spheres
+from torchbiq.optim.array_ops import lone, norm
+from torchbiq.optim.line_search import LineSearch
 from torchbiq.optim.loop import State, is_running
-from torchbiq.optim.scalars import lone, norm
-from torchbiq.optim.search import LineSearch
 
 _VECTORS = ("point", "euclidean", "gradient", "covector", "direction")
 _SHORT = 2**13  # coordinates, up to which a torch operation costs more to dispatch than to do

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbiq.geometry import Space, Spheres
+from torchbiq.optim.array_ops import Scalar, clamp, dot, eps_of, is_never, norm, scaled, stacked, where
 from torchbiq.optim.loop import Objective, Solver, State, choose, conclude, is_running
-from torchbiq.optim.scalars import Scalar, clamp, dot, eps_of, is_never, norm, scaled, stacked, where
 
 
 @dataclass

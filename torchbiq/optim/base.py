@@ -13,11 +13,11 @@ from torchbiq._ranks import Group, ProcessGroup
 from torchbiq._runtime import Precision
 from torchbiq.geometry import Space, norm
 from torchbiq.optim.closure import ClosureObjective, SomeRows
-from torchbiq.optim.lone import advanced_alone
+from torchbiq.optim.line_search import LineSearch
 from torchbiq.optim.loop import Objective, Solver, State, Status, choose, is_running, rounding_noise
-from torchbiq.optim.search import LineSearch
-from torchbiq.optim.spaces import space_of
+from torchbiq.optim.product_spaces import space_of
 from torchbiq.optim.stopping import Referee
+from torchbiq.optim.unbatched import advanced_alone
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 STATE_FORMAT = 1

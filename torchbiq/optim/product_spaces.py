@@ -98,7 +98,7 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool, like: Tensor) 
     if manifold is None:
         return Space()
     from torchbiq.manifolds import geoopt  # it takes a second to import, and plain parameters do not need it
-    from torchbiq.optim import curved
+    from torchbiq.optim import geoopt_adapters
 
     while isinstance(manifold, geoopt.Scaled):  # a constant factor on the metric moves no minimum
         manifold = manifold.base
@@ -119,7 +119,7 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool, like: Tensor) 
     elif isinstance(manifold, geoopt.Sphere) and manifold.projector is None:
         one = Spheres([width], like, getattr(manifold, "retraction", "projection"))
     else:
-        one = curved.space_of(manifold, shape[cut:], is_complex)
+        one = geoopt_adapters.space_of(manifold, shape[cut:], is_complex)
     return one if math.prod(rows) == 1 or type(one) is Space else Repeated(one, rows, width)
 
 
