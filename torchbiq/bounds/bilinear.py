@@ -6,9 +6,9 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import isolated
+from torchbiq.eigen.spectral_start import best_pair
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense_kernels import symmetric_part
-from torchbiq.forms.unfolding import best_pair
 
 
 def operator(entries: Tensor) -> Tensor:

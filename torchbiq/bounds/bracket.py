@@ -14,7 +14,7 @@ from torchbiq._display import Result
 from torchbiq._runtime import Watch, progress, show
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense import DenseForm
-from torchbiq.forms.exact import EPS as EPS
+from torchbiq.forms.floating_point import EPS as EPS
 from torchbiq.geometry import canonical_sign, norm
 
 B = TypeVar("B")

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchbiq._runtime import Deadline
 from torchbiq.forms import FactoredForm
-from torchbiq.forms.exact import EPS
+from torchbiq.forms.floating_point import EPS
 
 _GROWTH = 1.4  # of the number of components from one try to the next; the bound is flat around its best
 _SAFETY = 16  # times the rounding that the verifier's tests allow for

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchbiq._linalg import eigh
 from torchbiq._runtime import isolated
 from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify, safe_lowest
+from torchbiq.eigen.spectral_start import sparse_lowest, svd_rounding
 from torchbiq.forms import Form, FormLike, SparseForm
-from torchbiq.forms.unfolding import sparse_lowest, svd_rounding, unfolded
+from torchbiq.forms.unfolding import unfolded
 
 
 @dataclass(frozen=True, repr=False)

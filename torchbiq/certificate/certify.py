@@ -25,7 +25,7 @@ from torchbiq.eigen.backends import NATIVE
 from torchbiq.eigen.records import SIGNS, Request
 from torchbiq.eigen.search import choose_route, find_extreme
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
-from torchbiq.forms.exact import UNDERFLOW
+from torchbiq.forms.floating_point import UNDERFLOW
 from torchbiq.native import kernels
 
 #: Sparse input gets the bounds that need an `mn × mn` matrix only up to this `mn`.

@@ -7,7 +7,7 @@ from torchbiq._checks import largest_entry, locate
 from torchbiq.bounds.bracket import Scaled, rounded_value
 from torchbiq.bounds.components import ComponentBound
 from torchbiq.certificate.result import Argument, Certificate, Proof, Reason, Verdict
-from torchbiq.forms.exact import EPS, SMALLEST, flushed
+from torchbiq.forms.floating_point import EPS, SMALLEST, flushed
 from torchbiq.geometry import canonical_sign, norm
 
 _POSITIVE = 1e-300

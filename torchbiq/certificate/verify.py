@@ -16,7 +16,7 @@ from torchbiq._runtime import isolated
 from torchbiq.certificate.exact.batch import verify_exactly
 from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof, Verdict
 from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, SparseForm, as_form
-from torchbiq.forms.exact import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
+from torchbiq.forms.floating_point import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
 from torchbiq.forms.sparse_blocks import SparseBlocks
 
 _BYTES_AN_ENTRY = 64  # in the temporaries of a check

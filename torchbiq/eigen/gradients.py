@@ -14,7 +14,7 @@ from torchbiq._checks import chunks, require_memory
 from torchbiq._linalg import eigh
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import Kernel
-from torchbiq.forms.exact import EPS
+from torchbiq.forms.floating_point import EPS
 from torchbiq.geometry import Spheres, dot, norm
 
 

@@ -23,8 +23,8 @@ from torchbiq.forms import DenseForm, FactoredForm, Form
 from torchbiq.forms.arithmetic import stored_multiple, stored_sum
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.dense_kernels import symmetric_part
-from torchbiq.forms.exact import EPS
-from torchbiq.forms.kronecker import grading
+from torchbiq.forms.floating_point import EPS
+from torchbiq.forms.whitening import grading
 from torchbiq.geometry import Spheres
 from torchbiq.optim.loop import Status
 

@@ -14,7 +14,7 @@ from torchbiq._choices import BACKENDS, BackendName
 from torchbiq._display import Result, brief, span
 from torchbiq._runtime import Deadline
 from torchbiq.forms.base import Kernel, divisor
-from torchbiq.forms.exact import EPS
+from torchbiq.forms.floating_point import EPS
 from torchbiq.optim.loop import Control, State, Status
 
 SIGNS = {"smallest": 1, "largest": -1}

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbiq._checks import ArrayLike, largest_entry, real_tensor, require_memory
 from torchbiq._runtime import Deadline, generator, normal
+from torchbiq.eigen.spectral_start import sparse_lowest, svd_rounding
 from torchbiq.forms import SparseForm
-from torchbiq.forms.unfolding import sparse_lowest, svd_rounding
 from torchbiq.geometry import Spheres, norm
 
 _LANCZOS_LIMIT = 2**22

@@ -15,8 +15,8 @@ from torchbiq._checks import ArrayLike, locate, real_tensor, require_broadcast, 
 from torchbiq.forms.base import Form
 from torchbiq.forms.convert import FormLike, as_form
 from torchbiq.forms.dense import DenseForm
-from torchbiq.forms.exact import EPS, SMALLEST, cast_remainder
 from torchbiq.forms.factored import FactoredForm
+from torchbiq.forms.floating_point import EPS, SMALLEST, cast_remainder
 from torchbiq.forms.origin import Term
 from torchbiq.forms.sparse import SparseForm
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbiq._checks import ArrayLike, real_tensor, require_float64, require_memory
 from torchbiq._linalg import eigh
-from torchbiq.forms.exact import EPS, UNDERFLOW, keeping_support
+from torchbiq.forms.floating_point import EPS, UNDERFLOW, keeping_support
 from torchbiq.forms.origin import Entries, Source, Term
 
 

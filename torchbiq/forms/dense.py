@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, real_tensor, require_finite
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size
 from torchbiq.forms.dense_kernels import dense_kernel, unfold
-from torchbiq.forms.exact import keeping_support
+from torchbiq.forms.floating_point import keeping_support
 from torchbiq.forms.origin import Entries, layers
 
 

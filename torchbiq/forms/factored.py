@@ -13,7 +13,8 @@ from torchbiq._checks import ArrayLike, chunk_bytes, chunks, largest_entry, loca
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import BiquadraticKernel, Form
 from torchbiq.forms.dense_kernels import dense_kernel
-from torchbiq.forms.exact import (
+from torchbiq.forms.factored_kernel import FactoredKernel
+from torchbiq.forms.floating_point import (
     EPS,
     SMALLEST,
     UNDERFLOW,
@@ -23,7 +24,6 @@ from torchbiq.forms.exact import (
     listed_entries,
     times_power_of_two,
 )
-from torchbiq.forms.factored_kernel import FactoredKernel
 from torchbiq.forms.origin import Source, Squares, layers
 
 _CACHE_BYTES = 2**20  # of factors at a time, so that their squares are summed while still in the cache

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import ArrayLike
-from torchbiq.forms.exact import cast_remainder, flat_places, grouped_sums, listed_entries
+from torchbiq.forms.floating_point import cast_remainder, flat_places, grouped_sums, listed_entries
 
 #: Tensors of one shape whose exact sum is the caller's array.
 Layers = tuple[Tensor, ...]

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, largest_entry, locate, require_choice, require_nonnegative
 from torchbiq._runtime import isolated
 from torchbiq.forms.base import Form
-from torchbiq.forms.exact import EPS, SMALLEST, cast_remainder, grouped_sums
 from torchbiq.forms.factored import FactoredForm, broadcast, checked_matrices
+from torchbiq.forms.floating_point import EPS, SMALLEST, cast_remainder, grouped_sums
 from torchbiq.forms.origin import Samples, layers
 from torchbiq.forms.shrinkage import ledoit_wolf
 

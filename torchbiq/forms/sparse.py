@@ -17,7 +17,7 @@ from torchbiq._checks import (
     require_memory,
 )
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size, divisor
-from torchbiq.forms.exact import cast_remainder, flat_places, grouped_sums, keeping_support, listed_entries
+from torchbiq.forms.floating_point import cast_remainder, flat_places, grouped_sums, keeping_support, listed_entries
 from torchbiq.forms.origin import Listed, Source
 
 

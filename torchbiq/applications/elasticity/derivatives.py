@@ -11,7 +11,7 @@ from torchbiq._checks import largest_entry
 from torchbiq._runtime import generator, normal
 from torchbiq.applications.elasticity.energies import Energy
 from torchbiq.applications.elasticity.watch import Watch
-from torchbiq.forms.exact import EPS
+from torchbiq.forms.floating_point import EPS
 
 CHUNK = 4096  #: states at a time, so that autograd's temporaries stay small
 

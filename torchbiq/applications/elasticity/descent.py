@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq.forms.exact import EPS
+from torchbiq.forms.floating_point import EPS
 
 _ITERATIONS = 100
 _REACH = 0.3  # the longest step, in radians: about a third of a sextic's shortest wave

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbiq._checks import largest_entry
 from torchbiq.applications.elasticity import kinks
 from torchbiq.applications.elasticity.derivatives import Derivatives, StackedEnergy, directions, size_of
-from torchbiq.forms.exact import EPS
+from torchbiq.forms.floating_point import EPS
 
 _VALUE_ROUNDINGS = 512  # epsilons by which the lines may miss the energy at the state
 _JUMP_ALLOWANCE = 8  # the jump is found to one order less than the limit, and with more rounding

@@ -13,7 +13,7 @@ from torchbiq.applications.elasticity.tangents import Fault, Tangents, checked_g
 from torchbiq.certificate import Verdict, certify
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import as_form
-from torchbiq.forms.exact import EPS
+from torchbiq.forms.floating_point import EPS
 
 _RESOLUTION = 1e-9  # of the range
 _SUBDIVISIONS = 32  # of the bracket in each round

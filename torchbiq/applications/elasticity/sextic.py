@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks
 from torchbiq.applications.elasticity.descent import Expansion, descend
-from torchbiq.forms.exact import EPS
+from torchbiq.forms.floating_point import EPS
 
 _GRID = 300
 _NEIGHBOURS = 6

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.forms.dense_kernels import symmetric_part, unfold
-from torchbiq.forms.kronecker import grading
+from torchbiq.forms.whitening import grading
 from torchbiq.optim.loop import State
 
 

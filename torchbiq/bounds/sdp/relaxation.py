@@ -15,9 +15,10 @@ from torchbiq.bounds.sdp.admm import ADMM
 from torchbiq.bounds.sdp.gram import GramSpace, antisymmetric_part
 from torchbiq.bounds.sdp.interior import InteriorPoint
 from torchbiq.bounds.sdp.low_rank import LowRank
+from torchbiq.eigen.spectral_start import svd_rounding
 from torchbiq.forms import Form
 from torchbiq.forms.dense_kernels import unfold
-from torchbiq.forms.unfolding import svd_rounding, unfolded
+from torchbiq.forms.unfolding import unfolded
 
 _MATRICES = 16  # of the Gram matrix's size that a solve by a factor holds at its peak
 #: The largest Gram matrix that fits in memory.

@@ -14,7 +14,7 @@ from torchbiq.certificate.exact.integers import integers
 from torchbiq.certificate.exact.polynomial import Polynomial, read
 from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof
 from torchbiq.forms import Form
-from torchbiq.forms.exact import flushed
+from torchbiq.forms.floating_point import flushed
 from torchbiq.forms.origin import Entries, Listed, Term
 
 _MOST_SECONDS = 1800  # for one problem

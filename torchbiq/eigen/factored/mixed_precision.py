@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks
 from torchbiq.forms.base import Kernel
-from torchbiq.forms.exact import EPS
 from torchbiq.forms.factored_kernel import FactoredKernel
+from torchbiq.forms.floating_point import EPS
 from torchbiq.geometry import Spheres, norm
 from torchbiq.optim.loop import Control
 
