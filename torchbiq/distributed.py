@@ -24,7 +24,7 @@ from torchbiq.certificate import Certificate, Proof
 from torchbiq.eigen import biquadratic
 from torchbiq.eigen.biquadratic import MEigenpair
 from torchbiq.eigen.diagonal import extreme_diagonal
-from torchbiq.eigen.records import SIGNS, Request
+from torchbiq.eigen.options import SIGNS, Request
 from torchbiq.eigen.search import METHODS, Way, choose_route
 from torchbiq.eigen.starts import default_count, random_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form

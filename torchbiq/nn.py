@@ -17,9 +17,10 @@ from torchbiq._checks import (
 from torchbiq._choices import Which
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq._runtime import is_traced, isolated, require_untraced
-from torchbiq.eigen import small
 from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
-from torchbiq.eigen.records import SIGNS, Found, Keep, Request, Runs
+from torchbiq.eigen.options import SIGNS, Keep, Request
+from torchbiq.eigen.runs import Found, Runs
+from torchbiq.eigen.small import newton
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import FactoredForm, Form, FormLike, as_form
 from torchbiq.forms.streaming import Moments, Window
@@ -98,7 +99,7 @@ class MEigenvalue(torch.nn.Module):
         sizes = (form.m, form.n)
         sign = SIGNS[self.which]
         request = Request.checked(self.which, "auto", None, None, self.seed + self.calls)
-        if set(sizes) <= set(small.SIZES):
+        if set(sizes) <= set(newton.SIZES):
             return search(form, request).winner, None
         request = replace(request, keep=Keep.SCOUTS)
         known = self._remembered(form)

@@ -9,7 +9,7 @@ from tests.support import DATA, close, needs_data, orthogonal, randn, residual, 
 from torchbiq.eigen import search
 from torchbiq.eigen.backends import NATIVE
 from torchbiq.eigen.factored import race
-from torchbiq.eigen.records import Request
+from torchbiq.eigen.options import Request
 
 WHICH = ["smallest", "largest"]
 

@@ -20,8 +20,8 @@ from torchbiq._choices import Until, Which
 from torchbiq._display import Result
 from torchbiq.certificate import Certificate, certify
 from torchbiq.eigen.biquadratic import m_eig
+from torchbiq.eigen.options import Request
 from torchbiq.eigen.product_states import extreme_state, parties
-from torchbiq.eigen.records import Request
 
 __all__ = ["ProductState", "block_positivity", "complex_vector", "product_extreme", "real_form"]
 

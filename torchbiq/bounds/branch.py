@@ -16,7 +16,7 @@ from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import GRACE, Deadline, isolated
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.eigen.biquadratic import eigenpair, search
-from torchbiq.eigen.records import Request
+from torchbiq.eigen.options import Request
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded

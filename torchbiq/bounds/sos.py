@@ -14,7 +14,7 @@ from torchbiq.bounds.sdp.gram import gram_size
 from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Aim, Relaxation
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.eigen.biquadratic import eigenpair, search
-from torchbiq.eigen.records import Request
+from torchbiq.eigen.options import Request
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.unfolding import unfolded
 

@@ -22,7 +22,7 @@ from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
 from torchbiq.certificate.ledger import Ledger
 from torchbiq.certificate.result import Argument, Certificate, Reason
 from torchbiq.eigen.backends import NATIVE
-from torchbiq.eigen.records import SIGNS, Request
+from torchbiq.eigen.options import SIGNS, Request
 from torchbiq.eigen.search import choose_route, find_extreme
 from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
 from torchbiq.forms.floating_point import UNDERFLOW

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchbiq import native
 from torchbiq.eigen import multistart
 from torchbiq.eigen.multistart import Backend, Settle
-from torchbiq.eigen.records import Keep, Problems, Request, Runs
+from torchbiq.eigen.options import Keep, Request
+from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.native import kernels
 from torchbiq.optim.loop import Control
 

@@ -10,10 +10,11 @@ from torch import Tensor
 from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count
 from torchbiq._choices import BackendName, MMethod, Which
 from torchbiq._runtime import is_traced, isolated, live_progress, require_untraced
-from torchbiq.eigen import ratio, traced
+from torchbiq.eigen import custom_ops, ratio
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.multistart import Trace
-from torchbiq.eigen.records import Eigenpair, Found, Keep, Request, Runs
+from torchbiq.eigen.options import Keep, Request
+from torchbiq.eigen.runs import Eigenpair, Found, Runs
 from torchbiq.eigen.search import METHODS, find_extreme
 from torchbiq.eigen.starts import given_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
@@ -218,7 +219,7 @@ def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
 
 def _search_operator(
     A: Tensor, starts: Tensor | None, which: str, method: str, count: int | None, *options: Any
-) -> traced.Outcome:
+) -> custom_ops.Outcome:
     pair = _pair(A.detach(), count if starts is None else starts.split(list(A.shape[1:3]), -1), which, method, *options)
     point = torch.cat([x / norm(x) for x in (pair.x.double(), pair.y.double())], -1)
     return pair.value.double(), point, pair.residual.double(), pair.status, pair.iterations
@@ -229,10 +230,10 @@ def _inverse_operator(A: Tensor, point: Tensor) -> Tensor:
     return torch.cat([inverse for _, inverse in inverse_hessians(DenseForm(A).precise().kernel(), point, A.dtype)])
 
 
-_SEARCH, _INVERSE = traced.register(
+_SEARCH, _INVERSE = custom_ops.register(
     "m_eig", "bool fused", _search_operator, _inverse_operator, lambda A: A.shape[1] + A.shape[2]
 )
-traced.register_result(MEigenpair)
+custom_ops.register_result(MEigenpair)
 
 
 def _traced_pair(A: Tensor, starts: Any, which: str, method: str, *options: Any) -> MEigenpair:
@@ -241,7 +242,7 @@ def _traced_pair(A: Tensor, starts: Any, which: str, method: str, *options: Any)
     batch = A.shape[:-4]
     flat = A.reshape(-1, m, n, m, n)
     given = isinstance(starts, (tuple, list))
-    points = traced.flat_starts(starts, (m, n), A, batch) if given else None
+    points = custom_ops.flat_starts(starts, (m, n), A, batch) if given else None
     outcome = _SEARCH(flat.detach(), points, which, method, None if given else starts, *options)
     matrix = flat.double().reshape(-1, m * n, m * n)
 
@@ -252,7 +253,7 @@ def _traced_pair(A: Tensor, starts: Any, which: str, method: str, *options: Any)
         image = ((matrix @ z[:, :, None])[:, :, 0] + (z[:, None] @ matrix)[:, 0]).reshape(-1, m, n)
         return (image * x * y).sum((1, 2)) / 2, torch.cat([(image * y).sum(2), (image * x).sum(1)], 1)
 
-    value, point = traced.attached(outcome, _INVERSE(flat.detach(), outcome[1]), (m, n), evaluate)
+    value, point = custom_ops.attached(outcome, _INVERSE(flat.detach(), outcome[1]), (m, n), evaluate)
     x = point[:, :m].reshape(*batch, m).to(A.dtype)
     y = point[:, m:].reshape(*batch, n).to(A.dtype)
-    return MEigenpair(value.reshape(batch).to(A.dtype), x, y, **traced.diagnostics(outcome, batch, A.dtype))
+    return MEigenpair(value.reshape(batch).to(A.dtype), x, y, **custom_ops.diagnostics(outcome, batch, A.dtype))

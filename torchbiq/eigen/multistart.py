@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks
-from torchbiq.eigen.records import NEWTON_LIMIT, Found, Keep, Problems, Request, Runs
+from torchbiq.eigen.options import NEWTON_LIMIT, Keep, Request
+from torchbiq.eigen.runs import Found, Problems, Runs
 from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres
 from torchbiq.optim.cg import CG

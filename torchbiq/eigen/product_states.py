@@ -15,7 +15,8 @@ from torchbiq._checks import largest_entry
 from torchbiq._runtime import isolated
 from torchbiq.eigen.gradients import differentiable
 from torchbiq.eigen.multistart import TORCH, scout_and_polish
-from torchbiq.eigen.records import Problems, Request, Runs
+from torchbiq.eigen.options import Request
+from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.starts import default_count, random_starts
 from torchbiq.forms.base import Kernel, divisor
 

@@ -16,7 +16,8 @@ from torchbiq.eigen.factored import ratio as factored
 from torchbiq.eigen.factored.finish import finish
 from torchbiq.eigen.gradients import differentiable
 from torchbiq.eigen.multistart import Settle
-from torchbiq.eigen.records import Request, Runs
+from torchbiq.eigen.options import Request
+from torchbiq.eigen.runs import Runs
 from torchbiq.eigen.search import Way, choose_route, find_extreme
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form

@@ -11,14 +11,16 @@ from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks
 from torchbiq._runtime import GRACE, live_progress
-from torchbiq.eigen import multistart, small
+from torchbiq.eigen import multistart
 from torchbiq.eigen.backends import NATIVE, choose_backend, packed_entries
 from torchbiq.eigen.diagonal import DiagonalEntry, extreme_diagonal
 from torchbiq.eigen.factored import cost
 from torchbiq.eigen.factored import search as factored
-from torchbiq.eigen.multilinear import solve_pam
 from torchbiq.eigen.multistart import Backend, Method, Settle
-from torchbiq.eigen.records import VALUE_ROUNDING, Found, Keep, Problems, Request, Runs
+from torchbiq.eigen.options import VALUE_ROUNDING, Keep, Request
+from torchbiq.eigen.pam import solve_pam
+from torchbiq.eigen.runs import Found, Problems, Runs
+from torchbiq.eigen.small import newton
 from torchbiq.eigen.starts import default_count, random_starts, sparse_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form, SparseForm
 from torchbiq.forms.dense_kernels import PackedKernel
@@ -50,7 +52,7 @@ def choose_route(form: Form, request: Request) -> Route:
     backend = choose_backend(request, form.device, sizes, 4, pays=packed_entries(sizes, 4) <= 2**14 + 4 * form.cost)
     if request.method != "auto":
         return Route(Way.NAMED, backend)
-    scanned = set(sizes) <= set(small.SIZES) and request.starts is None and request.keep == Keep.WINNER
+    scanned = set(sizes) <= set(newton.SIZES) and request.starts is None and request.keep == Keep.WINNER
     if form.batch_shape.numel() == 0:
         return Route(Way.SCOUT, backend)
     if isinstance(form, FactoredForm) and _sweeps_pay(form, request, backend):
@@ -184,13 +186,13 @@ def _from_starts(form: Form, route: Route, request: Request, start: Tensor) -> F
 
 
 def _scan_grid(form: Form, route: Route, request: Request) -> Found:
-    steps = min(request.max_iter, small.MAX_STEPS)
+    steps = min(request.max_iter, newton.MAX_STEPS)
     if route.backend is NATIVE:  # it conditions each tensor itself, while that is in the cache
         entries = form.entries if isinstance(form, DenseForm) else form.precise().to_dense()
         runs = Runs(*kernels.search_small(entries, request.sign, *request.accuracy(form.m + form.n, form.dtype), steps))
     else:
         problems = _conditioned(form, route, request)
-        runs = small.solve_small(problems, steps, request.compile).in_original_units(problems.kernel, request.sign)
+        runs = newton.solve_small(problems, steps, request.compile).in_original_units(problems.kernel, request.sign)
     if not runs.status.any():  # all CONVERGED
         return Found(runs)
     rows = runs.status.nonzero()[:, 0]
@@ -201,10 +203,10 @@ def _scan_grid(form: Form, route: Route, request: Request) -> Found:
 
 def _finish(form: Form, runs: Runs, route: Route, request: Request) -> Runs:
     """The general solver takes over the few problems that the grid's runs leave unfinished."""
-    if request.max_iter <= small.MAX_STEPS:
+    if request.max_iter <= newton.MAX_STEPS:
         return runs.stopped()
     problems = _conditioned(form, route, request)
     points = torch.cat([runs.point, _random_starts(form, _GRID_RESCUE_STARTS, request.seed)], 1)
-    control = replace(request.control(), max_iter=request.max_iter - small.MAX_STEPS)
+    control = replace(request.control(), max_iter=request.max_iter - newton.MAX_STEPS)
     best = route.backend.polish(problems, points, control, Settle.BOTH_SIDES).winner()
     return replace(best, iterations=best.iterations + runs.iterations).in_original_units(problems.kernel, request.sign)

@@ -20,11 +20,12 @@ from torchbiq._checks import (
 )
 from torchbiq._choices import BackendName, Which, ZMethod
 from torchbiq._runtime import is_traced, isolated, live_progress
-from torchbiq.eigen import multistart, traced
+from torchbiq.eigen import custom_ops, multistart
 from torchbiq.eigen.backends import choose_backend
 from torchbiq.eigen.gradients import differentiable, inverse_hessians
 from torchbiq.eigen.multistart import Method
-from torchbiq.eigen.records import Eigenpair, Found, Problems, Request, Runs
+from torchbiq.eigen.options import Request
+from torchbiq.eigen.runs import Eigenpair, Found, Problems, Runs
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, cubical, symmetric_value
@@ -168,7 +169,7 @@ def _pair(
 
 def _search_operator(
     T: Tensor, starts: Tensor | None, which: str, method: str, count: int | None, *options: Any
-) -> traced.Outcome:
+) -> custom_ops.Outcome:
     pair = _pair(T.detach(), T.ndim - 1, count if starts is None else starts, which, method, *options)
     return (
         pair.value.double(),
@@ -185,8 +186,10 @@ def _inverse_operator(T: Tensor, point: Tensor) -> Tensor:
     return torch.cat([inverse for _, inverse in inverse_hessians(kernel, point, T.dtype)])
 
 
-_SEARCH, _INVERSE = traced.register("z_eig", "float? shift", _search_operator, _inverse_operator, lambda T: T.shape[1])
-traced.register_result(ZEigenpair)
+_SEARCH, _INVERSE = custom_ops.register(
+    "z_eig", "float? shift", _search_operator, _inverse_operator, lambda T: T.shape[1]
+)
+custom_ops.register_result(ZEigenpair)
 
 
 def _traced_pair(T: ArrayLike, order: int | None, starts: Any, which: str, method: str, *options: Any) -> ZEigenpair:
@@ -195,7 +198,7 @@ def _traced_pair(T: ArrayLike, order: int | None, starts: Any, which: str, metho
     batch = tensor.shape[:-degree]
     flat = tensor.reshape(-1, *tensor.shape[-degree:])
     given = isinstance(starts, (list, tuple)) or getattr(starts, "ndim", 0) > 0
-    points = traced.flat_starts([starts], [n], tensor, batch) if given else None
+    points = custom_ops.flat_starts([starts], [n], tensor, batch) if given else None
     outcome = _SEARCH(flat.detach(), points, which, method, None if given else starts, *options)
     # A tangent need not be symmetric, and only its symmetric part changes the polynomial.
     slices = sum([flat.double().movedim(axis, 1) for axis in range(1, degree + 1)])
@@ -206,6 +209,6 @@ def _traced_pair(T: ArrayLike, order: int | None, starts: Any, which: str, metho
             gradient = torch.einsum("p...i,pi->p...", gradient, x)
         return (gradient * x).sum(1) / degree, gradient
 
-    value, x = traced.attached(outcome, _INVERSE(flat.detach(), outcome[1]), [n], evaluate)
-    fields = traced.diagnostics(outcome, batch, tensor.dtype)
+    value, x = custom_ops.attached(outcome, _INVERSE(flat.detach(), outcome[1]), [n], evaluate)
+    fields = custom_ops.diagnostics(outcome, batch, tensor.dtype)
     return ZEigenpair(value.reshape(batch).to(tensor.dtype), x.reshape(*batch, n).to(tensor.dtype), **fields)

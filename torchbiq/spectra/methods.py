@@ -10,7 +10,8 @@ from torch import Tensor
 from torchbiq._checks import chunks
 from torchbiq._runtime import progress
 from torchbiq.eigen import multistart
-from torchbiq.eigen.records import Problems, Request, Runs
+from torchbiq.eigen.options import Request
+from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.symmetric import sshopm
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel

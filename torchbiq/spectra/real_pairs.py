@@ -9,7 +9,7 @@ from torchbiq._checks import chunks
 from torchbiq._display import Code
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq.eigen import multistart
-from torchbiq.eigen.records import Problems
+from torchbiq.eigen.runs import Problems
 from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres, canonical_sign
 from torchbiq.optim.loop import Control, State

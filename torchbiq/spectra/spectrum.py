@@ -8,7 +8,7 @@ import torch
 
 from torchbiq._checks import ArrayLike, TooLargeError, require_choice, require_count, require_memory
 from torchbiq._runtime import generator, isolated
-from torchbiq.eigen.records import NEWTON_LIMIT
+from torchbiq.eigen.options import NEWTON_LIMIT
 from torchbiq.eigen.starts import random_starts
 from torchbiq.eigen.symmetric import check_shift, symmetric_starts
 from torchbiq.forms import FormLike, as_form

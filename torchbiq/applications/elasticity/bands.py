@@ -18,7 +18,7 @@ from torchbiq.applications.elasticity.waves import along, real_eigenvalues
 from torchbiq.certificate import Verdict, certify
 from torchbiq.eigen.backends import NATIVE, choose_backend
 from torchbiq.eigen.biquadratic import m_eig
-from torchbiq.eigen.records import Request
+from torchbiq.eigen.options import Request
 from torchbiq.eigen.symmetric import z_eig
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.base import divisor

@@ -11,7 +11,8 @@ from torchbiq.eigen.factored.mixed_precision import MixedKernel, WidenedKernel, 
 from torchbiq.eigen.factored.objective import Objective
 from torchbiq.eigen.factored.rounds import max_sweeps
 from torchbiq.eigen.multistart import Settle
-from torchbiq.eigen.records import NEWTON_LIMIT, Problems, Request, Runs
+from torchbiq.eigen.options import NEWTON_LIMIT, Request
+from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.forms import FactoredForm
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.factored_kernel import FactoredKernel

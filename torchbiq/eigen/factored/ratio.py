@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbiq.eigen.diagonal import DiagonalEntry
 from torchbiq.eigen.factored import objective, rounds
 from torchbiq.eigen.multistart import FINALISTS
-from torchbiq.eigen.records import Request
+from torchbiq.eigen.options import Request
 from torchbiq.forms import FactoredForm
 
 

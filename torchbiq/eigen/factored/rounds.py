@@ -9,7 +9,7 @@ from torchbiq._runtime import generator
 from torchbiq.eigen.factored import starts
 from torchbiq.eigen.factored.objective import Objective
 from torchbiq.eigen.factored.race import Field, race
-from torchbiq.eigen.records import Request
+from torchbiq.eigen.options import Request
 from torchbiq.eigen.starts import default_count
 
 #: A run is dropped once this many more sweeps at its present pace would not reach the leader. With less, runs on

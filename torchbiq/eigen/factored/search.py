@@ -13,7 +13,8 @@ from torchbiq.eigen.factored import finish, objective, rounds
 from torchbiq.eigen.factored.race import Field
 from torchbiq.eigen.factored.sweeps import normalize
 from torchbiq.eigen.multistart import Settle
-from torchbiq.eigen.records import VALUE_ROUNDING, Found, Keep, Request, Runs
+from torchbiq.eigen.options import VALUE_ROUNDING, Keep, Request
+from torchbiq.eigen.runs import Found, Runs
 from torchbiq.forms import FactoredForm
 
 _INPUT_ROUNDINGS = 10  # a score of fewer epsilons than this is the rounding of the factors

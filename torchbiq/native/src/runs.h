@@ -1,4 +1,4 @@
-// When a run has converged, and where its outcome goes: `Problems` and `Runs` of eigen/records.py.
+// When a run has converged, and where its outcome goes: `Problems` and `Runs` of eigen/runs.py.
 #pragma once
 
 #include <cstdint>

@@ -1,4 +1,4 @@
-// Starts for 2 × 2 to 3 × 3 tensors from a grid on each sphere, as in eigen/scan.py. A lane is a problem.
+// Starts for 2 × 2 to 3 × 3 tensors from a grid on each sphere, as in eigen/small/grid_scan.py. A lane is a problem.
 #pragma once
 
 #include <algorithm>

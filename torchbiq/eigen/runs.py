@@ -1,7 +1,5 @@
 """What passes between the steps of a search: the request, the conditioned problems, and the runs on them."""
 
-import enum
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -9,28 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import require_choice, require_count, require_nonnegative
-from torchbiq._choices import BACKENDS, BackendName
 from torchbiq._display import Result, brief, span
-from torchbiq._runtime import Deadline
+from torchbiq.eigen.options import Request
 from torchbiq.forms.base import Kernel, divisor
-from torchbiq.forms.floating_point import EPS
-from torchbiq.optim.loop import Control, State, Status
-
-SIGNS = {"smallest": 1, "largest": -1}
-DEFAULT_TOL = 1e-10
-VALUE_ROUNDING = 64 * EPS  # of the entries: how far two computations of one value may differ
-NEWTON_LIMIT = 1024  # the largest dimension at which a dense Hessian pays
-_MAX_ITER = {"auto": 1000, "lbfgs": 1000, "cg": 4000, "pam": 10000, "sshopm": 5000}
-
-
-class Keep(enum.IntEnum):
-    """What a search returns beside each problem's winner. Each asks for more work than the one before."""
-
-    WINNER = 0
-    SCOUTS = 1  #: where every start was when the finalists were chosen
-    ENDS = 2  #: every start, run to its end
-    TRACES = 3  #: and its course
+from torchbiq.optim.loop import State, Status
 
 
 class Eigenpair(Result):
@@ -46,79 +26,6 @@ class Eigenpair(Result):
 
     def _of_many(self) -> list[str]:
         return [*Status.counts(self.status), span("value", self.value)]
-
-
-@dataclass(frozen=True)
-class Request:
-    """A caller's checked options.
-
-    Attributes:
-        sign: -1 to search for the largest value.
-        starts: the points `(P, S, d)`, a count of random ones, or None for the default starts.
-        most_starts: a cap on the random ones among the default starts.
-        warm: whether the points in `starts` are the library's own guesses, which it may add to and give up on.
-    """
-
-    sign: int = 1
-    method: str = "auto"
-    tol: float | None = None
-    max_iter: int = _MAX_ITER["auto"]
-    seed: int = 0
-    starts: Tensor | int | None = None
-    most_starts: float = math.inf
-    warm: bool = False
-    keep: Keep = Keep.WINNER
-    backend: BackendName = "auto"
-    compile: bool = False
-    deadline: Deadline = field(default_factory=Deadline)
-
-    @classmethod
-    def checked(
-        cls,
-        which: str,
-        method: str,
-        tol: float | None,
-        max_iter: int | None,
-        seed: int,
-        backend: BackendName = "auto",
-        time_limit: float | None = None,
-    ) -> Self:
-        require_choice(which, SIGNS, "which")
-        require_choice(backend, BACKENDS, "backend")
-        return cls(
-            SIGNS[which],
-            method,
-            None if tol is None else require_nonnegative(tol, "tol"),
-            _MAX_ITER[method] if max_iter is None else require_count(max_iter, "max_iter", least=0),
-            require_count(seed, "seed", least=-(2**63)),
-            backend=backend,
-            deadline=Deadline(time_limit),
-        )
-
-    @property
-    def tries_diagonal(self) -> bool:
-        """Whether the extreme diagonal entry is a start. It is not where the caller studies starts of their choice."""
-        if isinstance(self.starts, Tensor):
-            return self.warm
-        if self.starts is None:
-            return True
-        return self.method == "auto" and self.keep < Keep.ENDS and self.max_iter > 0
-
-    def of_rows(self, rows: Tensor | slice) -> Self:
-        """The request for some of the problems."""
-        return replace(self, starts=self.starts[rows]) if isinstance(self.starts, Tensor) else self
-
-    def control(self) -> Control:
-        trace: list[Tensor] | None = [] if self.keep == Keep.TRACES else None
-        return Control(self.max_iter, trace=trace, deadline=self.deadline, compile=self.compile)
-
-    def accuracy(self, dimension: int, dtype: torch.dtype) -> tuple[float, float | None]:
-        """The residual to reach, relative to the scale; and relative to the value, unless the caller set `tol`."""
-        if self.tol is not None:
-            return self.tol, None
-        newton = self.method == "auto" and dimension <= NEWTON_LIMIT  # to which more digits cost one more step
-        tol = DEFAULT_TOL if newton or dtype == torch.float64 else 1e-6 * max(8, dimension)
-        return tol, math.sqrt(tol) / 10
 
 
 @dataclass(frozen=True)

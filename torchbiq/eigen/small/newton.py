@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchbiq._checks import chunks
 from torchbiq._runtime import maybe_compiled
-from torchbiq.eigen import closed_forms as cf
-from torchbiq.eigen.records import Problems, Runs
-from torchbiq.eigen.scan import columns, grid_starts
+from torchbiq.eigen.runs import Problems, Runs
+from torchbiq.eigen.small import linalg as cf
+from torchbiq.eigen.small.grid_scan import columns, grid_starts
 from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.optim.loop import Status, own_size_tolerance
 

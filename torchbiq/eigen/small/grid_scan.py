@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbiq._checks import chunk_bytes, chunks
 from torchbiq._runtime import maybe_compiled
-from torchbiq.eigen import closed_forms as cf
+from torchbiq.eigen.small import linalg as cf
 
 #: Directions on a circle and on a sphere: for the rough scan in float32, and for the fine one in float64.
 DIRECTIONS = {False: {2: 24, 3: 72}, True: {2: 48, 3: 144}}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbiq.eigen.multistart import opening
-from torchbiq.eigen.records import Problems, Runs
+from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.forms.base import BiquadraticKernel
 from torchbiq.geometry import Spheres, dot
 from torchbiq.optim.loop import Control, Objective, Status, minimize
