@@ -7,7 +7,7 @@ import torch
 
 from tests.support import DATA
 from torchbiq import _runtime, native
-from torchbiq.bounds.sdp.low_rank import LowRank
+from torchbiq.bounds.sdp.burer_monteiro import LowRank
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)  # the tensors are small, and threads only wait for each other

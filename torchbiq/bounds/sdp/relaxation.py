@@ -12,9 +12,9 @@ from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import Deadline
 from torchbiq.bounds.bracket import EPS, safe_lowest, smaller_side_last
 from torchbiq.bounds.sdp.admm import ADMM
+from torchbiq.bounds.sdp.burer_monteiro import LowRank
 from torchbiq.bounds.sdp.gram import GramSpace, antisymmetric_part
-from torchbiq.bounds.sdp.interior import InteriorPoint
-from torchbiq.bounds.sdp.low_rank import LowRank
+from torchbiq.bounds.sdp.interior_point import InteriorPoint
 from torchbiq.eigen.spectral_start import svd_rounding
 from torchbiq.forms import Form
 from torchbiq.forms.dense_kernels import unfold

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._runtime import Deadline, generator, normal
-from torchbiq.bounds.sdp.congruence import callers_moments, callers_multiplier, variables
-from torchbiq.bounds.sdp.curvature import Curvature
+from torchbiq.bounds.sdp.compact_lbfgs import Curvature
 from torchbiq.bounds.sdp.gram import GramSpace
+from torchbiq.bounds.sdp.preconditioning import callers_moments, callers_multiplier, variables
 
 _PAIRS = 10
 _CUSHION = 0.03  # at first, in units of the cost's root-mean-square eigenvalue
