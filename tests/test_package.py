@@ -45,10 +45,10 @@ def test_imports_point_down():
 
 def test_verify_shares_no_solver_code():
     folder = ROOT / "torchbiq/certificate"
-    names = {name for path in (folder / "verify.py", *folder.glob("exact/*.py")) for name in imports(path)}
+    names = {name for path in (folder / "checker.py", *folder.glob("exact/*.py")) for name in imports(path)}
     assert {name for name in names if not name.startswith("certificate.exact.")} == {
         *("_checks", "_runtime", "certificate.exact", "certificate.result"),
-        *("forms", "forms.exact", "forms.origin", "forms.sparse_blocks"),
+        *("forms", "forms.floating_point", "forms.origin", "forms.sparse_blocks"),
     }
 
 

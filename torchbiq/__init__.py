@@ -8,9 +8,9 @@ from torchbiq._version import __version__
 if TYPE_CHECKING:
     from torchbiq import applications, bounds, distributed, forms, gallery, io, manifolds, nn, optim, plot, structure
     from torchbiq._checks import TooLargeError
-    from torchbiq.certificate.certify import certify
+    from torchbiq.certificate.checker import verify
+    from torchbiq.certificate.prover import certify
     from torchbiq.certificate.result import Certificate, Reason, Verdict
-    from torchbiq.certificate.verify import verify
     from torchbiq.eigen.biquadratic import MEigenpair, m_eig
     from torchbiq.eigen.symmetric import ZEigenpair, z_eig
     from torchbiq.forms import (

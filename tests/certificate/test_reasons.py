@@ -34,7 +34,7 @@ def test_reasons(make, options, reason, words, tmp_path):
 
 
 def test_the_relaxations_own_gap(monkeypatch):
-    prover = sys.modules["torchbiq.certificate.certify"]._Prover
+    prover = tb.certificate.stages.Prover
     plan = prover.plan
     monkeypatch.setattr(prover, "plan", lambda self: [s for s in plan(self) if s[0].split()[0] not in "order branch"])
     cert = tb.certify(padded_choi(4, 4))

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import torch
 
-from torchbiq.cli import output, picture
+from torchbiq.cli import output, plot
 from torchbiq.cli.batches import Batch, join, load
 from torchbiq.cli.jobs import JOBS, TRAILING, Record
-from torchbiq.cli.states import in_state
+from torchbiq.cli.loading_state import in_state
 from torchbiq.io.options import checked_options
 from torchbiq.io.saving import replacing
 
@@ -47,7 +47,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
             raise ValueError(f"{name} cannot be written: it is a folder, or its folder is missing or read-only.")
         taken.add(path)
     if options.plot:
-        picture.image_format(options.plot)
+        plot.image_format(options.plot)
 
 
 def _read(options: argparse.Namespace, notes: list[str], errors: list[str]) -> list[Batch]:
@@ -129,7 +129,7 @@ def _run(options: argparse.Namespace) -> int:
         _write(output.as_csv(records) if options.csv else output.as_text(options.command, records), options.output)
     if options.plot and records:
         record, batch, index = _most_extreme(list(solved.values()), options.largest)
-        picture.draw(batch, index, options)
+        plot.draw(batch, index, options)
         _tell("note", f"drew {record['name']} in {options.plot}")
 
     if interrupted:

@@ -1,4 +1,4 @@
-"""What passes between the steps of a search: the request, the conditioned problems, and the runs on them."""
+"""What passes between the steps of a search: the conditioned problems, and the runs on them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace

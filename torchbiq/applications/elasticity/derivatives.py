@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbiq._checks import largest_entry
 from torchbiq._runtime import generator, normal
 from torchbiq.applications.elasticity.energies import Energy
-from torchbiq.applications.elasticity.watch import Watch
+from torchbiq.applications.elasticity.spectral_mode import Watch
 from torchbiq.forms.floating_point import EPS
 
 CHUNK = 4096  #: states at a time, so that autograd's temporaries stay small

@@ -1,4 +1,5 @@
-// The search for 2 × 2 to 3 × 3 tensors, as in eigen/small/newton.py: Newton's method on g(y) = λmin(C(y)), with M >= N.
+// The search for 2 × 2 to 3 × 3 tensors, as in eigen/small/newton.py.
+// It is Newton's method on g(y) = λmin(C(y)), with M >= N.
 // A lane is a problem. It tries its starts in turn, and then takes the next problem.
 #pragma once
 

@@ -1,6 +1,5 @@
-"""Closes a bracket around the smallest M-eigenvalue: the cheapest bound first, and only open problems go on."""
+"""The stages of a proof, from the cheapest bound to the dearest."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -9,22 +8,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import MEMORY_LIMIT, chunk_bytes, chunks, require_choice, require_nonnegative
-from torchbiq._choices import BackendName, Until, Which
-from torchbiq._runtime import GRACE, Deadline, isolated, progress, show
-from torchbiq.bounds.bracket import EPS, Scaled, dense_twin, densify, margin
+from torchbiq._checks import MEMORY_LIMIT, chunk_bytes, chunks
+from torchbiq._runtime import GRACE, Deadline
+from torchbiq.bounds.bracket import EPS, dense_twin, densify, margin
 from torchbiq.bounds.branch import MAX_CELLS, Cones
 from torchbiq.bounds.components import component_bound
 from torchbiq.bounds.gershgorin import lowest_disc
 from torchbiq.bounds.sdp.gram import GramSpace, gram_size, pack_multiplier
 from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Aim, Relaxation, by_factor
 from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
-from torchbiq.certificate.ledger import Ledger
-from torchbiq.certificate.result import Argument, Certificate, Reason
+from torchbiq.certificate.incumbents import Ledger
+from torchbiq.certificate.result import Argument, Reason
 from torchbiq.eigen.backends import NATIVE
-from torchbiq.eigen.options import SIGNS, Request
+from torchbiq.eigen.options import Request
 from torchbiq.eigen.search import choose_route, find_extreme
-from torchbiq.forms import FactoredForm, Form, FormLike, SparseForm, as_form
+from torchbiq.forms import FactoredForm, Form, SparseForm
 from torchbiq.forms.floating_point import UNDERFLOW
 from torchbiq.native import kernels
 
@@ -43,7 +41,7 @@ class Stage(NamedTuple):
     always: bool = False  # whether it runs whatever the time limit
 
 
-class _Prover:
+class Prover:
     def __init__(self, ledger: Ledger, deadline: Deadline, request: Request) -> None:
         self.ledger = ledger
         self.deadline = deadline
@@ -257,62 +255,3 @@ class _Prover:
                     break
                 if cones.cells == cells:
                     break
-
-
-@isolated
-@torch.no_grad()
-def certify(
-    A: FormLike,
-    tol: float = 1e-6,
-    until: Until = "gap",
-    time_limit: float | None = 60.0,
-    seed: int = 0,
-    *,
-    rtol: float | None = 1e-3,
-    backend: BackendName = "auto",
-    which: Which = "smallest",
-) -> Certificate:
-    """Bracket the smallest or the largest M-eigenvalue of each tensor, and prove the bracket.
-
-    The problem is NP-hard, so a large tensor may come back with a wide bracket. It is valid all the same, and
-    `reason` and `explain()` say why it is wide. After the first second, Ctrl-C ends the work as the time limit would.
-
-    Args:
-        A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
-        tol: the width at which a bracket counts as closed, relative to the largest entry.
-        until: "gap" works until each bracket is closed, and "verdict" only until its sign is known.
-        time_limit: seconds for the whole batch, or None. One pass for a witness and a first bound always runs.
-        seed: of the local search.
-        rtol: under "gap", work goes on until the bracket is also this narrow beside the value, or as narrow as
-            rounding allows. None goes by `tol` alone, and so does a value that is 0 to rounding.
-        backend: as for `m_eig`. The native kernels do the search, and up to 3 × 3 the first-order bound.
-        which: "smallest" or "largest". The verdicts of the largest are `NEGATIVE_DEFINITE` and `NOT_NSD`.
-    """
-    require_choice(which, tuple(SIGNS), "which")
-    require_choice(until, ("gap", "verdict"), "until")
-    request = Request.checked("smallest", "auto", None, None, seed, backend)
-    rtol = None if rtol is None else require_nonnegative(rtol, "rtol")
-    deadline = Deadline(time_limit)
-    form = as_form(A) if which == "smallest" else -as_form(A)
-    ledger = Ledger(Scaled(form), require_nonnegative(tol, "tol"), until == "verdict", rtol)
-    count = len(ledger.lower)
-    rows = torch.arange(count, device=ledger.lower.device)
-    with progress(count, "certify", "tensor") as bar, contextlib.ExitStack() as stack:
-        stages = _Prover(ledger, deadline, request).plan()
-        first_optional = sum(stage.always for stage in stages)
-        for place, stage in enumerate(stages):
-            if len(rows) == 0:
-                break
-            if place == first_optional:
-                stack.enter_context(deadline.watch.catching_ctrl_c())
-            if not stage.always and deadline.passed():
-                ledger.reason[rows] = Reason.TIME
-                break
-            show(deadline.watch, bar, stage.name)
-            stage.run(rows)
-            if place > 0:  # the first stage leaves every problem without a witness
-                before = len(rows)
-                rows = ledger.still_open(rows)
-                bar.update(before - len(rows))
-    cert = ledger.certificate(rows, deadline.watch.interrupted)
-    return cert if which == "smallest" else cert.mirrored()

@@ -1,0 +1,74 @@
+"""Closes a bracket around the smallest M-eigenvalue: the cheapest bound first, and only open problems go on."""
+
+import contextlib
+
+import torch
+
+from torchbiq._checks import require_choice, require_nonnegative
+from torchbiq._choices import BackendName, Until, Which
+from torchbiq._runtime import Deadline, isolated, progress, show
+from torchbiq.bounds.bracket import Scaled
+from torchbiq.certificate.incumbents import Ledger
+from torchbiq.certificate.result import Certificate, Reason
+from torchbiq.certificate.stages import Prover
+from torchbiq.eigen.options import SIGNS, Request
+from torchbiq.forms import FormLike, as_form
+
+
+@isolated
+@torch.no_grad()
+def certify(
+    A: FormLike,
+    tol: float = 1e-6,
+    until: Until = "gap",
+    time_limit: float | None = 60.0,
+    seed: int = 0,
+    *,
+    rtol: float | None = 1e-3,
+    backend: BackendName = "auto",
+    which: Which = "smallest",
+) -> Certificate:
+    """Bracket the smallest or the largest M-eigenvalue of each tensor, and prove the bracket.
+
+    The problem is NP-hard, so a large tensor may come back with a wide bracket. It is valid all the same, and
+    `reason` and `explain()` say why it is wide. After the first second, Ctrl-C ends the work as the time limit would.
+
+    Args:
+        A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
+        tol: the width at which a bracket counts as closed, relative to the largest entry.
+        until: "gap" works until each bracket is closed, and "verdict" only until its sign is known.
+        time_limit: seconds for the whole batch, or None. One pass for a witness and a first bound always runs.
+        seed: of the local search.
+        rtol: under "gap", work goes on until the bracket is also this narrow beside the value, or as narrow as
+            rounding allows. None goes by `tol` alone, and so does a value that is 0 to rounding.
+        backend: as for `m_eig`. The native kernels do the search, and up to 3 × 3 the first-order bound.
+        which: "smallest" or "largest". The verdicts of the largest are `NEGATIVE_DEFINITE` and `NOT_NSD`.
+    """
+    require_choice(which, tuple(SIGNS), "which")
+    require_choice(until, ("gap", "verdict"), "until")
+    request = Request.checked("smallest", "auto", None, None, seed, backend)
+    rtol = None if rtol is None else require_nonnegative(rtol, "rtol")
+    deadline = Deadline(time_limit)
+    form = as_form(A) if which == "smallest" else -as_form(A)
+    ledger = Ledger(Scaled(form), require_nonnegative(tol, "tol"), until == "verdict", rtol)
+    count = len(ledger.lower)
+    rows = torch.arange(count, device=ledger.lower.device)
+    with progress(count, "certify", "tensor") as bar, contextlib.ExitStack() as stack:
+        stages = Prover(ledger, deadline, request).plan()
+        first_optional = sum(stage.always for stage in stages)
+        for place, stage in enumerate(stages):
+            if len(rows) == 0:
+                break
+            if place == first_optional:
+                stack.enter_context(deadline.watch.catching_ctrl_c())
+            if not stage.always and deadline.passed():
+                ledger.reason[rows] = Reason.TIME
+                break
+            show(deadline.watch, bar, stage.name)
+            stage.run(rows)
+            if place > 0:  # the first stage leaves every problem without a witness
+                before = len(rows)
+                rows = ledger.still_open(rows)
+                bar.update(before - len(rows))
+    cert = ledger.certificate(rows, deadline.watch.interrupted)
+    return cert if which == "smallest" else cert.mirrored()
