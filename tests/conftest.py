@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.support import DATA
-from torchbiq import _runtime, native
+from torchbiq import _progress, native
 from torchbiq.bounds.sdp.burer_monteiro import LowRank
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -48,7 +48,7 @@ def ctrl_c(monkeypatch):
         step(self)
 
     monkeypatch.setattr(LowRank, "_step", interrupted)
-    monkeypatch.setattr(_runtime, "PATIENCE", 0.0)
+    monkeypatch.setattr(_progress, "PATIENCE", 0.0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

@@ -13,7 +13,10 @@ from torchbiq import _choices
 from torchbiq.io import readers
 
 FLOORS = [
-    ("_checks", "_choices", "_display", "_linalg", "_ranks", "_runtime", "_version"),
+    (
+        *("_arrays", "_checks", "_choices", "_display", "_linalg", "_memory"),
+        *("_precision", "_progress", "_random", "_ranks", "_torch_compat", "_version"),
+    ),
     ("forms", "geometry", "manifolds"),
     ("optim",),
     ("native",),
@@ -47,7 +50,7 @@ def test_verify_shares_no_solver_code():
     folder = ROOT / "torchbiq/certificate"
     names = {name for path in (folder / "checker.py", *folder.glob("exact/*.py")) for name in imports(path)}
     assert {name for name in names if not name.startswith("certificate.exact.")} == {
-        *("_checks", "_runtime", "certificate.exact", "certificate.result"),
+        *("_checks", "_memory", "_precision", "_progress", "_random", "certificate.exact", "certificate.result"),
         *("forms", "forms.floating_point", "forms.origin", "forms.sparse_blocks"),
     }
 

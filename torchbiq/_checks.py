@@ -1,22 +1,12 @@
-"""Checks that public functions run on their arguments, and the limits on memory."""
+"""Checks that public functions run on their arguments."""
 
 import math
 import numbers
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
-
-#: Anything that `real_tensor` accepts: a torch tensor, a NumPy array, nested lists of numbers or a number.
-ArrayLike = Tensor | NDArray[Any] | Sequence[Any] | float
-
-#: Work is cut into chunks of about this many bytes of temporaries.
-CHUNK_BYTES = 2**26
-#: A single step that needs more than this is refused before it starts.
-MEMORY_LIMIT = 2**32
 
 
 class TooLargeError(ValueError):
@@ -25,44 +15,6 @@ class TooLargeError(ValueError):
 
 class NonFiniteError(ValueError):
     """Input holds NaN or infinity."""
-
-
-def numeric_tensor(data: ArrayLike, name: str) -> Tensor:
-    """`data` as a torch tensor, sharing memory where it can. Python floats stay float64."""
-    if isinstance(data, Tensor):
-        plain = type(data) is Tensor or data.is_sparse or torch.compiler.is_compiling()  # a tracer has its own subclass
-        return data if plain else data.as_subclass(Tensor)
-    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
-        raise ValueError(f"{name} has masked entries; fill them first.")
-    try:
-        array = np.asarray(data)
-    except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(data).__name__}.")
-    if array.dtype.type in (np.longdouble, np.clongdouble):
-        array = _in_double_precision(array, name)
-    dtype = array.dtype.newbyteorder("=")
-    shareable = array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides)
-    return torch.from_numpy(array.astype(dtype, copy=not shareable))
-
-
-def _in_double_precision(array: NDArray[Any], name: str) -> NDArray[Any]:
-    with np.errstate(over="ignore", under="ignore"):
-        cast = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
-    if ((cast != array) & np.isfinite(array) & (np.isinf(cast) | (np.abs(cast) < 2.0**-900))).any():
-        raise ValueError(f"{name} holds long doubles that overflow or underflow float64; rescale it.")
-    return cast
-
-
-def real_tensor(data: ArrayLike, name: str) -> Tensor:
-    """`data` as a float32 or float64 tensor: integers become float64, half precision float32."""
-    tensor = numeric_tensor(data, name)
-    if tensor.is_complex():
-        raise TypeError(f"{name} is complex. For a Hermitian operator use torchbiq.applications.quantum.")
-    if not tensor.is_floating_point():
-        return tensor.double()
-    return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
 def largest_entry(tensor: Tensor, dims: int) -> Tensor:
@@ -130,26 +82,3 @@ def require_nonnegative(value: object, name: str, *, infinite: bool = False) -> 
     if not number >= 0 or (math.isinf(number) and not infinite):
         raise ValueError(f"{name} must be a {'' if infinite else 'finite '}number >= 0, not {value}.")
     return number
-
-
-def require_memory(size: int, work: str, alternative: str) -> None:
-    """Refuse `work` if it needs more than `MEMORY_LIMIT` bytes."""
-    if size > MEMORY_LIMIT:
-        need = f"{size / 2**30:,.1f}" if size < 2**70 else f"1e{math.log10(size) - 9:.0f}"
-        raise TooLargeError(
-            f"{work} needs about {need} GiB, above the limit of {MEMORY_LIMIT >> 30} GiB. {alternative}"
-        )
-
-
-def chunk_bytes(like: Tensor, on_cpu: int = CHUNK_BYTES) -> int:
-    """The budget of a chunk: what suits a CPU's cache, or elsewhere what memory allows, since launches cost most."""
-    if like.is_cpu:
-        return on_cpu
-    return min(MEMORY_LIMIT, torch.cuda.mem_get_info(like.device)[1] // 8) if like.is_cuda else MEMORY_LIMIT
-
-
-def chunks(count: int, bytes_each: int, budget: int = CHUNK_BYTES) -> Iterator[slice]:
-    """Slices of `range(count)` that each fit the budget. An empty range gives one empty slice."""
-    size = max(1, budget // max(1, bytes_each))
-    for start in range(0, max(count, 1), size):
-        yield slice(start, min(start + size, count))

@@ -9,6 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchbiq._torch_compat import is_transformed
+
 _DIGITS = 9  # of a value or a bound
 _COMPONENT_DIGITS = 4
 MOST_ITEMS = 6  #: of a vector or a list
@@ -69,8 +71,7 @@ def brief(item: Any) -> str:
 
 def _holds_numbers(tensor: Tensor) -> bool:
     """False for the stand-ins of torch's tracers and transforms."""
-    is_transformed = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-    return type(tensor) is Tensor and not tensor.is_meta and not is_transformed
+    return type(tensor) is Tensor and not tensor.is_meta and not is_transformed(tensor)
 
 
 class Result:

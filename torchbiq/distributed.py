@@ -17,7 +17,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchbiq import certificate, forms
-from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count, require_finite, require_nonnegative
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import require_choice, require_count, require_finite, require_nonnegative
 from torchbiq._choices import MMethod, Until, Which
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq.certificate import Certificate, Proof

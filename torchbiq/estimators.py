@@ -14,8 +14,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchbiq._checks import chunks, real_tensor, require_count, require_nonnegative
-from torchbiq._runtime import isolated
+from torchbiq._arrays import real_tensor
+from torchbiq._checks import require_count, require_nonnegative
+from torchbiq._memory import chunks
+from torchbiq._precision import isolated
 from torchbiq.eigen.biquadratic import MEigenpair, m_eig
 from torchbiq.forms import FactoredForm
 from torchbiq.forms.samples import centre

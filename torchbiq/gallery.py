@@ -6,16 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbiq._checks import (
-    ArrayLike,
-    numeric_tensor,
-    real_tensor,
-    require_choice,
-    require_count,
-    require_finite,
-    require_memory,
-)
-from torchbiq._runtime import generator, normal
+from torchbiq._arrays import ArrayLike, numeric_tensor, real_tensor
+from torchbiq._checks import require_choice, require_count, require_finite
+from torchbiq._memory import require_memory
+from torchbiq._random import generator, normal
 from torchbiq.forms import SparseForm, from_voigt, identity, symmetric_tensor, symmetrize
 
 __all__ = [

@@ -6,17 +6,13 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import (
-    ArrayLike,
-    real_tensor,
-    require_choice,
-    require_count,
-    require_memory,
-    require_nonnegative,
-)
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import Which
+from torchbiq._memory import require_memory
+from torchbiq._precision import isolated
 from torchbiq._ranks import Group, ProcessGroup
-from torchbiq._runtime import is_traced, isolated, require_untraced
+from torchbiq._torch_compat import is_in_backward, is_traced, is_transforming, require_untraced
 from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
 from torchbiq.eigen.options import SIGNS, Keep, Request
 from torchbiq.eigen.runs import Found, Runs
@@ -123,7 +119,7 @@ class MEigenvalue(torch.nn.Module):
         if not (is_traced() and isinstance(A, Tensor) and A.layout == torch.strided):
             return self._from_last_answer(A)
         pair = m_eig(A, self.which, seed=self.seed)
-        transformed = torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active()
+        transformed = torch.compiler.is_exporting() or is_transforming()
         if self.training and not transformed:
             self.x = pair.x.detach()
             self.y = pair.y.detach()
@@ -305,7 +301,7 @@ class StreamingCovariance(torch.nn.Module):
         """The state with these samples, which count once even if a checkpoint computes the call again."""
         batch = self._of(samples)
         state = self._state
-        if torch._C._current_graph_task_id() == -1:  # no backward pass is running
+        if not is_in_backward():
             self._require_own_buffers()
             merged = state.merged(batch)
             self._keep(merged)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, real_tensor
+from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._linalg import eigvalsh
 from torchbiq.applications.elasticity import acoustic_tensor
 from torchbiq.bounds import Bracket, Intervals

@@ -5,7 +5,7 @@ import torch
 
 import torchbiq as tb
 from tests.support import close, orthogonal, padded_choi, randn, rotate
-from torchbiq._runtime import NEVER
+from torchbiq._progress import NEVER
 from torchbiq.bounds.bracket import Scaled, densify
 from torchbiq.bounds.sdp import relaxation
 from torchbiq.bounds.sdp.gram import GramSpace

@@ -8,7 +8,7 @@ import torchbiq as tb
 from experiments import planted
 from tests.certificate.test_certify import certified
 from tests.support import DATA, close, needs_data, orthogonal, randn, rotate
-from torchbiq import Verdict, _runtime
+from torchbiq import Verdict, _progress
 from torchbiq.applications import quantum
 from torchbiq.certificate import Argument
 
@@ -112,7 +112,7 @@ def test_the_blocks_stop_when_time_is_up(monkeypatch):
         decomposed.append(len(matrix))
         return eigvalsh(matrix)
 
-    monkeypatch.setattr(_runtime.time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(_progress.time, "monotonic", lambda: clock[0])
     monkeypatch.setattr(torch.linalg, "eigvalsh", slow)
     cert = certified(only_squares_of_y(200, 40_000), time_limit=2)
     assert not cert.closed

@@ -8,7 +8,7 @@ import torch
 
 import torchbiq as tb
 from tests.support import padded_choi, randn
-from torchbiq import _runtime
+from torchbiq import _progress
 
 
 def sparse_and_large():
@@ -54,7 +54,7 @@ def test_ctrl_c_keeps_the_best_bound(ctrl_c):
 
 
 def test_ctrl_c_in_a_short_call_raises(ctrl_c, monkeypatch):
-    monkeypatch.setattr(_runtime, "PATIENCE", 1e3)
+    monkeypatch.setattr(_progress, "PATIENCE", 1e3)
     with pytest.raises(KeyboardInterrupt):
         tb.certify(tb.gallery.gaussian(12, 12))
 
@@ -64,8 +64,8 @@ def test_a_terminal_sees_the_gap(monkeypatch):
         def isatty(self):
             return True
 
-    bar = _runtime.tqdm
-    monkeypatch.setattr(_runtime, "tqdm", lambda **options: bar(**options | {"delay": 0, "mininterval": 0}))
+    bar = _progress.tqdm
+    monkeypatch.setattr(_progress, "tqdm", lambda **options: bar(**options | {"delay": 0, "mininterval": 0}))
     monkeypatch.setattr(sys, "stderr", Terminal())
     tb.certify(tb.gallery.gaussian(12, 12))
     assert "gap about" in sys.stderr.getvalue()

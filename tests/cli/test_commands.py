@@ -12,7 +12,7 @@ import torchbiq as tb
 from experiments import planted
 from tests.io.samples import OUTCAR, C, lines, table
 from tests.support import close, randn
-from torchbiq import _runtime
+from torchbiq import _progress
 from torchbiq.cli import main
 
 
@@ -166,8 +166,8 @@ def test_plots(run, tmp_path, command):
 
 @pytest.mark.parametrize("command", ["certify", "spectrum"])
 def test_progress_shows_only_on_a_terminal(run, monkeypatch, command):
-    tqdm = _runtime.tqdm
-    monkeypatch.setattr(_runtime, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    tqdm = _progress.tqdm
+    monkeypatch.setattr(_progress, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
     assert run(f"{command} good.txt")[2] == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert f"{command}:" in run(f"{command} good.txt")[2]

@@ -16,7 +16,7 @@ from tests.support import (
     unit,
     value,
 )
-from torchbiq import _runtime, gallery
+from torchbiq import _torch_compat, gallery
 
 METHODS = ["auto", "lbfgs", "cg", "pam"]
 SIZES = [(2, 2), (3, 3), (2, 3), (3, 2), (5, 3), (1, 4), (4, 1), (1, 1)]
@@ -180,7 +180,7 @@ def test_without_a_compiler_it_warns_and_goes_on(monkeypatch):
         raise RuntimeError("no C++ compiler")
 
     monkeypatch.setattr(torch, "compile", broken)
-    monkeypatch.setattr(_runtime, "_fused", _runtime._Fused)
+    monkeypatch.setattr(_torch_compat, "_fused", _torch_compat._Fused)
     for A in (gallery.qi_cui_7_1(), gallery.ling_5_2()):
         with pytest.warns(RuntimeWarning, match="uncompiled"):
             close(tb.m_eig(A, compile=True, backend="torch").value, tb.m_eig(A).value)

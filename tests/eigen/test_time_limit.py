@@ -11,7 +11,7 @@ import torch
 
 import torchbiq as tb
 from tests.support import close, randn, residual, unit
-from torchbiq import _runtime, gallery
+from torchbiq import _progress, gallery
 
 FORMS = {
     "grid": lambda: tb.as_form(randn(20, 3, 3, 3, 3)),
@@ -30,7 +30,7 @@ def symmetric(n):
 def ticking(monkeypatch):
     """Each look at the clock takes a second."""
     ticks = itertools.count()
-    monkeypatch.setattr(_runtime, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    monkeypatch.setattr(_progress, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
 
 
 @pytest.mark.parametrize("which", ["smallest", "largest"])
@@ -103,8 +103,8 @@ def test_progress_moves_within_one_search(monkeypatch, call):
         def isatty(self):
             return True
 
-    bar = _runtime.tqdm
-    monkeypatch.setattr(_runtime, "tqdm", lambda **options: bar(**options | {"delay": 0, "mininterval": 0}))
+    bar = _progress.tqdm
+    monkeypatch.setattr(_progress, "tqdm", lambda **options: bar(**options | {"delay": 0, "mininterval": 0}))
     monkeypatch.setattr(sys, "stderr", Terminal())
     call()
     assert len(set(re.findall(r"\d+ of \d+ runs left", sys.stderr.getvalue()))) > 2

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_finite
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import largest_entry, locate, require_finite
 from torchbiq._display import Result
-from torchbiq._runtime import isolated
+from torchbiq._precision import isolated
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.base import divisor

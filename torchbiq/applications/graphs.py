@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, numeric_tensor, real_tensor, require_finite, require_memory
+from torchbiq._arrays import ArrayLike, numeric_tensor, real_tensor
+from torchbiq._checks import require_finite
 from torchbiq._display import Result
+from torchbiq._memory import require_memory
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, SparseForm, as_form
 

@@ -7,15 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbiq._checks import (
-    ArrayLike,
-    largest_entry,
-    locate,
-    numeric_tensor,
-    real_tensor,
-    require_count,
-    require_finite,
-)
+from torchbiq._arrays import ArrayLike, numeric_tensor, real_tensor
+from torchbiq._checks import largest_entry, locate, require_count, require_finite
 from torchbiq._choices import Until, Which
 from torchbiq._display import Result
 from torchbiq.certificate import Certificate, certify

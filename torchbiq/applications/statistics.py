@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchbiq._checks import ArrayLike
+from torchbiq._arrays import ArrayLike
 from torchbiq.eigen.biquadratic import MEigenpair, m_eig
 from torchbiq.forms import covariance
 

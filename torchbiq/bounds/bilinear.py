@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import locate, require_finite
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._runtime import isolated
+from torchbiq._precision import isolated
 from torchbiq.eigen.spectral_start import best_pair
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense_kernels import symmetric_part

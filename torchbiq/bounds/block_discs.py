@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
-from torchbiq._runtime import isolated
+from torchbiq._precision import isolated
 from torchbiq.bounds.bracket import EPS, Scaled, densify
 from torchbiq.bounds.gershgorin import Intervals, intervals
 from torchbiq.forms import Form, FormLike

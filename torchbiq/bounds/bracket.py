@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchbiq import _display
-from torchbiq._checks import chunks, require_memory
 from torchbiq._display import Result
-from torchbiq._runtime import Watch, progress, show
+from torchbiq._memory import chunks, require_memory
+from torchbiq._progress import Watch, progress, show
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.floating_point import EPS as EPS

@@ -11,9 +11,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchbiq._checks import MEMORY_LIMIT, TooLargeError, chunks, require_count, require_nonnegative
+from torchbiq._checks import TooLargeError, require_count, require_nonnegative
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._runtime import GRACE, Deadline, isolated
+from torchbiq._memory import MEMORY_LIMIT, chunks
+from torchbiq._precision import isolated
+from torchbiq._progress import GRACE, Deadline
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.eigen.biquadratic import eigenpair, search
 from torchbiq.eigen.options import Request

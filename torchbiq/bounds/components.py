@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._runtime import Deadline
+from torchbiq._progress import Deadline
 from torchbiq.forms import FactoredForm
 from torchbiq.forms.floating_point import EPS
 

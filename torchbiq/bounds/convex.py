@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbiq._checks import require_count, require_nonnegative
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._runtime import isolated
+from torchbiq._precision import isolated
 from torchbiq.bounds.bilinear import operator, round_pair
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify
 from torchbiq.forms import Form, FormLike

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchbiq._checks import locate
 from torchbiq._linalg import eigvalsh
-from torchbiq._runtime import generator, isolated, normal
+from torchbiq._precision import isolated
+from torchbiq._random import generator, normal
 from torchbiq.bounds.bilinear import operator, round_pair
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify, safe_lowest
 from torchbiq.bounds.unfolding import value_range

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._display import Result, bracket
-from torchbiq._runtime import isolated
+from torchbiq._precision import isolated
 from torchbiq.bounds.bracket import EPS, Scaled, densify
 from torchbiq.forms import Form, FormLike, SparseForm
 

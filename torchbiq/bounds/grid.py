@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchbiq._checks import CHUNK_BYTES, TooLargeError, require_count
+from torchbiq._checks import TooLargeError, require_count
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._runtime import isolated
+from torchbiq._memory import CHUNK_BYTES
+from torchbiq._precision import isolated
 from torchbiq.bounds.bilinear import operator
 from torchbiq.bounds.bracket import Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.bounds.unfolding import value_range

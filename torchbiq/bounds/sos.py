@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchbiq._checks import TooLargeError, require_count, require_nonnegative
 from torchbiq._linalg import eigvalsh
-from torchbiq._runtime import GRACE, Deadline, isolated
+from torchbiq._precision import isolated
+from torchbiq._progress import GRACE, Deadline
 from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify
 from torchbiq.bounds.sdp.gram import gram_size
 from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Aim, Relaxation

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbiq._checks import locate, require_memory
+from torchbiq._checks import locate
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._runtime import isolated
+from torchbiq._memory import require_memory
+from torchbiq._precision import isolated
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
 from torchbiq.forms import Form, FormLike, SparseForm
 from torchbiq.forms.dense_kernels import symmetric_part

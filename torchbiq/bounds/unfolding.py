@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigh
-from torchbiq._runtime import isolated
+from torchbiq._precision import isolated
 from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify, safe_lowest
 from torchbiq.eigen.spectral_start import sparse_lowest, svd_rounding
 from torchbiq.forms import Form, FormLike, SparseForm

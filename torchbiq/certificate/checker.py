@@ -11,8 +11,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchbiq._checks import MEMORY_LIMIT, chunks, require_choice
-from torchbiq._runtime import isolated
+from torchbiq._checks import require_choice
+from torchbiq._memory import MEMORY_LIMIT, chunks
+from torchbiq._precision import isolated
 from torchbiq.certificate.exact.batch import verify_exactly
 from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof, Verdict
 from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, SparseForm, as_form

@@ -6,7 +6,8 @@ import torch
 
 from torchbiq._checks import require_choice, require_nonnegative
 from torchbiq._choices import BackendName, Until, Which
-from torchbiq._runtime import Deadline, isolated, progress, show
+from torchbiq._precision import isolated
+from torchbiq._progress import Deadline, progress, show
 from torchbiq.bounds.bracket import Scaled
 from torchbiq.certificate.incumbents import Ledger
 from torchbiq.certificate.result import Certificate, Reason

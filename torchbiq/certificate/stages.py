@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import MEMORY_LIMIT, chunk_bytes, chunks
-from torchbiq._runtime import GRACE, Deadline
+from torchbiq._memory import MEMORY_LIMIT, chunk_bytes, chunks
+from torchbiq._progress import GRACE, Deadline
 from torchbiq.bounds.bracket import EPS, dense_twin, densify, margin
 from torchbiq.bounds.branch import MAX_CELLS, Cones
 from torchbiq.bounds.components import component_bound

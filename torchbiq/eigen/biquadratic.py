@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_count
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import require_choice, require_count
 from torchbiq._choices import BackendName, MMethod, Which
-from torchbiq._runtime import is_traced, isolated, live_progress, require_untraced
+from torchbiq._precision import isolated
+from torchbiq._progress import live_progress
+from torchbiq._torch_compat import is_traced, require_untraced
 from torchbiq.eigen import custom_ops, ratio
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.multistart import Trace

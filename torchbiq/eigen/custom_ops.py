@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from torchbiq._runtime import derivative_depth
+from torchbiq._torch_compat import derivative_depth
 from torchbiq.optim.loop import Status
 
 #: The value, the point, the residual, the status and the iterations.

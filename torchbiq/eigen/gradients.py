@@ -10,9 +10,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks, require_memory
 from torchbiq._linalg import eigh
-from torchbiq._runtime import isolated
+from torchbiq._memory import chunks, require_memory
+from torchbiq._precision import isolated
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.floating_point import EPS
 from torchbiq.geometry import Spheres, dot, norm

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunk_bytes, chunks
+from torchbiq._memory import chunk_bytes, chunks
 from torchbiq.eigen.options import NEWTON_LIMIT, Keep, Request
 from torchbiq.eigen.runs import Found, Problems, Runs
 from torchbiq.forms.base import Kernel

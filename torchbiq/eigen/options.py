@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import BACKENDS, BackendName
-from torchbiq._runtime import Deadline
+from torchbiq._progress import Deadline
 from torchbiq.forms.floating_point import EPS
 from torchbiq.optim.loop import Control
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import largest_entry
-from torchbiq._runtime import isolated
+from torchbiq._precision import isolated
 from torchbiq.eigen.gradients import differentiable
 from torchbiq.eigen.multistart import TORCH, scout_and_polish
 from torchbiq.eigen.options import Request

@@ -9,8 +9,8 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunk_bytes, chunks
-from torchbiq._runtime import GRACE, live_progress
+from torchbiq._memory import chunk_bytes, chunks
+from torchbiq._progress import GRACE, live_progress
 from torchbiq.eigen import multistart
 from torchbiq.eigen.backends import NATIVE, choose_backend, packed_entries
 from torchbiq.eigen.diagonal import DiagonalEntry, extreme_diagonal

@@ -8,8 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchbiq._checks import chunks, require_memory
-from torchbiq._runtime import NEVER, Deadline, generator, normal
+from torchbiq._memory import chunks, require_memory
+from torchbiq._progress import NEVER, Deadline
+from torchbiq._random import generator, normal
 from torchbiq.forms.base import Form, divisor
 from torchbiq.forms.sparse import SparseForm
 

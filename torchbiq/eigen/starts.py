@@ -5,8 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, largest_entry, real_tensor, require_memory
-from torchbiq._runtime import Deadline, generator, normal
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import largest_entry
+from torchbiq._memory import require_memory
+from torchbiq._progress import Deadline
+from torchbiq._random import generator, normal
 from torchbiq.eigen.spectral_start import sparse_lowest, svd_rounding
 from torchbiq.forms import SparseForm
 from torchbiq.geometry import Spheres, norm

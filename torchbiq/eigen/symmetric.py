@@ -8,18 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbiq._checks import (
-    ArrayLike,
-    chunk_bytes,
-    chunks,
-    largest_entry,
-    require_choice,
-    require_count,
-    require_float64,
-    require_nonnegative,
-)
+from torchbiq._arrays import ArrayLike
+from torchbiq._checks import largest_entry, require_choice, require_count, require_float64, require_nonnegative
 from torchbiq._choices import BackendName, Which, ZMethod
-from torchbiq._runtime import is_traced, isolated, live_progress
+from torchbiq._memory import chunk_bytes, chunks
+from torchbiq._precision import isolated
+from torchbiq._progress import live_progress
+from torchbiq._torch_compat import is_traced
 from torchbiq.eigen import custom_ops, multistart
 from torchbiq.eigen.backends import choose_backend
 from torchbiq.eigen.gradients import differentiable, inverse_hessians

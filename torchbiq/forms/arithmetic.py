@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, locate, real_tensor, require_broadcast, require_finite
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import locate, require_broadcast, require_finite
 from torchbiq.forms.base import Form
 from torchbiq.forms.convert import FormLike, as_form
 from torchbiq.forms.dense import DenseForm

@@ -9,8 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, real_tensor, require_float64, require_memory
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import require_float64
 from torchbiq._linalg import eigh
+from torchbiq._memory import require_memory
 from torchbiq.forms.floating_point import EPS, UNDERFLOW, keeping_support
 from torchbiq.forms.origin import Entries, Source, Term
 

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, require_count, require_memory
+from torchbiq._arrays import ArrayLike
+from torchbiq._checks import require_count
+from torchbiq._memory import require_memory
 from torchbiq.forms.base import Form
 from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.dense_kernels import symmetric_part

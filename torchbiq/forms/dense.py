@@ -5,7 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, real_tensor, require_finite
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import require_finite
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size
 from torchbiq.forms.dense_kernels import dense_kernel, unfold
 from torchbiq.forms.floating_point import keeping_support

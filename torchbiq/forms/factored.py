@@ -9,8 +9,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, chunk_bytes, chunks, largest_entry, locate, real_tensor, require_finite
-from torchbiq._runtime import isolated
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import largest_entry, locate, require_finite
+from torchbiq._memory import chunk_bytes, chunks
+from torchbiq._precision import isolated
 from torchbiq.forms.base import BiquadraticKernel, Form
 from torchbiq.forms.dense_kernels import dense_kernel
 from torchbiq.forms.factored_kernel import FactoredKernel

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike
+from torchbiq._arrays import ArrayLike
 
 EPS = 2.0**-52  # twice the unit roundoff of float64
 SMALLEST = 2.0**-1074

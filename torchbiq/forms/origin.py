@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike
+from torchbiq._arrays import ArrayLike
 from torchbiq.forms.floating_point import cast_remainder, flat_places, grouped_sums, listed_entries
 
 #: Tensors of one shape whose exact sum is the caller's array.

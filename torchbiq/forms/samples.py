@@ -5,8 +5,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, largest_entry, locate, require_choice, require_nonnegative
-from torchbiq._runtime import isolated
+from torchbiq._arrays import ArrayLike
+from torchbiq._checks import largest_entry, locate, require_choice, require_nonnegative
+from torchbiq._precision import isolated
 from torchbiq.forms.base import Form
 from torchbiq.forms.factored import FactoredForm, broadcast, checked_matrices
 from torchbiq.forms.floating_point import EPS, SMALLEST, cast_remainder, grouped_sums

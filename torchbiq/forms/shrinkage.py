@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks, largest_entry
+from torchbiq._checks import largest_entry
+from torchbiq._memory import chunks
 from torchbiq.forms.base import divisor
 
 

@@ -6,16 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import (
-    ArrayLike,
-    chunks,
-    locate,
-    numeric_tensor,
-    real_tensor,
-    require_count,
-    require_finite,
-    require_memory,
-)
+from torchbiq._arrays import ArrayLike, numeric_tensor, real_tensor
+from torchbiq._checks import locate, require_count, require_finite
+from torchbiq._memory import chunks, require_memory
 from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size, divisor
 from torchbiq.forms.floating_point import cast_remainder, flat_places, grouped_sums, keeping_support, listed_entries
 from torchbiq.forms.origin import Listed, Source

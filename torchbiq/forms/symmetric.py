@@ -8,15 +8,9 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchbiq._checks import (
-    ArrayLike,
-    largest_entry,
-    locate,
-    real_tensor,
-    require_count,
-    require_finite,
-    require_memory,
-)
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import largest_entry, locate, require_count, require_finite
+from torchbiq._memory import require_memory
 from torchbiq.forms.base import Kernel, divisor
 
 

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, real_tensor, require_choice, require_finite
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import require_choice, require_finite
 from torchbiq._choices import NOTATIONS, Notation
 from torchbiq.forms.base import Form, field_hint
 from torchbiq.forms.convert import FormLike, as_form

@@ -9,7 +9,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchbiq._checks import real_tensor, require_choice
+from torchbiq._arrays import real_tensor
+from torchbiq._checks import require_choice
 from torchbiq._choices import FORMATS, ArrayKind, Notation, Symmetry
 from torchbiq.forms import Form, as_form, covariance, from_voigt
 from torchbiq.forms.base import bilinear_size

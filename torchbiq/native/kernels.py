@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbiq import native
-from torchbiq._checks import chunks
+from torchbiq._memory import chunks
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.forms.symmetric import SymmetricKernel

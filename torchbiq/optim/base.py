@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import require_count, require_nonnegative
+from torchbiq._precision import Precision
 from torchbiq._ranks import Group, ProcessGroup
-from torchbiq._runtime import Precision
 from torchbiq.geometry import Space, norm
 from torchbiq.optim.closure import ClosureObjective, SomeRows
 from torchbiq.optim.line_search import LineSearch

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import NonFiniteError
+from torchbiq._precision import Precision
 from torchbiq._ranks import Group
-from torchbiq._runtime import LinAlgError, Precision
+from torchbiq._torch_compat import LinAlgError
 from torchbiq.optim.array_ops import lone
 from torchbiq.optim.loop import Objective
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbiq._runtime import LinAlgError
+from torchbiq._torch_compat import LinAlgError
 from torchbiq.geometry import Space, dot
 from torchbiq.manifolds import geoopt
 

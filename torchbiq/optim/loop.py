@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbiq._display import Code
-from torchbiq._runtime import NEVER, Deadline, maybe_compiled
+from torchbiq._progress import NEVER, Deadline
+from torchbiq._torch_compat import maybe_compiled
 from torchbiq.optim.array_ops import norm, where
 
 #: Tensors that all lead with `(P, S)`; a number for each run is `(P, S, 1)`. See `scalars` for a lone problem.

@@ -11,7 +11,7 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks
+from torchbiq._memory import chunks
 from torchbiq.forms.base import Kernel
 from torchbiq.optim.loop import Control, Objective, Solver, State, Status, choose, is_running, minimize
 from torchbiq.spectra.start_systems import StartSystem

@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks
-from torchbiq._runtime import progress
+from torchbiq._memory import chunks
+from torchbiq._progress import progress
 from torchbiq.eigen import multistart
 from torchbiq.eigen.options import Request
 from torchbiq.eigen.runs import Problems, Runs

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks
 from torchbiq._display import Code
 from torchbiq._linalg import eigh, eigvalsh
+from torchbiq._memory import chunks
 from torchbiq.eigen import multistart
 from torchbiq.eigen.runs import Problems
 from torchbiq.forms.base import Kernel

@@ -6,8 +6,11 @@ from typing import Literal
 
 import torch
 
-from torchbiq._checks import ArrayLike, TooLargeError, require_choice, require_count, require_memory
-from torchbiq._runtime import generator, isolated
+from torchbiq._arrays import ArrayLike
+from torchbiq._checks import TooLargeError, require_choice, require_count
+from torchbiq._memory import require_memory
+from torchbiq._precision import isolated
+from torchbiq._random import generator
 from torchbiq.eigen.options import NEWTON_LIMIT
 from torchbiq.eigen.starts import random_starts
 from torchbiq.eigen.symmetric import check_shift, symmetric_starts

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchbiq._runtime import normal
+from torchbiq._random import normal
 
 
 class StartSystem(Protocol):

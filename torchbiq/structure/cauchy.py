@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, locate, real_tensor, require_finite
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import locate, require_finite
 from torchbiq._display import Result
 
 

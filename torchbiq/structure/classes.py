@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks, largest_entry, require_memory
+from torchbiq._checks import largest_entry
 from torchbiq._display import Result
-from torchbiq._runtime import isolated
+from torchbiq._memory import chunks, require_memory
+from torchbiq._precision import isolated
 from torchbiq.bounds.bracket import Scaled
 from torchbiq.bounds.gershgorin import off_diagonal, sparse_star_sum, star_sum
 from torchbiq.certificate import Verdict, certify

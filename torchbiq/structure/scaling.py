@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, real_tensor, require_count
-from torchbiq._runtime import isolated
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import require_count
+from torchbiq._precision import isolated
 from torchbiq.bounds.bracket import Scaled
 from torchbiq.bounds.gershgorin import off_diagonal, star_sum
 from torchbiq.forms import FormLike

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunk_bytes, chunks, locate
+from torchbiq._checks import locate
 from torchbiq._choices import BackendName
 from torchbiq._display import Result
-from torchbiq._runtime import isolated, require_untraced
+from torchbiq._memory import chunk_bytes, chunks
+from torchbiq._precision import isolated
+from torchbiq._torch_compat import require_untraced
 from torchbiq.applications.elasticity import sextic, valleys
 from torchbiq.applications.elasticity.waves import along, real_eigenvalues
 from torchbiq.certificate import Verdict, certify

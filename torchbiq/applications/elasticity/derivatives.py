@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import largest_entry
-from torchbiq._runtime import generator, normal
+from torchbiq._random import generator, normal
 from torchbiq.applications.elasticity.energies import Energy
 from torchbiq.applications.elasticity.spectral_mode import Watch
 from torchbiq.forms.floating_point import EPS

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, largest_entry, require_count
+from torchbiq._arrays import ArrayLike
+from torchbiq._checks import largest_entry, require_count
+from torchbiq._torch_compat import LinAlgError
 from torchbiq.applications.elasticity.energies import Energy
 from torchbiq.applications.elasticity.tangents import Fault, Tangents, checked_gradients, describe_kink, tangents_of
 from torchbiq.certificate import Verdict, certify
@@ -85,7 +87,7 @@ class _Path:
         try:
             if F.isfinite().all():
                 return tangents_of(self.energy, F)
-        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        except LinAlgError:
             pass
         if len(F) == 1:
             fault = torch.full((1,), Fault.UNDEFINED, device=F.device)

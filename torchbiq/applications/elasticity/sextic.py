@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunk_bytes, chunks
+from torchbiq._memory import chunk_bytes, chunks
 from torchbiq.applications.elasticity.descent import Expansion, descend
 from torchbiq.forms.floating_point import EPS
 

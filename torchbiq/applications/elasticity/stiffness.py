@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_broadcast, require_finite
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import largest_entry, locate, require_broadcast, require_finite
 from torchbiq._display import Result
 from torchbiq._linalg import eigvalsh
 from torchbiq.certificate import Verdict

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, largest_entry, locate, real_tensor, require_finite
-from torchbiq._runtime import isolated
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import largest_entry, locate, require_finite
+from torchbiq._precision import isolated
+from torchbiq._torch_compat import LinAlgError
 from torchbiq.applications.elasticity import extrapolation, kinks
 from torchbiq.applications.elasticity.analytic import OperationCheck
 from torchbiq.applications.elasticity.derivatives import CHUNK, Derivatives, StackedEnergy
@@ -161,7 +163,7 @@ def tangent(energy: Energy, F: ArrayLike) -> Tensor:
     states = gradients.reshape(-1, *gradients.shape[-2:])
     try:
         found = tangents_of(energy, states.double())
-    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+    except LinAlgError as error:
         raise ValueError(f"The energy cannot be computed at or beside some F. Check that det F > 0. {error}") from None
     is_undefined = (found.fault == Fault.UNDEFINED).view(batch)
     if is_undefined.any():

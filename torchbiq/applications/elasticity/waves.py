@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchbiq._checks import ArrayLike, largest_entry, real_tensor, require_broadcast, require_finite
+from torchbiq._arrays import ArrayLike, real_tensor
+from torchbiq._checks import largest_entry, require_broadcast, require_finite
 from torchbiq._linalg import eigvalsh
-from torchbiq._runtime import isolated
+from torchbiq._precision import isolated
 from torchbiq.forms import FormLike, as_form
 from torchbiq.geometry import norm
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._runtime import Deadline
+from torchbiq._progress import Deadline
 from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.bounds.sdp.preconditioning import callers_moments, callers_multiplier, congruent, variables
 from torchbiq.optim.loop import State

@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._runtime import Deadline, generator, normal
+from torchbiq._progress import Deadline
+from torchbiq._random import generator, normal
 from torchbiq.bounds.sdp.compact_lbfgs import Curvature
 from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.bounds.sdp.preconditioning import callers_moments, callers_multiplier, variables

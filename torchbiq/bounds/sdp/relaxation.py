@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import MEMORY_LIMIT
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._runtime import Deadline
+from torchbiq._memory import MEMORY_LIMIT
+from torchbiq._progress import Deadline
 from torchbiq.bounds.bracket import EPS, safe_lowest, smaller_side_last
 from torchbiq.bounds.sdp.admm import ADMM
 from torchbiq.bounds.sdp.burer_monteiro import LowRank

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torchbiq._checks import MEMORY_LIMIT, TooLargeError
-from torchbiq._runtime import generator, normal, progress
+from torchbiq._checks import TooLargeError
+from torchbiq._memory import MEMORY_LIMIT
+from torchbiq._progress import progress
+from torchbiq._random import generator, normal
 from torchbiq.certificate.exact import claims
 from torchbiq.certificate.exact.integers import integers
 from torchbiq.certificate.exact.polynomial import Polynomial, read

@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunk_bytes, chunks
+from torchbiq._memory import chunk_bytes, chunks
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.factored_kernel import FactoredKernel
 from torchbiq.forms.floating_point import EPS

@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunk_bytes, chunks
 from torchbiq._linalg import eigh
+from torchbiq._memory import chunk_bytes, chunks
 from torchbiq.forms import FactoredForm
 from torchbiq.forms.base import divisor
 

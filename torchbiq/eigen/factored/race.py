@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchbiq._runtime import Deadline
+from torchbiq._progress import Deadline
 from torchbiq.eigen.factored.objective import Objective
 from torchbiq.eigen.factored.sweeps import normalize, sweep
 

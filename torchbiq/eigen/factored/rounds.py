@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchbiq._runtime import generator
+from torchbiq._random import generator
 from torchbiq.eigen.factored import starts
 from torchbiq.eigen.factored.objective import Objective
 from torchbiq.eigen.factored.race import Field, race

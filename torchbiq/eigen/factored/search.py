@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchbiq._runtime import generator, normal
+from torchbiq._random import generator, normal
 from torchbiq.eigen import multistart
 from torchbiq.eigen.diagonal import DiagonalEntry, extreme_diagonal
 from torchbiq.eigen.factored import finish, objective, rounds

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigh
-from torchbiq._runtime import normal
+from torchbiq._random import normal
 from torchbiq.eigen.factored.objective import Objective, partial_trace
 from torchbiq.eigen.factored.sweeps import normalize
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunk_bytes, chunks
+from torchbiq._memory import chunk_bytes, chunks
 from torchbiq.eigen.factored.objective import Objective
 from torchbiq.forms.factored_kernel import times_x, times_y
 

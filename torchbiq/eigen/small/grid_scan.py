@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunk_bytes, chunks
-from torchbiq._runtime import maybe_compiled
+from torchbiq._memory import chunk_bytes, chunks
+from torchbiq._torch_compat import maybe_compiled
 from torchbiq.eigen.small import linalg as cf
 
 #: Directions on a circle and on a sphere: for the rough scan in float32, and for the fine one in float64.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbiq._checks import chunks
-from torchbiq._runtime import maybe_compiled
+from torchbiq._memory import chunks
+from torchbiq._torch_compat import maybe_compiled
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.small import linalg as cf
 from torchbiq.eigen.small.grid_scan import columns, grid_starts

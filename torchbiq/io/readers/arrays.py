@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchbiq._checks import numeric_tensor
+from torchbiq._arrays import numeric_tensor
 from torchbiq.io.content import Content, File
 from torchbiq.io.gather import said_by_field
 from torchbiq.io.limits import ReadError, require_array_size

@@ -1,6 +1,6 @@
 """NumPy's .npy."""
 
-from torchbiq._checks import numeric_tensor
+from torchbiq._arrays import numeric_tensor
 from torchbiq.io.content import Content, File
 from torchbiq.io.readers.arrays import read_npy
 

@@ -1,0 +1,39 @@
+"""The limit on memory, and the chunks that keep work within it."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import (
+    TooLargeError,
+)
+
+#: Work is cut into chunks of about this many bytes of temporaries.
+CHUNK_BYTES = 2**26
+#: A single step that needs more than this is refused before it starts.
+MEMORY_LIMIT = 2**32
+
+
+def require_memory(size: int, work: str, alternative: str) -> None:
+    """Refuse `work` if it needs more than `MEMORY_LIMIT` bytes."""
+    if size > MEMORY_LIMIT:
+        need = f"{size / 2**30:,.1f}" if size < 2**70 else f"1e{math.log10(size) - 9:.0f}"
+        raise TooLargeError(
+            f"{work} needs about {need} GiB, above the limit of {MEMORY_LIMIT >> 30} GiB. {alternative}"
+        )
+
+
+def chunk_bytes(like: Tensor, on_cpu: int = CHUNK_BYTES) -> int:
+    """The budget of a chunk: what suits a CPU's cache, or elsewhere what memory allows, since launches cost most."""
+    if like.is_cpu:
+        return on_cpu
+    return min(MEMORY_LIMIT, torch.cuda.mem_get_info(like.device)[1] // 8) if like.is_cuda else MEMORY_LIMIT
+
+
+def chunks(count: int, bytes_each: int, budget: int = CHUNK_BYTES) -> Iterator[slice]:
+    """Slices of `range(count)` that each fit the budget. An empty range gives one empty slice."""
+    size = max(1, budget // max(1, bytes_each))
+    for start in range(0, max(count, 1), size):
+        yield slice(start, min(start + size, count))

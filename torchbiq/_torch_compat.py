@@ -1,0 +1,86 @@
+"""torch.compile and torch.func, and every call to what torch keeps private."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# One loop for a whole unrolled step, with fused multiply-adds.
+_COMPILER_OPTIONS: dict[str, Any] = {"max_fusion_size": 512, "cpp.enable_floating_point_contract_flag": "fast"}
+LinAlgError: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
+
+
+def derivative_depth() -> int:
+    """How many of torch.func's derivatives are being taken, as far as that can be told."""
+    if torch.compiler.is_compiling():
+        return 0
+    return sum(level.key().name in ("Grad", "Jvp") for level in torch._C._functorch.get_interpreter_stack() or ())
+
+
+def is_traced() -> bool:
+    """Whether this runs under torch.func, forward-mode AD, torch.compile or torch.export."""
+    return (
+        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    )
+
+
+def is_transforming() -> bool:
+    """Whether this runs under one of torch.func's transforms."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a tensor stands for a batch or a derivative of torch.func."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def is_in_backward() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
+def require_untraced(tensors: Iterable[Tensor], what: str) -> None:
+    """Refuse tensors whose derivatives or batches of torch.func, or whose tangents, would be lost."""
+    if is_traced() and any(
+        is_transformed(t) or (not t.is_sparse and forward_ad.unpack_dual(t).tangent is not None) for t in tensors
+    ):
+        raise NotImplementedError(
+            f"{what} does not work under torch.func or forward-mode AD. The searches do, on a dense tensor."
+        )
+
+
+class _Fused:
+    """A function under torch.compile that goes back to eager, with one warning, if compiling fails."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.eager = function
+        self.compiled: Callable[..., Any] | None = None
+        self.failed = False
+
+    def __call__(self, *args: Any) -> Any:
+        if self.failed:
+            return self.eager(*args)
+        try:
+            if self.compiled is None:
+                self.compiled = torch.compile(self.eager, dynamic=True, options=_COMPILER_OPTIONS)
+            return self.compiled(*args)
+        except Exception as error:
+            result = self.eager(*args)  # a fault that is not the compiler's surfaces here
+            self.failed = True
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+            warnings.warn(f"torch.compile failed ({cause}); running uncompiled.", RuntimeWarning, 2)
+            return result
+
+
+_fused = functools.cache(_Fused)
+
+
+def maybe_compiled(function: Callable[P, R], enabled: bool) -> Callable[P, R]:
+    """`function`, fused by torch.compile if `enabled`."""
+    return cast(Callable[P, R], _fused(function)) if enabled else function
