@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchbiq.io import limits
 from torchbiq.io.limits import ReadError
+from torchbiq.io.metadata.statements import Statement
 from torchbiq.io.options import Options
-from torchbiq.io.statements import Statement
-from torchbiq.io.text import NOT_TEXT, decode, encoding_of
+from torchbiq.io.parsing.text import NOT_TEXT, decode, encoding_of
 
 Matrix = NDArray[np.float64]
 

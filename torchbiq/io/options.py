@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from torchbiq._checks import require_choice, require_count
 from torchbiq._choices import KINDS, NOTATIONS, SYMMETRIES
-from torchbiq.io import components
-from torchbiq.io.components import Order
-from torchbiq.io.units import Unit, mentions, typed, unit_named
+from torchbiq.io.metadata import components
+from torchbiq.io.metadata.components import Order
+from torchbiq.io.metadata.units import Unit, mentions, typed, unit_named
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ from torchbiq.forms.base import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
 from torchbiq.io import limits
 from torchbiq.io.content import Content
-from torchbiq.io.conventions import apply_conventions, in_standard_unit, settled_unit
 from torchbiq.io.formats import in_file, read_content, reading
-from torchbiq.io.kinds import is_stacked_last
-from torchbiq.io.layout import arrange, dense
 from torchbiq.io.limits import ReadError
+from torchbiq.io.normalize.conventions import apply_conventions, in_standard_unit, settled_unit
+from torchbiq.io.normalize.kinds import is_stacked_last
+from torchbiq.io.normalize.layout import arrange, dense
 from torchbiq.io.options import Options, checked_options
 from torchbiq.io.spelling import in_python
 

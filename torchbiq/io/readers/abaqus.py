@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchbiq.io import components
 from torchbiq.io.content import Content, File, Matrix
-from torchbiq.io.gather import Material, gathered, standard_conventions
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.statements import heeded, remarks_in, statements_in
-from torchbiq.io.text import number, plain, plain_key
+from torchbiq.io.metadata import components
+from torchbiq.io.metadata.gather import Material, gathered, standard_conventions
+from torchbiq.io.metadata.statements import heeded, remarks_in, statements_in
+from torchbiq.io.parsing.text import number, plain, plain_key
 
 _KEYWORD = re.compile(r"^[ \t]*\*[ \t]*(material|elastic)[ \t]*(?:,([^\n]*))?$", re.I | re.M)
 _DATA = re.compile(r"(?:\n[ \t]*+(?:\*\*[^\n]*+|[^*\n][^\n]*+|(?=\n)))*+")

@@ -3,8 +3,8 @@
 import re
 
 from torchbiq.io.content import Content, File
+from torchbiq.io.metadata.units import GPA
 from torchbiq.io.readers.titled import read_titled
-from torchbiq.io.units import GPA
 
 _TITLE = re.compile(r"\[AEL_STIFFNESS_TENSOR\]START|#\s*Elastic\s+constants:\s+stiffness\s+tensor(?=\s*\n)", re.I)
 

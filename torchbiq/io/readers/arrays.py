@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchbiq._arrays import numeric_tensor
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import said_by_field
 from torchbiq.io.limits import ReadError, require_array_size
+from torchbiq.io.metadata.gather import said_by_field
+from torchbiq.io.metadata.statements import Statement, says_compliance
 from torchbiq.io.readers.records import is_foreign, said_by_key
-from torchbiq.io.statements import Statement, says_compliance
 
 _STIFFNESS_KEYS = ("voigt", "stiffness", "cij")
 _OTHER_KEYS = ("tensor", "samples", "c", "a")

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchbiq.io.content import Content
-from torchbiq.io.gather import Said
 from torchbiq.io.limits import at_line
+from torchbiq.io.metadata.gather import Said
+from torchbiq.io.parsing.table import Table
+from torchbiq.io.parsing.text import plain
 from torchbiq.io.readers.documents import parse, require_shallow
 from torchbiq.io.readers.records import name_of, rank_of, read_records
-from torchbiq.io.table import Table
-from torchbiq.io.text import plain
 
 MATRIX_CELL = re.compile(r"\s*(?:array\()?(?:[\[(]\s*[\[(]|\{\s*['\"]|\[[^\]]*;)")
 

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from torchbiq.io.content import Content, Matrix
-from torchbiq.io.gather import NAME_KEYS, Said, is_plane, may_speak, said_by_field, said_of_all, symmetries_of
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.statements import Statement, quoted, statements_in
-from torchbiq.io.table import Table
-from torchbiq.io.text import decimal_mark, number, plain, plain_key
-from torchbiq.io.units import unit_named
+from torchbiq.io.metadata.gather import NAME_KEYS, Said, is_plane, may_speak, said_by_field, said_of_all, symmetries_of
+from torchbiq.io.metadata.statements import Statement, quoted, statements_in
+from torchbiq.io.metadata.units import unit_named
+from torchbiq.io.parsing.table import Table
+from torchbiq.io.parsing.text import decimal_mark, number, plain, plain_key
 
 _ROWS_AT_ONCE = 256
 _MOST_NAMED = 8  # columns in a note

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import Material, gathered, matrix_of_entries, standard_conventions
 from torchbiq.io.limits import MAX_NESTING, MAX_YAML_TEXT, ReadError, at_line
-from torchbiq.io.statements import Statement, remarks_in
-from torchbiq.io.text import number, plain
-from torchbiq.io.units import Unit
+from torchbiq.io.metadata.gather import Material, gathered, matrix_of_entries, standard_conventions
+from torchbiq.io.metadata.statements import Statement, remarks_in
+from torchbiq.io.metadata.units import Unit
+from torchbiq.io.parsing.text import number, plain
 
 _SYSTEMS = {"c": "cubic", "h": "hexagonal", "t": "tetragonal", "o": "orthorhombic"}
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbiq.io.components import order_of
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import Said
 from torchbiq.io.limits import MAX_NESTING, ReadError, at_line
+from torchbiq.io.metadata.components import order_of
+from torchbiq.io.metadata.gather import Said
+from torchbiq.io.metadata.statements import statements_in
+from torchbiq.io.parsing.text import plain_key
 from torchbiq.io.readers.matrix import read_matrix
 from torchbiq.io.readers.records import (
     is_foreign,
@@ -24,8 +26,6 @@ from torchbiq.io.readers.records import (
     said_beside,
     said_by_key,
 )
-from torchbiq.io.statements import statements_in
-from torchbiq.io.text import plain_key
 
 _LIST_KEYS = ("data", "response", "materials", "results")
 _PREAMBLE = re.compile(r"(?:\s*+(?://|#)[^\n]*+)*+")

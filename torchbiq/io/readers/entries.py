@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchbiq.io import components
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import Material, distinct, gathered, matrix_of_entries, standard_conventions
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError, at_line
+from torchbiq.io.metadata import components
+from torchbiq.io.metadata.gather import Material, distinct, gathered, matrix_of_entries, standard_conventions
+from torchbiq.io.metadata.statements import Statement, quoted, statements_in
+from torchbiq.io.metadata.units import mentions, typed
+from torchbiq.io.parsing.rows import Row, code_of, split_rows
+from torchbiq.io.parsing.text import decimal_mark, number, plain, without_subscripts
 from torchbiq.io.readers.matrix import searchable
-from torchbiq.io.rows import Row, code_of, split_rows
-from torchbiq.io.statements import Statement, quoted, statements_in
-from torchbiq.io.text import decimal_mark, number, plain, without_subscripts
-from torchbiq.io.units import mentions, typed
 
 _NAME = r"([cs])_?\{?([1-6])([1-6])\}?"
 _NAMED = re.compile(

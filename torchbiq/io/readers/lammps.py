@@ -3,10 +3,17 @@
 import re
 
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import Material, distinct, gathered, matrix_of_entries, said_by_field, standard_conventions
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.statements import Statement, remarks_in
-from torchbiq.io.text import number, plain
+from torchbiq.io.metadata.gather import (
+    Material,
+    distinct,
+    gathered,
+    matrix_of_entries,
+    said_by_field,
+    standard_conventions,
+)
+from torchbiq.io.metadata.statements import Statement, remarks_in
+from torchbiq.io.parsing.text import number, plain
 
 _ENTRY = re.compile(r"^[ \t]*Elastic\s+Constant\s+C([1-6])([1-6])(?:all)?\s*=[ \t]*(\S*)(.*)", re.I | re.M)
 

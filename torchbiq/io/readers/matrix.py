@@ -5,13 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchbiq.io import mirror
-from torchbiq.io.blocks import Block, Run, blocks_in, fault_of, is_wide, runs_in
 from torchbiq.io.content import Content, File, Matrix
-from torchbiq.io.gather import Material, gathered
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
-from torchbiq.io.rows import code_of, common_factor, split_rows, unwrapped
-from torchbiq.io.statements import (
+from torchbiq.io.metadata.gather import Material, gathered
+from torchbiq.io.metadata.statements import (
     COMPLIANCE,
     ELASTIC,
     STIFFNESS,
@@ -22,8 +19,11 @@ from torchbiq.io.statements import (
     says_compliance,
     statements_in,
 )
-from torchbiq.io.text import plain
-from torchbiq.io.units import UNKNOWN
+from torchbiq.io.metadata.units import UNKNOWN
+from torchbiq.io.normalize import mirror
+from torchbiq.io.parsing.blocks import Block, Run, blocks_in, fault_of, is_wide, runs_in
+from torchbiq.io.parsing.rows import code_of, common_factor, split_rows, unwrapped
+from torchbiq.io.parsing.text import plain
 
 _PART = re.compile(r"frozen.ion|ion(?:ic)? contribution", re.I)
 _REMARK_ON_ALL = re.compile(r"\b(?:all|both) (?:values|entries|numbers|constants|matrices)", re.I)

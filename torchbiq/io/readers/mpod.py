@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import Material, gathered, matrix_of_entries
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.statements import Statement, remarks_in
-from torchbiq.io.text import number, plain
-from torchbiq.io.units import GPA
+from torchbiq.io.metadata.gather import Material, gathered, matrix_of_entries
+from torchbiq.io.metadata.statements import Statement, remarks_in
+from torchbiq.io.metadata.units import GPA
+from torchbiq.io.parsing.text import number, plain
 
 _COLUMNS = ("_prop_data_label", "_prop_data_tensorial_index", "_prop_data_value")
 #: Point groups in Hermann-Mauguin symbols. The first pattern that fits names the system.

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import Material, gathered
 from torchbiq.io.limits import ReadError
-from torchbiq.io.rows import code_of
-from torchbiq.io.statements import statements_in
-from torchbiq.io.text import number, plain
+from torchbiq.io.metadata.gather import Material, gathered
+from torchbiq.io.metadata.statements import statements_in
+from torchbiq.io.parsing.rows import code_of
+from torchbiq.io.parsing.text import number, plain
 
 _WIDTH = 23
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from torchbiq.io import components
 from torchbiq.io.content import Content, Matrix
-from torchbiq.io.gather import (
+from torchbiq.io.limits import ReadError
+from torchbiq.io.metadata import components
+from torchbiq.io.metadata.gather import (
     NAME_KEYS,
     Material,
     Said,
@@ -21,8 +22,7 @@ from torchbiq.io.gather import (
     may_speak,
     said_by_field,
 )
-from torchbiq.io.limits import ReadError
-from torchbiq.io.statements import (
+from torchbiq.io.metadata.statements import (
     COMPLIANCE,
     COMPLIANCE_SYMBOL,
     Statement,
@@ -31,8 +31,8 @@ from torchbiq.io.statements import (
     says_compliance,
     statements_in,
 )
-from torchbiq.io.text import plain_key
-from torchbiq.io.units import GPA, unit_named
+from torchbiq.io.metadata.units import GPA, unit_named
+from torchbiq.io.parsing.text import plain_key
 
 #: In order of preference. The Materials Project's `raw` is unrounded, and its `ieee_format` in whole GPa.
 _KEYS = (

@@ -7,13 +7,13 @@ import re
 
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import ReadError
+from torchbiq.io.parsing.table import constant_named, constants_in, header_cells, names_constants, split_table
+from torchbiq.io.parsing.text import number
+from torchbiq.io.parsing.transposed import transposed_table
 from torchbiq.io.readers.cells import MATRIX_CELL, read_cells
 from torchbiq.io.readers.columns import read_columns
 from torchbiq.io.readers.matrix import read_matrix
 from torchbiq.io.readers.records import rank_of
-from torchbiq.io.table import constant_named, constants_in, header_cells, names_constants, split_table
-from torchbiq.io.text import number
-from torchbiq.io.transposed import transposed_table
 
 
 def _is_sentence(cells: list[str], below: list[str]) -> bool:

@@ -5,13 +5,13 @@ import re
 import numpy as np
 
 from torchbiq.io.content import Content, File, Matrix
-from torchbiq.io.gather import Material, gathered, standard_conventions
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
+from torchbiq.io.metadata.gather import Material, gathered, standard_conventions
+from torchbiq.io.metadata.statements import Statement, statements_in
+from torchbiq.io.metadata.units import Unit
+from torchbiq.io.parsing.rows import code_of
+from torchbiq.io.parsing.text import number, plain
 from torchbiq.io.readers.titled import read_titled
-from torchbiq.io.rows import code_of
-from torchbiq.io.statements import Statement, statements_in
-from torchbiq.io.text import number, plain
-from torchbiq.io.units import Unit
 
 _TITLE = re.compile(r"Elastic\s+constants\s+C_ij\s*\([^\n]*\s+i\s+j\s*=", re.I)
 

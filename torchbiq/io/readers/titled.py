@@ -4,14 +4,14 @@ import itertools
 import re
 from collections.abc import Iterable
 
-from torchbiq.io import mirror
-from torchbiq.io.blocks import blocks_in, fault_of, runs_in
 from torchbiq.io.content import Content
-from torchbiq.io.gather import Material, Said, distinct, gathered, standard_conventions
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.rows import split_rows, unwrapped
-from torchbiq.io.statements import COMPLIANCE, Statement, heeded, quoted, remarks_in, statements_in
-from torchbiq.io.units import Unit, mentions, typed
+from torchbiq.io.metadata.gather import Material, Said, distinct, gathered, standard_conventions
+from torchbiq.io.metadata.statements import COMPLIANCE, Statement, heeded, quoted, remarks_in, statements_in
+from torchbiq.io.metadata.units import Unit, mentions, typed
+from torchbiq.io.normalize import mirror
+from torchbiq.io.parsing.blocks import blocks_in, fault_of, runs_in
+from torchbiq.io.parsing.rows import split_rows, unwrapped
 
 REACH = 8192  # characters that surely hold a title and its matrix
 _MOST_BLOCKS = 1000

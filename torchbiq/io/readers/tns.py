@@ -11,8 +11,8 @@ import torch
 
 from torchbiq.io.content import Content, File, Matrix
 from torchbiq.io.limits import MAX_ARRAY_BYTES, MAX_NESTING, ReadError, at_line, require_array_size
-from torchbiq.io.statements import statements_in
-from torchbiq.io.text import number, plain
+from torchbiq.io.metadata.statements import statements_in
+from torchbiq.io.parsing.text import number, plain
 
 
 def _lines(text: str) -> Iterator[tuple[int, list[str]]]:

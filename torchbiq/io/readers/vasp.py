@@ -5,14 +5,15 @@ import re
 from dataclasses import replace
 from fractions import Fraction
 
-from torchbiq.io import components, limits
+from torchbiq.io import limits
 from torchbiq.io.content import Content, File
-from torchbiq.io.gather import gathered, standard_conventions
 from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.metadata import components
+from torchbiq.io.metadata.gather import gathered, standard_conventions
+from torchbiq.io.metadata.statements import Statement
+from torchbiq.io.metadata.units import Unit
+from torchbiq.io.parsing.text import encoding_of
 from torchbiq.io.readers.titled import REACH, material_under
-from torchbiq.io.statements import Statement
-from torchbiq.io.text import encoding_of
-from torchbiq.io.units import Unit
 
 _SIGNS = re.compile(
     r"\A\s*vasp\.\d|^[ \t]{0,8}vasp\.\d\S{0,20} +\d+\w{3}\d\d|ELASTIC\s+MODULI[^\n]{0,60}\(kBar\)\s+Direction",

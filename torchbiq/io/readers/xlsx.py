@@ -10,10 +10,10 @@ from typing import Any
 from torchbiq.io import limits
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import MAX_CELLS, MAX_MATRIX_TEXT, ReadError
+from torchbiq.io.metadata.statements import says_compliance, statements_in
 from torchbiq.io.options import Options
 from torchbiq.io.readers import entries, matrix, samples, tables
 from torchbiq.io.readers.arrays import member_names, open_archive
-from torchbiq.io.statements import says_compliance, statements_in
 
 
 def recognises(file: File) -> bool:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchbiq.io import mirror
-from torchbiq.io.components import order_of
 from torchbiq.io.content import Matrix
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.rows import Row, code_of, without_factors
-from torchbiq.io.statements import Statement, quoted
+from torchbiq.io.metadata.components import order_of
+from torchbiq.io.metadata.statements import Statement, quoted
+from torchbiq.io.normalize import mirror
+from torchbiq.io.parsing.rows import Row, code_of, without_factors
 
 
 @dataclass

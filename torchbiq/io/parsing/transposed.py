@@ -5,8 +5,9 @@ import io
 from collections.abc import Sequence
 
 from torchbiq.io.limits import MAX_MATRIX_TEXT, at_line
-from torchbiq.io.statements import statements_in
-from torchbiq.io.table import (
+from torchbiq.io.metadata.statements import statements_in
+from torchbiq.io.metadata.units import unit_named
+from torchbiq.io.parsing.table import (
     UNCERTAINTY,
     Table,
     constant_named,
@@ -15,8 +16,7 @@ from torchbiq.io.table import (
     names_constants,
     split_table,
 )
-from torchbiq.io.text import number
-from torchbiq.io.units import unit_named
+from torchbiq.io.parsing.text import number
 
 _FEWEST_COLUMNS = 3  # the names and two materials; one material is a list of entries
 

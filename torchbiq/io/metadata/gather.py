@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbiq.io import components
 from torchbiq.io.content import Content, Matrix
 from torchbiq.io.limits import ReadError
-from torchbiq.io.statements import Statement, Topic, heeded, is_default, quoted, statements_in, symmetries_in
-from torchbiq.io.text import number, plain_key
-from torchbiq.io.units import UNKNOWN, Unit, unit_named
+from torchbiq.io.metadata import components
+from torchbiq.io.metadata.statements import Statement, Topic, heeded, is_default, quoted, statements_in, symmetries_in
+from torchbiq.io.metadata.units import UNKNOWN, Unit, unit_named
+from torchbiq.io.parsing.text import number, plain_key
 
 Said = tuple[Statement, ...]
 

@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from torchbiq.io.text import decimal_mark, number, plain
-from torchbiq.io.units import unit_named
+from torchbiq.io.metadata.units import unit_named
+from torchbiq.io.parsing.text import decimal_mark, number, plain
 
 _COMMENT = re.compile(r"#|%|//|!")
 _DECORATION = re.compile(r"\\(?:begin|end)\{\w+\*?\}(?:\{[lcr| ]*\})?|\\\\|\\hline|[\[\]{}|&$│]")

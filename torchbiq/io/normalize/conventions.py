@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from torchbiq._choices import SYMMETRIES, Notation
-from torchbiq.io import components, crystals, mirror, telltales
-from torchbiq.io.components import Order
 from torchbiq.io.content import Content, Matrix
 from torchbiq.io.limits import ReadError
+from torchbiq.io.metadata import components
+from torchbiq.io.metadata.components import Order
+from torchbiq.io.metadata.statements import Statement, Topic, heeded
+from torchbiq.io.metadata.units import UNKNOWN, Unit
+from torchbiq.io.normalize import crystals, mirror, telltales
 from torchbiq.io.options import Options
-from torchbiq.io.statements import Statement, Topic, heeded
-from torchbiq.io.units import UNKNOWN, Unit
 
 _SUBJECTS = {
     "components": ("the order of the components", 'Pass --components, such as "11 22 33 23 13 12".'),

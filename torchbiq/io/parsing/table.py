@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.statements import Statement, statements_in
-from torchbiq.io.text import number, plain, plain_key, without_subscripts
+from torchbiq.io.metadata.statements import Statement, statements_in
+from torchbiq.io.parsing.text import number, plain, plain_key, without_subscripts
 
 # C11 or s_{12}; then perhaps what is held constant, as in the adiabatic C11S; and then perhaps a unit.
 _COLUMN = re.compile(r"([cs])[ _]?\{?([1-6])[,_]?([1-6])\}?(?:\^?[STED])?((?:[\W_].*)?)", re.I)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchbiq.forms.base import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
-from torchbiq.io import mirror
 from torchbiq.io.content import Content
 from torchbiq.io.limits import ReadError
+from torchbiq.io.normalize import mirror
 
 _MATRICES = ((6, 6), (3, 3))
 _FLAT_TANGENTS = ((9, 9), (4, 4))

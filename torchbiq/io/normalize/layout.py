@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbiq.io import limits
 from torchbiq.io.content import Content
-from torchbiq.io.kinds import has_axes_first, is_stacked_last, kind_of
 from torchbiq.io.limits import ReadError
+from torchbiq.io.normalize.kinds import has_axes_first, is_stacked_last, kind_of
 from torchbiq.io.options import Options
 
 

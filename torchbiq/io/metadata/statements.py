@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from torchbiq.io import components, units
-from torchbiq.io.components import Order
-from torchbiq.io.text import plain
-from torchbiq.io.units import Unit
+from torchbiq.io.metadata import components, units
+from torchbiq.io.metadata.components import Order
+from torchbiq.io.metadata.units import Unit
+from torchbiq.io.parsing.text import plain
 
 Topic = Literal["components", "notation", "unit", "quantity", "symmetry"]
 

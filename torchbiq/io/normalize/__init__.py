@@ -1,0 +1,1 @@
+"""Applies conventions and options to a file's numbers."""

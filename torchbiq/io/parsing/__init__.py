@@ -1,0 +1,1 @@
+"""From text to numbers: cells, rows, matrices and tables."""
