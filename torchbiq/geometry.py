@@ -47,20 +47,20 @@ class Space:
     """Where a solver's points `(..., d)` lie. This base is flat. A vector may have more leading axes than its point.
 
     Attributes:
-        embedded: whether the metric is the coordinates' own, and vectors at nearby points may be subtracted.
-        reach: the longest step worth trying.
+        has_euclidean_metric: whether the metric is the coordinates' own, so vectors at nearby points may be subtracted.
+        max_step: the longest step worth trying.
         takes_arrays: whether its methods work on NumPy arrays too.
     """
 
-    embedded = True
+    has_euclidean_metric = True
     takes_arrays = False
-    reach = math.inf
+    max_step = math.inf
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         """The product of the coordinates within each factor of the space."""
         return dot(a, b)
 
-    def nearest(self, point: Tensor) -> Tensor:
+    def projx(self, point: Tensor) -> Tensor:
         """`point` itself if it lies in the space, and else the nearest that does."""
         return point
 
@@ -68,11 +68,11 @@ class Space:
         """The part of `vector` that is tangent at `point`."""
         return vector
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+    def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
         """The Riemannian gradient."""
         return self.project(point, euclidean)
 
-    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+    def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         """The covector whose plain product with a tangent is the metric's with `vector`."""
         return vector
 
@@ -80,7 +80,7 @@ class Space:
         """Move along the tangent `step`."""
         return point + step
 
-    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+    def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         """Transport a tangent `vector` to `target`, which `step` leads to."""
         return vector
 
@@ -98,7 +98,7 @@ class Spheres(Space):
         self.sizes = tuple(sizes)
         names = [retraction] * len(sizes) if isinstance(retraction, str) else retraction
         self.retractions = tuple(names)
-        self.reach = 2 * len(sizes) ** 0.5  # about a right angle on each
+        self.max_step = 2 * len(sizes) ** 0.5  # about a right angle on each
         self.owner = torch.tensor(np.repeat(np.arange(len(sizes)), sizes), device=like.device)
         # A Cayley step along u is the projection of x + u - |u|²/4 x.
         self.bend = like.new_tensor([0.25 * (name == "cayley") for name in names])
@@ -124,7 +124,7 @@ class Spheres(Space):
     def normalize(self, point: Tensor) -> Tensor:
         return point / self.dot(point, point).sqrt()
 
-    def nearest(self, point: Tensor) -> Tensor:
+    def projx(self, point: Tensor) -> Tensor:
         squares = self.dot(point, point)
         off = (squares - 1).abs() > 64 * torch.finfo(point.dtype).eps
         if not off.any():
@@ -142,15 +142,15 @@ class Spheres(Space):
             return self.normalize(point + step)
         return self.normalize(torch.addcmul(point + step, self.dot(step, step) * self.bend, point, value=-1))
 
-    def transport(self, point: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+    def parallel_transport(self, point: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         """Carry a tangent `vector` by the rotation that takes `point` to `target`."""
         middle = point + target
         # |x + y|²/2 is 1 + x·y without its cancellation; the floor guards the antipode.
         closeness = (self.dot(middle, middle) / 2).clamp_min(torch.finfo(point.dtype).tiny)
         return vector - self.dot(target, vector) / closeness * middle
 
-    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
-        return self.transport(point, target, vector)
+    def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        return self.parallel_transport(point, target, vector)
 
     def hessian(self, point: Tensor, gradient: Tensor, hessian: Tensor, radial: float) -> Tensor:
         """The Riemannian Hessian from the Euclidean derivatives, with eigenvalue `radial` on the normals."""

@@ -87,7 +87,7 @@ class Sphere(geoopt.Sphere):  # type: ignore[misc]
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Carry the tangent `v` from `x` to `y`: by rotation for Cayley, else by projection."""
         if self.retraction == "cayley":
-            return _like(x, self._geometry(_real(x)).transport(_real(x), _real(y), _real(v)))
+            return _like(x, self._geometry(_real(x)).parallel_transport(_real(x), _real(y), _real(v)))
         return self.proju(y, v)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:

@@ -9,7 +9,7 @@ from experiments.benchmarks.harness import Row, race, skipped
 from torchbiq import native
 from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.native import kernels
-from torchbiq.optim.loop import Control
+from torchbiq.optim.loop import LoopOptions
 
 # Additions and multiplications in the formulas, rounded down, for one lane.
 SCAN_FLOPS = 144 * 120
@@ -54,15 +54,15 @@ def from_starts(count, m, n):
     yield share(
         f"scouting, {m} × {n}",
         lambda runs: int((runs.iterations + 1).sum()) * (gradient + 60 * size),
-        lambda: kernels.scout(kernel, start, tolerance, Control(300, finalists=3)),
+        lambda: kernels.scout(kernel, start, tolerance, LoopOptions(300, finalists=3)),
         torch.float32,
     )
-    ends = kernels.scout(kernel, start[:, :3], tolerance, Control(300)).point
+    ends = kernels.scout(kernel, start[:, :3], tolerance, LoopOptions(300)).point
     step = 2 * gradient + m * n * min(m, n) * (max(m, n) + 1) + size**3 // 3 + 10 * size**2
     yield share(
         f"polishing three finalists, {m} × {n}",
         lambda runs: int(runs.iterations.sum()) * step + runs.value.numel() * gradient,
-        lambda: kernels.polish(kernel, ends, tolerance * 1e-6, Control(100), None, 0),
+        lambda: kernels.polish(kernel, ends, tolerance * 1e-6, LoopOptions(100), None, 0),
         torch.float64,
     )
 

@@ -108,10 +108,10 @@ def test_a_lone_sphere_moves_as_a_batch_does(retraction):
     x = unit(6)
     space = Spheres([6], x, retraction)
     u, v = (space.project(x, randn(6, seed=seed)) for seed in (1, 2))
-    u = u * space.reach / u.norm()
+    u = u * space.max_step / u.norm()
     y, alone = space.retract(x, u), unbatched._for_arrays(space)
     close(torch.from_numpy(alone.retract(x.numpy(), u.numpy())), y)
-    close(torch.from_numpy(alone.carry(*(tensor.numpy() for tensor in (x, u, y, v)))), space.carry(x, u, y, v))
+    close(torch.from_numpy(alone.transport(*(tensor.numpy() for tensor in (x, u, y, v)))), space.transport(x, u, y, v))
 
 
 @pytest.mark.filterwarnings("ignore:.*jit")
@@ -122,18 +122,18 @@ def test_the_written_out_manifolds_move_as_geoopt_moves_them():
     space, slowed = geoopt_adapters.space_of(stiefel, (5, 2), False), u - x @ x.T @ u / 2
     flat = [tensor.flatten() for tensor in (x, u, x, v)]
     close(space.retract(*flat[:2]), stiefel.retr(x, slowed).flatten())
-    close(space.carry(*flat), stiefel.transp_follow_retr(x, slowed, v).flatten())
-    close(space.lowered(*flat[:2]) @ flat[3], stiefel.inner(x, u, v))
+    close(space.transport(*flat), stiefel.transp_follow_retr(x, slowed, v).flatten())
+    close(space.apply_metric(*flat[:2]) @ flat[3], stiefel.inner(x, u, v))
     close((space.retract(flat[0], 1e-7 * flat[1]) - flat[0]) / 1e-7, flat[1], 1e-5)
     stiefel = geoopt.Stiefel(canonical=False)
     space, y = geoopt_adapters.space_of(stiefel, (5, 2), False), stiefel.retr(x, u)
     for given in (lambda tensor: tensor.flatten(), lambda tensor: tensor.flatten().numpy()):
         close(torch.as_tensor(space.retract(given(x), given(u))), y.flatten())
-        close(torch.as_tensor(space.carry(*map(given, (x, u, y, v)))), stiefel.transp(x, y, v).flatten())
-        close(torch.as_tensor(space.gradient(given(x), given(y))), stiefel.egrad2rgrad(x, y).flatten())
+        close(torch.as_tensor(space.transport(*map(given, (x, u, y, v)))), stiefel.transp(x, y, v).flatten())
+        close(torch.as_tensor(space.egrad2rgrad(given(x), given(y))), stiefel.egrad2rgrad(x, y).flatten())
     space, x = geoopt_adapters.space_of(lorentz, (4,), False), lorentz.projx(randn(4) / 2)
     u, v = (lorentz.proju(x, randn(4, seed=seed) / 3) for seed in (1, 2))
     y = space.retract(x, u)
     close(y, lorentz.retr(x, u))
-    close(space.carry(x, u, y, v), lorentz.transp(x, y, v))
-    close(space.gradient(x, randn(4)), lorentz.egrad2rgrad(x, randn(4)))
+    close(space.transport(x, u, y, v), lorentz.transp(x, y, v))
+    close(space.egrad2rgrad(x, randn(4)), lorentz.egrad2rgrad(x, randn(4)))

@@ -11,17 +11,17 @@ from torchbiq.eigen.multistart import Backend, Settle
 from torchbiq.eigen.options import Keep, Request
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.native import kernels
-from torchbiq.optim.loop import Control
+from torchbiq.optim.loop import LoopOptions
 
 
-def _scout(problems: Problems, start: Tensor, control: Control) -> Runs:
+def _scout(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     tolerance = problems.tolerance.clamp_min(multistart.SCOUT_TOLERANCE)
     return Runs(*kernels.scout(problems.kernel, start, tolerance, control))
 
 
-def _polish(problems: Problems, start: Tensor, control: Control, settle: Settle) -> Runs:
+def _polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Settle) -> Runs:
     settle = settle if control.max_iter else Settle.NEVER
-    return Runs(*kernels.polish(problems.kernel, start, problems.tolerance, control, problems.share, int(settle)))
+    return Runs(*kernels.polish(problems.kernel, start, problems.tolerance, control, problems.rtol, int(settle)))
 
 
 NATIVE = Backend(_scout, _polish)

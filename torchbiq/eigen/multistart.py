@@ -15,11 +15,11 @@ from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres
 from torchbiq.optim.cg import CG
 from torchbiq.optim.lbfgs import LBFGS
-from torchbiq.optim.loop import Control, Solver, State, Status, minimize, opening_status, stopping_residual
+from torchbiq.optim.loop import LoopOptions, Solver, State, Status, initial_status, minimize, stopping_residual
 from torchbiq.optim.newton import Newton
 
 #: Takes problems and their starts `(P, S, d)` to the end of each run.
-Method = Callable[[Problems, Tensor, Control], Runs]
+Method = Callable[[Problems, Tensor, LoopOptions], Runs]
 
 FINALISTS = 3
 SCOUT_TOLERANCE = 3e-5
@@ -56,25 +56,25 @@ class Backend(NamedTuple):
     """The two hot steps of `"auto"`: `scout` and `polish` below, or their native twins."""
 
     scout: Method
-    polish: Callable[[Problems, Tensor, Control, Settle], Runs]
+    polish: Callable[[Problems, Tensor, LoopOptions, Settle], Runs]
 
 
-def opening(solver: Solver, problems: Problems, start: Tensor) -> State:
+def initial_state(solver: Solver, problems: Problems, start: Tensor) -> State:
     """The solver's state at `start`, with the problems' rule for stopping."""
     kernel = problems.kernel
     state = solver.init(kernel, start, problems.tolerance, magnitude=1)
-    if problems.share is not None:
+    if problems.rtol is not None:
         per_loss = kernel.degree / len(kernel.sizes)
         zeros = torch.zeros_like(state["value"])
         state["offset"] = zeros + (kernel.shift / kernel.unit / per_loss)[:, None, None]
-        state["share"] = zeros + problems.share * per_loss
-        state["status"] = opening_status(state)
+        state["rtol"] = zeros + problems.rtol * per_loss
+        state["status"] = initial_status(state)
     return state
 
 
-def run(solver: Solver, problems: Problems, start: Tensor, control: Control, floor: float = 0) -> Runs:
+def run(solver: Solver, problems: Problems, start: Tensor, control: LoopOptions, floor: float = 0) -> Runs:
     """Run every start to its end. A residual within the share `floor` of the value counts as converged."""
-    state = opening(solver, problems, start)
+    state = initial_state(solver, problems, start)
     if floor:
         state["floor"] = torch.full_like(state["value"], floor * problems.kernel.degree / len(problems.kernel.sizes))
     trace: list[Tensor] | None = None if control.trace is None else []
@@ -85,11 +85,11 @@ def run(solver: Solver, problems: Problems, start: Tensor, control: Control, flo
     return Runs.of(outcome | {"status": status}, trace)
 
 
-def lbfgs(problems: Problems, start: Tensor, control: Control) -> Runs:
+def lbfgs(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     return run(LBFGS(Spheres(problems.kernel.sizes, start)), problems, start, control)
 
 
-def cg(problems: Problems, start: Tensor, control: Control) -> Runs:
+def cg(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     return run(CG(Spheres(problems.kernel.sizes, start)), problems, start, control)
 
 
@@ -99,7 +99,7 @@ def run_bytes(kernel: Kernel, hessian: bool = False) -> int:
     return 8 * (kernel.workspace + 40 * size) + hessian * 8 * (4 * kernel.workspace + 8 * size * size)
 
 
-def in_pieces(method: Method, problems: Problems, start: Tensor, control: Control, hessian: bool = False) -> Runs:
+def in_pieces(method: Method, problems: Problems, start: Tensor, control: LoopOptions, hessian: bool = False) -> Runs:
     """`method` on as many runs at a time as memory allows."""
     each = run_bytes(problems.kernel, hessian)
     budget = chunk_bytes(start, 2**27)
@@ -111,10 +111,10 @@ def in_pieces(method: Method, problems: Problems, start: Tensor, control: Contro
     return Runs.joined(blocks, 0)
 
 
-def scout(problems: Problems, start: Tensor, control: Control) -> Runs:
+def scout(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     """L-BFGS in float32, until it is clear which runs are the `control.finalists`."""
 
-    def method(problems: Problems, start: Tensor, control: Control) -> Runs:
+    def method(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
         solver = LBFGS(Spheres(problems.kernel.sizes, start), history_size=4)
         return run(solver, problems, start, control, _SCOUT_FLOOR)
 
@@ -122,13 +122,13 @@ def scout(problems: Problems, start: Tensor, control: Control) -> Runs:
     return in_pieces(method, rough, start.float(), control)
 
 
-def polish(problems: Problems, start: Tensor, control: Control, settle: Settle) -> Runs:
+def polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Settle) -> Runs:
     """Converge from good points in float64, by Newton's method unless its Hessian would be too large."""
     spheres = Spheres(problems.kernel.sizes, problems.tolerance)
     newton = start.shape[-1] <= NEWTON_LIMIT
     settle = settle if newton and control.max_iter else Settle.NEVER
 
-    def method(problems: Problems, start: Tensor, control: Control) -> Runs:
+    def method(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
         if settle == Settle.BOTH_SIDES and start.shape[1] > 1:
             start[:, 1::2] = problems.kernel.settled(start[:, 1::2], longer=False)
         start = problems.kernel.settled(start) if settle else start
@@ -143,7 +143,7 @@ def polish(problems: Problems, start: Tensor, control: Control, settle: Settle) 
 TORCH = Backend(scout, polish)
 
 
-def _polish_after(backend: Backend, problems: Problems, earlier: Runs, control: Control, settle: Settle) -> Runs:
+def _polish_after(backend: Backend, problems: Problems, earlier: Runs, control: LoopOptions, settle: Settle) -> Runs:
     """Polish runs further. Their counts of iterations, and their traces, go on."""
     later = backend.polish(problems, earlier.point, control, settle)
     if earlier.trace is not None and later.trace is not None:
@@ -169,7 +169,7 @@ def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
     return rows[torch.linalg.cholesky_ex(hessian[:, 0]).info != 0]
 
 
-def _search_stiff(backend: Backend, problems: Problems, scouts: Runs, control: Control) -> Runs:
+def _search_stiff(backend: Backend, problems: Problems, scouts: Runs, control: LoopOptions) -> Runs:
     """Finalists that Newton's method has chosen among many scouts, polished."""
     size = scouts.point.shape[-1]
     control = replace(control, max_iter=control.max_iter // 2)

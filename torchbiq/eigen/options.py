@@ -12,7 +12,7 @@ from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import BACKENDS, BackendName
 from torchbiq._progress import Deadline
 from torchbiq.forms.floating_point import EPS
-from torchbiq.optim.loop import Control
+from torchbiq.optim.loop import LoopOptions
 
 SIGNS = {"smallest": 1, "largest": -1}
 DEFAULT_TOL = 1e-10
@@ -90,9 +90,9 @@ class Request:
         """The request for some of the problems."""
         return replace(self, starts=self.starts[rows]) if isinstance(self.starts, Tensor) else self
 
-    def control(self) -> Control:
+    def control(self) -> LoopOptions:
         trace: list[Tensor] | None = [] if self.keep == Keep.TRACES else None
-        return Control(self.max_iter, trace=trace, deadline=self.deadline, compile=self.compile)
+        return LoopOptions(self.max_iter, trace=trace, deadline=self.deadline, compile=self.compile)
 
     def accuracy(self, dimension: int, dtype: torch.dtype) -> tuple[float, float | None]:
         """The residual to reach, relative to the scale; and relative to the value, unless the caller set `tol`."""

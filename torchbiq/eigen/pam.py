@@ -6,11 +6,11 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
-from torchbiq.eigen.multistart import opening
+from torchbiq.eigen.multistart import initial_state
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.forms.base import BiquadraticKernel
 from torchbiq.geometry import Spheres, dot
-from torchbiq.optim.loop import Control, Objective, Status, minimize
+from torchbiq.optim.loop import LoopOptions, Objective, Status, minimize
 from torchbiq.optim.pam import Alternating
 
 
@@ -49,7 +49,7 @@ def best_pair(kernel: BiquadraticKernel, point: Tensor) -> Tensor:
     return pairs.take_along_dim(best, 2)[:, :, 0]
 
 
-def solve_pam(problems: Problems, start: Tensor, control: Control) -> Runs:
+def solve_pam(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     """Run PAM from `(x, y, x, y)`. The outcome, and its status, are those of the pair that it returns."""
     kernel = cast(BiquadraticKernel, problems.kernel)
     # At α = λmax(B) exactly, F can be flat across u ≠ w; a little more ties the two halves together.
@@ -57,13 +57,13 @@ def solve_pam(problems: Problems, start: Tensor, control: Control) -> Runs:
     objective = Multilinear(kernel, ceiling + 0.01 * (1 + ceiling.abs()))
     solver = _Sweeps(Spheres(kernel.sizes * 2, start), proximal=(0.0,) * 4)
     state = solver.init(objective, start.repeat(1, 1, 2), problems.tolerance / 4, magnitude=1)
-    if problems.share is not None:
+    if problems.rtol is not None:
         zeros = torch.zeros_like(state["value"])
         offset = objective.alpha + (kernel.shift / kernel.unit)[:, None, None]
-        state |= {"share": zeros + problems.share / 4, "offset": zeros + offset}
+        state |= {"rtol": zeros + problems.rtol / 4, "offset": zeros + offset}
     trace: list[Tensor] | None = None if control.trace is None else []
     outcome = minimize(solver, objective, state, replace(control, trace=trace))
-    pair = opening(_Sweeps(Spheres(kernel.sizes, start), ()), problems, best_pair(kernel, outcome["point"]))
+    pair = initial_state(_Sweeps(Spheres(kernel.sizes, start), ()), problems, best_pair(kernel, outcome["point"]))
     ended = outcome["status"] != Status.MAX_ITER
     converged = (pair["status"] == Status.CONVERGED) | (ended & (pair["residual"] <= problems.tolerance))
     status = outcome["status"].masked_fill(outcome["status"] == Status.CONVERGED, Status.STALLED)

@@ -34,20 +34,18 @@ class Problems:
 
     Attributes:
         tolerance: the residual to reach, in the kernel's unit, `(P, 1, 1)`.
-        share: if not None, the residual must also be within this share of the value, as far as rounding allows.
+        rtol: if not None, the residual must also be within this fraction of the value, as far as rounding allows.
     """
 
     kernel: Kernel
     tolerance: Tensor
-    share: float | None = None
+    rtol: float | None = None
 
     @classmethod
     def conditioned(cls, kernel: Kernel, scale: Tensor, request: Request, dtype: torch.dtype) -> Self:
         """The problems of a float64 kernel, whose tensors have this `scale` and were given in `dtype`."""
-        tol, share = request.accuracy(sum(kernel.sizes), dtype)
-        return cls(
-            kernel if request.sign > 0 else -kernel, (tol * (divisor(scale) / kernel.unit))[:, None, None], share
-        )
+        tol, rtol = request.accuracy(sum(kernel.sizes), dtype)
+        return cls(kernel if request.sign > 0 else -kernel, (tol * (divisor(scale) / kernel.unit))[:, None, None], rtol)
 
     def select(self, rows: Tensor | slice) -> Self:
         return replace(self, kernel=self.kernel.select(rows), tolerance=self.tolerance[rows])

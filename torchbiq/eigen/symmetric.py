@@ -25,7 +25,7 @@ from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, cubical, symmetric_value
 from torchbiq.geometry import Spheres, canonical_sign, norm
-from torchbiq.optim.loop import Control
+from torchbiq.optim.loop import LoopOptions
 from torchbiq.optim.power import ShiftedPower
 
 
@@ -48,7 +48,7 @@ class ZEigenpair(Eigenpair):
     iterations: Tensor
 
 
-def sshopm(problems: Problems, start: Tensor, control: Control, shift: float | None) -> Runs:
+def sshopm(problems: Problems, start: Tensor, control: LoopOptions, shift: float | None) -> Runs:
     scaled = None if shift is None else (shift / problems.kernel.unit)[:, None, None]
     return multistart.run(ShiftedPower(Spheres(problems.kernel.sizes, start), scaled), problems, start, control)
 

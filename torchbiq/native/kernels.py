@@ -19,7 +19,7 @@ from torchbiq._memory import chunks
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.forms.symmetric import SymmetricKernel
-from torchbiq.optim.loop import Control
+from torchbiq.optim.loop import LoopOptions
 
 T = TypeVar("T")
 
@@ -93,7 +93,7 @@ def _outcome(arrays: list[NDArray[Any]], sizes: tuple[int, ...]) -> Outcome:
     return Outcome(*map(torch.from_numpy, (point, *arrays[1:])))
 
 
-def search_small(entries: Tensor, sign: int, tol: float, share: float | None, max_iter: int) -> Outcome:
+def search_small(entries: Tensor, sign: int, tol: float, rtol: float | None, max_iter: int) -> Outcome:
     """The best run on each of `(P, m, n, m, n)` with sizes 2 and 3, in its own unit. RUNNING marks the unfinished."""
     count, m, n = entries.shape[:3]
     module = native.module()
@@ -101,7 +101,7 @@ def search_small(entries: Tensor, sign: int, tol: float, share: float | None, ma
 
     def work(rows: slice) -> None:
         module.search_small(
-            _longer_side_first(entries, rows), tuple(a[rows] for a in out), sign, tol, share or 0, max_iter
+            _longer_side_first(entries, rows), tuple(a[rows] for a in out), sign, tol, rtol or 0, max_iter
         )
 
     _in_threads(work, chunks(count, 1, _SMALL_TASK))
@@ -163,7 +163,7 @@ def _from_starts(
     kernel: Kernel,
     start: Tensor,
     tolerance: Tensor,
-    control: Control,
+    control: LoopOptions,
     more: Callable[[slice], tuple[Any, ...]],
 ) -> Outcome:
     (count, starts, size) = start.shape
@@ -187,16 +187,16 @@ def _from_starts(
     return _outcome(out, sizes)
 
 
-def scout(kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control) -> Outcome:
+def scout(kernel: Kernel, start: Tensor, tolerance: Tensor, control: LoopOptions) -> Outcome:
     """L-BFGS in float32 on a packed or a symmetric kernel, from `(P, S, d)`."""
     return _from_starts(native.module().scout, kernel, start, tolerance, control, lambda rows: ())
 
 
 def polish(
-    kernel: Kernel, start: Tensor, tolerance: Tensor, control: Control, share: float | None, settle: int
+    kernel: Kernel, start: Tensor, tolerance: Tensor, control: LoopOptions, rtol: float | None, settle: int
 ) -> Outcome:
     """Newton's method in float64, likewise."""
     offset = _array(kernel.shift / kernel.unit)
     return _from_starts(
-        native.module().polish, kernel, start, tolerance, control, lambda rows: (offset[rows], share or 0, settle)
+        native.module().polish, kernel, start, tolerance, control, lambda rows: (offset[rows], rtol or 0, settle)
     )

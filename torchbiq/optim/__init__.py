@@ -1,4 +1,4 @@
-"""Batched optimizers. Each is the thin torch.optim face of a functional solver that `m_eig` runs too."""
+"""Batched optimizers. Each is a thin torch.optim.Optimizer around a functional solver that `m_eig` runs too."""
 
 from torchbiq.optim.cg import RiemannianCG
 from torchbiq.optim.equations import EquationCG

@@ -1,6 +1,6 @@
-"""The number that each run has of something, so that one solver serves a batch and a lone problem.
+"""The number that each run has of something, so that one solver serves a batch and an unbatched problem.
 
-In a batch it is a tensor `(P, S, 1)` beside vectors `(P, S, d)`. A lone problem has NumPy scalars beside vectors
+In a batch it is a tensor `(P, S, 1)` beside vectors `(P, S, d)`. An unbatched problem has NumPy scalars beside vectors
 `(d,)`: they cost a fiftieth of a torch operation, and let it branch where a batch must compute both sides. Its
 vectors are NumPy's too, if they are short.
 """
@@ -16,20 +16,20 @@ from torchbiq import geometry
 
 Scalar = Any
 Vector = Any
-#: Earlier vectors, the newest first: `(P, S, h, d)`, or for a lone problem a tuple, which shifts without copying.
+#: Earlier vectors, the newest first: `(P, S, h, d)`, or unbatched, a tuple, which shifts without copying.
 History = Any
 
 _NUMPY: dict[torch.dtype, Any] = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
 
 
-def lone(number: Tensor) -> Scalar:
+def to_scalar(number: Tensor) -> Scalar:
     return _NUMPY[number.dtype](number.item())
 
 
 def dot(a: Vector, b: Tensor) -> Scalar:
     if not isinstance(a, Tensor):
         return a.dot(b)
-    return lone(a.dot(b)) if a.ndim == 1 else geometry.dot(a, b)
+    return to_scalar(a.dot(b)) if a.ndim == 1 else geometry.dot(a, b)
 
 
 def norm(a: Tensor) -> Scalar:
@@ -59,7 +59,7 @@ def scaled(factor: Scalar, vector: Tensor) -> Tensor:
 
 
 def add_(vector: Vector, factor: Scalar, other: Vector) -> Tensor:
-    """`vector + factor * other`. A lone problem's tensor is overwritten."""
+    """`vector + factor * other`. An unbatched problem's tensor is overwritten."""
     if isinstance(factor, Tensor):
         return torch.addcmul(vector, factor, other)
     return vector.add_(other, alpha=float(factor)) if isinstance(vector, Tensor) else vector + factor * other

@@ -1,4 +1,4 @@
-"""The torch.optim.Optimizer face that every solver shares: parameters in, closure calls out."""
+"""The base of the public optimizers: parameters in, closure calls out."""
 
 import copy
 import math
@@ -14,10 +14,10 @@ from torchbiq._ranks import Group, ProcessGroup
 from torchbiq.geometry import Space, norm
 from torchbiq.optim.closure import ClosureObjective, SomeRows
 from torchbiq.optim.line_search import LineSearch
-from torchbiq.optim.loop import Objective, Solver, State, Status, choose, is_running, rounding_noise
+from torchbiq.optim.loop import Objective, Solver, State, Status, is_running, rounding_noise, where_state
 from torchbiq.optim.product_spaces import space_of
-from torchbiq.optim.stopping import Referee
-from torchbiq.optim.unbatched import advanced_alone
+from torchbiq.optim.stopping import StoppingCriterion
+from torchbiq.optim.unbatched import run_unbatched
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 STATE_FORMAT = 1
@@ -109,13 +109,13 @@ class BatchedOptimizer(torch.optim.Optimizer):
         try:
             # A scheduler's lr of 0 takes no step, and must not leave a length of 0 for the next.
             solver = self._solver(space, objective, options | {"lr": lr or 1})
-            referee = Referee(solver, space, objective, options["tol"], self._finds_roots)
-            state = _reconciled(referee, space.nearest(point), old, (lr or 1) / old.get("lr", lr or 1))
+            criterion = StoppingCriterion(solver, space, objective, options["tol"], self._finds_roots)
+            state = resume_state(criterion, space.projx(point), old, (lr or 1) / old.get("lr", lr or 1))
             left = options["max_iter"] if lr else 0
             while left and (running := is_running(state)).any():
-                state, left = _advanced(solver, objective, state, left, compact=space.embedded)
+                state, left = run_batched(solver, objective, state, left, compact=space.has_euclidean_metric)
                 if (stopped := running & ~is_running(state)).any():
-                    state = referee.review(state, stopped)
+                    state = criterion.review(state, stopped)
             point = state["point"]
             self.state[holder] = {**state, "batch": tuple(objective.batch), "lr": lr or 1, "format": STATE_FORMAT}
         finally:
@@ -163,14 +163,14 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return self._report("iterations")
 
 
-def _reconciled(referee: Referee, point: Tensor, saved: dict[str, Any], lr_ratio: float) -> State:
+def resume_state(criterion: StoppingCriterion, point: Tensor, saved: dict[str, Any], lr_ratio: float) -> State:
     """The state to go on from. A run whose point or loss changed since the last step is restarted."""
-    solver = referee.solver
-    objective = referee.objective
+    solver = criterion.solver
+    objective = criterion.objective
     now = solver.evaluate(objective, point)
     fresh = now | {"iterations": torch.zeros_like(now["value"], dtype=torch.long)} | solver.begin(objective, now)
     if any(key not in saved or saved[key].shape != tensor.shape for key, tensor in fresh.items()):
-        return fresh | referee.opened(now)
+        return fresh | criterion.opened(now)
     old = {key: saved[key].to(tensor) for key, tensor in fresh.items()}
     old |= {key: saved[key].to(point) for key in ("tolerance", "noise")} | {"status": saved["status"].to(point.device)}
     old["size"] = saved.get("size", torch.ones_like(old["value"])).to(point)
@@ -179,22 +179,24 @@ def _reconciled(referee: Referee, point: Tensor, saved: dict[str, Any], lr_ratio
         old["length"] = old["length"] * lr_ratio
     changed = (point != old["point"]).any(-1, keepdim=True)
     changed |= ~((now["value"] - old["value"]).abs() + norm(now["gradient"] - old["gradient"]) <= rounding_noise(now))
-    if referee.tol is not None:
-        changed |= old["tolerance"] != referee.tol
+    if criterion.tol is not None:
+        changed |= old["tolerance"] != criterion.tol
     elif "reviewed" not in saved:  # it may have stopped on a tolerance that was set at its start
         changed |= ~is_running(old)
     if not changed.any():
         return old
-    now |= referee.opened(now | {"size": old["size"]})
-    restarted = choose(old["status"] == Status.NON_FINITE, fresh | now, old | now | solver.resume(objective, old | now))
-    return choose(changed, restarted, old)
+    now |= criterion.opened(now | {"size": old["size"]})
+    restarted = where_state(
+        old["status"] == Status.NON_FINITE, fresh | now, old | now | solver.resume(objective, old | now)
+    )
+    return where_state(changed, restarted, old)
 
 
-def _advanced(solver: Solver, objective: Objective, state: State, count: int, compact: bool) -> tuple[State, int]:
+def run_batched(solver: Solver, objective: Objective, state: State, count: int, compact: bool) -> tuple[State, int]:
     """Iterate until every problem has stopped, or a large share has. Returns the iterations that are left too."""
     running = is_running(state).flatten()
     if len(running) == 1 and isinstance(solver, LineSearch):
-        return advanced_alone(solver, objective, state, count)
+        return run_unbatched(solver, objective, state, count)
     rows = running.nonzero()[:, 0]
     some = state
     if compact and len(rows) < len(running):  # the others then cost only their share of the closure

@@ -30,23 +30,23 @@ class CG(LineSearch):
         length = self.lr * unit_step(state["residual"])
         return {"direction": -state["gradient"], "length": length, "retries": torch.zeros_like(length)}
 
-    def judge(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
+    def accept_step(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
         # Conjugacy needs a point near the line's minimum, so aim at the zero of the slopes' secant.
         # With no bound on a step, its first guess can be off by the whole condition number.
-        least, most, retries = (0.1, 4, 2) if self.space.reach < math.inf else (0.01, 100, 5)
+        least, most, retries = (0.1, 4, 2) if self.space.max_step < math.inf else (0.01, 100, 5)
         secant = clamp(where(trial_slope > slope, slope / (slope - trial_slope), 4), least, most)
         factor = where(passed, secant, clamp(secant, high=self.shrink))
         level = (abs(trial_slope) <= -0.2 * slope) | (state["retries"] >= retries)
         length = self.capped(state["length"] * factor, state["direction"])
         return passed & level, {"length": length, "retries": state["retries"] + 1}
 
-    def turn(self, state: State, trial: State, step: Tensor) -> State:
+    def update_direction(self, state: State, trial: State, step: Tensor) -> State:
         point = trial["point"]
         gradient = trial["gradient"]
         slope = covector(trial)
         squared = trial["residual"] ** 2
         before, carried = self.each(
-            self.space.carry, (state["point"], step, point), (state["gradient"], state["direction"])
+            self.space.transport, (state["point"], step, point), (state["gradient"], state["direction"])
         )
         overlap = dot(slope, before)
         if self.variant == "polak-ribiere":
@@ -58,7 +58,7 @@ class CG(LineSearch):
         if not is_never(climbs):
             direction = where(climbs, -gradient, direction)
         # The first trial assumes the curvature that the last step met.
-        on_step, on_direction = self.each(self.space.lowered, [point], (step, direction))
+        on_step, on_direction = self.each(self.space.apply_metric, [point], (step, direction))
         curvature = dot(slope - covector(state), step) / dot(on_step, step)
         length = -self.lr * dot(slope, direction) / (curvature * dot(on_direction, direction))
         length = self.capped(where(curvature > 0, length, 2 * state["length"]), direction)
@@ -99,4 +99,4 @@ class RiemannianCG(BatchedOptimizer):
         require_choice(group["variant"], VARIANTS, "variant")
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> CG:
-        return CG(space, impatient=True, **{k: options[k] for k in ("lr", "armijo", "shrink", "variant")})
+        return CG(space, stall_on_tiny_step=True, **{k: options[k] for k in ("lr", "armijo", "shrink", "variant")})

@@ -12,7 +12,7 @@ from torchbiq._checks import NonFiniteError
 from torchbiq._precision import Precision
 from torchbiq._ranks import Group
 from torchbiq._torch_compat import LinAlgError
-from torchbiq.optim.array_ops import lone
+from torchbiq.optim.array_ops import to_scalar
 from torchbiq.optim.loop import Objective
 
 
@@ -83,7 +83,7 @@ class ClosureObjective:
             both = self.group.mean(torch.cat([value.reshape(*gradient.shape[:-1], 1), gradient], -1))
             value = both[..., :1]
             gradient = both[..., 1:]
-        return lone(value) if gradient.ndim == 1 else value.reshape(*gradient.shape[:-1], 1), gradient
+        return to_scalar(value) if gradient.ndim == 1 else value.reshape(*gradient.shape[:-1], 1), gradient
 
     def _join(self, tensors: Iterable[Tensor], rows: tuple[int, ...]) -> Tensor:
         return torch.cat([_as_real(t).reshape(*rows, w) for t, w in zip(tensors, self.widths, strict=True)], -1)

@@ -12,7 +12,7 @@ from torchbiq.geometry import Space, dot, norm
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.cg import VARIANTS, Variant
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.loop import Objective, Solver, State, choose, conclude, is_running
+from torchbiq.optim.loop import Objective, Solver, State, is_running, update_status, where_state
 
 
 @dataclass
@@ -48,9 +48,9 @@ class RootCG(Solver):
         accepted = running & (trial["value"] - state["value"] <= -required) & (trial["value"] < state["value"])
         memory = {"estimate": g, "direction": direction, "length": torch.ones_like(t)}
         changes = trial | memory | {"accepted": state["accepted"] + 1}
-        changes = choose(accepted, changes, state | {"length": torch.where(running, t * self.shrink, t)})
+        changes = where_state(accepted, changes, state | {"length": torch.where(running, t * self.shrink, t)})
         stalled = ~accepted & (t * state["residual"] <= torch.finfo(t.dtype).eps * norm(point) / 16)
-        return conclude(state, changes, running, stalled | (changes["length"] == 0))
+        return update_status(state, changes, running, stalled | (changes["length"] == 0))
 
     def _direction(self, g: Tensor, previous: Tensor, direction: Tensor) -> Tensor:
         """Either variant has `g·d = -‖g‖²`, and is `-g` at first, when `direction` is zero."""

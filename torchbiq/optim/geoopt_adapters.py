@@ -18,7 +18,7 @@ _SIEGEL = geoopt.manifolds.siegel.siegel.SiegelManifold
 class Manifold(Space):
     """Any manifold, by its own methods. `shape` is that of one point."""
 
-    embedded = False
+    has_euclidean_metric = False
 
     def __init__(self, manifold: Any, shape: Sequence[int], is_complex: bool) -> None:
         self.manifold = manifold
@@ -46,14 +46,14 @@ class Manifold(Space):
             tame = [torch.where(wild, self.valid if i < len(points) else 0, part) for i, part in enumerate(parts)]
             return self._call(method, tame[: len(points)], *tame[len(points) :]).masked_fill(wild, math.nan)
 
-    def nearest(self, point: Tensor) -> Tensor:
+    def projx(self, point: Tensor) -> Tensor:
         slack = torch.finfo(point.dtype).eps ** (2 / 3)
         is_on = self.manifold.check_point_on_manifold(self._shaped(point), atol=slack, rtol=slack)
         found = point if is_on else self._call(self.manifold.projx, [point])
         self.valid = found.reshape(-1, point.shape[-1])[0]
         return found
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+    def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
         return self._call(self.manifold.egrad2rgrad, [point], euclidean.clone())  # some overwrite it
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
@@ -61,20 +61,20 @@ class Manifold(Space):
         is_siegel = isinstance(self.manifold, _SIEGEL)
         return self._call((lambda _, u: (u + u.mT) / 2) if is_siegel else self.manifold.proju, [point], vector)
 
-    def _lowered(self, x: Tensor, u: Tensor) -> Tensor:
+    def _apply_metric(self, x: Tensor, u: Tensor) -> Tensor:
         with torch.enable_grad():
             u = u.detach().requires_grad_()
             return torch.autograd.grad(self.manifold.inner(x.detach(), u, u).real.sum() / 2, u)[0]
 
-    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+    def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         if isinstance(self.manifold, geoopt.EuclideanStiefel | geoopt.Sphere):
             return vector
-        return self._call(self._lowered, [point.expand_as(vector)], vector)
+        return self._call(self._apply_metric, [point.expand_as(vector)], vector)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         return self._call(self.manifold.retr, [point], step)
 
-    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+    def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         return self._call(self.manifold.transp, [point, target], vector)
 
 
@@ -100,19 +100,19 @@ class Stiefel(Manifold):
     def dot(self, a: Any, b: Any) -> Any:
         return (a * b).sum(-1)[..., None]
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+    def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
         return self.project(point, euclidean)
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
         return self._written(_tangent, point, vector)
 
-    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+    def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         return vector
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         return self._written(_orthonormal, point, step)
 
-    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+    def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         return self.project(target, vector)
 
 
@@ -128,7 +128,7 @@ class CanonicalStiefel(Stiefel):
     not move at the slope that the metric predicts.
     """
 
-    reach = 10.0  # Cayley's map is then near its limit, a half turn
+    max_step = 10.0  # Cayley's map is then near its limit, a half turn
 
     def _rotated(self, x: Any, step: Any, v: Any) -> Any:
         u = _halved(x, step)
@@ -142,10 +142,10 @@ class CanonicalStiefel(Stiefel):
             inverse = np.linalg.inv(np.eye(len(overlap), dtype=x.dtype) - overlap)
         return v + left @ (inverse @ right @ v)
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
+    def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
         return self._written(lambda x, g: g - x @ (g.swapaxes(-1, -2) @ x), point, euclidean)
 
-    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+    def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         return self._written(_halved, point, vector)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
@@ -156,31 +156,31 @@ class CanonicalStiefel(Stiefel):
 
         return self._written(moved, point, step)
 
-    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+    def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         return self._written(self._rotated, point, step, vector)
 
 
 class Lorentz(Manifold):
     """The hyperboloid `⟨x, x⟩ = -k`. geoopt's formulas take every step shorter than 1e-4 to be that long."""
 
-    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
+    def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         return torch.cat([-vector[..., :1], vector[..., 1:]], -1)
 
     def _inner(self, a: Tensor, b: Tensor) -> Tensor:
-        return dot(self.lowered(a, a), b) / self.manifold.k.to(a)
+        return dot(self.apply_metric(a, a), b) / self.manifold.k.to(a)
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
         return vector + self._inner(point, vector) * point
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return self.project(point, self.project(point, self.lowered(point, euclidean)))
+    def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return self.project(point, self.project(point, self.apply_metric(point, euclidean)))
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         length = self._inner(step, step).clamp_min(torch.finfo(point.dtype).tiny).sqrt()
         space = (length.cosh() * point + length.sinh() / length * step)[..., 1:]
         return torch.cat([(self.manifold.k.to(point) + dot(space, space)).sqrt(), space], -1)
 
-    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+    def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         return vector + self._inner(target, vector) / (1 - self._inner(point, target)) * (point + target)
 
 

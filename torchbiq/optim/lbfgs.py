@@ -43,18 +43,18 @@ class LBFGS(LineSearch):
         """The moves and the changes of the gradient, at the new point. The first are this step's."""
         moves = vectors_of(state["moves"])[:-1]
         changes = vectors_of(state["changes"])[:-1]
-        if self.space.embedded:  # plain differences, as in the paper
+        if self.space.has_euclidean_metric:  # plain differences, as in the paper
             return [trial["point"] - state["point"], *moves], [trial["gradient"] - state["gradient"], *changes]
         path = state["point"], step, trial["point"]
-        carried = self.each(self.space.carry, path, [step, *moves, state["gradient"], *changes])
+        carried = self.each(self.space.transport, path, [step, *moves, state["gradient"], *changes])
         count = self.history_size
         return list(carried[:count]), [trial["gradient"] - carried[count], *carried[count + 1 :]]
 
-    def turn(self, state: State, trial: State, step: Tensor) -> State:
+    def update_direction(self, state: State, trial: State, step: Tensor) -> State:
         moves, changes = self._pairs(state, trial, step)
-        lowered = self.each(self.space.lowered, [trial["point"]], moves + changes)
-        on_moves = list(lowered[: len(moves)])
-        on_changes = list(lowered[len(moves) :])
+        covectors = self.each(self.space.apply_metric, [trial["point"]], moves + changes)
+        on_moves = list(covectors[: len(moves)])
+        on_changes = list(covectors[len(moves) :])
         curvature = dot(on_moves[0], changes[0])
         change_squared = dot(on_changes[0], changes[0])
         convex = curvature > 1e-7 * dot(on_moves[0], moves[0]) ** 0.5 * change_squared**0.5
@@ -62,7 +62,7 @@ class LBFGS(LineSearch):
         weight = where(convex, curvature**-0.5, 0)
         for vectors, covectors in ((moves, on_moves), (changes, on_changes)):
             vectors[0] = scaled(weight, vectors[0])
-            covectors[0] = vectors[0] if self.space.embedded else scaled(weight, covectors[0])
+            covectors[0] = vectors[0] if self.space.has_euclidean_metric else scaled(weight, covectors[0])
         gamma = where(convex, curvature / change_squared, 2 * state["gamma"])
         gradient = trial["gradient"]
         direction = _two_loop(-gradient, gamma, list(zip(moves, changes, on_moves, on_changes, strict=True)))
@@ -80,7 +80,7 @@ class LBFGS(LineSearch):
         slope = covector(trial)
         if not self.blockwise:
             descends = dot(direction, slope) / gamma <= -self.c_lower * trial["residual"] ** 2
-            length = trial["residual"] if self.space.embedded else norm(gradient)
+            length = trial["residual"] if self.space.has_euclidean_metric else norm(gradient)
             return descends & (norm(direction) / gamma <= self.c_upper * length)
         inner = self.space.dot
         direction = scaled(1 / gamma, direction)
@@ -150,4 +150,4 @@ class RiemannianLBFGS(BatchedOptimizer):
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> LBFGS:
         names = ("lr", "armijo", "shrink", "history_size", "c_lower", "c_upper", "blockwise")
-        return LBFGS(space, impatient=True, **{name: options[name] for name in names})
+        return LBFGS(space, stall_on_tiny_step=True, **{name: options[name] for name in names})

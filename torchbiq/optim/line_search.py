@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbiq.geometry import Space, Spheres
 from torchbiq.optim.array_ops import Scalar, clamp, dot, eps_of, is_never, norm, scaled, stacked, where
-from torchbiq.optim.loop import Objective, Solver, State, choose, conclude, is_running
+from torchbiq.optim.loop import Objective, Solver, State, is_running, update_status, where_state
 
 
 @dataclass
@@ -23,7 +23,7 @@ class SphereSolver(Solver):
         return self.spheres.project(point, gradient)
 
 
-def decreases(state: State, trial: State, slope: Tensor, trial_slope: Tensor, armijo: float) -> Tensor:
+def armijo_condition(state: State, trial: State, slope: Tensor, trial_slope: Tensor, armijo: float) -> Tensor:
     """Armijo's test, Qi-Cui (32), for a step with these slopes at its ends. A NaN trial fails it.
 
     Near a residual of √eps the change in value drowns in rounding. The trapezoid rule on the slopes then
@@ -44,42 +44,42 @@ class LineSearch(Solver):
     """Backtracking along a `direction` that a subclass chooses.
 
     Attributes:
-        impatient: stall at a step that is lost in the rounding of the point, even if it is accepted.
+        stall_on_tiny_step: stall at a step that is lost in the rounding of the point, even if it is accepted.
     """
 
     space: Space
     lr: float = 1.0
     armijo: float = 1e-3  # η
     shrink: float = 0.5  # β
-    impatient: bool = False
+    stall_on_tiny_step: bool = False
 
     @abstractmethod
-    def turn(self, state: State, trial: State, step: Tensor) -> State:
+    def update_direction(self, state: State, trial: State, step: Tensor) -> State:
         """The solver's entries once `trial` is accepted, with the next `direction` and `length`."""
 
     def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
-        return self.space.gradient(point, gradient)
+        return self.space.egrad2rgrad(point, gradient)
 
     def evaluate(self, objective: Objective, point: Tensor) -> State:
         state = super().evaluate(objective, point)
-        if not self.space.embedded:
-            state["covector"] = self.space.lowered(point, state["gradient"])
+        if not self.space.has_euclidean_metric:
+            state["covector"] = self.space.apply_metric(point, state["gradient"])
             state["residual"] = abs(dot(state["covector"], state["gradient"])) ** 0.5
         return state
 
     def each(self, method: Callable[..., Tensor], at: Sequence[Tensor], vectors: Sequence[Tensor]) -> Sequence[Tensor]:
         """A method of the space on several vectors. A manifold's takes them together, to share its decompositions."""
-        if self.space.embedded:
+        if self.space.has_euclidean_metric:
             return [method(*at, vector) for vector in vectors]
         return tuple(method(*at, stacked(vectors)))
 
-    def judge(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
+    def accept_step(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
         """Which trials to accept, given which passed Armijo's test, and what changes if one is not."""
         return passed, {"length": state["length"] * self.shrink}
 
     def capped(self, length: Scalar, direction: Tensor) -> Scalar:
-        """`length`, cut so that no step is beyond the space's reach."""
-        return clamp(self.space.reach / norm(direction), high=length) if self.space.reach < math.inf else length
+        """`length`, cut so that no step is beyond the space's `max_step`."""
+        return clamp(self.space.max_step / norm(direction), high=length) if self.space.max_step < math.inf else length
 
     def step(self, objective: Objective, state: State) -> State:
         running = is_running(state)
@@ -88,14 +88,14 @@ class LineSearch(Solver):
         trial = self.evaluate(objective, self.space.retract(point, step))
         slope = dot(covector(state), step)
         trial_slope = dot(covector(trial), step)
-        passed = decreases(state, trial, slope, trial_slope, self.armijo)
-        accepted, retry = self.judge(state, passed, slope, trial_slope)
+        passed = armijo_condition(state, trial, slope, trial_slope, self.armijo)
+        accepted, retry = self.accept_step(state, passed, slope, trial_slope)
         accepted = accepted & running
         changes = state | retry
         if not is_never(accepted):
-            changes = choose(accepted, trial | self.turn(state, trial, step), changes)
-        tiny = ~(norm(step) > eps_of(step) * (1 if self.space.reach < math.inf else norm(point)))
-        return conclude(state, changes, running, tiny if self.impatient else tiny & ~accepted)
+            changes = where_state(accepted, trial | self.update_direction(state, trial, step), changes)
+        tiny = ~(norm(step) > eps_of(step) * (1 if self.space.max_step < math.inf else norm(point)))
+        return update_status(state, changes, running, tiny if self.stall_on_tiny_step else tiny & ~accepted)
 
 
 def unit_step(residual: Tensor) -> Tensor:

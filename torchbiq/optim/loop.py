@@ -1,4 +1,4 @@
-"""The one loop that drives every solver, over `P` problems with `S` starts each."""
+"""The loop that the searches run their solvers in, over `P` problems with `S` starts each."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from torchbiq._progress import NEVER, Deadline
 from torchbiq._torch_compat import maybe_compiled
 from torchbiq.optim.array_ops import norm, where
 
-#: Tensors that all lead with `(P, S)`; a number for each run is `(P, S, 1)`. See `scalars` for a lone problem.
+#: Tensors that all lead with `(P, S)`; a number for each run is `(P, S, 1)`. See `array_ops` for one problem alone.
 State = dict[str, Tensor]
 
 #: The part of the state that every solver has and that survives `minimize`.
@@ -39,7 +39,7 @@ class Objective(Protocol):
 
 
 @dataclass(frozen=True)
-class Control:
+class LoopOptions:
     """How `minimize` runs.
 
     Attributes:
@@ -95,31 +95,31 @@ class Solver(ABC):
         value = state["value"]
         state["tolerance"] = torch.zeros_like(value).add_(tolerance)
         state["iterations"] = torch.zeros_like(value, dtype=torch.long)
-        state["status"] = opening_status(state)
+        state["status"] = initial_status(state)
         state["noise"] = rounding_noise(state, magnitude)
         return state | self.begin(objective, state)
 
 
-def own_size_tolerance(tolerance: Tensor, share: Tensor | float, size: Tensor, noise: Tensor | float) -> Tensor:
-    """`tolerance`, tightened to a `share` of the value's `size` as far as rounding allows, unless that size is 0."""
-    return torch.where(size <= 4 * noise, tolerance, (share * size).clamp(min=8 * noise).minimum(tolerance))
+def relative_tolerance(tolerance: Tensor, rtol: Tensor | float, size: Tensor, noise: Tensor | float) -> Tensor:
+    """`tolerance`, tightened to `rtol` times the value's `size` as far as rounding allows, unless that size is 0."""
+    return torch.where(size <= 4 * noise, tolerance, (rtol * size).clamp(min=8 * noise).minimum(tolerance))
 
 
 def stopping_residual(state: State, now: State) -> Tensor:
     """The residual at which each run has converged, with the value that it has `now`.
 
-    It is the state's `tolerance`. With an entry `floor` it is no less than that share of the value. With entries
-    `share` and `offset` it is no more than that share of `value + offset`.
+    It is the state's `tolerance`. With an entry `floor` it is no less than that fraction of the value. With entries
+    `rtol` and `offset` it is no more than that fraction of `value + offset`.
     """
     if "floor" in state:
         return state["tolerance"].maximum(state["floor"] * now["value"].abs())
-    if "share" in state:
+    if "rtol" in state:
         size = (now["value"] + state["offset"]).abs()
-        return own_size_tolerance(state["tolerance"], state["share"], size, state["noise"])
+        return relative_tolerance(state["tolerance"], state["rtol"], size, state["noise"])
     return state["tolerance"]
 
 
-def opening_status(state: State) -> Tensor:
+def initial_status(state: State) -> Tensor:
     converged = state["residual"] <= stopping_residual(state, state)
     status = torch.where(converged, int(Status.CONVERGED), int(Status.RUNNING))
     return status.masked_fill(~(state["value"] + state["residual"]).isfinite(), Status.NON_FINITE)
@@ -135,14 +135,14 @@ def is_running(state: State) -> Tensor:
     return state["status"] == int(Status.RUNNING)
 
 
-def choose(mask: Tensor, new: State, old: State) -> State:
+def where_state(mask: Tensor, new: State, old: State) -> State:
     """The entries of `new` for the runs in `mask`, `(P, S, 1)`, and those of `old` for the others."""
     if not isinstance(mask, Tensor):
         return new if mask else {key: old[key] for key in new}
     return {key: torch.where(mask if v.ndim == 3 else mask[..., None], v, old[key]) for key, v in new.items()}
 
 
-def conclude(state: State, changes: State, running: Tensor, stalled: Tensor) -> State:
+def update_status(state: State, changes: State, running: Tensor, stalled: Tensor) -> State:
     """Count the iteration, and stop the runs that converged or stalled."""
     status = where(running & stalled, int(Status.STALLED), state["status"])
     limit = stopping_residual(state, changes)
@@ -177,10 +177,10 @@ def iterate(
     return state
 
 
-class _Pool:
+class ActiveSet:
     """Moves finished runs out of the working state, so that they cost nothing more."""
 
-    def __init__(self, state: State, control: Control) -> None:
+    def __init__(self, state: State, control: LoopOptions) -> None:
         self.shape = state["value"].shape[:2]
         self.outcome = {key: state[key].flatten(0, 1).clone() for key in OUTCOME}
         self.places = torch.arange(self.shape.numel(), device=state["value"].device).view(self.shape)
@@ -223,17 +223,17 @@ class _Pool:
         return objective, state
 
 
-def minimize(solver: Solver, objective: Objective, state: State, control: Control) -> State:
+def minimize(solver: Solver, objective: Objective, state: State, control: LoopOptions) -> State:
     """Run every start until it stops, and return the `OUTCOME` of each."""
-    pool = _Pool(state, control)
+    active = ActiveSet(state, control)
 
     def record(state: State) -> None:
         if control.trace is not None:
-            outcome = pool.store(state)
+            outcome = active.store(state)
             control.trace.append(torch.cat([outcome["value"], outcome["residual"]], -1))
 
     record(state)
     if state["value"].numel():
-        state = iterate(solver, objective, state, control.max_iter, pool.review, record, control.compile)
-    outcome = pool.store(state)
+        state = iterate(solver, objective, state, control.max_iter, active.review, record, control.compile)
+    outcome = active.store(state)
     return outcome | {"status": outcome["status"].masked_fill(is_running(outcome), Status.MAX_ITER)}

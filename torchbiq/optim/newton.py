@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh
 from torchbiq.geometry import dot, norm
-from torchbiq.optim.line_search import SphereSolver, decreases
-from torchbiq.optim.loop import Objective, State, choose, conclude, is_running, stopping_residual
+from torchbiq.optim.line_search import SphereSolver, armijo_condition
+from torchbiq.optim.loop import Objective, State, is_running, stopping_residual, update_status, where_state
 
 #: A step along a curved valley climbs its wall a little, and the next one comes down. So a trial need only
 #: stay under a `ceiling`, which keeps this share of its height above each new value (Zhang and Hager, 2004).
@@ -55,15 +55,15 @@ class Newton(SphereSolver):
         moved = self.spheres.retract(point, step)
         trial = self.evaluate(objective, cast(SecondOrder, objective).settled(moved) if self.settle else moved)
         slopes = dot(gradient, step), dot(trial["gradient"], step)
-        accepted = running & convex & decreases(state | {"value": state["ceiling"]}, trial, *slopes, 1e-3)
+        accepted = running & convex & armijo_condition(state | {"value": state["ceiling"]}, trial, *slopes, 1e-3)
         ceiling = torch.lerp(trial["value"], state["ceiling"], MEMORY).maximum(trial["value"])
-        changes = choose(accepted, trial | {"ceiling": ceiling}, state) | {"noise": noise}
+        changes = where_state(accepted, trial | {"ceiling": ceiling}, state) | {"noise": noise}
         changes["damping"] = (state["damping"] * torch.where(accepted, 0.4, 8.0)).clamp(0.5, 1e16)
         stalled = convex & ~accepted & (norm(step) <= torch.finfo(step.dtype).eps)
         # One step past the tolerance reaches rounding level, which finite differences of a vector need.
         within = state["residual"] <= stopping_residual(state, state)
         tolerance = torch.where(within, state["tolerance"], state["tolerance"].minimum(4 * state["noise"]))
-        return conclude(state | {"tolerance": tolerance}, changes, running, stalled)
+        return update_status(state | {"tolerance": tolerance}, changes, running, stalled)
 
 
 class NearestStationary(SphereSolver):
@@ -84,4 +84,4 @@ class NearestStationary(SphereSolver):
         step = -dot(axes, (gains * dot(axes.mT, state["gradient"][..., None, :])[..., 0])[..., None, :])[..., 0]
         trial = self.evaluate(objective, self.spheres.retract(point, self.spheres.project(point, step)))
         stalled = (state["residual"] <= 64 * state["noise"]) & ~(trial["residual"] < state["residual"])
-        return conclude(state, choose(running & ~stalled, trial, state), running, stalled)
+        return update_status(state, where_state(running & ~stalled, trial, state), running, stalled)

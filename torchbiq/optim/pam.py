@@ -13,7 +13,7 @@ from torchbiq.geometry import Space, Spheres, norm
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
 from torchbiq.optim.line_search import SphereSolver
-from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
+from torchbiq.optim.loop import Objective, State, is_running, update_status, where_state
 from torchbiq.optim.product_spaces import space_of, sphere_sizes
 
 
@@ -41,7 +41,7 @@ class Alternating(SphereSolver):
             blocks[index] = torch.where((length > 0) & (length < torch.inf), target / length, old)
         trial = self.evaluate(objective, torch.cat(blocks, -1))
         moved = (trial["value"] + trial["residual"]).isfinite() & (trial["point"] != state["point"]).any(-1, True)
-        return conclude(state, choose(running & moved, trial, state), running, ~moved)
+        return update_status(state, where_state(running & moved, trial, state), running, ~moved)
 
 
 @dataclass

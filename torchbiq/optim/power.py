@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
 from torchbiq.optim.line_search import SphereSolver
-from torchbiq.optim.loop import Objective, State, choose, conclude, is_running
+from torchbiq.optim.loop import Objective, State, is_running, update_status, where_state
 from torchbiq.optim.newton import SecondOrder
 
 
@@ -33,4 +33,4 @@ class ShiftedPower(SphereSolver):
             shift = curvature.clamp_min(0) + 1e-6
         trial = self.evaluate(objective, self.spheres.normalize(shift * point - state["euclidean"]))
         finite = trial["residual"].isfinite()
-        return conclude(state, choose(running & finite, trial, state), running, ~finite)
+        return update_status(state, where_state(running & finite, trial, state), running, ~finite)

@@ -18,8 +18,8 @@ class Repeated(Space):
     def __init__(self, space: Space, shape: Sequence[int], width: int) -> None:
         self.space = space
         self.shape = (*shape, width)
-        self.embedded = space.embedded
-        self.reach = space.reach * math.prod(shape) ** 0.5
+        self.has_euclidean_metric = space.has_euclidean_metric
+        self.max_step = space.max_step * math.prod(shape) ** 0.5
 
     def _each(self, method: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         return method(*(tensor.unflatten(-1, self.shape) for tensor in tensors)).flatten(-len(self.shape))
@@ -27,25 +27,25 @@ class Repeated(Space):
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return self._each(self.space.dot, a, b)
 
-    def nearest(self, point: Tensor) -> Tensor:
+    def projx(self, point: Tensor) -> Tensor:
         rows = point.unflatten(-1, self.shape)
-        found = self.space.nearest(rows)
+        found = self.space.projx(rows)
         return point if found is rows else found.flatten(-len(self.shape))
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return self._each(self.space.gradient, point, euclidean)
+    def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return self._each(self.space.egrad2rgrad, point, euclidean)
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
         return self._each(self.space.project, point, vector)
 
-    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
-        return vector if self.embedded else self._each(self.space.lowered, point, vector)
+    def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
+        return vector if self.has_euclidean_metric else self._each(self.space.apply_metric, point, vector)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         return self._each(self.space.retract, point, step)
 
-    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
-        return self._each(self.space.carry, point, step, target, vector)
+    def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        return self._each(self.space.transport, point, step, target, vector)
 
 
 class Product(Space):
@@ -54,8 +54,8 @@ class Product(Space):
     def __init__(self, spaces: Sequence[Space], widths: Sequence[int]) -> None:
         self.spaces = spaces
         self.widths = list(widths)
-        self.embedded = all(space.embedded for space in spaces)
-        self.reach = math.hypot(*(space.reach for space in spaces))
+        self.has_euclidean_metric = all(space.has_euclidean_metric for space in spaces)
+        self.max_step = math.hypot(*(space.max_step for space in spaces))
 
     def _each(self, method: str, *tensors: Tensor) -> Tensor:
         parts = zip(self.spaces, *(tensor.split(self.widths, -1) for tensor in tensors), strict=True)
@@ -64,24 +64,24 @@ class Product(Space):
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return self._each("dot", a, b)
 
-    def nearest(self, point: Tensor) -> Tensor:
-        found = self._each("nearest", point)
+    def projx(self, point: Tensor) -> Tensor:
+        found = self._each("projx", point)
         return point if torch.equal(found, point) else found
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return self._each("gradient", point, euclidean)
+    def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        return self._each("egrad2rgrad", point, euclidean)
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
         return self._each("project", point, vector)
 
-    def lowered(self, point: Tensor, vector: Tensor) -> Tensor:
-        return vector if self.embedded else self._each("lowered", point, vector)
+    def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
+        return vector if self.has_euclidean_metric else self._each("apply_metric", point, vector)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         return self._each("retract", point, step)
 
-    def carry(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
-        return self._each("carry", point, step, target, vector)
+    def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
+        return self._each("transport", point, step, target, vector)
 
 
 def _joined(spaces: Sequence[Space], widths: Sequence[int], like: Tensor) -> Space:

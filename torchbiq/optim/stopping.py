@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchbiq.geometry import Space, dot, norm
-from torchbiq.optim.loop import Objective, Solver, State, Status, choose, opening_status, rounding_noise
+from torchbiq.optim.loop import Objective, Solver, State, Status, initial_status, rounding_noise, where_state
 
 
 @dataclass
-class Referee:
+class StoppingCriterion:
     """Sets the tolerance of runs that begin, and reviews those that stop.
 
     Two entries of the state are its own: `size`, the least length that a point is taken to have, and `reviewed`,
@@ -47,9 +47,9 @@ class Referee:
         # Each length is taken in the space's metric, by its ratio to the coordinates' along the gradient.
         metric = (residual / norm(state["gradient"])).nan_to_num(1, 1, 1)
         change = nearby["gradient"] - state["gradient"]
-        curvature = (dot(change, self.space.lowered(point, change)).abs().sqrt() / (metric * norm(step))).nan_to_num(
-            0, 0
-        )
+        curvature = (
+            dot(change, self.space.apply_metric(point, change)).abs().sqrt() / (metric * norm(step))
+        ).nan_to_num(0, 0)
         if self.finds_roots:
             return eps ** (2 / 3) * curvature * size, eps ** (2 / 3) * curvature * size, rounding_noise(state)
         of_value = (
@@ -65,7 +65,7 @@ class Referee:
         size = norm(state["point"]).clamp(max=1)
         own = {"size": state.get("size", size.masked_fill(size == 0, 1)), "reviewed": state["value"]}
         own["tolerance"], acceptable, own["noise"] = self._measured(state | own)
-        return own | {"status": opening_status(state | own)}, acceptable
+        return own | {"status": initial_status(state | own)}, acceptable
 
     def opened(self, state: State) -> State:
         """The entries with which runs begin at this state."""
@@ -78,6 +78,6 @@ class Referee:
         hopeful = (state["status"] == Status.CONVERGED) | (state["value"] < state["reviewed"] - rounding_noise(state))
         ending = torch.where(state["residual"] <= acceptable, int(Status.CONVERGED), int(Status.STALLED))
         now["status"] = torch.where(unfinished & ~hopeful, ending, now["status"])
-        state = state | choose(stopped, now, state)
+        state = state | where_state(stopped, now, state)
         again = stopped & unfinished & hopeful
-        return state | choose(again, self.solver.begin(self.objective, state), state) if again.any() else state
+        return state | where_state(again, self.solver.begin(self.objective, state), state) if again.any() else state

@@ -1,4 +1,4 @@
-"""Runs a line search on one problem, in the form that `scalars` describes."""
+"""Runs a line search on one problem, in the form that `array_ops` describes."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchbiq.geometry import Space, Spheres
-from torchbiq.optim.array_ops import lone, norm
+from torchbiq.optim.array_ops import norm, to_scalar
 from torchbiq.optim.line_search import LineSearch
 from torchbiq.optim.loop import State, is_running
 
@@ -19,9 +19,12 @@ class _Bridge(Space):
     """A space of tensors, for NumPy arrays. The two share their memory."""
 
     def __init__(self, space: Space) -> None:
-        self.embedded = space.embedded
-        self.reach = space.reach
-        for name in ("dot", "project", "gradient", "retract", "carry", *["lowered"] * (not space.embedded)):
+        self.has_euclidean_metric = space.has_euclidean_metric
+        self.max_step = space.max_step
+        names = ["dot", "project", "egrad2rgrad", "retract", "transport"]
+        if not space.has_euclidean_metric:
+            names.append("apply_metric")
+        for name in names:
             setattr(self, name, self._across(getattr(space, name)))
 
     @staticmethod
@@ -35,7 +38,9 @@ class _Sphere(_Bridge):
     def __init__(self, space: Spheres) -> None:
         super().__init__(space)
         self.bend = float(space.bend)
-        vars(self).update(project=self._project, gradient=self._project, retract=self._retract, carry=self._carry)
+        vars(self).update(
+            project=self._project, egrad2rgrad=self._project, retract=self._retract, transport=self._transport
+        )
 
     def _project(self, point: Any, vector: Any) -> Any:
         return vector - point.dot(vector) * point
@@ -44,8 +49,8 @@ class _Sphere(_Bridge):
         moved = (1 - self.bend * step.dot(step)) * point + step
         return moved / norm(moved)
 
-    def _carry(self, point: Any, step: Any, target: Any, vector: Any) -> Any:
-        middle = point + target  # neither retraction reaches the antipode within `reach`
+    def _transport(self, point: Any, step: Any, target: Any, vector: Any) -> Any:
+        middle = point + target  # neither retraction reaches the antipode within `max_step`
         return vector - (2 * target.dot(vector) / middle.dot(middle)) * middle
 
 
@@ -55,7 +60,7 @@ def _for_arrays(space: Space) -> Space:
     return space if type(space) is Space or space.takes_arrays else _Bridge(space)
 
 
-def advanced_alone(solver: LineSearch, objective: Any, state: State, count: int) -> tuple[State, int]:
+def run_unbatched(solver: LineSearch, objective: Any, state: State, count: int) -> tuple[State, int]:
     """Iterate until the problem stops, at most `count` times. Returns the iterations that are left too."""
     in_numpy = state["point"].is_cpu and state["point"].numel() <= _SHORT
 
@@ -66,7 +71,7 @@ def advanced_alone(solver: LineSearch, objective: Any, state: State, count: int)
     own: dict[str, Any] = {}
     for key, tensor in state.items():
         item = tensor[0, 0].numpy() if in_numpy else tensor[0, 0]
-        own[key] = tuple(item) if tensor.ndim == 4 else item if key in _VECTORS else lone(tensor)
+        own[key] = tuple(item) if tensor.ndim == 4 else item if key in _VECTORS else to_scalar(tensor)
     evaluate: Any = on_arrays if in_numpy else objective
     solver = replace(solver, space=_for_arrays(solver.space)) if in_numpy else solver
     with np.errstate(all="ignore"):

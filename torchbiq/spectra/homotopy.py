@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbiq._memory import chunks
 from torchbiq.forms.base import Kernel
-from torchbiq.optim.loop import Control, Objective, Solver, State, Status, choose, is_running, minimize
+from torchbiq.optim.loop import LoopOptions, Objective, Solver, State, Status, is_running, minimize, where_state
 from torchbiq.spectra.start_systems import StartSystem
 
 #: An endpoint whose Jacobian has a larger inverse than this is singular, as far as float64 can tell.
@@ -104,7 +104,7 @@ class Tracker(Solver):
         accepted = running & (error <= 8 * self.error_target) & (left <= 0.05 * error + 1e-9)
         growth = torch.minimum(self.error_target / error, 0.01 * (error + 1e-6) / left).pow(0.2).clamp(0.4, 2.5)
         arrived = {"point": path.normalize(z + first + second), "value": end, "residual": left, "velocity": velocity}
-        changes = choose(accepted, arrived, state)
+        changes = where_state(accepted, arrived, state)
         changes["length"] = h * torch.where(accepted, growth.nan_to_num(2.5), 0.35)
         status = state["status"].masked_fill(running & (changes["length"] < 1e-10), Status.STALLED)
         status = status.masked_fill(accepted & (end == 1), Status.CONVERGED)
@@ -117,7 +117,7 @@ def _track(path: Homotopy, start: Tensor, error_target: float, report: Callable[
     for part in chunks(start.shape[1], len(start) * 16 * 16 * start.shape[-1] ** 2):
         tracker = Tracker(error_target)
         state = {"point": path.normalize(start[:, part])}
-        control = Control(int(400 * (_ERROR_TARGETS[0] / error_target) ** 0.2), finished=report)
+        control = LoopOptions(int(400 * (_ERROR_TARGETS[0] / error_target) ** 0.2), finished=report)
         outcome = minimize(tracker, path, state | tracker.begin(path, state), control)
         point = outcome["point"]
         one = torch.ones_like(outcome["value"])

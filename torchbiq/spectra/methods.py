@@ -17,7 +17,7 @@ from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel
 from torchbiq.geometry import dot, norm
 from torchbiq.optim.equations import RootCG
-from torchbiq.optim.loop import Control, minimize
+from torchbiq.optim.loop import LoopOptions, minimize
 from torchbiq.spectra.homotopy import Endpoints, track_all
 from torchbiq.spectra.real_pairs import Kind, Resolution, merged, quadratic_pairs, real_parts, stationary_pairs
 from torchbiq.spectra.result import Batch, Listing
@@ -106,7 +106,7 @@ def equation_runs(kernel: SymmetricKernel, start: Tensor, variant: str, max_iter
     equations = _EigenEquations(kernel, kernel.frobenius.clamp_min(1)[:, None, None])
     point = torch.cat([start, dot(start, kernel.gradient(start)) / equations.norm], -1)
     solver = RootCG(variant)
-    outcome = minimize(solver, equations, solver.init(equations, point, 1e-4), Control(max_iter))
+    outcome = minimize(solver, equations, solver.init(equations, point, 1e-4), LoopOptions(max_iter))
     return Runs.of(outcome | {"point": outcome["point"][..., :-1]})
 
 
@@ -123,7 +123,9 @@ def by_iteration(batch: Batch, start: Tensor, runs_of: Callable[[Any, Tensor], R
 
 def power_runs(kernel: Kernel, start: Tensor, shift: float | None, max_iter: int) -> Runs:
     tolerance = start.new_full((1, 1, 1), 1e-4)
-    return Runs.joined([sshopm(Problems(k, tolerance), start, Control(max_iter), shift) for k in (kernel, -kernel)], 1)
+    return Runs.joined(
+        [sshopm(Problems(k, tolerance), start, LoopOptions(max_iter), shift) for k in (kernel, -kernel)], 1
+    )
 
 
 def by_eigh(batch: Batch) -> list[Listing]:

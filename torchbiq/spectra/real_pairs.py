@@ -12,7 +12,7 @@ from torchbiq.eigen import multistart
 from torchbiq.eigen.runs import Problems
 from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres, canonical_sign
-from torchbiq.optim.loop import Control, State
+from torchbiq.optim.loop import LoopOptions, State
 from torchbiq.optim.newton import NearestStationary
 from torchbiq.spectra.homotopy import first_alike
 
@@ -84,7 +84,7 @@ def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> 
     for part in chunks(len(points), 8 * size * (kernel.workspace + 16 * size)):
         start = spheres.normalize(points[None, part])
         problem = Problems(kernel, start.new_full((1, 1, 1), 1e-14))
-        runs = multistart.run(NearestStationary(spheres), problem, start, Control(80))
+        runs = multistart.run(NearestStationary(spheres), problem, start, LoopOptions(80))
         point = runs.point[:, runs.residual[0] <= resolution.residual]
         point = torch.cat([canonical_sign(block) for block in point.split(kernel.sizes, -1)], -1)
         if kernel.degree % 2:  # (λ, x) and (-λ, -x) are one pair

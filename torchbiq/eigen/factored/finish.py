@@ -16,7 +16,7 @@ from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.forms import FactoredForm
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.factored_kernel import FactoredKernel
-from torchbiq.optim.loop import Control
+from torchbiq.optim.loop import LoopOptions
 
 _MOST_UNDAMPED_STEPS = 8  # a run that needs more is not near a regular maximum, and is left to the damped method
 
@@ -31,7 +31,7 @@ def _problems(form: FactoredForm, kernel: Kernel, request: Request) -> Problems:
     return Problems.conditioned(kernel, form.magnitude.double(), request, form.dtype)
 
 
-def _control(request: Request) -> Control:
+def _control(request: Request) -> LoopOptions:
     return replace(request.control(), max_iter=request.max_iter - max_sweeps(request))
 
 

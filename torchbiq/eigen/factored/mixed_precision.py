@@ -14,7 +14,7 @@ from torchbiq.forms.base import Kernel
 from torchbiq.forms.factored_kernel import FactoredKernel
 from torchbiq.forms.floating_point import EPS
 from torchbiq.geometry import Spheres, norm
-from torchbiq.optim.loop import Control
+from torchbiq.optim.loop import LoopOptions
 
 _CACHE_BYTES = 2**19  # of float64 factors at a time
 _CONTRACTION = 1e-3  # a Hessian is kept while each step leaves less than this fraction of the residual
@@ -66,7 +66,7 @@ def _hessian_factor(kernel: MixedKernel, point: Tensor, gradient: Tensor) -> tup
     return factor, failed[..., None] == 0
 
 
-def refine(kernel: MixedKernel, start: Tensor, control: Control) -> tuple[Tensor, Tensor]:
+def refine(kernel: MixedKernel, start: Tensor, control: LoopOptions) -> tuple[Tensor, Tensor]:
     """Newton steps that keep their Hessian for as long as it serves (Shamanskii's method).
 
     A run stays where it is once its Hessian is indefinite, and goes back if a step has raised its residual.

@@ -17,7 +17,7 @@ from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.small import linalg as cf
 from torchbiq.eigen.small.grid_scan import columns, grid_starts
 from torchbiq.forms.dense_kernels import PackedKernel
-from torchbiq.optim.loop import Status, own_size_tolerance
+from torchbiq.optim.loop import Status, relative_tolerance
 
 SIZES = (2, 3)
 _ROUNDS = (2, 1, 1, 1, 1, 2, 4, 6, 10, 12)  # Newton steps between two sweeps of the finished runs
@@ -106,7 +106,7 @@ class _Search:
         self.matrices = kernel.matrix.permute(2, 1, 0) if self.swapped else kernel.matrix.permute(1, 2, 0)
         self.offset = kernel.shift / kernel.unit
         self.tolerance = problems.tolerance.flatten()
-        self.share = problems.share
+        self.rtol = problems.rtol
         self.last_step = min(max_iter, MAX_STEPS)
         self.compile = compile
         self.best_finished = torch.full_like(self.offset, torch.inf)
@@ -132,9 +132,9 @@ class _Search:
         for _ in range(steps - done):
             run = maybe_compiled(_newton, self.compile)(going.matrix, run)
         tolerance = self.tolerance.index_select(0, problem)
-        if self.share is not None:
+        if self.rtol is not None:
             size = (run.value + self.offset.index_select(0, problem)).abs()
-            tolerance = own_size_tolerance(tolerance, self.share, size, _NOISE)
+            tolerance = relative_tolerance(tolerance, self.rtol, size, _NOISE)
         # Symmetry makes many runs tie. Only a problem's leader goes on, and those that could still beat it.
         best = self.best_finished.scatter_reduce(0, problem, run.value, "amin").index_select(0, problem)
         leader = (run.value == best) & (best < self.best_finished.index_select(0, problem))
