@@ -7,7 +7,7 @@ import torch
 
 from tests.support import DATA
 from torchbiq import _progress, native
-from torchbiq.bounds.sdp.burer_monteiro import LowRank
+from torchbiq.bounds.sdp.burer_monteiro import BurerMonteiro
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)  # the tensors are small, and threads only wait for each other
@@ -40,15 +40,15 @@ def each_backend(request):
 @pytest.fixture
 def ctrl_c(monkeypatch):
     """Press Ctrl-C in the solver's eighth step."""
-    step = LowRank._step
+    step = BurerMonteiro._step
 
     def interrupted(self):
         if self.steps == 8:
             signal.raise_signal(signal.SIGINT)
         step(self)
 
-    monkeypatch.setattr(LowRank, "_step", interrupted)
-    monkeypatch.setattr(_progress, "PATIENCE", 0.0)
+    monkeypatch.setattr(BurerMonteiro, "_step", interrupted)
+    monkeypatch.setattr(_progress, "PROGRESS_DELAY", 0.0)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

@@ -41,7 +41,7 @@ class Precision:
         return self._call(call, full=False)
 
 
-def isolated(function: Callable[P, R]) -> Callable[P, R]:
+def full_precision_eager(function: Callable[P, R]) -> Callable[P, R]:
     """Shield a solver from its caller's `Precision`, and keep torch.compile from tracing its loop."""
 
     def in_full_precision(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -18,7 +18,7 @@ def _ignore(text: str | None) -> None:
     """The listener of a call that shows no progress."""
 
 
-class Watch:
+class ProgressState:
     """What the deadlines of one call share: someone to tell of progress, and whether Ctrl-C has ended them all."""
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class Watch:
         """
 
         def handler(number: int, frame: object) -> None:
-            if self.interrupted or time.monotonic() < self.began + PATIENCE:
+            if self.interrupted or time.monotonic() < self.began + PROGRESS_DELAY:
                 raise KeyboardInterrupt
             self.interrupted = True
 
@@ -52,29 +52,29 @@ class Watch:
 class Deadline:
     """A moment after which solvers return what they have."""
 
-    def __init__(self, seconds: float | None = None, watch: Watch | None = None) -> None:
-        self.watch = watch or Watch()
+    def __init__(self, seconds: float | None = None, progress_state: ProgressState | None = None) -> None:
+        self.progress_state = progress_state or ProgressState()
         span = math.inf if seconds is None else require_nonnegative(seconds, "time_limit", infinite=True)
         self.end = time.monotonic() + span
 
     def remaining(self) -> float:
-        return 0.0 if self.watch.interrupted else max(0.0, self.end - time.monotonic())
+        return 0.0 if self.progress_state.interrupted else max(0.0, self.end - time.monotonic())
 
     def passed(self) -> bool:
-        self.watch.listener(None)
-        return self.watch.interrupted or time.monotonic() >= self.end
+        self.progress_state.listener(None)
+        return self.progress_state.interrupted or time.monotonic() >= self.end
 
     def report(self, text: str) -> None:
-        self.watch.listener(text)
+        self.progress_state.listener(text)
 
-    def share(self, fraction: float, at_least: float = 0.0) -> "Deadline":
+    def fraction_of_time(self, fraction: float, at_least: float = 0.0) -> "Deadline":
         """A deadline that leaves the rest of the time to later work."""
-        return Deadline(max(self.remaining() * fraction, at_least), self.watch)
+        return Deadline(max(self.remaining() * fraction, at_least), self.progress_state)
 
 
 NEVER = Deadline()
-PATIENCE = 1.0  # seconds, after which a call shows its progress and Ctrl-C keeps its result
-GRACE = 0.25  # seconds that a witness and the cheapest bounds may take whatever the time limit
+PROGRESS_DELAY = 1.0  # seconds, after which a call shows its progress and Ctrl-C keeps its result
+MIN_STAGE_SECONDS = 0.25  # seconds that a witness and the cheapest bounds may take whatever the time limit
 
 
 class _NoBar(contextlib.AbstractContextManager["_NoBar"]):
@@ -94,10 +94,10 @@ def progress(total: int, description: str, unit: str) -> "tqdm[NoReturn] | _NoBa
     """A bar on standard error that shows only on a terminal, and only once a second has gone by."""
     if not getattr(sys.stderr, "isatty", bool)():
         return _NoBar()
-    return tqdm(total=total, desc=description, unit=unit, delay=PATIENCE, leave=False, miniters=0)
+    return tqdm(total=total, desc=description, unit=unit, delay=PROGRESS_DELAY, leave=False, miniters=0)
 
 
-def show(watch: Watch, bar: "tqdm[NoReturn] | _NoBar", stage: str) -> None:
+def show(progress_state: ProgressState, bar: "tqdm[NoReturn] | _NoBar", stage: str) -> None:
     """Keep a bar alive whenever a solver looks at the clock, with the stage's name and the solver's last report."""
 
     def listener(text: str | None) -> None:
@@ -106,7 +106,7 @@ def show(watch: Watch, bar: "tqdm[NoReturn] | _NoBar", stage: str) -> None:
         bar.update(0)
 
     bar.set_postfix_str(stage, refresh=False)
-    watch.listener = listener
+    progress_state.listener = listener
 
 
 @contextlib.contextmanager
@@ -115,12 +115,12 @@ def live_progress(deadline: Deadline, total: int, description: str, unit: str) -
 
     Within a call that already shows one, reports go to that bar, and the one given here counts nothing.
     """
-    if deadline.watch.listener is not _ignore:
+    if deadline.progress_state.listener is not _ignore:
         yield _NoBar()
         return
     with progress(total, description, unit) as bar:
-        show(deadline.watch, bar, "")
+        show(deadline.progress_state, bar, "")
         try:
             yield bar
         finally:
-            deadline.watch.listener = _ignore
+            deadline.progress_state.listener = _ignore

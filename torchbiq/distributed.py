@@ -25,8 +25,8 @@ from torchbiq.certificate import Certificate, Proof
 from torchbiq.eigen import biquadratic
 from torchbiq.eigen.biquadratic import MEigenpair
 from torchbiq.eigen.diagonal import extreme_diagonal
-from torchbiq.eigen.options import SIGNS, Request
-from torchbiq.eigen.search import METHODS, Way, choose_route
+from torchbiq.eigen.options import SIGNS, SearchOptions
+from torchbiq.eigen.search import METHODS, Strategy, choose_route
 from torchbiq.eigen.starts import default_count, random_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
 from torchbiq.nn import StreamingCovariance
@@ -147,9 +147,9 @@ def _own_starts(
     """The result of this rank's share of the starts, `(1, ..., m + n + 4)`, or no rows if it has none."""
     require_choice(options["method"], ("auto", *METHODS), "method")
     flat = form.flatten()
-    request = Request.checked(which, options["method"], None, options["max_iter"], seed)
+    request = SearchOptions.checked(which, options["method"], None, options["max_iter"], seed)
     request = replace(request, starts=starts)
-    if starts is None and choose_route(flat, request).way == Way.SWEEPS:  # it chooses its starts as it goes
+    if starts is None and choose_route(flat, request).strategy == Strategy.SWEEPS:  # it chooses its starts as it goes
         return _rows(biquadratic.m_eig(form, which, seed=seed + ranks.rank, **options))[None]
 
     count = default_count(form.m + form.n, form.cost) if starts is None else starts

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchbiq._arrays import real_tensor
 from torchbiq._checks import require_count, require_nonnegative
 from torchbiq._memory import chunks
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.eigen.biquadratic import MEigenpair, m_eig
 from torchbiq.forms import FactoredForm
 from torchbiq.forms.samples import centre
@@ -189,7 +189,7 @@ class SeparablePCA(_Separable):
         self.shape = shape
         self.random_state = random_state
 
-    @isolated
+    @full_precision_eager
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of samples `(T, m, n)`, or `(T, mn)` with `shape`."""
         rows, own = self._flattened(X)
@@ -266,7 +266,7 @@ class SeparableDiscriminant(_Separable):
             raise ValueError(f"shrinkage must be 'auto' or a number in [0, 1), not {self.shrinkage!r}.")
         return float(self.shrinkage or 0)
 
-    @isolated
+    @full_precision_eager
     def fit(self, X: Any, y: Any) -> Self:
         """Find the components of samples `(T, m, n)`, or `(T, mn)` with `shape`, whose classes are `y`, `(T,)`."""
         rows, own = self._flattened(X)

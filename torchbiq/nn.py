@@ -10,12 +10,12 @@ from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import Which
 from torchbiq._memory import require_memory
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq._torch_compat import is_in_backward, is_traced, is_transforming, require_untraced
 from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
-from torchbiq.eigen.options import SIGNS, Keep, Request
-from torchbiq.eigen.runs import Found, Runs
+from torchbiq.eigen.options import SIGNS, Retain, SearchOptions
+from torchbiq.eigen.runs import Runs, SearchResult
 from torchbiq.eigen.small import newton
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import FactoredForm, Form, FormLike, as_form
@@ -36,7 +36,7 @@ def _overlaps(first: Tensor, second: Tensor, sizes: tuple[int, int]) -> Tensor:
     return ((x @ other_x.mT) * (y @ other_y.mT)).abs()
 
 
-def _rivals(searches: list[Found], sizes: tuple[int, int], sign: int) -> Tensor:
+def _rivals(searches: list[SearchResult], sizes: tuple[int, int], sign: int) -> Tensor:
     """The lowest points `(P, K, d)` of some searches that lie in basins of their own, after the very lowest.
 
     Training that raises one minimum soon ties it with others, and any of those may be the next to lead.
@@ -94,10 +94,10 @@ class MEigenvalue(torch.nn.Module):
         """The winning run of each tensor, and its rivals."""
         sizes = (form.m, form.n)
         sign = SIGNS[self.which]
-        request = Request.checked(self.which, "auto", None, None, self.seed + self.calls)
+        request = SearchOptions.checked(self.which, "auto", None, None, self.seed + self.calls)
         if set(sizes) <= set(newton.SIZES):
             return search(form, request).winner, None
-        request = replace(request, keep=Keep.SCOUTS)
+        request = replace(request, keep=Retain.SCOUTS)
         known = self._remembered(form)
         if known is None:
             found = search(form, request)
@@ -125,7 +125,7 @@ class MEigenvalue(torch.nn.Module):
             self.y = pair.y.detach()
         return pair
 
-    @isolated
+    @full_precision_eager
     def _from_last_answer(self, A: FormLike) -> MEigenpair:
         form = as_form(A)
         require_untraced(form.tensors, "A sparse or factored form")

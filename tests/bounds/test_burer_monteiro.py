@@ -71,9 +71,9 @@ def test_it_goes_on_from_a_lower_witness():
 
     def revise(rows):
         pair = tb.m_eig(form, starts=solver.rounded(form, rows))
-        aims.append(relaxation.Aim(pair.x, pair.y, pair.value - tol, tol))
-        return min(aims, key=lambda aim: float(aim.goal))
+        aims.append(relaxation.Target(pair.x, pair.y, pair.value - tol, tol))
+        return min(aims, key=lambda target: float(target.goal))
 
-    aims.append(relaxation.Aim(every.starts.x[:, worst], every.starts.y[:, worst], value - tol, tol))
+    aims.append(relaxation.Target(every.starts.x[:, worst], every.starts.y[:, worst], value - tol, tol))
     solver.solve(aims[0], revise, NEVER)
     close(solver.lower, every.value, 2e-7)

@@ -54,7 +54,7 @@ def test_ctrl_c_keeps_the_best_bound(ctrl_c):
 
 
 def test_ctrl_c_in_a_short_call_raises(ctrl_c, monkeypatch):
-    monkeypatch.setattr(_progress, "PATIENCE", 1e3)
+    monkeypatch.setattr(_progress, "PROGRESS_DELAY", 1e3)
     with pytest.raises(KeyboardInterrupt):
         tb.certify(tb.gallery.gaussian(12, 12))
 

@@ -60,7 +60,7 @@ def test_altered_claims(argument, verify):
 def test_a_consistent_lie_fails_under_every_argument(argument, claimed, verify):
     """Take a point that is no minimiser, and claim that it is."""
     A, cert = proved(argument)
-    lie = tb.certificate.incumbents.Ledger(tb.bounds.bracket.Scaled(A), 1e-6, False)
+    lie = tb.certificate.incumbents.Incumbents(tb.bounds.bracket.Scaled(A), 1e-6, False)
     lie.offer_witness(torch.tensor([0]), cert.x[None] + 0.02 * randn(A.m), cert.y[None] + 0.02 * randn(A.n))
     lie.lower = lie.upper - 1e-9
     assert not verify(

@@ -9,7 +9,7 @@ from tests.support import DATA, close, needs_data, orthogonal, randn, residual, 
 from torchbiq.eigen import search
 from torchbiq.eigen.backends import NATIVE
 from torchbiq.eigen.factored import race
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 
 WHICH = ["smallest", "largest"]
 
@@ -17,7 +17,7 @@ WHICH = ["smallest", "largest"]
 @pytest.fixture
 def always_sweeps(monkeypatch):
     """Small forms, whose answers can be proved, take the route of large ones."""
-    monkeypatch.setattr(search, "_sweeps_pay", lambda form, request, backend: request.keep < search.Keep.ENDS)
+    monkeypatch.setattr(search, "_sweeps_pay", lambda form, request, backend: request.keep < search.Retain.ENDS)
 
 
 @pytest.fixture
@@ -48,15 +48,15 @@ def proved(A, which):
 
 
 def route(form, **options):
-    return search.choose_route(form.flatten(), Request(**options))
+    return search.choose_route(form.flatten(), SearchOptions(**options))
 
 
 def test_the_route_goes_by_cost():
-    assert route(tb.covariance(randn(100, 64, 64))).way == search.Way.SWEEPS
-    assert route(tb.covariance(randn(256, 32, 32)), sign=-1).way == search.Way.SWEEPS
+    assert route(tb.covariance(randn(100, 64, 64))).strategy == search.Strategy.SWEEPS
+    assert route(tb.covariance(randn(256, 32, 32)), sign=-1).strategy == search.Strategy.SWEEPS
     for sign in (1, -1):
         many_small = route(tb.covariance(randn(5000, 8, 8)), sign=sign)
-        assert many_small.way == search.Way.SCOUT
+        assert many_small.strategy == search.Strategy.SCOUT
         assert many_small.backend is NATIVE or tb.native.unavailable()
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import largest_entry, locate, require_finite
 from torchbiq._display import Result
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.base import divisor
@@ -42,7 +42,7 @@ def constant_curvature(metric: ArrayLike, curvature: float = 1.0) -> Tensor:
     return curvature * (product - product.transpose(-2, -1))
 
 
-@isolated
+@full_precision_eager
 def orthonormal_form(R: FormLike, metric: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
     """`R`, `(..., n, n, n, n)`, in an orthonormal frame of `metric`, and that frame's vectors as rows `(..., n, n)`."""
     form = as_form(R)
@@ -69,7 +69,7 @@ def orthonormal_form(R: FormLike, metric: ArrayLike | None = None) -> tuple[Tens
     return torch.einsum("...ijkl,...ai,...bj,...ck,...dl->...abcd", entries, frame, frame, frame, frame), frame
 
 
-@isolated
+@full_precision_eager
 def m_eigenvalues(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0) -> Spectrum:
     """The M-spectrum of `R`, `(..., n, n, n, n)`, with vectors of unit length in `metric`. It always holds 0."""
     entries, frame = orthonormal_form(R, metric)
@@ -78,7 +78,7 @@ def m_eigenvalues(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0
     return replace(spectrum, x=spectrum.x @ frame, y=spectrum.y @ frame)
 
 
-@isolated
+@full_precision_eager
 def sectional_range(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0) -> SectionalRange:
     """The extremes of the sectional curvature of `R`, `(..., n, n, n, n)`, by local search.
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import locate, require_finite
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.eigen.spectral_start import best_pair
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense_kernels import symmetric_part
@@ -22,7 +22,7 @@ def round_pair(form: Form, X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
     return best_pair(form, eigh(X)[1].mT, eigh(Y)[1].mT)
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def round_bilinear(A: FormLike, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Tensor]:
     """Unit vectors `(..., m)` and `(..., n)` with `f(x, y) <= Σ a[i,j,k,l] X[i,k] Y[j,l]`.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bracket import EPS, Scaled, densify
 from torchbiq.bounds.gershgorin import Intervals, intervals
 from torchbiq.forms import Form, FormLike
@@ -33,7 +33,7 @@ def _both_sides(form: Form) -> dict[str, Tensor]:
     return dict(zip(("row_low", "row_high", "column_low", "column_high"), ends, strict=True))
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def block_gershgorin(A: FormLike) -> Intervals:
     """Intervals that hold every M-eigenvalue of `A`, `(..., m, n, m, n)`, from the spectra of its blocks.

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbiq import _display
 from torchbiq._display import Result
 from torchbiq._memory import chunks, require_memory
-from torchbiq._progress import Watch, progress, show
+from torchbiq._progress import ProgressState, progress, show
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.floating_point import EPS as EPS
@@ -72,13 +72,17 @@ class Scaled:
         return self.shaped(torch.where(inward, result.nextafter(result.new_tensor(toward)), result))
 
     def solve(
-        self, method: Callable[[Form], dict[str, Tensor]], bytes_each: int, name: str, watch: Watch | None = None
+        self,
+        method: Callable[[Form], dict[str, Tensor]],
+        bytes_each: int,
+        name: str,
+        progress_state: ProgressState | None = None,
     ) -> dict[str, Tensor]:
         """Run a method on chunks of the batch that fit in memory, and join what it returns."""
         require_memory(bytes_each, f"bounds.{name} at ({self.form.m}, {self.form.n})", "Use certify or m_eig.")
         results = []
         with progress(len(self.unit), name, "tensor") as bar:
-            show(watch or Watch(), bar, "")
+            show(progress_state or ProgressState(), bar, "")
             for part in chunks(len(self.unit), bytes_each):
                 results.append(method(self.form.select(part)))
                 bar.update(part.stop - part.start)

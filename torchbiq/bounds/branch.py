@@ -14,11 +14,11 @@ from torch import Tensor
 from torchbiq._checks import TooLargeError, require_count, require_nonnegative
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._memory import MEMORY_LIMIT, chunks
-from torchbiq._precision import isolated
-from torchbiq._progress import GRACE, Deadline
+from torchbiq._precision import full_precision_eager
+from torchbiq._progress import MIN_STAGE_SECONDS, Deadline
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.eigen.biquadratic import eigenpair, search
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded
@@ -130,7 +130,7 @@ class Cones:
             self.cells = self.cells + len(index)
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def branch_and_bound(
     A: FormLike, *, tol: float = 1e-6, max_cells: int = MAX_CELLS, time_limit: float | None = 60.0, seed: int = 0
@@ -152,7 +152,7 @@ def branch_and_bound(
     deadline = Deadline(time_limit)
     m = batch.form.m
     n = batch.form.n
-    request = Request.checked("smallest", "auto", None, None, seed)
+    request = SearchOptions.checked("smallest", "auto", None, None, seed)
     if min(m, n) > MAX_SIDE:
         raise TooLargeError(
             f"Branch and bound at ({m}, {n}) starts from 2^{min(m, n) - 1} cones and would never close; the "
@@ -161,7 +161,7 @@ def branch_and_bound(
 
     def solve(form: Form) -> dict[str, Tensor]:
         entries, error = densify(form)
-        timed = replace(request, deadline=deadline.share(0.5, GRACE))
+        timed = replace(request, deadline=deadline.fraction_of_time(0.5, MIN_STAGE_SECONDS))
         pair = eigenpair(form, search(DenseForm(entries), timed).winner)
         lower = safe_lowest(eigvalsh(unfolded(entries)), error)
         x = pair.x.clone()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbiq._checks import require_count, require_nonnegative
 from torchbiq._linalg import eigh, eigvalsh
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bilinear import operator, round_pair
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify
 from torchbiq.forms import Form, FormLike
@@ -71,7 +71,7 @@ def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
     }
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def convex_sdp(A: FormLike, *, tol: float = 1e-8, max_iter: int = 5000) -> ConvexBracket:
     """Minimise `(A X) • Y + α (‖X‖² + ‖Y‖²)` over PSD matrices of trace one, with the least α that is convex.

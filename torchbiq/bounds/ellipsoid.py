@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbiq._checks import locate
 from torchbiq._linalg import eigvalsh
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq._random import generator, normal
 from torchbiq.bounds.bilinear import operator, round_pair
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify, safe_lowest
@@ -95,7 +95,7 @@ def _bracket(batch: Scaled, name: str) -> dict[str, Tensor]:
     return batch.solve(_solve, 64 * (batch.form.m**2 + batch.form.n**2) ** 2, name)
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def ellipsoid(A: FormLike) -> Bracket:
     """The approximation of Theorem 3.2 for `A`, `(..., m, n, m, n)`.
@@ -113,7 +113,7 @@ def _has_squares(form: Form) -> dict[str, Tensor]:
     return {"bad": torch.maximum(on_x, on_y) > 8 * EPS * form.scale}
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def square_free(A: FormLike) -> Bracket:
     """Theorem 3.3 (i), for a form `(..., m, n, m, n)` with no term in `x[i]²` or `y[j]²`.

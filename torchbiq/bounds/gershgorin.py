@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._display import Result, bracket
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bracket import EPS, Scaled, densify
 from torchbiq.forms import Form, FormLike, SparseForm
 
@@ -77,11 +77,11 @@ def lowest_disc(form: Form) -> Tensor:
     if isinstance(form, SparseForm) and form.m * form.n > 4 * form.values.numel():
         i, j, k, l = form.indices.unbind(1)
         pairs, corners = torch.stack([a * form.n + b for a in (i, k) for b in (j, l)]).unique(return_inverse=True)
-        share = torch.where((i == k) & (j == l), form.values, -form.values.abs()) / 4
-        ends, sizes = form.values.new_zeros(2, len(share), len(pairs) + 1)
+        quarter = torch.where((i == k) & (j == l), form.values, -form.values.abs()) / 4
+        ends, sizes = form.values.new_zeros(2, len(quarter), len(pairs) + 1)
         for corner in corners:
-            ends.scatter_add_(1, corner, share)
-            sizes.scatter_add_(1, corner, share.abs())
+            ends.scatter_add_(1, corner, quarter)
+            sizes.scatter_add_(1, corner, quarter.abs())
         return (ends - 8 * (form.values.shape[1] + 4) * EPS * sizes).amin(1) - EPS * form.scale
     centres, radii = discs(form)
     return (centres - radii).flatten(1).amin(1)
@@ -106,7 +106,7 @@ def intervals(batch: Scaled, ends: dict[str, Tensor]) -> Intervals:
     return Intervals(lower, torch.minimum(rows[..., 1].amax(-1), columns[..., 1].amax(-1)), rows, columns)
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def gershgorin(A: FormLike) -> Intervals:
     """Intervals that hold every M-eigenvalue of `A`, `(..., m, n, m, n)`, which need not be symmetric.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbiq._checks import TooLargeError, require_count
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._memory import CHUNK_BYTES
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bilinear import operator
 from torchbiq.bounds.bracket import Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.bounds.unfolding import value_range
@@ -62,16 +62,18 @@ def _solve(form: Form, resolution: int) -> dict[str, Tensor]:
     # Rounding the squares of a minimiser to the grid moves it by a squared distance of at most n/(2d), and
     # so raises f by at most sin² of that angle times the range. The paper's 1/d is too small for large n.
     distance = min(n / (2 * resolution), 2) if n > 1 else 0
-    share = distance * (1 - distance / 4)
+    fraction = distance * (1 - distance / 4)
     lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
     lower = (
-        lowest if share > 0.99 else torch.maximum(lowest, best - share / (1 - share) * (largest - best) - 400 * error)
+        lowest
+        if fraction > 0.99
+        else torch.maximum(lowest, best - fraction / (1 - fraction) * (largest - best) - 400 * error)
     )
     x, y = (y, x) if form.m < form.n else (x, y)
-    return {"lower": lower, "x": x, "y": y, "guarantee": share * (largest - lowest)}
+    return {"lower": lower, "x": x, "y": y, "guarantee": fraction * (largest - lowest)}
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def grid(A: FormLike, resolution: int) -> Bracket:
     """Minimise exactly over the larger sphere at every grid point, in every sign pattern, of the smaller one.

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchbiq._checks import TooLargeError, require_count, require_nonnegative
 from torchbiq._linalg import eigvalsh
-from torchbiq._precision import isolated
-from torchbiq._progress import GRACE, Deadline
+from torchbiq._precision import full_precision_eager
+from torchbiq._progress import MIN_STAGE_SECONDS, Deadline
 from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify
 from torchbiq.bounds.sdp.gram import gram_size
-from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Aim, Relaxation
+from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Relaxation, Target
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.eigen.biquadratic import eigenpair, search
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.unfolding import unfolded
 
@@ -54,7 +54,7 @@ def hierarchy_error(side: int, order: int) -> float:
     return 6 * side / room if room > 0 else math.inf
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def sos(
     A: FormLike,
@@ -86,7 +86,7 @@ def sos(
     if max_iter is not None:
         require_count(max_iter, "max_iter", least=0)
     batch = Scaled(A)
-    request = Request.checked("smallest", "auto", None, None, seed)
+    request = SearchOptions.checked("smallest", "auto", None, None, seed)
     m = batch.form.m
     n = batch.form.n
     require_gram_size(m, n, order)
@@ -94,24 +94,29 @@ def sos(
     def solve(form: Form) -> dict[str, Tensor]:
         entries, error = densify(form)
         form = dense_twin(form, entries)
-        pair = eigenpair(form, search(DenseForm(entries), replace(request, deadline=deadline.share(0.5, GRACE))).winner)
+        pair = eigenpair(
+            form,
+            search(
+                DenseForm(entries), replace(request, deadline=deadline.fraction_of_time(0.5, MIN_STAGE_SECONDS))
+            ).winner,
+        )
         tolerance = tol * form.scale
         x = pair.x
         y = pair.y
         value = pair.value
 
-        def revise(rows: Tensor) -> Aim:
+        def revise(rows: Tensor) -> Target:
             nonlocal x, y, value
             some = form.select(rows)
             start = torch.cat(relaxation.rounded(some, rows), 1)[:, None]
-            own = replace(request, starts=start, deadline=deadline.share(1, GRACE))
+            own = replace(request, starts=start, deadline=deadline.fraction_of_time(1, MIN_STAGE_SECONDS))
             found = eigenpair(some, search(some, own).winner)
             better = found.value < value[rows]
             x, y, value = (
                 old.index_copy(0, rows[better], new[better])
                 for old, new in ((x, found.x), (y, found.y), (value, found.value))
             )
-            return Aim(x, y, value - tolerance, tolerance)
+            return Target(x, y, value - tolerance, tolerance)
 
         below = None
         for level in range(order + 1):
@@ -119,8 +124,8 @@ def sos(
             if below is not None:
                 relaxation.inherit(below)
             relaxation.guess(value - tolerance)
-            time, share = (deadline, 0.0) if level == order else (deadline.share(0.3), 0.02)
-            relaxation.solve(Aim(x, y, value - tolerance, tolerance), revise, time, max_iter, share)
+            time, min_progress = (deadline, 0.0) if level == order else (deadline.fraction_of_time(0.3), 0.02)
+            relaxation.solve(Target(x, y, value - tolerance, tolerance), revise, time, max_iter, min_progress)
             below = relaxation
         lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
         return {
@@ -133,7 +138,7 @@ def sos(
             "converged": relaxation.converged,
         }
 
-    with deadline.watch.catching_ctrl_c():
-        found = batch.solve(solve, Relaxation.bytes_each(m, n, order), "sos", deadline.watch)
+    with deadline.progress_state.catching_ctrl_c():
+        found = batch.solve(solve, Relaxation.bytes_each(m, n, order), "sos", deadline.progress_state)
     squares = batch.shaped(found["squares"] * batch.unit.sqrt()[:, None, None, None]).to(batch.dtype)
     return batch.bracket(SOSBracket, found, squares=squares, converged=batch.shaped(found["converged"]))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbiq._checks import locate
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._memory import require_memory
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
 from torchbiq.forms import Form, FormLike, SparseForm
 from torchbiq.forms.dense_kernels import symmetric_part
@@ -78,7 +78,7 @@ def _solve(form: Form) -> dict[str, Tensor]:
     return found | {"bad": ~sides.any(1)}
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def squared_terms(A: FormLike) -> Bracket:
     """The exact minimum of a form `(..., m, n, m, n)` in which x, or y, appears only as squares `x[i]²`."""

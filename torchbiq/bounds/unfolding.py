@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigh
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify, safe_lowest
 from torchbiq.eigen.spectral_start import sparse_lowest, svd_rounding
 from torchbiq.forms import Form, FormLike, SparseForm
@@ -42,7 +42,7 @@ def _sparse(form: Form) -> dict[str, Tensor]:
     return {"lower": lower, "x": x, "y": y, "largest": unknown, "guarantee": unknown}
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def unfolding(A: FormLike) -> UnfoldingBracket:
     """`λmin(B)` of the symmetrised `mn × mn` unfolding of `A`, `(..., m, n, m, n)`, and its SVD rounding.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbiq._checks import require_choice
 from torchbiq._memory import MEMORY_LIMIT, chunks
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.certificate.exact.batch import verify_exactly
 from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof, Verdict
 from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, SparseForm, as_form
@@ -23,7 +23,7 @@ from torchbiq.forms.sparse_blocks import SparseBlocks
 _BYTES_AN_ENTRY = 64  # in the temporaries of a check
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
     """Whether each bracket and verdict of `cert` is proved for `A`, `(..., m, n, m, n)`. Returns bool `(...)`.

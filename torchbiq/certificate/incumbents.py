@@ -14,11 +14,11 @@ _POSITIVE = 1e-300
 _ZERO = 64 * EPS  # of the largest entry: a value that no search can tell from 0
 
 
-class Ledger:
+class Incumbents:
     """Everything here is in the unit of the `Scaled` batch, along its one axis.
 
     Attributes:
-        blur: how much of `upper` is its allowance for rounding.
+        value_error: how much of `upper` is its allowance for rounding.
         margin: what rounding costs the bound that could come closest, once one has been computed.
         reason: why the problem would be open if work ended now.
     """
@@ -29,14 +29,14 @@ class Ledger:
         self.tol = tol
         self.sign_only = sign_only
         self.rtol = rtol
-        self.blur = torch.zeros_like(form.magnitude)
+        self.value_error = torch.zeros_like(form.magnitude)
         self.margin = torch.zeros_like(form.magnitude)
         self.lower = torch.full_like(form.magnitude, -torch.inf)
         self.upper = torch.full_like(form.magnitude, torch.inf)
-        self.x, self.y = (self.blur.new_zeros(len(self.blur), size) for size in (form.m, form.n))
+        self.x, self.y = (self.value_error.new_zeros(len(self.value_error), size) for size in (form.m, form.n))
         self.argument = torch.zeros_like(form.magnitude, dtype=torch.long)
         self.reason = torch.full_like(self.argument, Reason.TIME)
-        self.multiplier = self.blur.new_zeros(len(self.blur), 0, 0)
+        self.multiplier = self.value_error.new_zeros(len(self.value_error), 0, 0)
         self.grams: dict[int, Tensor] = {}
         self.cuts: dict[int, Tensor] = {}
         self.component_bounds: dict[int, ComponentBound] = {}
@@ -44,12 +44,14 @@ class Ledger:
     def _own_gap(self, rows: Tensor) -> Tensor:
         """The gap that settles the sign, or is narrow beside the value. It is inf for a value of 0."""
         upper = self.upper[rows]
-        blur = self.blur[rows]
+        value_error = self.value_error[rows]
         if not self.sign_only and self.rtol is None:
             return torch.full_like(upper, torch.inf)
-        share = 1.0 if self.sign_only or self.rtol is None else self.rtol / (1 + self.rtol)
-        gap = (share * upper.abs()).maximum(2 * (self.margin[rows] + blur))
-        return gap.masked_fill((upper - blur).abs() <= blur + _ZERO * self.batch.form.magnitude[rows], torch.inf)
+        fraction = 1.0 if self.sign_only or self.rtol is None else self.rtol / (1 + self.rtol)
+        gap = (fraction * upper.abs()).maximum(2 * (self.margin[rows] + value_error))
+        return gap.masked_fill(
+            (upper - value_error).abs() <= value_error + _ZERO * self.batch.form.magnitude[rows], torch.inf
+        )
 
     def width(self, rows: Tensor) -> Tensor:
         """The accuracy that a bound is worked out to."""
@@ -73,12 +75,14 @@ class Ledger:
 
     def offer_witness(self, rows: Tensor, x: Tensor, y: Tensor) -> None:
         x, y = (canonical_sign(flushed(vector / norm(vector))) for vector in (x, y))
-        value, blur = rounded_value(self.batch.form.select(rows if len(self.upper) > 1 else slice(len(rows))), x, y)
-        better = (value + blur < self.upper[rows]).nonzero()[:, 0]
+        value, value_error = rounded_value(
+            self.batch.form.select(rows if len(self.upper) > 1 else slice(len(rows))), x, y
+        )
+        better = (value + value_error < self.upper[rows]).nonzero()[:, 0]
         rows = rows[better]
-        blur = blur[better]
-        self.upper[rows] = value[better] + blur
-        self.blur[rows] = blur
+        value_error = value_error[better]
+        self.upper[rows] = value[better] + value_error
+        self.value_error[rows] = value_error
         self.x[rows] = x[better]
         self.y[rows] = y[better]
 
@@ -89,7 +93,7 @@ class Ledger:
         self.argument.index_fill_(0, rows[better], int(argument))
         return better
 
-    def file_multipliers(self, rows: Tensor, multipliers: Tensor) -> None:
+    def record_multipliers(self, rows: Tensor, multipliers: Tensor) -> None:
         if self.multiplier.shape[1:] != multipliers.shape[1:]:
             self.multiplier = multipliers.new_zeros(len(self.lower), *multipliers.shape[1:])
         self.multiplier[rows] = multipliers
@@ -117,7 +121,7 @@ class Ledger:
     def _reasons(self, unfinished: Tensor, interrupted: bool) -> Tensor:
         reason = torch.full_like(self.reason, Reason.FINISHED)
         if len(unfinished):
-            at_rounding = self.upper - self.lower <= 4 * (self.margin + self.blur)
+            at_rounding = self.upper - self.lower <= 4 * (self.margin + self.value_error)
             known = self.reason.masked_fill(at_rounding, Reason.ROUNDING)
             reason[unfinished] = int(Reason.INTERRUPTED) if interrupted else known[unfinished]
         return self.batch.shaped(reason)

@@ -6,17 +6,17 @@ import torch
 
 from torchbiq._checks import require_choice, require_nonnegative
 from torchbiq._choices import BackendName, Until, Which
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq._progress import Deadline, progress, show
 from torchbiq.bounds.bracket import Scaled
-from torchbiq.certificate.incumbents import Ledger
+from torchbiq.certificate.incumbents import Incumbents
 from torchbiq.certificate.result import Certificate, Reason
 from torchbiq.certificate.stages import Prover
-from torchbiq.eigen.options import SIGNS, Request
+from torchbiq.eigen.options import SIGNS, SearchOptions
 from torchbiq.forms import FormLike, as_form
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def certify(
     A: FormLike,
@@ -47,29 +47,29 @@ def certify(
     """
     require_choice(which, tuple(SIGNS), "which")
     require_choice(until, ("gap", "verdict"), "until")
-    request = Request.checked("smallest", "auto", None, None, seed, backend)
+    request = SearchOptions.checked("smallest", "auto", None, None, seed, backend)
     rtol = None if rtol is None else require_nonnegative(rtol, "rtol")
     deadline = Deadline(time_limit)
     form = as_form(A) if which == "smallest" else -as_form(A)
-    ledger = Ledger(Scaled(form), require_nonnegative(tol, "tol"), until == "verdict", rtol)
-    count = len(ledger.lower)
-    rows = torch.arange(count, device=ledger.lower.device)
+    incumbents = Incumbents(Scaled(form), require_nonnegative(tol, "tol"), until == "verdict", rtol)
+    count = len(incumbents.lower)
+    rows = torch.arange(count, device=incumbents.lower.device)
     with progress(count, "certify", "tensor") as bar, contextlib.ExitStack() as stack:
-        stages = Prover(ledger, deadline, request).plan()
+        stages = Prover(incumbents, deadline, request).plan()
         first_optional = sum(stage.always for stage in stages)
         for place, stage in enumerate(stages):
             if len(rows) == 0:
                 break
             if place == first_optional:
-                stack.enter_context(deadline.watch.catching_ctrl_c())
+                stack.enter_context(deadline.progress_state.catching_ctrl_c())
             if not stage.always and deadline.passed():
-                ledger.reason[rows] = Reason.TIME
+                incumbents.reason[rows] = Reason.TIME
                 break
-            show(deadline.watch, bar, stage.name)
+            show(deadline.progress_state, bar, stage.name)
             stage.run(rows)
             if place > 0:  # the first stage leaves every problem without a witness
                 before = len(rows)
-                rows = ledger.still_open(rows)
+                rows = incumbents.still_open(rows)
                 bar.update(before - len(rows))
-    cert = ledger.certificate(rows, deadline.watch.interrupted)
+    cert = incumbents.certificate(rows, deadline.progress_state.interrupted)
     return cert if which == "smallest" else cert.mirrored()

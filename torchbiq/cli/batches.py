@@ -13,7 +13,7 @@ from torchbiq import gallery
 from torchbiq.forms import Form, as_form
 from torchbiq.forms.symmetric import as_symmetric
 from torchbiq.io.options import Options
-from torchbiq.io.source import Source, read_what_can_be
+from torchbiq.io.source import Source, read_lenient
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Batch:
 def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[Source, list[str]]:
     """A file or an entry of the gallery, and why each material that was left out of it could not be read."""
     if not name.startswith("gallery:"):
-        return read_what_can_be(Path(name), conventions, options.key, options.order, options.format)
+        return read_lenient(Path(name), conventions, options.key, options.order, options.format)
     entry = name.removeprefix("gallery:").lower().replace("_", "-")
     tensor = gallery.load(entry)
     (_, kind, unit) = gallery.ENTRIES[entry]

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchbiq import native
 from torchbiq.eigen import multistart
-from torchbiq.eigen.multistart import Backend, Settle
-from torchbiq.eigen.options import Keep, Request
+from torchbiq.eigen.multistart import Backend, Elimination
+from torchbiq.eigen.options import Retain, SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.native import kernels
 from torchbiq.optim.loop import LoopOptions
@@ -19,8 +19,8 @@ def _scout(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     return Runs(*kernels.scout(problems.kernel, start, tolerance, control))
 
 
-def _polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Settle) -> Runs:
-    settle = settle if control.max_iter else Settle.NEVER
+def _polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Elimination) -> Runs:
+    settle = settle if control.max_iter else Elimination.NEVER
     return Runs(*kernels.polish(problems.kernel, start, problems.tolerance, control, problems.rtol, int(settle)))
 
 
@@ -33,10 +33,10 @@ def packed_entries(sizes: tuple[int, ...], degree: int) -> int:
     return math.comb(sizes[0] + 1, 2) * features
 
 
-def _obstacle(request: Request, device: torch.device, sizes: tuple[int, ...], degree: int) -> str:
+def _obstacle(request: SearchOptions, device: torch.device, sizes: tuple[int, ...], degree: int) -> str:
     if request.method != "auto":
         return f"method={request.method!r} runs on torch's optimizers"
-    if request.keep == Keep.TRACES:
+    if request.keep == Retain.TRACES:
         return "only torch's optimizers keep a trace"
     if device.type != "cpu":
         return f"the tensor is on {device}, and the kernels are for the CPU"
@@ -50,7 +50,7 @@ def _obstacle(request: Request, device: torch.device, sizes: tuple[int, ...], de
 
 
 def choose_backend(
-    request: Request, device: torch.device, sizes: tuple[int, ...], degree: int, pays: bool = True
+    request: SearchOptions, device: torch.device, sizes: tuple[int, ...], degree: int, pays: bool = True
 ) -> Backend:
     """Native kernels where they can serve, if they were asked for by name or it `pays` to expand the tensors."""
     if request.backend == "torch":

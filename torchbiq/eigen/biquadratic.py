@@ -10,14 +10,14 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import require_choice, require_count
 from torchbiq._choices import BackendName, MMethod, Which
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq._progress import live_progress
 from torchbiq._torch_compat import is_traced, require_untraced
 from torchbiq.eigen import custom_ops, ratio
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.multistart import Trace
-from torchbiq.eigen.options import Keep, Request
-from torchbiq.eigen.runs import Eigenpair, Found, Runs
+from torchbiq.eigen.options import Retain, SearchOptions
+from torchbiq.eigen.runs import Eigenpair, Runs, SearchResult
 from torchbiq.eigen.search import METHODS, find_extreme
 from torchbiq.eigen.starts import given_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
@@ -105,7 +105,7 @@ def m_eig(
     return _pair(A, starts, which, method, tol, max_iter, seed, backend, compile, time_limit, all_starts, trace)
 
 
-@isolated
+@full_precision_eager
 def _pair(
     A: FormLike,
     starts: Any,
@@ -121,10 +121,10 @@ def _pair(
     trace: bool = False,
 ) -> MEigenpair:
     require_choice(method, ("auto", *METHODS), "method")
-    request = Request.checked(which, method, tol, max_iter, seed, backend, time_limit)
+    request = SearchOptions.checked(which, method, tol, max_iter, seed, backend, time_limit)
     form = as_form(A)
     require_untraced(form.tensors, "A sparse or factored form, all_starts or trace")
-    keep = Keep.TRACES if trace else Keep.ENDS if all_starts else Keep.WINNER
+    keep = Retain.TRACES if trace else Retain.ENDS if all_starts else Retain.WINNER
     found = search(form, replace(request, starts=_checked_starts(starts, form), keep=keep, compile=compile))
     best = eigenpair(form, found.winner)
     if all_starts and found.every is not None:
@@ -135,7 +135,7 @@ def _pair(
     return best
 
 
-@isolated
+@full_precision_eager
 def _ratio_pair(
     A: FormLike,
     B: FormLike,
@@ -150,7 +150,7 @@ def _ratio_pair(
     time_limit: float | None,
 ) -> MEigenpair:
     require_choice(method, ("auto", *METHODS), "method")
-    request = Request.checked(which, method, tol, max_iter, seed, backend, time_limit)
+    request = SearchOptions.checked(which, method, tol, max_iter, seed, backend, time_limit)
     below = as_form(B)
     forms = paired(as_form(A), below)
     require_untraced([*forms[0].tensors, *forms[1].tensors], "A ratio")
@@ -160,7 +160,7 @@ def _ratio_pair(
     sizes = (below.m, below.n)
     with torch.inference_mode(), live_progress(request.deadline, shape.numel(), "m_eig", "ratio"):
         least_of_B = ratio.require_positive(below, request)
-        found = Found(ratio.find_ratio(a.precise(), b.precise(), request, least_of_B))
+        found = SearchResult(ratio.find_ratio(a.precise(), b.precise(), request, least_of_B))
     runs = found.released().winner
     dtype = torch.promote_types(a.dtype, b.dtype)
     value, point = ratio.attached(a, b, runs.value[:, 0], torch.cat(list(_signed(runs.point[:, 0], sizes)), -1))
@@ -174,7 +174,7 @@ def _checked_starts(starts: Any, form: Form) -> Tensor | int | None:
     return None if starts is None else require_count(starts, "starts, unless it is (x0, y0),")
 
 
-def search(form: Form, request: Request) -> Found:
+def search(form: Form, request: SearchOptions) -> SearchResult:
     """`find_extreme` for a batch of any shape, in tensors that autograd may use."""
     flat = form.flatten().detach()
     with torch.inference_mode():
@@ -228,7 +228,7 @@ def _search_operator(
     return pair.value.double(), point, pair.residual.double(), pair.status, pair.iterations
 
 
-@isolated
+@full_precision_eager
 def _inverse_operator(A: Tensor, point: Tensor) -> Tensor:
     return torch.cat([inverse for _, inverse in inverse_hessians(DenseForm(A).precise().kernel(), point, A.dtype)])
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh
 from torchbiq._memory import chunks, require_memory
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.floating_point import EPS
 from torchbiq.geometry import Spheres, dot, norm
@@ -36,14 +36,14 @@ def inverse_hessians(kernel: Kernel, point: Tensor, dtype: torch.dtype) -> Itera
     size = point.shape[-1]
     require_memory(32 * size * size, "The derivative of an eigenvector", "Differentiate the value alone.")
     spheres = Spheres(kernel.sizes, point)
-    blur = torch.finfo(dtype).eps ** 0.5
+    rounding = torch.finfo(dtype).eps ** 0.5
     for part in chunks(len(point), 8 * size * (kernel.workspace + 8 * size)):
         piece = kernel.select(part)
         at = point[part, None]
         loss, gradient = piece(at)
         hessian = spheres.hessian(at, gradient, piece.hessian(at), radial=0.0)[:, 0]
         noise = norm(spheres.project(at, gradient)).flatten() + EPS * (1 + torch.linalg.matrix_norm(hessian))
-        flat = (blur * piece.eigenvalue(loss.flatten()).abs() / piece.unit).maximum(64 * noise).clamp(max=blur)
+        flat = (rounding * piece.eigenvalue(loss.flatten()).abs() / piece.unit).maximum(64 * noise).clamp(max=rounding)
         curvatures, axes = eigh(hessian)
         unit = piece.unit[:, None] * (kernel.degree / len(kernel.sizes))
         yield part, axes * torch.where(curvatures.abs() > flat[:, None], 1 / curvatures / unit, 0)[:, None] @ axes.mT
@@ -72,7 +72,7 @@ class _Eigenpair(torch.autograd.Function):
         return value, point
 
     @staticmethod
-    @isolated
+    @full_precision_eager
     def backward(ctx: Any, on_value: Tensor | None, on_point: Tensor | None) -> Any:
         point, *tensors = ctx.saved_tensors
         again = torch.is_grad_enabled()

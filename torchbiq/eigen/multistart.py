@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbiq._memory import chunk_bytes, chunks
-from torchbiq.eigen.options import NEWTON_LIMIT, Keep, Request
-from torchbiq.eigen.runs import Found, Problems, Runs
+from torchbiq.eigen.options import NEWTON_LIMIT, Retain, SearchOptions
+from torchbiq.eigen.runs import Problems, Runs, SearchResult
 from torchbiq.forms.base import Kernel
 from torchbiq.geometry import Spheres
 from torchbiq.optim.cg import CG
@@ -25,7 +25,7 @@ FINALISTS = 3
 SCOUT_TOLERANCE = 3e-5
 SCOUT_STEPS = 300
 #: Where the value and a curvature are both below this share of the entries, float32 cannot rank the scouts.
-STIFF = 0.03
+ILL_CONDITIONED_BELOW = 0.03
 _SCOUT_FLOOR = 4e-6  # what rounding does to a float32 residual, as a share of a value far above the scale
 _STIFF_FINALISTS = 64
 _STIFF_FLOPS = 2**32  # for one step of all of them
@@ -44,7 +44,7 @@ class Trace:
     residual: Tensor
 
 
-class Settle(enum.IntEnum):
+class Elimination(enum.IntEnum):
     """Which vector a polish puts at its exact minimum. That follows a narrow valley, for an eigenproblem a step."""
 
     NEVER = 0
@@ -56,7 +56,7 @@ class Backend(NamedTuple):
     """The two hot steps of `"auto"`: `scout` and `polish` below, or their native twins."""
 
     scout: Method
-    polish: Callable[[Problems, Tensor, LoopOptions, Settle], Runs]
+    polish: Callable[[Problems, Tensor, LoopOptions, Elimination], Runs]
 
 
 def initial_state(solver: Solver, problems: Problems, start: Tensor) -> State:
@@ -122,14 +122,14 @@ def scout(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     return in_pieces(method, rough, start.float(), control)
 
 
-def polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Settle) -> Runs:
+def polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Elimination) -> Runs:
     """Converge from good points in float64, by Newton's method unless its Hessian would be too large."""
     spheres = Spheres(problems.kernel.sizes, problems.tolerance)
     newton = start.shape[-1] <= NEWTON_LIMIT
-    settle = settle if newton and control.max_iter else Settle.NEVER
+    settle = settle if newton and control.max_iter else Elimination.NEVER
 
     def method(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
-        if settle == Settle.BOTH_SIDES and start.shape[1] > 1:
+        if settle == Elimination.BOTH_SIDES and start.shape[1] > 1:
             start[:, 1::2] = problems.kernel.settled(start[:, 1::2], longer=False)
         start = problems.kernel.settled(start) if settle else start
         solver = Newton(spheres, bool(settle)) if newton else LBFGS(spheres)
@@ -143,7 +143,9 @@ def polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Sett
 TORCH = Backend(scout, polish)
 
 
-def _polish_after(backend: Backend, problems: Problems, earlier: Runs, control: LoopOptions, settle: Settle) -> Runs:
+def _polish_after(
+    backend: Backend, problems: Problems, earlier: Runs, control: LoopOptions, settle: Elimination
+) -> Runs:
     """Polish runs further. Their counts of iterations, and their traces, go on."""
     later = backend.polish(problems, earlier.point, control, settle)
     if earlier.trace is not None and later.trace is not None:
@@ -159,13 +161,13 @@ def _polish_after(backend: Backend, problems: Problems, earlier: Runs, control: 
 def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
     """The problems whose answer is small beside their entries and lies in a soft valley. A plain 0 is not small."""
     size = problems.own_size(winner.value[:, 0])
-    rows = ((size < STIFF) & (size > _ZERO)).nonzero()[:, 0]
+    rows = ((size < ILL_CONDITIONED_BELOW) & (size > _ZERO)).nonzero()[:, 0]
     if len(rows) == 0 or winner.point.shape[-1] > NEWTON_LIMIT:
         return rows
     kernel = problems.kernel if len(rows) == len(size) else problems.kernel.select(rows)
     point = winner.point[rows]
     hessian = Spheres(kernel.sizes, point).hessian(point, kernel.gradient(point), kernel.hessian(point), radial=1.0)
-    hessian.diagonal(dim1=-2, dim2=-1).sub_(STIFF)
+    hessian.diagonal(dim1=-2, dim2=-1).sub_(ILL_CONDITIONED_BELOW)
     return rows[torch.linalg.cholesky_ex(hessian[:, 0]).info != 0]
 
 
@@ -175,38 +177,42 @@ def _search_stiff(backend: Backend, problems: Problems, scouts: Runs, control: L
     control = replace(control, max_iter=control.max_iter // 2)
     affordable = _STIFF_FLOPS // (size * (problems.kernel.workspace + 4 * size**2))
     many = scouts.lowest(max(8, min(_STIFF_FINALISTS, affordable)))
-    ranked = _polish_after(backend, problems, many, replace(control, finalists=FINALISTS), Settle.BOTH_SIDES)
-    return _polish_after(backend, problems, ranked.lowest(FINALISTS), control, Settle.LONGER)
+    ranked = _polish_after(backend, problems, many, replace(control, finalists=FINALISTS), Elimination.BOTH_SIDES)
+    return _polish_after(backend, problems, ranked.lowest(FINALISTS), control, Elimination.LONGER)
 
 
-def best_run(runs: Runs, request: Request) -> Runs:
+def best_run(runs: Runs, request: SearchOptions) -> Runs:
     """The winner. If time has run out, its rivals may have been cut short, so it does not count as converged."""
     if request.deadline.passed():
         return runs.winner().stopped()
     return runs.winner()
 
 
-def scout_and_polish(backend: Backend, problems: Problems, start: Tensor, request: Request) -> Found:
+def scout_and_polish(backend: Backend, problems: Problems, start: Tensor, request: SearchOptions) -> SearchResult:
     """Scout from every start and polish the best few, or all if the request keeps them."""
     control = request.control()
     budget = min(3 * request.max_iter // 4, SCOUT_STEPS)
-    finalists = FINALISTS if request.keep < Keep.ENDS else 0
+    finalists = FINALISTS if request.keep < Retain.ENDS else 0
     scouts = backend.scout(problems, start, replace(control, max_iter=budget, finalists=finalists))
     control = replace(control, max_iter=request.max_iter - budget)
-    settle = Settle.LONGER if (problems.own_size(scouts.value.amin(1)) < STIFF).any() else Settle.NEVER
+    settle = (
+        Elimination.LONGER
+        if (problems.own_size(scouts.value.amin(1)) < ILL_CONDITIONED_BELOW).any()
+        else Elimination.NEVER
+    )
     if not finalists:
         every = _polish_after(backend, problems, scouts, control, settle)
-        return Found(best_run(every, request), every)
+        return SearchResult(best_run(every, request), every)
     winner = _polish_after(backend, problems, scouts.lowest(FINALISTS), control, settle).winner()
     again = settle and start.shape[1] > FINALISTS and control.max_iter > 1 and not control.deadline.passed()
     if again and len(rows := _stiff_rows(problems, winner)):
         stiff = problems if len(rows) == len(start) else problems.select(rows)
         rivals = [winner.rows(rows), _search_stiff(backend, stiff, scouts.rows(rows), control)]
         winner = winner.with_rows(rows, Runs.joined(rivals, 1).winner())
-    return Found(best_run(winner, request), scouts if request.keep == Keep.SCOUTS else None)
+    return SearchResult(best_run(winner, request), scouts if request.keep == Retain.SCOUTS else None)
 
 
-def by_method(method: Method, problems: Problems, start: Tensor, request: Request) -> Found:
+def by_method(method: Method, problems: Problems, start: Tensor, request: SearchOptions) -> SearchResult:
     """One algorithm, from every start to its end."""
     every = in_pieces(method, problems, start, request.control())
-    return Found(best_run(every, request), every if request.keep else None)
+    return SearchResult(best_run(every, request), every if request.keep else None)

@@ -21,7 +21,7 @@ NEWTON_LIMIT = 1024  # the largest dimension at which a dense Hessian pays
 _MAX_ITER = {"auto": 1000, "lbfgs": 1000, "cg": 4000, "pam": 10000, "sshopm": 5000}
 
 
-class Keep(enum.IntEnum):
+class Retain(enum.IntEnum):
     """What a search returns beside each problem's winner. Each asks for more work than the one before."""
 
     WINNER = 0
@@ -31,7 +31,7 @@ class Keep(enum.IntEnum):
 
 
 @dataclass(frozen=True)
-class Request:
+class SearchOptions:
     """A caller's checked options.
 
     Attributes:
@@ -49,7 +49,7 @@ class Request:
     starts: Tensor | int | None = None
     most_starts: float = math.inf
     warm: bool = False
-    keep: Keep = Keep.WINNER
+    keep: Retain = Retain.WINNER
     backend: BackendName = "auto"
     compile: bool = False
     deadline: Deadline = field(default_factory=Deadline)
@@ -84,14 +84,14 @@ class Request:
             return self.warm
         if self.starts is None:
             return True
-        return self.method == "auto" and self.keep < Keep.ENDS and self.max_iter > 0
+        return self.method == "auto" and self.keep < Retain.ENDS and self.max_iter > 0
 
     def of_rows(self, rows: Tensor | slice) -> Self:
         """The request for some of the problems."""
         return replace(self, starts=self.starts[rows]) if isinstance(self.starts, Tensor) else self
 
     def control(self) -> LoopOptions:
-        trace: list[Tensor] | None = [] if self.keep == Keep.TRACES else None
+        trace: list[Tensor] | None = [] if self.keep == Retain.TRACES else None
         return LoopOptions(self.max_iter, trace=trace, deadline=self.deadline, compile=self.compile)
 
     def accuracy(self, dimension: int, dtype: torch.dtype) -> tuple[float, float | None]:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import largest_entry
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.eigen.gradients import differentiable
 from torchbiq.eigen.multistart import TORCH, scout_and_polish
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.starts import default_count, random_starts
 from torchbiq.forms.base import Kernel, divisor
@@ -92,8 +92,8 @@ class _Expectation:
         return ProductKernel(tensors[0].double(), self.dims)
 
 
-@isolated
-def extreme_state(matrix: Tensor, dims: Sequence[int], request: Request) -> tuple[Tensor, Tensor, Runs]:
+@full_precision_eager
+def extreme_state(matrix: Tensor, dims: Sequence[int], request: SearchOptions) -> tuple[Tensor, Tensor, Runs]:
     """The value `(P,)` and the point `(P, d)`, joined to the graph of Hermitian matrices `(P, D, D)`; and the runs."""
     polynomial = _Expectation(dims)
     stored = torch.view_as_real(matrix)

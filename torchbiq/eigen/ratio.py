@@ -15,10 +15,10 @@ from torchbiq._checks import locate
 from torchbiq.eigen.factored import ratio as factored
 from torchbiq.eigen.factored.finish import finish
 from torchbiq.eigen.gradients import differentiable
-from torchbiq.eigen.multistart import Settle
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.multistart import Elimination
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Runs
-from torchbiq.eigen.search import Way, choose_route, find_extreme
+from torchbiq.eigen.search import Strategy, choose_route, find_extreme
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form
 from torchbiq.forms.arithmetic import stored_multiple, stored_sum
@@ -58,7 +58,7 @@ def _pencil(A: Form, B: Form, ratio: Tensor) -> Form:
     return pencil
 
 
-def require_positive(B: Form, request: Request) -> Tensor:
+def require_positive(B: Form, request: SearchOptions) -> Tensor:
     """Refuse a batch of any shape in which a local search finds a value of 0, to rounding, or below.
 
     Returns:
@@ -68,7 +68,9 @@ def require_positive(B: Form, request: Request) -> Tensor:
     shift = flat.shift if isinstance(flat, FactoredForm) and (flat.weights >= 0).all() else None
     if shift is not None and (shift > _ZERO * flat.magnitude).all():
         return shift / flat.magnitude
-    check = Request(seed=request.seed, backend=request.backend, deadline=request.deadline.share(_TIME_FOR_CHECK))
+    check = SearchOptions(
+        seed=request.seed, backend=request.backend, deadline=request.deadline.fraction_of_time(_TIME_FOR_CHECK)
+    )
     least = find_extreme(flat, check).winner.value[:, 0]
     if (bad := least <= _ZERO * flat.magnitude).any():
         raise ValueError(
@@ -90,21 +92,21 @@ def _mapped(point: Tensor, on_x: Tensor, on_y: Tensor) -> Tensor:
     return Spheres(sizes, point).normalize(torch.cat([x @ on_x, y @ on_y], -1))
 
 
-def _search(pencil: Form, request: Request) -> Runs:
+def _search(pencil: Form, request: SearchOptions) -> Runs:
     return find_extreme(pencil, request).winner
 
 
-def _polish(pencil: Form, request: Request) -> Runs:
-    return finish(cast(FactoredForm, pencil), cast(Tensor, request.starts), request, settle=Settle.NEVER)
+def _polish(pencil: Form, request: SearchOptions) -> Runs:
+    return finish(cast(FactoredForm, pencil), cast(Tensor, request.starts), request, settle=Elimination.NEVER)
 
 
-def _sweeps_serve(A: FactoredForm, B: FactoredForm, request: Request) -> bool:
+def _sweeps_serve(A: FactoredForm, B: FactoredForm, request: SearchOptions) -> bool:
     """Whether a difference of these forms, which share their factors, would be searched by sweeps."""
     difference = FactoredForm._unchecked(A.factors, request.sign * (A.weights - B.weights))
-    return choose_route(difference, replace(request, sign=1)).way == Way.SWEEPS
+    return choose_route(difference, replace(request, sign=1)).strategy == Strategy.SWEEPS
 
 
-def find_ratio(A: Form, B: Form, request: Request, least_of_B: Tensor) -> Runs:
+def find_ratio(A: Form, B: Form, request: SearchOptions, least_of_B: Tensor) -> Runs:
     """The winning runs of flat float64 batches. A ratio does not change with the variables, so B is whitened."""
     too_large_to_whiten = A.m * A.n > _WHITENED
     if isinstance(A, FactoredForm) and isinstance(B, FactoredForm):
@@ -127,7 +129,9 @@ def find_ratio(A: Form, B: Form, request: Request, least_of_B: Tensor) -> Runs:
     return replace(runs, point=point, value=(_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None])
 
 
-def _dinkelbach(A: Form, B: Form, request: Request, search: Callable[[Form, Request], Runs] = _search) -> Runs:
+def _dinkelbach(
+    A: Form, B: Form, request: SearchOptions, search: Callable[[Form, SearchOptions], Runs] = _search
+) -> Runs:
     count = A.batch_shape[0]
     starts = request.starts
     first = starts[:, 0] if isinstance(starts, Tensor) else random_starts((A.m, A.n), 1, request.seed, A.magnitude)[0]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._display import Result, brief, span
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.forms.base import Kernel, divisor
 from torchbiq.optim.loop import State, Status
 
@@ -42,7 +42,7 @@ class Problems:
     rtol: float | None = None
 
     @classmethod
-    def conditioned(cls, kernel: Kernel, scale: Tensor, request: Request, dtype: torch.dtype) -> Self:
+    def conditioned(cls, kernel: Kernel, scale: Tensor, request: SearchOptions, dtype: torch.dtype) -> Self:
         """The problems of a float64 kernel, whose tensors have this `scale` and were given in `dtype`."""
         tol, rtol = request.accuracy(sum(kernel.sizes), dtype)
         return cls(kernel if request.sign > 0 else -kernel, (tol * (divisor(scale) / kernel.unit))[:, None, None], rtol)
@@ -146,7 +146,7 @@ class Runs:
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     """The winning run of each problem, and the runs of all starts if they were asked for."""
 
     winner: Runs

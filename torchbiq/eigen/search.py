@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from torchbiq._memory import chunk_bytes, chunks
-from torchbiq._progress import GRACE, live_progress
+from torchbiq._progress import MIN_STAGE_SECONDS, live_progress
 from torchbiq.eigen import multistart
 from torchbiq.eigen.backends import NATIVE, choose_backend, packed_entries
 from torchbiq.eigen.diagonal import DiagonalEntry, extreme_diagonal
 from torchbiq.eigen.factored import cost
 from torchbiq.eigen.factored import search as factored
-from torchbiq.eigen.multistart import Backend, Method, Settle
-from torchbiq.eigen.options import VALUE_ROUNDING, Keep, Request
+from torchbiq.eigen.multistart import Backend, Elimination, Method
+from torchbiq.eigen.options import VALUE_ROUNDING, Retain, SearchOptions
 from torchbiq.eigen.pam import solve_pam
-from torchbiq.eigen.runs import Found, Problems, Runs
+from torchbiq.eigen.runs import Problems, Runs, SearchResult
 from torchbiq.eigen.small import newton
 from torchbiq.eigen.starts import default_count, random_starts, sparse_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form, SparseForm
@@ -34,7 +34,7 @@ _FLOPS_A_SECOND = 5e10  # roughly, in float32 on one core
 _GRID_RESCUE_STARTS = 8  # for the rare problem that the grid leaves unfinished
 
 
-class Way(enum.Enum):
+class Strategy(enum.Enum):
     GRID = enum.auto()  #: scan a grid of directions, then Newton in closed form
     SCOUT = enum.auto()  #: scout from many starts, then polish the best
     SWEEPS = enum.auto()  #: alternate between x and y in products over a form's factors, then polish the best
@@ -42,35 +42,35 @@ class Way(enum.Enum):
 
 
 class Route(NamedTuple):
-    way: Way
+    strategy: Strategy
     backend: Backend
 
 
-def choose_route(form: Form, request: Request) -> Route:
+def choose_route(form: Form, request: SearchOptions) -> Route:
     sizes = (form.m, form.n)
     # Few factors or few entries are cheaper to apply as they are, once dispatch no longer dominates.
     backend = choose_backend(request, form.device, sizes, 4, pays=packed_entries(sizes, 4) <= 2**14 + 4 * form.cost)
     if request.method != "auto":
-        return Route(Way.NAMED, backend)
-    scanned = set(sizes) <= set(newton.SIZES) and request.starts is None and request.keep == Keep.WINNER
+        return Route(Strategy.NAMED, backend)
+    scanned = set(sizes) <= set(newton.SIZES) and request.starts is None and request.keep == Retain.WINNER
     if form.batch_shape.numel() == 0:
-        return Route(Way.SCOUT, backend)
+        return Route(Strategy.SCOUT, backend)
     if isinstance(form, FactoredForm) and _sweeps_pay(form, request, backend):
-        return Route(Way.SWEEPS, multistart.TORCH)
-    return Route(Way.GRID if scanned else Way.SCOUT, backend)
+        return Route(Strategy.SWEEPS, multistart.TORCH)
+    return Route(Strategy.GRID if scanned else Strategy.SCOUT, backend)
 
 
-def _sweeps_pay(form: FactoredForm, request: Request, backend: Backend) -> bool:
-    if request.keep >= Keep.ENDS or request.backend == "native" or request.max_iter < _FEWEST_FOR_SWEEPS:
+def _sweeps_pay(form: FactoredForm, request: SearchOptions, backend: Backend) -> bool:
+    if request.keep >= Retain.ENDS or request.backend == "native" or request.max_iter < _FEWEST_FOR_SWEEPS:
         return False
     expands = backend is NATIVE or form._dense_is_cheaper
-    if expands and cost.expansion_flops(form) > _FLOPS_A_SECOND * max(request.deadline.remaining(), GRACE):
+    if expands and cost.expansion_flops(form) > _FLOPS_A_SECOND * max(request.deadline.remaining(), MIN_STAGE_SECONDS):
         return True  # an expansion cannot be stopped halfway
     packed = packed_entries((form.m, form.n), 4) if backend is NATIVE else None
     return cost.sweep_flops(form, request.sign) < cost.general_flops(form, packed)
 
 
-def find_extreme(form: Form, request: Request) -> Found:
+def find_extreme(form: Form, request: SearchOptions) -> SearchResult:
     """The search on a flat batch. Its runs are float64, in the tensors' unit."""
     route = choose_route(form, request)
     count = form.batch_shape[0]
@@ -80,74 +80,74 @@ def find_extreme(form: Form, request: Request) -> Found:
             some = form if part.stop - part.start == count else form.select(part)
             found.append(_search_chunk(some, route, request.of_rows(part)))
             bar.update(part.stop - part.start)
-    return Found.joined(found)
+    return SearchResult.joined(found)
 
 
-def _search_chunk(form: Form, route: Route, request: Request) -> Found:
+def _search_chunk(form: Form, route: Route, request: SearchOptions) -> SearchResult:
     diagonal = extreme_diagonal(form, request.sign) if request.tries_diagonal else None
-    if diagonal is not None and request.keep == Keep.WINNER and request.deadline.passed():
+    if diagonal is not None and request.keep == Retain.WINNER and request.deadline.passed():
         return _unsearched(form, route, request, diagonal)
-    if route.way == Way.GRID:
+    if route.strategy == Strategy.GRID:
         found = _scan_grid(form, route, request)
-    elif route.way == Way.SWEEPS:
+    elif route.strategy == Strategy.SWEEPS:
         found = factored.search(cast(FactoredForm, form), request, diagonal)
     elif route.backend is NATIVE:  # its problems share one array of starts; one each would cost a fifth more
         found = _from_starts(form, route, request, _starts(form, request))
     else:
         found = _from_starts(form, route, request, _starts(form, request, diagonal))
-    if diagonal is None or route.way == Way.NAMED:
+    if diagonal is None or route.strategy == Strategy.NAMED:
         return found
     return replace(found, winner=_no_worse_than(diagonal, found.winner, form, route, request))
 
 
-def _unsearched(form: Form, route: Route, request: Request, diagonal: DiagonalEntry) -> Found:
+def _unsearched(form: Form, route: Route, request: SearchOptions, diagonal: DiagonalEntry) -> SearchResult:
     """The answer once time has run out: the diagonal entry, with its true residual."""
     point = diagonal.point(form.m, form.n)
     if not isinstance(form, DenseForm) or form._unrounded is not None:
         return _from_starts(form, route, request, point)
     steps = torch.zeros_like(diagonal.place[:, None])
     runs = Runs(point, diagonal.value[:, None].double(), diagonal.residual(form)[:, None], steps, steps)
-    return Found(runs.stopped())
+    return SearchResult(runs.stopped())
 
 
-def _no_worse_than(diagonal: DiagonalEntry, winner: Runs, form: Form, route: Route, request: Request) -> Runs:
+def _no_worse_than(diagonal: DiagonalEntry, winner: Runs, form: Form, route: Route, request: SearchOptions) -> Runs:
     """Polish the diagonal entries that beat their winners. They were no start, or float32 misranked them."""
     missed = request.sign * (winner.value[:, 0] - diagonal.value) > VALUE_ROUNDING * form.magnitude
     if not missed.any():
         return winner
     rows = missed.nonzero()[:, 0]
     problems = _conditioned(form.select(rows), route, request)
-    runs = route.backend.polish(problems, diagonal.point(form.m, form.n)[rows], request.control(), Settle.LONGER)
+    runs = route.backend.polish(problems, diagonal.point(form.m, form.n)[rows], request.control(), Elimination.LONGER)
     runs = multistart.best_run(runs, request).in_original_units(problems.kernel, request.sign)
     is_better = request.sign * runs.value[:, 0] < request.sign * winner.value[rows, 0]
     return winner.with_rows(rows[is_better], runs.rows(is_better))
 
 
-def _start_count(form: Form, request: Request) -> int:
+def _start_count(form: Form, request: SearchOptions) -> int:
     if isinstance(request.starts, Tensor):
         return request.starts.shape[1]
     return request.starts or int(min(default_count(form.m + form.n, form.cost), request.most_starts))
 
 
-def _bytes_each(form: Form, route: Route, request: Request) -> int:
+def _bytes_each(form: Form, route: Route, request: SearchOptions) -> int:
     size = form.m + form.n
     entries = form.m * form.n
-    if route.way == Way.GRID:
+    if route.strategy == Strategy.GRID:
         in_place = route.backend is NATIVE and isinstance(form, DenseForm)
         in_place &= request.deadline.remaining() == math.inf  # the clock is read between chunks, so keep them short
         return 400 if in_place else 16 * form.stored + 8000
-    if route.way == Way.SWEEPS:  # a float64 and a working copy, and the overlaps of all pairs of runs
+    if route.strategy == Strategy.SWEEPS:  # a float64 and a working copy, and the overlaps of all pairs of runs
         return 12 * form.stored + 2**20
     if route.backend is NATIVE:
         return 16 * form.stored + 32 * entries**2 + 32 * (size + 4) * _start_count(form, request)
     return 16 * form.stored + 8 * (4 * min(entries, form.stored) + 40 * size) * _start_count(form, request)
 
 
-def _conditioned(form: Form, route: Route, request: Request) -> Problems:
+def _conditioned(form: Form, route: Route, request: SearchOptions) -> Problems:
     precise = form.precise()
-    if route.way == Way.SWEEPS:
+    if route.strategy == Strategy.SWEEPS:
         precise = cast(FactoredForm, precise).unexpanded()
-    packed = route.backend is NATIVE or route.way == Way.GRID
+    packed = route.backend is NATIVE or route.strategy == Strategy.GRID
     kernel = PackedKernel(precise.to_dense(), precise.magnitude) if packed else precise.kernel()
     return Problems.conditioned(kernel, precise.magnitude, request, form.dtype)
 
@@ -162,7 +162,7 @@ def _random_starts(form: Form, count: int, seed: int) -> Tensor:
     return draw((form.m, form.n), count, seed, form.device).expand(form.batch_shape[0], -1, -1)
 
 
-def _starts(form: Form, request: Request, diagonal: DiagonalEntry | None = None) -> Tensor:
+def _starts(form: Form, request: SearchOptions, diagonal: DiagonalEntry | None = None) -> Tensor:
     if isinstance(request.starts, Tensor):
         start = request.starts
     else:
@@ -176,16 +176,16 @@ def _starts(form: Form, request: Request, diagonal: DiagonalEntry | None = None)
     return torch.cat(parts, 1) if len(parts) > 1 else start
 
 
-def _from_starts(form: Form, route: Route, request: Request, start: Tensor) -> Found:
+def _from_starts(form: Form, route: Route, request: SearchOptions, start: Tensor) -> SearchResult:
     problems = _conditioned(form, route, request)
-    if route.way == Way.NAMED:
+    if route.strategy == Strategy.NAMED:
         found = multistart.by_method(METHODS[request.method], problems, start, request)
     else:
         found = multistart.scout_and_polish(route.backend, problems, start, request)
     return found.in_original_units(problems.kernel, request.sign)
 
 
-def _scan_grid(form: Form, route: Route, request: Request) -> Found:
+def _scan_grid(form: Form, route: Route, request: SearchOptions) -> SearchResult:
     steps = min(request.max_iter, newton.MAX_STEPS)
     if route.backend is NATIVE:  # it conditions each tensor itself, while that is in the cache
         entries = form.entries if isinstance(form, DenseForm) else form.precise().to_dense()
@@ -194,19 +194,19 @@ def _scan_grid(form: Form, route: Route, request: Request) -> Found:
         problems = _conditioned(form, route, request)
         runs = newton.solve_small(problems, steps, request.compile).in_original_units(problems.kernel, request.sign)
     if not runs.status.any():  # all CONVERGED
-        return Found(runs)
+        return SearchResult(runs)
     rows = runs.status.nonzero()[:, 0]
     if (runs.status == int(Status.NON_FINITE)).any():
         form.precise()  # names the entries that have become NaN since the form was made
-    return Found(runs.with_rows(rows, _finish(form.select(rows), runs.rows(rows), route, request)))
+    return SearchResult(runs.with_rows(rows, _finish(form.select(rows), runs.rows(rows), route, request)))
 
 
-def _finish(form: Form, runs: Runs, route: Route, request: Request) -> Runs:
+def _finish(form: Form, runs: Runs, route: Route, request: SearchOptions) -> Runs:
     """The general solver takes over the few problems that the grid's runs leave unfinished."""
     if request.max_iter <= newton.MAX_STEPS:
         return runs.stopped()
     problems = _conditioned(form, route, request)
     points = torch.cat([runs.point, _random_starts(form, _GRID_RESCUE_STARTS, request.seed)], 1)
     control = replace(request.control(), max_iter=request.max_iter - newton.MAX_STEPS)
-    best = route.backend.polish(problems, points, control, Settle.BOTH_SIDES).winner()
+    best = route.backend.polish(problems, points, control, Elimination.BOTH_SIDES).winner()
     return replace(best, iterations=best.iterations + runs.iterations).in_original_units(problems.kernel, request.sign)

@@ -75,6 +75,6 @@ def sparse_starts(form: SparseForm, deadline: Deadline, count: int = 16) -> Tens
     point.scatter_(2, k, flip).scatter_(2, form.m + l, torch.where(i == k, flip, 1))
     point.scatter_(2, i, 1).scatter_(2, form.m + j, 1)
     if form.m * form.n <= _LANCZOS_LIMIT and not deadline.passed():
-        rounded = svd_rounding(form, sparse_lowest(form, deadline.share(0.5))[1][:, None].to(form.dtype))
+        rounded = svd_rounding(form, sparse_lowest(form, deadline.fraction_of_time(0.5))[1][:, None].to(form.dtype))
         point = torch.cat([point, torch.cat(rounded, -1)[:, None]], 1)
     return Spheres((form.m, form.n), point).normalize(point)

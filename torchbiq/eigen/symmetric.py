@@ -12,15 +12,15 @@ from torchbiq._arrays import ArrayLike
 from torchbiq._checks import largest_entry, require_choice, require_count, require_float64, require_nonnegative
 from torchbiq._choices import BackendName, Which, ZMethod
 from torchbiq._memory import chunk_bytes, chunks
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq._progress import live_progress
 from torchbiq._torch_compat import is_traced
 from torchbiq.eigen import custom_ops, multistart
 from torchbiq.eigen.backends import choose_backend
 from torchbiq.eigen.gradients import differentiable, inverse_hessians
 from torchbiq.eigen.multistart import Method
-from torchbiq.eigen.options import Request
-from torchbiq.eigen.runs import Eigenpair, Found, Problems, Runs
+from torchbiq.eigen.options import SearchOptions
+from torchbiq.eigen.runs import Eigenpair, Problems, Runs, SearchResult
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.base import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, cubical, symmetric_value
@@ -111,7 +111,7 @@ def z_eig(
     return solve(T, order, starts, which, method, tol, max_iter, seed, backend, shift, time_limit)
 
 
-@isolated
+@full_precision_eager
 def _pair(
     T: ArrayLike,
     order: int | None,
@@ -129,7 +129,7 @@ def _pair(
     methods["sshopm"] = functools.partial(sshopm, shift=shift)
     require_choice(method, ("auto", *methods), "method")
     check_shift(shift, method)
-    request = Request.checked(which, method, tol, max_iter, seed, backend, time_limit)
+    request = SearchOptions.checked(which, method, tol, max_iter, seed, backend, time_limit)
     tensor, scale = as_symmetric(T, order)
     require_float64(tensor.device)
     n = tensor.shape[-1]
@@ -154,7 +154,7 @@ def _pair(
                 own_starts = own_starts[:, :1]
             found.append(follow(problems, own_starts, request).in_original_units(problems.kernel, request.sign))
             bar.update(part.stop - part.start)
-    best = Found.joined(found).released().winner
+    best = SearchResult.joined(found).released().winner
     x = best.point[:, 0] if degree % 2 else canonical_sign(best.point[:, 0])
     value, x = differentiable(_Symmetric(scales), [tensor], best.value.flatten(), x)
     value = value.reshape(scale.shape).to(tensor.dtype)
@@ -175,7 +175,7 @@ def _search_operator(
     )
 
 
-@isolated
+@full_precision_eager
 def _inverse_operator(T: Tensor, point: Tensor) -> Tensor:
     kernel = SymmetricKernel(T.double(), largest_entry(T, T.ndim - 1).double())
     return torch.cat([inverse for _, inverse in inverse_hessians(kernel, point, T.dtype)])

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import largest_entry, locate, require_finite
 from torchbiq._memory import chunk_bytes, chunks
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.forms.base import BiquadraticKernel, Form
 from torchbiq.forms.dense_kernels import dense_kernel
 from torchbiq.forms.factored_kernel import FactoredKernel
@@ -126,7 +126,7 @@ class FactoredForm(Form):
         return (self.magnitude - self.shift.detach().abs()).maximum(torch.finfo(self.dtype).eps * self.magnitude)
 
     @functools.cached_property
-    @isolated
+    @full_precision_eager
     def scale(self) -> Tensor:  # type: ignore[override]
         """The largest absolute entry, `(...)`. With weights of both signs it can cost `(mn)² T` at first use."""
         # With weights of one sign the unfolding is semidefinite, so its largest entry is on the diagonal.

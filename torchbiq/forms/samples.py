@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbiq._arrays import ArrayLike
 from torchbiq._checks import largest_entry, locate, require_choice, require_nonnegative
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.forms.base import Form
 from torchbiq.forms.factored import FactoredForm, broadcast, checked_matrices
 from torchbiq.forms.floating_point import EPS, SMALLEST, cast_remainder, grouped_sums
@@ -106,14 +106,14 @@ def _frequencies(weights: ArrayLike | None, samples: Tensor, correction: float) 
     return given, total
 
 
-def _share(shrinkage: ArrayLike, centred: Tensor, frequencies: Tensor) -> Tensor:
+def _intensity(shrinkage: ArrayLike, centred: Tensor, frequencies: Tensor) -> Tensor:
     if isinstance(shrinkage, str):
         require_choice(shrinkage, ("auto",), "shrinkage, unless it is a number,")
         return ledoit_wolf(centred, frequencies)
-    share = broadcast(shrinkage, "shrinkage", centred.shape[:-3], centred.device).double()
-    if (bad := (share < 0) | (share > 1)).any():
+    intensity = broadcast(shrinkage, "shrinkage", centred.shape[:-3], centred.device).double()
+    if (bad := (intensity < 0) | (intensity > 1)).any():
         raise ValueError(f"shrinkage must lie in [0, 1]{locate(bad)}, or be 'auto'.")
-    return share
+    return intensity
 
 
 def _shrunk(form: FactoredForm, variances: Tensor, shrinkage: Tensor) -> FactoredForm:
@@ -135,7 +135,7 @@ def _in_single_precision(form: FactoredForm) -> FactoredForm:
     return single._replace(_unrounded=form.precise(), _rounded_to=torch.float32, _terms=form._terms)
 
 
-@isolated
+@full_precision_eager
 def _weighted(
     data: ArrayLike, samples: Tensor, correction: float, weights: ArrayLike | None, shrinkage: ArrayLike | None
 ) -> FactoredForm:
@@ -148,16 +148,16 @@ def _weighted(
     form.magnitude = largest_entry(variances, 2)
     _require_in_range(form)
     errors = [form._underflow_error(frequencies > 0)]
-    share = None
+    intensity = None
     if shrinkage is not None:
-        share = _share(shrinkage, centred, frequencies)
-        form = _shrunk(form, variances, share)
-        errors.append(form._underflow_error((frequencies > 0) & (share[..., None] < 1)))
+        intensity = _intensity(shrinkage, centred, frequencies)
+        form = _shrunk(form, variances, intensity)
+        errors.append(form._underflow_error((frequencies > 0) & (intensity[..., None] < 1)))
     for error in errors:
         if error is not None:
             form.slack = error if form.slack is None else form.slack + error
     counts = () if weights is None else layers(weights, frequencies)
-    source = Samples(layers(data, samples), correction, counts, () if share is None else (share.detach(),))
+    source = Samples(layers(data, samples), correction, counts, () if intensity is None else (intensity.detach(),))
     form._terms = form._one_term(source)
     return form
 

@@ -14,18 +14,20 @@ def ledoit_wolf(centred: Tensor, frequencies: Tensor) -> Tensor:
     It is the estimated variance of the sample covariance S over its squared distance from `(tr S / mn) I`, at most 1.
     """
     total = frequencies.sum(-1)
-    share = frequencies / total[..., None]
+    probabilities = frequencies / total[..., None]
     rows = centred.flatten(-2)
     rows = rows / divisor(largest_entry(rows, 2))[..., None, None]  # fourth powers stay in range
     lengths = torch.einsum("...tp,...tp->...t", rows, rows)
     count, size = rows.shape[-2:]
     if size <= count:
-        squared = (rows.mT @ (share[..., None] * rows)).square().sum((-2, -1))
+        squared = (rows.mT @ (probabilities[..., None] * rows)).square().sum((-2, -1))
     else:  # ‖S‖² from the samples' inner products
-        parts = chunks(count, 8 * share.numel())
-        terms = (share[..., None, p] @ (rows[..., p, :] @ rows.mT).square() @ share[..., None] for p in parts)
+        parts = chunks(count, 8 * probabilities.numel())
+        terms = (
+            probabilities[..., None, p] @ (rows[..., p, :] @ rows.mT).square() @ probabilities[..., None] for p in parts
+        )
         squared = torch.stack(list(terms)).sum(0)[..., 0, 0]
-    distance = squared - (share * lengths).sum(-1).square() / size
-    variance = ((share * lengths.square()).sum(-1) - squared) / total
+    distance = squared - (probabilities * lengths).sum(-1).square() / size
+    variance = ((probabilities * lengths.square()).sum(-1) - squared) / total
     spherical = distance <= 1e-14 * squared  # every share then gives the same tensor
     return (variance / distance.masked_fill(spherical, 1)).clamp(0, 1).masked_fill(spherical, 0)

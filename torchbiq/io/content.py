@@ -61,7 +61,7 @@ class File:
     def lowered(self) -> str:
         return self.text.lower()
 
-    def bears(self, *signatures: str) -> bool:
+    def matches(self, *signatures: str) -> bool:
         """Whether the text matches one of these lower-case patterns. Each opens with a word, for a quick first test."""
         words = (re.split(r"[^a-z_]", signature, maxsplit=1)[0] for signature in signatures)
         return any(w in self.lowered and re.search(s, self.lowered) for w, s in zip(words, signatures, strict=True))

@@ -125,7 +125,7 @@ def _tensor(content: Content, kind: str, notation: Notation, order: int | None) 
     return data, torch.Size()
 
 
-def read_what_can_be(
+def read_lenient(
     file: Path, options: Options, key: str | None, order: int | None, format: str | None
 ) -> tuple[Source, list[str]]:
     """`read` for the command line: the good materials of a table, and a message for each bad one."""
@@ -202,7 +202,7 @@ def read(
         components, notation, unit, symmetry, kind=kind, shape=shape, axes_first=axes_first, symmetrize=symmetrize
     )
     try:
-        source, faults = read_what_can_be(Path(path), options, key, order, format)
+        source, faults = read_lenient(Path(path), options, key, order, format)
     except ReadError as error:
         error.args = (in_python(str(error)),)
         raise

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbiq._memory import chunks
 from torchbiq._progress import progress
 from torchbiq.eigen import multistart
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.symmetric import sshopm
 from torchbiq.forms.base import Kernel
@@ -29,7 +29,7 @@ _WITHIN_REACH = 0.05  # the residual from which Newton finishes a run; Fletcher-
 
 def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
     """Points `(N, d)` to polish for one problem: the starts, and the extremes that descent finds from them."""
-    request = Request(max_iter=300)
+    request = SearchOptions(max_iter=300)
     tolerance = start.new_full((1, 1, 1), 1e-12)
     ends = [
         multistart.scout_and_polish(multistart.TORCH, Problems(k, tolerance), start, request).winner.point

@@ -36,8 +36,8 @@ class Resolution:
 
     @classmethod
     def of(cls, dtype: torch.dtype, scale_over_unit: float) -> "Resolution":
-        blur = torch.finfo(dtype).eps * scale_over_unit  # what rounding the entries did to the tensor
-        return cls(max(1e-11, 4 * blur), max(1e-9, 32 * blur), max(1e-7, 32 * blur))
+        rounding = torch.finfo(dtype).eps * scale_over_unit  # what rounding the entries did to the tensor
+        return cls(max(1e-11, 4 * rounding), max(1e-9, 32 * rounding), max(1e-7, 32 * rounding))
 
 
 def real_parts(points: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:

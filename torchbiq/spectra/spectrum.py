@@ -9,7 +9,7 @@ import torch
 from torchbiq._arrays import ArrayLike
 from torchbiq._checks import TooLargeError, require_choice, require_count
 from torchbiq._memory import require_memory
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq._random import generator
 from torchbiq.eigen.options import NEWTON_LIMIT
 from torchbiq.eigen.starts import random_starts
@@ -69,7 +69,7 @@ def _require_matrix(size: int) -> None:
     )
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def m_spectrum(
     A: FormLike,
@@ -110,7 +110,7 @@ def m_spectrum(
     return batch.spectrum(by_newton(batch, start, _multistart_reason(method, paths)))
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def z_spectrum(
     T: ArrayLike,

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbiq._checks import largest_entry
 from torchbiq._display import Result
 from torchbiq._memory import chunks, require_memory
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bracket import Scaled
 from torchbiq.bounds.gershgorin import off_diagonal, sparse_star_sum, star_sum
 from torchbiq.certificate import Verdict, certify
@@ -137,7 +137,7 @@ def entry_masks(batch: Scaled) -> dict[str, Tensor]:
     return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def classify(A: FormLike, *, time_limit: float | None = 60.0, seed: int = 0) -> Classes:
     """The structured classes that each tensor of `A`, `(..., m, n, m, n)`, belongs to.

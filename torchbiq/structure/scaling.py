@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import require_count
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bracket import Scaled
 from torchbiq.bounds.gershgorin import off_diagonal, star_sum
 from torchbiq.forms import FormLike
@@ -54,7 +54,7 @@ def _search(entries: Tensor, max_iter: int) -> tuple[Tensor, Tensor]:
     return best
 
 
-@isolated
+@full_precision_eager
 @torch.no_grad()
 def diagonal_scaling(
     A: FormLike, d: ArrayLike | None = None, f: ArrayLike | None = None, *, max_iter: int = 200

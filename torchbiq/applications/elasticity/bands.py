@@ -13,14 +13,14 @@ from torchbiq._checks import locate
 from torchbiq._choices import BackendName
 from torchbiq._display import Result
 from torchbiq._memory import chunk_bytes, chunks
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq._torch_compat import require_untraced
 from torchbiq.applications.elasticity import sextic, valleys
 from torchbiq.applications.elasticity.waves import along, real_eigenvalues
 from torchbiq.certificate import Verdict, certify
 from torchbiq.eigen.backends import NATIVE, choose_backend
 from torchbiq.eigen.biquadratic import m_eig
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.symmetric import z_eig
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.base import divisor
@@ -86,7 +86,7 @@ def _determinant(Q: Tensor) -> Tensor:
     return (_cofactors(_cofactors(Q)) * Q).sum((0, 1)) / divisor(Q.square().sum((0, 1)))
 
 
-def _scan(entries: Tensor, request: Request) -> sextic.Scan:
+def _scan(entries: Tensor, request: SearchOptions) -> sextic.Scan:
     if choose_backend(request, entries.device, (3,), 6) is NATIVE:
         return sextic.Scan(*kernels.lowest_determinant(entries, sextic.tables(entries.device), sextic.SLACK))
     nodes = sextic.tables(entries.device).nodes
@@ -106,7 +106,7 @@ def _determinant_at(entries: Tensor, normal: Tensor) -> Tensor:
     return _determinant(along(entries, normal).permute(1, 2, 0).contiguous())
 
 
-def _weakest_normal(entries: Tensor, request: Request) -> Tensor:
+def _weakest_normal(entries: Tensor, request: SearchOptions) -> Tensor:
     """That of the smallest M-eigenvalue. Stiff fibres can hide a negative one from a search, but not from a proof."""
     pair = m_eig(entries, backend=request.backend)
     rows = ((pair.value > 0) & (pair.value < _STIFF)).nonzero()[:, 0]
@@ -117,7 +117,7 @@ def _weakest_normal(entries: Tensor, request: Request) -> Tensor:
     return pair.y
 
 
-def _second_look(entries: Tensor, scan: sextic.Scan, request: Request) -> tuple[Tensor, Tensor]:
+def _second_look(entries: Tensor, scan: sextic.Scan, request: SearchOptions) -> tuple[Tensor, Tensor]:
     """The better of the scan's normals and `m_eig`'s, polished where that is needed; and whether each converged."""
     weakest = _weakest_normal(entries, request)
     gain = _determinant_at(entries, scan.point) - _determinant_at(entries, weakest)
@@ -133,7 +133,7 @@ def _second_look(entries: Tensor, scan: sextic.Scan, request: Request) -> tuple[
     return normal, converged
 
 
-def _search_in_space(tangents: _Tangents, request: Request) -> tuple[Tensor, Tensor]:
+def _search_in_space(tangents: _Tangents, request: SearchOptions) -> tuple[Tensor, Tensor]:
     scans = [_scan(tangents.of_size_one(part), request) for part in tangents.chunks(len(tangents.scale))]
     scan = sextic.Scan(*(torch.cat(field) for field in zip(*scans, strict=True)))
     doubtful = ((scan.value.abs() < _SHALLOW * scan.spread) | ~scan.converged).nonzero()[:, 0]
@@ -145,7 +145,7 @@ def _search_in_space(tangents: _Tangents, request: Request) -> tuple[Tensor, Ten
 
 
 @torch.no_grad()
-def _search(tangents: _Tangents, request: Request) -> tuple[Tensor, Tensor]:
+def _search(tangents: _Tangents, request: SearchOptions) -> tuple[Tensor, Tensor]:
     """The normals `(P, d)`, and whether each converged."""
     count, size = tangents.entries.shape[:2]
     if size == 1 or count == 0:
@@ -224,7 +224,7 @@ def _band(entries: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return _determinant(Q.permute(1, 2, 0).contiguous()), normal, polarisation
 
 
-@isolated
+@full_precision_eager
 def localization(A: FormLike, *, backend: BackendName = "auto") -> Localization:
     """The minimum of `det Q(n)` over unit normals, for tangents `(..., d, d, d, d)` with d up to 3, by local search.
 
@@ -232,7 +232,7 @@ def localization(A: FormLike, *, backend: BackendName = "auto") -> Localization:
     The value is differentiable twice, and the vectors once. `backend` is as for `m_eig`.
     """
     form = as_form(A)._measured()
-    request = Request.checked("smallest", "auto", None, None, 0, backend)
+    request = SearchOptions.checked("smallest", "auto", None, None, 0, backend)
     require_untraced(form.tensors, "localization")
     if form.m != form.n or form.n > 3:
         raise ValueError(f"A must have shape (..., d, d, d, d) with d up to 3, not {tuple(form.shape)}.")

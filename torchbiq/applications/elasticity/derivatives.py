@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbiq._checks import largest_entry
 from torchbiq._random import generator, normal
 from torchbiq.applications.elasticity.energies import Energy
-from torchbiq.applications.elasticity.spectral_mode import Watch
+from torchbiq.applications.elasticity.spectral_mode import SpectralMode
 from torchbiq.forms.floating_point import EPS
 
 CHUNK = 4096  #: states at a time, so that autograd's temporaries stay small
@@ -67,8 +67,8 @@ class StackedEnergy:
 
     function: Energy
 
-    def _scalar(self, F: Tensor, watch: Watch | None = None) -> Tensor:
-        with watch or Watch():
+    def _scalar(self, F: Tensor, mode: SpectralMode | None = None) -> Tensor:
+        with mode or SpectralMode():
             value = self.function(F)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
@@ -98,14 +98,14 @@ class StackedEnergy:
 
     def spectra(self, F: Tensor) -> tuple[Tensor, list[Tensor], bool]:
         """The energies, the spectra of what is decomposed on the way, and whether vectors are."""
-        watch = Watch(record=True)
+        mode = SpectralMode(record=True)
 
         def watched(one: Tensor) -> tuple[Tensor, list[Tensor]]:
-            watch.spectra = []
-            return self._scalar(one, watch), watch.spectra
+            mode.spectra = []
+            return self._scalar(one, mode), mode.spectra
 
         values, spectra = torch.func.vmap(watched, chunk_size=CHUNK)(F)
-        return values, spectra, watch.has_vectors
+        return values, spectra, mode.has_vectors
 
     def decomposition_error(self, F: Tensor) -> tuple[Tensor, Tensor]:
         """The energies, and about what fraction of each tangent autograd loses by dividing by gaps in a spectrum."""

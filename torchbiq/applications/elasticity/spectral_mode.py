@@ -46,7 +46,7 @@ def _widened(item: Any) -> Any:
     return item.double() if isinstance(item, Tensor) and item.is_floating_point() else item
 
 
-class Watch(TorchFunctionMode):
+class SpectralMode(TorchFunctionMode):
     """Widens all arithmetic to float64, and writes out small determinants. It can also `record` spectra.
 
     Attributes:

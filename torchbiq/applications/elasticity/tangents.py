@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import largest_entry, locate, require_finite
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq._torch_compat import LinAlgError
 from torchbiq.applications.elasticity import extrapolation, kinks
 from torchbiq.applications.elasticity.analytic import OperationCheck
@@ -74,7 +74,7 @@ def _with_graph(energy: StackedEnergy, F: Tensor, best: _Estimates, decomposes: 
     return entries
 
 
-@isolated
+@full_precision_eager
 def tangents_of(function: Energy, F: Tensor) -> Tangents:
     """At one or more finite states `(N, d, d)` in float64."""
     energy = StackedEnergy(function)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import largest_entry, require_broadcast, require_finite
 from torchbiq._linalg import eigvalsh
-from torchbiq._precision import isolated
+from torchbiq._precision import full_precision_eager
 from torchbiq.forms import FormLike, as_form
 from torchbiq.geometry import norm
 
@@ -20,7 +20,7 @@ def along(entries: Tensor, normal: Tensor) -> Tensor:
     return torch.einsum("...ijkl,...jl->...ik", entries, normal[..., :, None] * normal[..., None, :])
 
 
-@isolated
+@full_precision_eager
 def acoustic_tensor(A: FormLike, normal: ArrayLike, *, symmetric: bool = True) -> Tensor:
     """`Q[i,k] = Σ a[i,j,k,l] n[j] n[l]`, `(..., d, d)`, for `normal`, `(..., d)`, made a unit vector.
 
@@ -40,8 +40,8 @@ def real_eigenvalues(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Complex eigenvalues `(..., d)` as real ones, with NaN where rounding to `dtype` cannot explain the rest."""
     # Rounding splits a defective double root by about the root of its size, the size being the pair's own.
     sizes = values.abs()
-    blur = 4 * (torch.finfo(dtype).eps * sizes).sqrt() * sizes.amax(-1, keepdim=True).sqrt()
-    return values.real.masked_fill(values.imag.abs() > blur, math.nan)
+    splitting = 4 * (torch.finfo(dtype).eps * sizes).sqrt() * sizes.amax(-1, keepdim=True).sqrt()
+    return values.real.masked_fill(values.imag.abs() > splitting, math.nan)
 
 
 def wave_speeds(A: FormLike, normal: ArrayLike, density: ArrayLike) -> Tensor:

@@ -18,7 +18,7 @@ _OVER_RELAXATION = 1.6
 
 
 class ADMM:
-    """In the state, `gram`, `idle`, `level` and `moments` are the caller's. The rest is in the solver's variables."""
+    """In the state, `gram`, `multiplier`, `level` and `moments` are in the caller's variables, and no others."""
 
     steps = 10  # the bound is evaluated once in a round of steps
 
@@ -27,18 +27,18 @@ class ADMM:
         self.deadline = deadline
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
 
-    def begin(self, entries: Tensor, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
-        """Start from a local minimiser's `moments`, `(P, size)`, and from the multiplier `idle`."""
+    def begin(self, entries: Tensor, gram: Tensor, multiplier: Tensor, moments: Tensor) -> State:
+        """Start from a local minimiser's `moments`, `(P, size)`, and from a `multiplier`."""
         state = variables(self.space, entries, gram, moments[:, :, None])
         metric = state.pop("metric")
         if "forward" in state:
-            idle = congruent(idle, state["forward"]) / state["unit"]
-        eigenvalues = eigvalsh(state["cost"] + idle)
-        slack = state["cost"] + idle - eigenvalues[:, :1, None] * self.eye
+            multiplier = congruent(multiplier, state["forward"]) / state["unit"]
+        eigenvalues = eigvalsh(state["cost"] + multiplier)
+        slack = state["cost"] + multiplier - eigenvalues[:, :1, None] * self.eye
         start = state["minimiser"] * state["minimiser"].mT
         # Stiff at first, which holds the moments at the start while the multiplier catches up.
         penalty = 10 * (eigenvalues - eigenvalues[:, :1]).median(1).values.clamp_min(1e-4)[:, None, None]
-        state |= {"gram": gram, "metric": metric, "trace": metric - self.space.idle(metric.contiguous())}
+        state |= {"gram": gram, "metric": metric, "trace": metric - self.space.project_multiplier(metric.contiguous())}
         return state | {"point": start - slack / penalty, "penalty": penalty, "slack": slack, "positive": start}
 
     def _split(self, point: Tensor, cost: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,13 +46,13 @@ class ADMM:
         eigenvalues, vectors = eigh(point)
         positive = (vectors * eigenvalues.clamp_min(0)[:, None]) @ vectors.mT
         target = 2 * positive - point - cost
-        target = target - self.space.idle(target)
+        target = target - self.space.project_multiplier(target)
         return positive, target - (_inner(target, trace) - 1) / _inner(trace, trace) * trace - positive
 
-    def _bound(self, state: State, idle: Tensor) -> tuple[Tensor, Tensor]:
+    def _bound(self, state: State, multiplier: Tensor) -> tuple[Tensor, Tensor]:
         """A multiplier in the caller's variables, and the level that it proves."""
-        idle = callers_multiplier(self.space, state, idle)
-        return idle, eigvalsh(state["gram"] + idle)[:, 0]
+        multiplier = callers_multiplier(self.space, state, multiplier)
+        return multiplier, eigvalsh(state["gram"] + multiplier)[:, 0]
 
     def advance(self, state: State) -> State:
         """Several iterations. `level` is the bound, and `gap` estimates how far it is from the best."""
@@ -67,13 +67,13 @@ class ADMM:
             point = point + _OVER_RELAXATION * move
             positive, move = self._split(point, cost / penalty, trace)
         slack = penalty * (positive - point)
-        # The slack is cost + multiplier - γ metric, and from order 1 on the metric has an idle part.
+        # The slack is cost + multiplier - γ metric, and from order 1 on a part of the metric is a multiplier.
         gamma = _inner(cost - slack, trace) / _inner(trace, trace)
-        multiplier = self.space.idle(slack - cost + gamma * state["metric"])
-        idle, level = self._bound(state, multiplier)
+        proposal = self.space.project_multiplier(slack - cost + gamma * state["metric"])
+        multiplier, level = self._bound(state, proposal)
         if self.space.order == 0:
-            aligned, aligned_level = self._bound(state, self.space.aligned(cost, multiplier, state["minimiser"]))
-            idle = torch.where((aligned_level > level)[:, None, None], aligned, idle)
+            aligned, aligned_level = self._bound(state, self.space.aligned(cost, proposal, state["minimiser"]))
+            multiplier = torch.where((aligned_level > level)[:, None, None], aligned, multiplier)
             level = torch.maximum(aligned_level, level)
 
         moments = callers_moments(state, positive)
@@ -84,7 +84,11 @@ class ADMM:
         point = positive - slack / penalty
         own = {"point": (point + point.mT) / 2, "slack": slack, "positive": positive, "penalty": penalty}
         stuck = torch.zeros_like(level, dtype=torch.bool)
-        return state | own | {"idle": idle, "level": level, "moments": moments, "gap": gap.flatten(), "stuck": stuck}
+        return (
+            state
+            | own
+            | {"multiplier": multiplier, "level": level, "moments": moments, "gap": gap.flatten(), "stuck": stuck}
+        )
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

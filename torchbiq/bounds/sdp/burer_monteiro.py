@@ -19,7 +19,7 @@ from torch import Tensor
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._progress import Deadline
 from torchbiq._random import generator, normal
-from torchbiq.bounds.sdp.compact_lbfgs import Curvature
+from torchbiq.bounds.sdp.compact_lbfgs import CompactLBFGS
 from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.bounds.sdp.preconditioning import callers_moments, callers_multiplier, variables
 
@@ -33,7 +33,7 @@ _BOUND_STEPS = 12  # the steps that take as long as one bound
 class Attempt(NamedTuple):
     """A multiplier `(1, size, size)`, and the steps that it took."""
 
-    idle: Tensor
+    multiplier: Tensor
     steps: int
 
 
@@ -63,7 +63,7 @@ def _start(cost: Tensor, columns: int) -> Tensor:
     return vectors[:, -columns:] * values[-columns:].clamp_min(0.05).sqrt() + noise
 
 
-class LowRank:
+class BurerMonteiro:
     """One problem: `entries` and `gram` have a batch of one, and so have the `minimiser`'s monomials.
 
     Attributes:
@@ -98,7 +98,7 @@ class LowRank:
     def _begin(self, factor: Tensor) -> None:
         """Start L-BFGS afresh, in the factor's precision."""
         self.axis = self.z.view(self.space.m, -1).T.reshape(-1).to(factor.dtype)
-        self.curvature = Curvature(factor, _PAIRS)
+        self.curvature = CompactLBFGS(factor, _PAIRS)
         self.stride = 0.3
         self._retarget(self._across(factor) if self.moments is None else factor)
 
@@ -147,7 +147,7 @@ class LowRank:
             move = move.mul_(0.3)
             slope = slope * 0.3
         else:
-            self.curvature = Curvature(at.factor, _PAIRS)
+            self.curvature = CompactLBFGS(at.factor, _PAIRS)
             self.stride = stride / 2
             return
         self.at = trial
@@ -212,10 +212,12 @@ class LowRank:
         rows = at.factor.transpose(0, 1).flatten(0, 1).double()
         excess = (rows @ rows.T)[None].sub_(self.cost).sub_(z * z.mT, alpha=self.cushion)
         excess.diagonal(dim1=1, dim2=2).add_(self.cushion)
-        idle = self.space.idle(excess.add_(self.variables["metric"], alpha=at.level) if at.level else excess)
+        multiplier = self.space.project_multiplier(
+            excess.add_(self.variables["metric"], alpha=at.level) if at.level else excess
+        )
         if self.moments is None:
-            idle = self.space.aligned(self.cost, idle, z)
-        return callers_multiplier(self.space, self.variables, idle.mul_(self.spread))
+            multiplier = self.space.aligned(self.cost, multiplier, z)
+        return callers_multiplier(self.space, self.variables, multiplier.mul_(self.spread))
 
     def _moments(self) -> Tensor:
         """X after its next update. Before the first, the mismatch: it is positive along what keeps the bound low."""

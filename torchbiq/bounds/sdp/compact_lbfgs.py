@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 
-class Curvature:
+class CompactLBFGS:
     """The last few moves s and changes y of the gradient. `inverse` is that of the triangle `s_i·y_j`, i <= j."""
 
     def __init__(self, like: Tensor, pairs: int) -> None:

@@ -2,7 +2,7 @@
 
 Rows are the monomials `x[i] y^α` with `|α| = N + 1`, each times the root of its multinomial coefficient. That
 vector has length one on the spheres, so the smallest eigenvalue of any Gram matrix is a lower bound on f.
-Two Gram matrices differ by one that is `idle`: its polynomial is zero.
+Two Gram matrices differ by a multiplier: a matrix whose polynomial is zero.
 """
 
 import functools
@@ -81,13 +81,13 @@ class GramSpace:
         half = torch.einsum("piakb,glb->pikgal", blocks, self._lifting)
         return unfold(torch.einsum("pikgal,gja->pijkl", half, self._lifting))
 
-    def idle(self, matrix: Tensor) -> Tensor:
+    def project_multiplier(self, matrix: Tensor) -> Tensor:
         """The orthogonal projection of a symmetric matrix on those whose polynomial is zero."""
         if self.order == 0:
             return unfold(antisymmetric_part(matrix.view(len(matrix), self.m, self.n, self.m, self.n)))
         return self.coefficients.matrix(self.coefficients.of_matrix(matrix)).neg_().add_(matrix)
 
-    def aligned(self, gram: Tensor, idle: Tensor, z: Tensor) -> Tensor:
+    def aligned(self, gram: Tensor, multiplier: Tensor, z: Tensor) -> Tensor:
         """The nearest multiplier that makes a minimiser's monomials z an eigenvector, as an exact relaxation's must.
 
         The bound is then exact as soon as the other eigenvalues lie above, long before a solver has converged.
@@ -95,15 +95,15 @@ class GramSpace:
         """
         degree = self.order + 1
         shares = [math.comb(degree, k) / math.comb(2 * degree, k) for k in range(1, degree + 1)]
-        for kept in [*shares, *(2 * share for share in shares[1:])]:
-            image = gram @ z + idle @ z
+        for kept in [*shares, *(2 * fraction for fraction in shares[1:])]:
+            image = gram @ z + multiplier @ z
             product = (image - z * (z.mT @ image)) * z.mT
-            idle = torch.sub(idle, self.idle(product + product.mT), alpha=1 / (1 - kept))
-        return idle
+            multiplier = torch.sub(multiplier, self.project_multiplier(product + product.mT), alpha=1 / (1 - kept))
+        return multiplier
 
     @functools.cached_property
     def basis(self) -> Tensor:
-        """A basis of the idle matrices, `(freedom, size, size)`: each trades one entry against another."""
+        """A basis of the multipliers, `(freedom, size, size)`: each trades one entry against another."""
         products = self.coefficients.products
         device = self.like.device
         classes = (
@@ -128,7 +128,7 @@ def antisymmetric_part(entries: Tensor) -> Tensor:
 
 
 def pack_multiplier(matrix: Tensor, m: int, n: int) -> Tensor:
-    """The free entries `K[i,j,k,l]`, i < k and j < l, of an idle matrix of order 0."""
+    """The free entries `K[i,j,k,l]`, i < k and j < l, of a multiplier of order 0."""
     i, k = torch.triu_indices(m, m, 1, device=matrix.device)[:, :, None]
     j, l = torch.triu_indices(n, n, 1, device=matrix.device)
     return matrix[:, i * n + j, k * n + l]

@@ -19,12 +19,17 @@ class InteriorPoint:
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
         self.basis = torch.cat([-self.eye[None], space.basis])
 
-    def begin(self, entries: Tensor, gram: Tensor, idle: Tensor, moments: Tensor) -> State:
+    def begin(self, entries: Tensor, gram: Tensor, multiplier: Tensor, moments: Tensor) -> State:
         """Start in the middle of the cone, since a point on its boundary would only slow the method."""
-        eigenvalues = eigvalsh(gram + idle)
+        eigenvalues = eigvalsh(gram + multiplier)
         level = eigenvalues[:, 0] - 0.1 * (eigenvalues[:, -1] - eigenvalues[:, 0]) - 1e-9
-        slack = gram + idle - level[:, None, None] * self.eye
-        return {"idle": idle, "level": level, "slack": slack, "moments": (self.eye / len(self.eye)).expand_as(gram)}
+        slack = gram + multiplier - level[:, None, None] * self.eye
+        return {
+            "multiplier": multiplier,
+            "level": level,
+            "slack": slack,
+            "moments": (self.eye / len(self.eye)).expand_as(gram),
+        }
 
     def advance(self, state: State) -> State:
         """One iteration. `level` estimates the bound, and `gap` how far it is from the best."""
@@ -64,7 +69,7 @@ class InteriorPoint:
         slack = slack + on_slack
         moments = torch.where(sound[:, None, None], moments + length[1] * on_moments, moments)
         return {
-            "idle": state["idle"] + on_slack + on_level[:, None, None] * self.eye,
+            "multiplier": state["multiplier"] + on_slack + on_level[:, None, None] * self.eye,
             "level": state["level"] + on_level,
             "slack": slack,
             "moments": moments,

@@ -1,7 +1,7 @@
 """A change of variables that takes the grading out of a form, for first-order SOS solvers.
 
 A covariance in mixed units is roughly a Kronecker product `R ⊗ S`. With `x = R^(-1/2) u` and `y = S^(-1/2) v` it
-is well conditioned, and a multiplier that is idle in (u, v) is idle in (x, y) too.
+is well conditioned, and a multiplier in (u, v) is one in (x, y) too.
 """
 
 import torch
@@ -35,7 +35,7 @@ def congruent(matrix: Tensor, change: Tensor) -> Tensor:
 
 
 def variables(space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor) -> State:
-    """The problem as: maximise γ with `cost + idle - γ metric` PSD. `minimiser`, `(P, size, 1)`, has length one.
+    """The problem as: maximise γ with `cost + multiplier - γ metric` PSD. `minimiser`, `(P, size, 1)`, has length one.
 
     If the variables have changed, `forward` and `inverse` change between them, and a `cost` of 1 is worth `unit`.
     """
@@ -54,8 +54,12 @@ def variables(space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor
     return whitened | {"unit": unit, "forward": forward, "inverse": inverse}
 
 
-def callers_multiplier(space: GramSpace, state: State, idle: Tensor) -> Tensor:
-    return space.idle(congruent(idle, state["inverse"]) * state["unit"]) if "inverse" in state else idle
+def callers_multiplier(space: GramSpace, state: State, multiplier: Tensor) -> Tensor:
+    return (
+        space.project_multiplier(congruent(multiplier, state["inverse"]) * state["unit"])
+        if "inverse" in state
+        else multiplier
+    )
 
 
 def callers_moments(state: State, moments: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchbiq._memory import MEMORY_LIMIT
 from torchbiq._progress import Deadline
 from torchbiq.bounds.bracket import EPS, safe_lowest, smaller_side_last
 from torchbiq.bounds.sdp.admm import ADMM
-from torchbiq.bounds.sdp.burer_monteiro import LowRank
+from torchbiq.bounds.sdp.burer_monteiro import BurerMonteiro
 from torchbiq.bounds.sdp.gram import GramSpace, antisymmetric_part
 from torchbiq.bounds.sdp.interior_point import InteriorPoint
 from torchbiq.eigen.spectral_start import svd_rounding
@@ -36,7 +36,7 @@ def by_factor(size: int, order: int) -> bool:
     return size >= (400 if order else 100)
 
 
-class Aim(NamedTuple):
+class Target(NamedTuple):
     """For each problem: a local minimiser, the bound that would finish it, and the accuracy to work to."""
 
     x: Tensor
@@ -49,7 +49,7 @@ class Relaxation:
     """The SOS relaxation of one order for a flat batch of dense forms, and the best proof found so far.
 
     Attributes:
-        lower: valid bounds, `(P,)`: the smallest eigenvalue of `gram + idle`, less `margin` for rounding.
+        lower: valid bounds, `(P,)`: the smallest eigenvalue of `gram + multiplier`, less `margin` for rounding.
         moments: the latest moment matrices, for rounding.
         converged, late: whether a solve reached its goal or the relaxation's value, and whether time cut it short.
     """
@@ -60,7 +60,7 @@ class Relaxation:
         self.space = GramSpace(self.entries.shape[1], self.entries.shape[2], order, error)
         self.gram = self.space.lift(self.entries)
         self.error = error + (4 * EPS * self.space.size * entries.flatten(1).norm(dim=1) if order else 0)  # of `lift`
-        self.idle = torch.zeros_like(self.gram)
+        self.multiplier = torch.zeros_like(self.gram)
         self.moments = torch.zeros_like(self.gram)
         self.lower = torch.full_like(error, -torch.inf)
         self.margin = torch.zeros_like(error)
@@ -73,16 +73,16 @@ class Relaxation:
         basis = 3 * space.freedom if space.freedom <= _INTERIOR_LIMIT else 0
         return 8 * space.size**2 * (_MATRICES if by_factor(space.size, order) else 24 + basis)
 
-    def offer(self, idle: Tensor, rows: Tensor) -> None:
-        """Keep `idle` for those of the problems `rows` whose bound it improves."""
-        idle = self.space.idle((idle + idle.mT) / 2).nan_to_num(0, 0, 0)
-        error = self.error[rows] + 4 * EPS * torch.linalg.matrix_norm(idle)
-        eigenvalues = eigvalsh(self.gram[rows] + idle)
+    def offer(self, multiplier: Tensor, rows: Tensor) -> None:
+        """Keep `multiplier` for those of the problems `rows` whose bound it improves."""
+        multiplier = self.space.project_multiplier((multiplier + multiplier.mT) / 2).nan_to_num(0, 0, 0)
+        error = self.error[rows] + 4 * EPS * torch.linalg.matrix_norm(multiplier)
+        eigenvalues = eigvalsh(self.gram[rows] + multiplier)
         lower = safe_lowest(eigenvalues, error)
         better = lower > self.lower[rows]
         self.margin[rows] = torch.where(better, eigenvalues[:, 0] - lower, self.margin[rows])
         self.lower[rows] = torch.where(better, lower, self.lower[rows])
-        self.idle[rows] = torch.where(better[:, None, None], idle, self.idle[rows])
+        self.multiplier[rows] = torch.where(better[:, None, None], multiplier, self.multiplier[rows])
 
     def guess(self, goal: Tensor) -> None:
         """Try the multipliers that cost one eigenvalue each, until `lower` reaches `goal`."""
@@ -91,16 +91,16 @@ class Relaxation:
         for attempt in ("elastic", "none", "given") if self.space.order == 0 else ("none",):
             rows = (self.lower < goal).nonzero()[:, 0]
             entries = self.entries[rows]
-            # The part of the input that symmetrising drops is idle. It proves any covariance PSD.
-            idle = torch.zeros_like(self.gram[rows]) if attempt == "none" else unfold(antisymmetric_part(entries))
+            # The part of the input that symmetrising drops is a multiplier. It proves any covariance PSD.
+            multiplier = torch.zeros_like(self.gram[rows]) if attempt == "none" else unfold(antisymmetric_part(entries))
             if attempt != "elastic":
-                self.offer(idle, rows)
+                self.offer(multiplier, rows)
             elif m == n and 1 < m <= 3:
-                self.offer(idle + _korn_multiplier(self.gram[rows] + idle, m), rows)
+                self.offer(multiplier + _korn_multiplier(self.gram[rows] + multiplier, m), rows)
 
     def inherit(self, below: "Relaxation") -> None:
         """Start from the proof of the order below, so that the bound is no weaker."""
-        gram = below.gram + below.idle
+        gram = below.gram + below.multiplier
         if self.swapped and not below.swapped:
             gram = unfold(smaller_side_last(gram.view_as(below.entries)))
         self.offer(self.space.raised(gram) - self.gram, torch.arange(len(gram), device=gram.device))
@@ -108,25 +108,25 @@ class Relaxation:
 
     def solve(
         self,
-        aim: Aim,
-        revise: Callable[[Tensor], Aim],
+        target: Target,
+        revise: Callable[[Tensor], Target],
         deadline: Deadline,
         max_iter: int | None = None,
-        share: float = 0.0,
+        min_progress: float = 0.0,
     ) -> None:
         """Raise `lower` until it reaches the goal, is within `tol` of the best it can be, or time runs out.
 
-        A solve also ends once it could close no more than `share` of the way to the goal. `revise` looks for
+        A solve also ends once it could close no more than `min_progress` of the way to the goal. `revise` looks for
         lower witnesses in the `moments` of the rows that fall short, and returns the aim of the whole batch.
         """
-        self.converged = self.lower >= aim.goal
-        moments = self._monomials(aim)
+        self.converged = self.lower >= target.goal
+        moments = self._monomials(target)
         self.moments = moments[:, :, None] * moments[:, None]
         if by_factor(self.space.size, self.space.order):
             rows = (~self.converged).nonzero()
             for done, row in enumerate(rows):
-                own = deadline.share(min(1.0, 4 / (len(rows) - done)))  # leave time for the others
-                aim = self._fit(row, aim, revise, own, math.inf if max_iter is None else max_iter, share)
+                own = deadline.fraction_of_time(min(1.0, 4 / (len(rows) - done)))  # leave time for the others
+                target = self._fit(row, target, revise, own, math.inf if max_iter is None else max_iter, min_progress)
             # Where many Gram matrices are optimal a factor wanders among them, and ADMM finds the last digits.
             if max_iter is not None or self.space.size > _ADMM_LIMIT or (self.converged | self.late).all():
                 return
@@ -135,34 +135,44 @@ class Relaxation:
                 rows = (~self.converged).nonzero()[:, 0]
                 if len(rows) and not deadline.passed():
                     rounds = rounds if max_iter is None else min(rounds, -(-max_iter // solver.steps))
-                    self._run(solver, rounds, rows, self._monomials(aim), aim.goal, aim.tol, share, deadline)
-            rows = (self.lower < aim.goal).nonzero()[:, 0]
-            before = aim
-            aim = revise(rows) if len(rows) else aim
-            moved = (aim.goal < before.goal - before.tol) & (self.lower < aim.goal)
-            self.converged = (self.converged & ~moved) | (self.lower >= aim.goal)
+                    self._run(
+                        solver, rounds, rows, self._monomials(target), target.goal, target.tol, min_progress, deadline
+                    )
+            rows = (self.lower < target.goal).nonzero()[:, 0]
+            before = target
+            target = revise(rows) if len(rows) else target
+            moved = (target.goal < before.goal - before.tol) & (self.lower < target.goal)
+            self.converged = (self.converged & ~moved) | (self.lower >= target.goal)
             self.late = ~self.converged & deadline.passed()
             if deadline.passed() or not moved.any():
                 return
 
-    def _monomials(self, aim: Aim) -> Tensor:
-        return self.space.moments(*((aim.y, aim.x) if self.swapped else (aim.x, aim.y)))
+    def _monomials(self, target: Target) -> Tensor:
+        return self.space.moments(*((target.y, target.x) if self.swapped else (target.x, target.y)))
 
     def _fit(
-        self, row: Tensor, aim: Aim, revise: Callable[[Tensor], Aim], deadline: Deadline, steps: float, share: float
-    ) -> Aim:
+        self,
+        row: Tensor,
+        target: Target,
+        revise: Callable[[Tensor], Target],
+        deadline: Deadline,
+        steps: float,
+        min_progress: float,
+    ) -> Target:
         """Solve one problem by a factor, and start over whenever its moments round to a lower witness."""
         solver = None
         while steps > 0 and not self.converged[row]:
             if solver.is_late(deadline) if solver else deadline.passed():
                 self.late[row] = True
                 break
-            goal = float(aim.goal[row])
-            tol = float(aim.tol[row])
-            solver = solver or LowRank(self.space, self.entries[row], self.gram[row], self._monomials(aim)[row])
+            goal = float(target.goal[row])
+            tol = float(target.tol[row])
+            solver = solver or BurerMonteiro(
+                self.space, self.entries[row], self.gram[row], self._monomials(target)[row]
+            )
             attempt = solver.advance(solver.value - goal, steps, deadline)
             steps -= attempt.steps
-            self.offer(attempt.idle, row)
+            self.offer(attempt.multiplier, row)
             lower = float(self.lower[row])
             margin = float(self.margin[row])
             level = lower + margin
@@ -171,15 +181,15 @@ class Relaxation:
                 self.converged[row] = True
                 break
             self.moments[row] = solver.moment_matrix()
-            aim = revise(row)
-            if float(aim.goal[row]) < goal - tol:
+            target = revise(row)
+            if float(target.goal[row]) < goal - tol:
                 solver = None
-                self.converged[row] = self.lower[row] >= aim.goal[row]
-            elif solver.is_within(level, max(tol, share * (goal - level))):
+                self.converged[row] = self.lower[row] >= target.goal[row]
+            elif solver.is_within(level, max(tol, min_progress * (goal - level))):
                 self.converged[row] = True
             elif solver.is_stuck():
                 break
-        return aim
+        return target
 
     def _solvers(self, deadline: Deadline) -> Iterator[tuple[ADMM | InteriorPoint, int]]:
         """Each solver with its most rounds. ADMM is quick on exact relaxations, the interior point sure on all."""
@@ -199,18 +209,18 @@ class Relaxation:
         moments: Tensor,
         goal: Tensor,
         tol: Tensor,
-        share: float,
+        min_progress: float,
         deadline: Deadline,
     ) -> None:
-        state = solver.begin(self.entries[rows], self.gram[rows], self.idle[rows], moments[rows])
-        best = self.idle[rows]
+        state = solver.begin(self.entries[rows], self.gram[rows], self.multiplier[rows], moments[rows])
+        best = self.multiplier[rows]
         best_level = self.lower[rows]
         for left in reversed(range(rounds)):
             state = solver.advance(state)
-            best = torch.where((state["level"] > best_level)[:, None, None], state["idle"], best)
+            best = torch.where((state["level"] > best_level)[:, None, None], state["multiplier"], best)
             best_level = torch.maximum(state["level"], best_level)
             converged = (best_level >= goal[rows] + self.margin[rows] + tol[rows] / 8) | (
-                state["gap"] <= tol[rows].maximum(share * (goal[rows] - best_level))
+                state["gap"] <= tol[rows].maximum(min_progress * (goal[rows] - best_level))
             )
             done = converged | state["stuck"] | (left == 0 or deadline.passed())
             leaving = done.nonzero()[:, 0]
@@ -236,7 +246,7 @@ class Relaxation:
         return svd_rounding(form, matrices.mT if self.swapped else matrices)
 
     def squares(self) -> Tensor:
-        eigenvalues, vectors = eigh(self.gram + self.idle)
+        eigenvalues, vectors = eigh(self.gram + self.multiplier)
         roots = vectors * (eigenvalues - self.lower[:, None]).clamp_min(0).sqrt()[:, None]
         ones = self.lower.new_ones(1, max(self.space.m, self.space.n))
         weights = self.space.moments(ones[:, : self.space.m], ones[:, : self.space.n])

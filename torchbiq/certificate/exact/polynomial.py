@@ -119,9 +119,11 @@ def _of_source(source: Source, place: int, m: int, n: int) -> Polynomial:
     centred = counts.sum() * rows - counts @ rows
     unit = (size / counts.sum()) ** 2 * each / (counts.sum() * each - Fraction(source.correction))
     covariance = replace(zero, unit=unit, factors=centred, weights=counts)
-    if not (share := _number(source.shrinkage, place)):
+    if not (intensity := _number(source.shrinkage, place)):
         return covariance
-    return covariance * (1 - share) + replace(zero, unit=unit, shift=counts @ (centred**2).sum(1)) * (share / (m * n))
+    return covariance * (1 - intensity) + replace(zero, unit=unit, shift=counts @ (centred**2).sum(1)) * (
+        intensity / (m * n)
+    )
 
 
 def read(terms: tuple[Term, ...], row: int, m: int, n: int) -> Polynomial:

@@ -10,8 +10,8 @@ from torchbiq.eigen import multistart
 from torchbiq.eigen.factored.mixed_precision import MixedKernel, WidenedKernel, refine
 from torchbiq.eigen.factored.objective import Objective
 from torchbiq.eigen.factored.rounds import max_sweeps
-from torchbiq.eigen.multistart import Settle
-from torchbiq.eigen.options import NEWTON_LIMIT, Request
+from torchbiq.eigen.multistart import Elimination
+from torchbiq.eigen.options import NEWTON_LIMIT, SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.forms import FactoredForm
 from torchbiq.forms.base import Kernel
@@ -27,28 +27,34 @@ def _precise_kernel(form: FactoredForm) -> Kernel:
     return precise.kernel()
 
 
-def _problems(form: FactoredForm, kernel: Kernel, request: Request) -> Problems:
+def _problems(form: FactoredForm, kernel: Kernel, request: SearchOptions) -> Problems:
     return Problems.conditioned(kernel, form.magnitude.double(), request, form.dtype)
 
 
-def _control(request: Request) -> LoopOptions:
+def _control(request: SearchOptions) -> LoopOptions:
     return replace(request.control(), max_iter=request.max_iter - max_sweeps(request))
 
 
-def _best(runs: Runs, earlier_iterations: Tensor | int, problems: Problems, request: Request) -> Runs:
+def _best(runs: Runs, earlier_iterations: Tensor | int, problems: Problems, request: SearchOptions) -> Runs:
     runs = replace(runs, iterations=runs.iterations + earlier_iterations)
     return multistart.best_run(runs, request).in_original_units(problems.kernel, request.sign)
 
 
 def finish(
-    form: FactoredForm, start: Tensor, request: Request, sweeps: Tensor | int = 0, settle: Settle = Settle.LONGER
+    form: FactoredForm,
+    start: Tensor,
+    request: SearchOptions,
+    sweeps: Tensor | int = 0,
+    settle: Elimination = Elimination.LONGER,
 ) -> Runs:
     """The winning run, in the form's unit, from the points `(P, S, d)`, which have taken that many `sweeps`."""
     problems = _problems(form, _precise_kernel(form), request)
     return _best(multistart.polish(problems, start, _control(request), settle), sweeps, problems, request)
 
 
-def finish_maximum(form: FactoredForm, objective: Objective, start: Tensor, request: Request, sweeps: Tensor) -> Runs:
+def finish_maximum(
+    form: FactoredForm, objective: Objective, start: Tensor, request: SearchOptions, sweeps: Tensor
+) -> Runs:
     """`finish` in mixed precision, for an objective with no positive sum."""
     if form.dtype == torch.float32 and form.shift is None:
         # Nothing cancels in this value, so the rounding of centred samples moves it less than its own rounding does.
@@ -65,5 +71,5 @@ def finish_maximum(form: FactoredForm, objective: Objective, start: Tensor, requ
     most_steps = min(_MOST_UNDAMPED_STEPS, control.max_iter) if start.shape[-1] <= NEWTON_LIMIT else 0
     start, steps = refine(kernel, start, replace(control, max_iter=most_steps))
     control = replace(control, max_iter=control.max_iter - most_steps)
-    runs = multistart.polish(replace(problems, kernel=kernel), start, control, Settle.NEVER)
+    runs = multistart.polish(replace(problems, kernel=kernel), start, control, Elimination.NEVER)
     return _best(runs, sweeps + steps, problems, request)

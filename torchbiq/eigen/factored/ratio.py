@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbiq.eigen.diagonal import DiagonalEntry
 from torchbiq.eigen.factored import objective, rounds
 from torchbiq.eigen.multistart import FINALISTS
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.forms import FactoredForm
 
 
@@ -31,7 +31,7 @@ def on_shared_factors(A: FactoredForm, B: FactoredForm) -> tuple[FactoredForm, F
     return a, b
 
 
-def candidates(A: FactoredForm, B: FactoredForm, request: Request) -> Tensor:
+def candidates(A: FactoredForm, B: FactoredForm, request: SearchOptions) -> Tensor:
     """The few points `(P, S, d)` that may lead to the extreme of `A / B`, the best first."""
     above, below = (A, B) if request.sign > 0 else (B, A)
     known = None

@@ -9,7 +9,7 @@ from torchbiq._random import generator
 from torchbiq.eigen.factored import starts
 from torchbiq.eigen.factored.objective import Objective
 from torchbiq.eigen.factored.race import Field, race
-from torchbiq.eigen.options import Request
+from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.starts import default_count
 
 #: A run is dropped once this many more sweeps at its present pace would not reach the leader. With less, runs on
@@ -45,7 +45,7 @@ _CANCELLATION = 200
 _ROTATION_ERROR = 1e2  # the same for the epsilons that each entry of a factor is off by
 
 
-def max_sweeps(request: Request) -> int:
+def max_sweeps(request: SearchOptions) -> int:
     """The part of a run's iterations that may be sweeps. The rest is for Newton's method."""
     return min(3 * request.max_iter // 4, _MOST_SWEEPS)
 
@@ -88,7 +88,7 @@ def _is_dominant(components: starts.Components) -> Tensor:
 
 @dataclass
 class _Rounds:
-    request: Request
+    request: SearchOptions
     source: torch.Generator
 
     def run(self, objective: Objective, field: Field, patience: float = PATIENCE) -> Field:
@@ -169,7 +169,7 @@ class _Rounds:
         return field
 
 
-def explore(objective: Objective, request: Request, known: Tensor | None, cost: int) -> tuple[Field, Tensor]:
+def explore(objective: Objective, request: SearchOptions, known: Tensor | None, cost: int) -> tuple[Field, Tensor]:
     """Race the request's starts, and the `known` ones, `(P, S, d)`. `cost` is the form's, and limits the starts.
 
     Returns:

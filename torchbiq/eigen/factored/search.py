@@ -12,9 +12,9 @@ from torchbiq.eigen.diagonal import DiagonalEntry, extreme_diagonal
 from torchbiq.eigen.factored import finish, objective, rounds
 from torchbiq.eigen.factored.race import Field
 from torchbiq.eigen.factored.sweeps import normalize
-from torchbiq.eigen.multistart import Settle
-from torchbiq.eigen.options import VALUE_ROUNDING, Keep, Request
-from torchbiq.eigen.runs import Found, Runs
+from torchbiq.eigen.multistart import Elimination
+from torchbiq.eigen.options import VALUE_ROUNDING, Retain, SearchOptions
+from torchbiq.eigen.runs import Runs, SearchResult
 from torchbiq.forms import FactoredForm
 
 _INPUT_ROUNDINGS = 10  # a score of fewer epsilons than this is the rounding of the factors
@@ -65,9 +65,9 @@ def _null_point(form: FactoredForm, seed: int) -> Tensor:
     return torch.cat([longer, shorter] if x_is_longer else [shorter, longer], -1)
 
 
-def _at_known_minimum(form: FactoredForm, point: Tensor, request: Request) -> Found:
-    winner = finish.finish(form, point, request, settle=Settle.NEVER)  # it steps only if rounding left a residual
-    return Found(winner, winner.take(winner.status.new_zeros(len(point), rounds.KEPT)))
+def _at_known_minimum(form: FactoredForm, point: Tensor, request: SearchOptions) -> SearchResult:
+    winner = finish.finish(form, point, request, settle=Elimination.NEVER)  # it steps only if rounding left a residual
+    return SearchResult(winner, winner.take(winner.status.new_zeros(len(point), rounds.KEPT)))
 
 
 def _as_runs(field: Field, unit: Tensor, shift: Tensor) -> Runs:
@@ -83,30 +83,34 @@ def _can_fall(form: FactoredForm, value: Tensor, sign: int) -> Tensor:
     return sign * (value - _shift(form)) > floor
 
 
-def _explored(form: FactoredForm, kind: Kind, request: Request, known: Tensor | None, dtype: torch.dtype) -> Found:
+def _explored(
+    form: FactoredForm, kind: Kind, request: SearchOptions, known: Tensor | None, dtype: torch.dtype
+) -> SearchResult:
     """Sweep in `dtype` and finish. Where float32 could not rank the runs, sweep again in float64."""
     working = objective.of_form(form, request.sign, dtype)
     field, unresolved = rounds.explore(working, request, known, form.cost)
     every = _as_runs(field, request.sign * working.unit, _shift(form))
     finalists = field.contenders(multistart.FINALISTS, rounds.PATIENCE)
     if kind == Kind.NEGATIVE:
-        return Found(finish.finish_maximum(form, working, finalists.point, request, finalists.sweeps), every)
+        return SearchResult(finish.finish_maximum(form, working, finalists.point, request, finalists.sweeps), every)
 
     del working  # before the finish takes its memory
     winner = finish.finish(form, finalists.point, request, finalists.sweeps)
     if dtype == torch.float64 or request.deadline.passed():
-        return Found(winner, every)
+        return SearchResult(winner, every)
     if kind != Kind.MIXED:
         unresolved &= _can_fall(form, winner.value[:, 0], request.sign)
     rows = unresolved.nonzero()[:, 0]
     if len(rows) == 0:
-        return Found(winner, every)
+        return SearchResult(winner, every)
     precise = cast(FactoredForm, form.select(rows).precise())
     again = _explored(precise, kind, request.of_rows(rows), winner.point[rows], torch.float64)
-    return Found(winner.with_rows(rows, again.winner), every)
+    return SearchResult(winner.with_rows(rows, again.winner), every)
 
 
-def _search_kind(form: FactoredForm, kind: Kind, request: Request, diagonal: DiagonalEntry | None) -> Found:
+def _search_kind(
+    form: FactoredForm, kind: Kind, request: SearchOptions, diagonal: DiagonalEntry | None
+) -> SearchResult:
     form = form._measured()
     if diagonal is None:
         return _explored(form, kind, request, None, torch.float32)
@@ -120,7 +124,7 @@ def _search_kind(form: FactoredForm, kind: Kind, request: Request, diagonal: Dia
     return _explored(form, kind, request, point, torch.float32)
 
 
-def search(form: FactoredForm, request: Request, diagonal: DiagonalEntry | None) -> Found:
+def search(form: FactoredForm, request: SearchOptions, diagonal: DiagonalEntry | None) -> SearchResult:
     """The runs on a flat batch, in float64 and in the tensors' unit.
 
     Without a `diagonal` entry only the request's starts are followed, even where the minimum is known.
@@ -142,5 +146,5 @@ def search(form: FactoredForm, request: Request, diagonal: DiagonalEntry | None)
             rows = (kind == each).nonzero()[:, 0]
             own_diagonal = diagonal and DiagonalEntry(diagonal.value[rows], diagonal.place[rows])
             parts.append(_search_kind(form.select(rows), Kind(each), request.of_rows(rows), own_diagonal))
-        found = Found.joined(parts).rows(kind.argsort(stable=True).argsort())
-    return found if request.keep == Keep.SCOUTS else Found(found.winner)
+        found = SearchResult.joined(parts).rows(kind.argsort(stable=True).argsort())
+    return found if request.keep == Retain.SCOUTS else SearchResult(found.winner)

@@ -32,7 +32,7 @@ class _Iterate(NamedTuple):
     value: Tensor
     residual: Tensor
     curvature: Tensor  # the least pivot of the Hessian of g
-    hope: Tensor  # what the run might still gain
+    predicted_decrease: Tensor  # what the run might still gain
     x: cf.Vector
     y: cf.Vector
     step: cf.Vector  # the move of y to try next
@@ -42,7 +42,9 @@ class _Iterate(NamedTuple):
             return row.index_select(0, index)
 
         vectors = ([pick(row) for row in vector] for vector in (self.x, self.y, self.step))
-        return _Iterate(pick(self.value), pick(self.residual), pick(self.curvature), pick(self.hope), *vectors)
+        return _Iterate(
+            pick(self.value), pick(self.residual), pick(self.curvature), pick(self.predicted_decrease), *vectors
+        )
 
 
 def _at(matrix: Tensor, y: cf.Vector) -> _Iterate:
@@ -68,10 +70,12 @@ def _at(matrix: Tensor, y: cf.Vector) -> _Iterate:
 
     solution, curvature = cf.descent_solve(hessian, gradient, damping)
     # Many times Newton's forecast, where the function is convex.
-    hope = torch.where(curvature > residual, 16 * cf.dot(gradient, solution), torch.inf).minimum(2 * residual)
+    predicted_decrease = torch.where(curvature > residual, 16 * cf.dot(gradient, solution), torch.inf).minimum(
+        2 * residual
+    )
     factor = -(0.4 * cf.dot(solution, solution).rsqrt()).clamp(max=1)
     step = [factor * cf.dot(entries, solution) for entries in zip(*turns, strict=True)]
-    return _Iterate(value, residual, curvature, hope, x, y, step)
+    return _Iterate(value, residual, curvature, predicted_decrease, x, y, step)
 
 
 def _newton(matrix: Tensor, run: _Iterate) -> _Iterate:
@@ -82,9 +86,9 @@ def _newton(matrix: Tensor, run: _Iterate) -> _Iterate:
     def either(a: cf.Vector, b: cf.Vector) -> list[Tensor]:
         return [torch.where(accepted, *pair) for pair in zip(a, b, strict=True)]
 
-    value, residual, curvature, hope = either(new[:4], run[:4])
+    value, residual, curvature, predicted_decrease = either(new[:4], run[:4])
     step = either(new.step, [move / 4 for move in run.step])
-    return _Iterate(value, residual, curvature, hope, either(new.x, run.x), either(new.y, run.y), step)
+    return _Iterate(value, residual, curvature, predicted_decrease, either(new.x, run.x), either(new.y, run.y), step)
 
 
 @dataclass
@@ -138,7 +142,7 @@ class _Search:
         # Symmetry makes many runs tie. Only a problem's leader goes on, and those that could still beat it.
         best = self.best_finished.scatter_reduce(0, problem, run.value, "amin").index_select(0, problem)
         leader = (run.value == best) & (best < self.best_finished.index_select(0, problem))
-        alive = leader | (run.value - run.hope < best - tolerance.clamp(_NOISE, 1e-7))
+        alive = leader | (run.value - run.predicted_decrease < best - tolerance.clamp(_NOISE, 1e-7))
         settled = (run.residual <= tolerance) & (
             run.curvature >= -(1e3 * tolerance).clamp(1e-12, 1e-7) - 4 * run.residual
         )

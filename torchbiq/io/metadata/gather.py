@@ -12,11 +12,19 @@ import torch
 from torchbiq.io.content import Content, Matrix
 from torchbiq.io.limits import ReadError
 from torchbiq.io.metadata import components
-from torchbiq.io.metadata.statements import Statement, Topic, heeded, is_default, quoted, statements_in, symmetries_in
+from torchbiq.io.metadata.statements import (
+    Statement,
+    Topic,
+    effective,
+    is_default,
+    quoted,
+    statements_in,
+    symmetries_in,
+)
 from torchbiq.io.metadata.units import UNKNOWN, Unit, unit_named
 from torchbiq.io.parsing.text import number, plain_key
 
-Said = tuple[Statement, ...]
+Metadata = tuple[Statement, ...]
 
 NAME_KEYS = ("name", "materialid", "material", "compound", "formulapretty", "prettyformula", "formula", "id")
 _OF_THE_MATRIX = (
@@ -36,13 +44,13 @@ _TELLING = re.compile("mandel|kelvin[- _][a-z]|complian", re.I)
 
 
 @dataclass
-class Material:
+class RawMaterial:
     """One matrix with NaN for what is not given. `places` has where each row stands, or one place for all."""
 
     name: str
     matrix: Matrix
     places: Sequence[str]
-    said: Said = ()
+    said: Metadata = ()
 
 
 @functools.lru_cache(maxsize=1024)
@@ -58,7 +66,7 @@ def may_speak(key: str, text: str) -> bool:
 
 
 @functools.lru_cache(maxsize=4096)
-def said_by_field(key: str, text: str) -> Said:
+def said_by_field(key: str, text: str) -> Metadata:
     """What one field says, such as `units: GPa`."""
     role = field_role(key)
     quote = quoted(f"{key}: {text}")
@@ -68,7 +76,7 @@ def said_by_field(key: str, text: str) -> Said:
     if role == "unit":
         unit = unit_named(text)
         said = [Statement("unit", unit, quote)] if unit else statements_in([f"unit: {text}"])
-        said += [Statement("unit", UNKNOWN, quote)] * (not heeded(said, "unit"))
+        said += [Statement("unit", UNKNOWN, quote)] * (not effective(said, "unit"))
     elif role == "notation":
         said = statements_in([f"notation: {text}"])
         said += [Statement("notation", None, quote)] * (
@@ -96,12 +104,12 @@ def _of_some_only(statement: Statement) -> Statement:
     return Statement(statement.topic, UNKNOWN if harmless else None, f"{statement.quote}, said of some materials only,")
 
 
-def said_of_all(each: Sequence[Said]) -> list[Statement]:
+def said_of_all(each: Sequence[Metadata]) -> list[Statement]:
     """One set of statements for materials that each have theirs. Where they differ, the result is in conflict."""
     shared: list[Statement] = []
     topics: tuple[Topic, ...] = ("components", "notation", "unit", "quantity")
     for topic in topics:
-        versions = list(dict.fromkeys(tuple(heeded(said, topic)) for said in dict.fromkeys(each)))
+        versions = list(dict.fromkeys(tuple(effective(said, topic)) for said in dict.fromkeys(each)))
         statements = [statement for version in versions for statement in version]
         if len(versions) == 1:
             shared += statements
@@ -112,19 +120,19 @@ def said_of_all(each: Sequence[Said]) -> list[Statement]:
     return shared
 
 
-def symmetries_of(each: Sequence[Said]) -> list[Said]:
-    own = {said: tuple(heeded(said, "symmetry")) for said in dict.fromkeys(each)}
+def symmetries_of(each: Sequence[Metadata]) -> list[Metadata]:
+    own = {said: tuple(effective(said, "symmetry")) for said in dict.fromkeys(each)}
     return [own[said] for said in each]
 
 
-def standard_conventions(program: str, order: components.Order = components.VOIGT) -> Said:
+def standard_conventions(program: str, order: components.Order = components.VOIGT) -> Metadata:
     """The order and notation that a program's manual gives."""
     return Statement("components", order, f"{program}'s own order"), Statement(
         "notation", "voigt", f"{program}'s Voigt notation"
     )
 
 
-def gathered(materials: list[Material], many: bool, faults: Sequence[str] = (), **fields: Any) -> Content:
+def merge_materials(materials: list[RawMaterial], many: bool, faults: Sequence[str] = (), **fields: Any) -> Content:
     """The content of these materials. Unless the format is one of `many`, a single one has no batch axis or name."""
     if not materials:
         raise ReadError(faults[0] if faults else "it holds no stiffness matrix.")
@@ -148,9 +156,9 @@ def gathered(materials: list[Material], many: bool, faults: Sequence[str] = (), 
     )
 
 
-def distinct(materials: list[Material]) -> list[Material]:
+def distinct(materials: list[RawMaterial]) -> list[RawMaterial]:
     """Without those that repeat an earlier one's numbers."""
-    first: dict[bytes, Material] = {}
+    first: dict[bytes, RawMaterial] = {}
     for material in materials:
         first.setdefault(material.matrix.tobytes(), material)
     return list(first.values())

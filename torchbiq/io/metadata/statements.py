@@ -314,7 +314,7 @@ def _quantity(near: list[str], far: list[str]) -> list[Statement]:
     return said
 
 
-def heeded(statements: Iterable[Statement], topic: Topic) -> list[Statement]:
+def effective(statements: Iterable[Statement], topic: Topic) -> list[Statement]:
     """The statements on a topic that count."""
     said = [statement for statement in statements if statement.topic == topic]
     return [statement for statement in said if not statement.weak] or said
@@ -332,7 +332,7 @@ def is_default(statement: Statement) -> bool:
 
 def says_compliance(statements: Sequence[Statement]) -> bool:
     """Whether a word or a unit marks the matrix as a compliance."""
-    quantities = {statement.value for statement in heeded(statements, "quantity")}
+    quantities = {statement.value for statement in effective(statements, "quantity")}
     reciprocal = any(isinstance(s.value, Unit) and s.value.reciprocal for s in statements)
     return quantities == {"compliance"} or (reciprocal and quantities != {"stiffness"})
 

@@ -12,7 +12,7 @@ from torchbiq.io.content import Content, Matrix
 from torchbiq.io.limits import ReadError
 from torchbiq.io.metadata import components
 from torchbiq.io.metadata.components import Order
-from torchbiq.io.metadata.statements import Statement, Topic, heeded
+from torchbiq.io.metadata.statements import Statement, Topic, effective
 from torchbiq.io.metadata.units import UNKNOWN, Unit
 from torchbiq.io.normalize import crystals, mirror, telltales
 from torchbiq.io.options import Options
@@ -31,7 +31,7 @@ _WORST_CONDITION = 1e10  # of a compliance that is inverted
 
 
 @dataclass
-class Materials:
+class NormalizedMatrices:
     """Symmetric stiffness matrices `(N, d, d)` in the standard order, and what became of the file's on the way."""
 
     matrices: Matrix
@@ -48,7 +48,7 @@ def _agree(first: Any, second: Any) -> bool:
 
 def _settled(statements: Sequence[Statement], topic: Topic, option: Any, notes: list[str]) -> Any:
     """The option if there is one, else what the file says, else None."""
-    said = heeded(statements, topic)
+    said = effective(statements, topic)
     if option is not None:
         against = [statement for statement in said if not _agree(statement.value, option)]
         shown = " ".join(option) if isinstance(option, tuple) else option
@@ -67,7 +67,7 @@ def _settled(statements: Sequence[Statement], topic: Topic, option: Any, notes: 
 
 def settled_unit(statements: Sequence[Statement], option: Unit | None, notes: list[str]) -> Unit:
     """The unit of the file's numbers, which is reciprocal if they are a compliance."""
-    quantities = heeded(statements, "quantity")
+    quantities = effective(statements, "quantity")
     if option is not None and quantities and all(statement.value == "compliance" for statement in quantities):
         option = Unit(option.name, option.factor, reciprocal=True)
     unit = _settled(statements, "unit", option, notes) or UNKNOWN
@@ -166,7 +166,7 @@ def _completed(
     return result, {}
 
 
-def _fill(materials: Materials, content: Content, option: str | None, compliance: bool) -> None:
+def _fill(materials: NormalizedMatrices, content: Content, option: str | None, compliance: bool) -> None:
     matrices = materials.matrices
     gaps = np.isnan(matrices)
     if option is None and not gaps.any():
@@ -195,7 +195,7 @@ def _fill(materials: Materials, content: Content, option: str | None, compliance
         materials.faults |= {members[k]: (0, fault) for k, fault in faults.items()}
 
 
-def _invert(materials: Materials, unit: Unit) -> None:
+def _invert(materials: NormalizedMatrices, unit: Unit) -> None:
     matrices = materials.matrices.copy()
     matrices[list(materials.faults)] = np.eye(matrices.shape[-1])
     sizes = np.abs(np.linalg.eigvalsh(matrices))
@@ -211,7 +211,7 @@ def _invert(materials: Materials, unit: Unit) -> None:
     )
 
 
-def apply_conventions(matrices: Matrix, content: Content, options: Options) -> Materials:
+def apply_conventions(matrices: Matrix, content: Content, options: Options) -> NormalizedMatrices:
     """Stiffness matrices from a file's `(N, d, d)`."""
     notes: list[str] = []
     matrices, order = _order(matrices, content, options.components, notes)
@@ -226,7 +226,7 @@ def apply_conventions(matrices: Matrix, content: Content, options: Options) -> M
     if options.symmetrize:
         asymmetry = mirror.ANY
     matrices, changes, faults = mirror.symmetrised(np.where(gaps, 0, matrices), asymmetry)
-    materials = Materials(np.where(gaps, np.nan, matrices), notes + changes, notation, faults=faults)
+    materials = NormalizedMatrices(np.where(gaps, np.nan, matrices), notes + changes, notation, faults=faults)
 
     standard = components.VOIGT if matrices.shape[-1] == 6 else components.PLANE
     if order not in (None, standard):

@@ -8,8 +8,8 @@ import numpy as np
 from torchbiq.io.content import Content, File, Matrix
 from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.metadata import components
-from torchbiq.io.metadata.gather import Material, gathered, standard_conventions
-from torchbiq.io.metadata.statements import heeded, remarks_in, statements_in
+from torchbiq.io.metadata.gather import RawMaterial, merge_materials, standard_conventions
+from torchbiq.io.metadata.statements import effective, remarks_in, statements_in
 from torchbiq.io.parsing.text import number, plain, plain_key
 
 _KEYWORD = re.compile(r"^[ \t]*\*[ \t]*(material|elastic)[ \t]*(?:,([^\n]*))?$", re.I | re.M)
@@ -99,7 +99,7 @@ def read(file: File) -> Content:
     text = plain(file.text)
     # Abaqus has no units of its own, and its comments say what they like.
     stated = [
-        s for s in heeded(statements_in(re.findall(r"\*\*.{0,80}units?\b.*", text, re.I)[:100]), "unit") if s.value
+        s for s in effective(statements_in(re.findall(r"\*\*.{0,80}units?\b.*", text, re.I)[:100]), "unit") if s.value
     ]
     said = standard_conventions("Abaqus", components.ABAQUS) + tuple(stated)
     materials = []
@@ -116,10 +116,12 @@ def read(file: File) -> Content:
             continue
         try:
             cards = list(_card(text, keyword, line, name or f"line {line}", notes))
-            materials += [Material(title, matrix, [f"line {line}"], said) for title, matrix in cards]
+            materials += [RawMaterial(title, matrix, [f"line {line}"], said) for title, matrix in cards]
         except ReadError as error:
             faults.append(str(error))
-    content = gathered(materials, many=False, faults=faults, notes=["took the *ELASTIC cards of an Abaqus input file"])
+    content = merge_materials(
+        materials, many=False, faults=faults, notes=["took the *ELASTIC cards of an Abaqus input file"]
+    )
     content.notes += dict.fromkeys(notes)
     content.names = [material.name for material in materials]
     content.statements += remarks_in(text)

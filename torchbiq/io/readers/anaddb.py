@@ -10,7 +10,7 @@ _CLAMPED = re.compile(r"Elastic\s+Tensor\s*\(clamped\s+ion\)", re.I)
 
 
 def recognises(file: File) -> bool:
-    return file.bears(r"elastic\s+tensor\s*\((?:relaxed|clamped)\s+ion\)\s*\(unit")
+    return file.matches(r"elastic\s+tensor\s*\((?:relaxed|clamped)\s+ion\)\s*\(unit")
 
 
 def read(file: File) -> Content:

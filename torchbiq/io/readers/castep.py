@@ -9,7 +9,7 @@ _TITLE = re.compile(r"(?:BEGIN\s+Elastic\s+Constants|Elastic\s+Constants\s+Tenso
 
 
 def recognises(file: File) -> bool:
-    return file.bears(r"begin\s+elastic\s+constants\s*\(", r"elastic\s+constants\s+tensor\s*\([\w/]+\)\s*[-=]{20}")
+    return file.matches(r"begin\s+elastic\s+constants\s*\(", r"elastic\s+constants\s+tensor\s*\([\w/]+\)\s*[-=]{20}")
 
 
 def read(file: File) -> Content:

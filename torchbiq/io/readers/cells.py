@@ -8,7 +8,7 @@ from typing import Any
 
 from torchbiq.io.content import Content
 from torchbiq.io.limits import at_line
-from torchbiq.io.metadata.gather import Said
+from torchbiq.io.metadata.gather import Metadata
 from torchbiq.io.parsing.table import Table
 from torchbiq.io.parsing.text import plain
 from torchbiq.io.readers.documents import parse, require_shallow
@@ -26,7 +26,7 @@ def _parsed(cell: str) -> Any:
     return parse(re.sub(r"(?<=[\d\]])\s+(?=[-\d\[])", ", ", text))
 
 
-def _records(table: Table, wanted: list[int], best: int) -> Iterator[tuple[str, str, Any, Said]]:
+def _records(table: Table, wanted: list[int], best: int) -> Iterator[tuple[str, str, Any, Metadata]]:
     for line, row in zip(table.lines, table.others, strict=True):
         record: dict[str, Any] = {title: cell.strip() for title, cell in zip(table.titles, row, strict=True)}
         for column in wanted:

@@ -10,7 +10,15 @@ import torch
 
 from torchbiq.io.content import Content, Matrix
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.metadata.gather import NAME_KEYS, Said, is_plane, may_speak, said_by_field, said_of_all, symmetries_of
+from torchbiq.io.metadata.gather import (
+    NAME_KEYS,
+    Metadata,
+    is_plane,
+    may_speak,
+    said_by_field,
+    said_of_all,
+    symmetries_of,
+)
 from torchbiq.io.metadata.statements import Statement, quoted, statements_in
 from torchbiq.io.metadata.units import unit_named
 from torchbiq.io.parsing.table import Table
@@ -62,7 +70,7 @@ def _names(table: Table, columns: list[tuple[str, Sequence[str]]]) -> list[str]:
     return [cell.strip() or f"line {line}" for cell, line in zip(cells, table.lines, strict=True)]
 
 
-def _said_by_rows(columns: list[tuple[str, Sequence[str]]], count: int) -> list[Said]:
+def _said_by_rows(columns: list[tuple[str, Sequence[str]]], count: int) -> list[Metadata]:
     speaking = [(title, cells) for title, cells in columns if may_speak(title, "\n".join(cells))]
     rows = list(zip(*(cells for _, cells in speaking), strict=True)) if speaking else [()] * count
     said = {

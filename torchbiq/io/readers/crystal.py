@@ -9,7 +9,7 @@ _TITLE = re.compile(r"SYMMETRIZED\s+ELASTIC\s+CONSTANTS\s+FOR", re.I)
 
 
 def recognises(file: File) -> bool:
-    return file.bears(
+    return file.matches(
         r"symmetrized\s+elastic\s+constants\s+for", r"this routine finds the non zero elements of the elastic tensor"
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import MAX_NESTING, MAX_YAML_TEXT, ReadError, at_line
-from torchbiq.io.metadata.gather import Material, gathered, matrix_of_entries, standard_conventions
+from torchbiq.io.metadata.gather import RawMaterial, matrix_of_entries, merge_materials, standard_conventions
 from torchbiq.io.metadata.statements import Statement, remarks_in
 from torchbiq.io.metadata.units import Unit
 from torchbiq.io.parsing.text import number, plain
@@ -15,7 +15,7 @@ _SYSTEMS = {"c": "cubic", "h": "hexagonal", "t": "tetragonal", "o": "orthorhombi
 
 
 def recognises(file: File) -> bool:
-    return file.bears(r"type[\"']?\s*:\s*[\"']?hooke")
+    return file.matches(r"type[\"']?\s*:\s*[\"']?hooke")
 
 
 def _document(text: str) -> Any:
@@ -68,7 +68,7 @@ def _phases(document: Any) -> Iterator[tuple[str, Any, Any]]:
             yield name, node, _fields(node).get("lattice", fields.get("lattice"))
 
 
-def _material(name: str, node: Any, lattice: Any) -> Material:
+def _material(name: str, node: Any, lattice: Any) -> RawMaterial:
     entries = {}
     for key, value in _fields(node).items():
         if index := re.fullmatch(r"C_([1-6])([1-6])", key, re.I):
@@ -80,13 +80,13 @@ def _material(name: str, node: Any, lattice: Any) -> Material:
     if _word(lattice):
         system = _SYSTEMS.get(_word(lattice)[0]) if re.fullmatch("[a-z][PFIS]", _word(lattice)) else None
         said.append(Statement("symmetry", system, repr(f"lattice: {_word(lattice)[:20]}")))
-    return Material(name, matrix_of_entries(entries), [f"line {node.start_mark.line + 1}"], tuple(said))
+    return RawMaterial(name, matrix_of_entries(entries), [f"line {node.start_mark.line + 1}"], tuple(said))
 
 
 def read(file: File) -> Content:
     materials = [_material(*phase) for phase in _phases(_document(file.text))]
     notes = ["took DAMASK's Hooke constants"] + ["left out their dependence on temperature"] * (",T" in file.text)
-    content = gathered(materials, many=False, gaps="unknown", notes=notes)
+    content = merge_materials(materials, many=False, gaps="unknown", notes=notes)
     content.names = [material.name for material in materials] if materials[0].name else None
     content.statements += remarks_in(file.text)
     return content

@@ -11,7 +11,7 @@ import torch
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import MAX_NESTING, ReadError, at_line
 from torchbiq.io.metadata.components import order_of
-from torchbiq.io.metadata.gather import Said
+from torchbiq.io.metadata.gather import Metadata
 from torchbiq.io.metadata.statements import statements_in
 from torchbiq.io.parsing.text import plain_key
 from torchbiq.io.readers.matrix import read_matrix
@@ -118,7 +118,7 @@ def _is_solid(item: Any) -> bool:
     return isinstance(item, dict | list) and any(map(_is_solid, item.values() if isinstance(item, dict) else item))
 
 
-def _by_name(document: dict[str, Any], around: Said) -> Iterator[tuple[str, str, Any, Said]]:
+def _by_name(document: dict[str, Any], around: Metadata) -> Iterator[tuple[str, str, Any, Metadata]]:
     """The entries of a document whose keys name materials. Other properties have no record."""
     for name, record in document.items():
         # A short name is an element, such as S or Pa, and no symbol.
@@ -127,7 +127,7 @@ def _by_name(document: dict[str, Any], around: Said) -> Iterator[tuple[str, str,
         yield name, f"material {name!r}", None if is_other else record, around + own
 
 
-def _records(document: Any, key: str | None, outer: Said) -> Iterator[tuple[str, str, Any, Said]]:
+def _records(document: Any, key: str | None, outer: Metadata) -> Iterator[tuple[str, str, Any, Metadata]]:
     """The name, the place and the record of each material, and what is said around it."""
     if isinstance(document, dict):
         around = (*outer, *said_beside(document))

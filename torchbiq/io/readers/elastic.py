@@ -9,7 +9,7 @@ _TITLE = re.compile(r"Elastic\s+constant\s+\(stiffness\)\s+matrix\s+in", re.I)
 
 
 def recognises(file: File) -> bool:
-    return file.bears(r"elastic\s+constant\s+\(stiffness\)\s+matrix\s+in")
+    return file.matches(r"elastic\s+constant\s+\(stiffness\)\s+matrix\s+in")
 
 
 def read(file: File) -> Content:

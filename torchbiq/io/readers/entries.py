@@ -10,7 +10,7 @@ import numpy as np
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError, at_line
 from torchbiq.io.metadata import components
-from torchbiq.io.metadata.gather import Material, distinct, gathered, matrix_of_entries, standard_conventions
+from torchbiq.io.metadata.gather import RawMaterial, distinct, matrix_of_entries, merge_materials, standard_conventions
 from torchbiq.io.metadata.statements import Statement, quoted, statements_in
 from torchbiq.io.metadata.units import mentions, typed
 from torchbiq.io.parsing.rows import Row, code_of, split_rows
@@ -170,7 +170,9 @@ def read_entries(text: str) -> Content:
                 said.append(Statement("symmetry", "cubic", "C1111, C1122 and C1212 alone", weak=True))
         title = next((line.strip("#%! \t") for line in reversed(heading[:-1]) if line.strip("#%! \t")), "")
         place = f"line {group[-1].line}"
-        materials.append(Material(title[:80] or place, matrix_of_entries(_matrix(group, mark)), [place], tuple(said)))
+        materials.append(
+            RawMaterial(title[:80] or place, matrix_of_entries(_matrix(group, mark)), [place], tuple(said))
+        )
     notes += ["read commas as decimal marks"] * (mark == ",") + ["read a list of entries"]
     notes += ["left out entry 7 7, the density"] * any(entry.index == _DENSITY for entry in entries)
     followed = [entry.line for entry in entries if entry.is_followed]
@@ -179,7 +181,7 @@ def read_entries(text: str) -> Content:
             f"left out the numbers that follow a value, as on line {followed[0]}; "
             "if they are other materials, name each column in a header"
         )
-    return gathered(distinct(materials), many=False, gaps="zero", notes=notes)
+    return merge_materials(distinct(materials), many=False, gaps="zero", notes=notes)
 
 
 def read(file: File) -> Content:

@@ -9,7 +9,7 @@ _TITLE = re.compile(r"Elastic\s+Constant\s+Matrix:", re.I)
 
 
 def recognises(file: File) -> bool:
-    return file.bears(r"elastic\s+constant\s+matrix:\s*\(units", r"general utility lattice program")
+    return file.matches(r"elastic\s+constant\s+matrix:\s*\(units", r"general utility lattice program")
 
 
 def read(file: File) -> Content:

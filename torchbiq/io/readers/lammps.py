@@ -5,10 +5,10 @@ import re
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.metadata.gather import (
-    Material,
+    RawMaterial,
     distinct,
-    gathered,
     matrix_of_entries,
+    merge_materials,
     said_by_field,
     standard_conventions,
 )
@@ -19,10 +19,10 @@ _ENTRY = re.compile(r"^[ \t]*Elastic\s+Constant\s+C([1-6])([1-6])(?:all)?\s*=[ \
 
 
 def recognises(file: File) -> bool:
-    if file.bears(r"elastic\s+constant\s+c\d\dall"):
+    if file.matches(r"elastic\s+constant\s+c\d\dall"):
         return True
     # The example that takes the Born matrix prints plain names, which other lists have too.
-    return file.bears(r"lammps \(\d+ ", r'print\s+"elastic\s+constant') and file.bears(
+    return file.matches(r"lammps \(\d+ ", r'print\s+"elastic\s+constant') and file.matches(
         r"elastic\s+constant\s+c\d\d\s*="
     )
 
@@ -46,10 +46,10 @@ def read(file: File) -> Content:
     if not runs:
         raise ReadError("this LAMMPS log prints no elastic constants. Did the run finish?")
     materials = [
-        Material(f"line {line}", matrix_of_entries(entries), [f"line {line}"], tuple(dict.fromkeys(said)))
+        RawMaterial(f"line {line}", matrix_of_entries(entries), [f"line {line}"], tuple(dict.fromkeys(said)))
         for line, entries, said in runs
     ]
-    content = gathered(
+    content = merge_materials(
         distinct(materials), many=False, gaps="unknown", notes=["took the constants that LAMMPS printed"]
     )
     content.statements += remarks_in(file.text)

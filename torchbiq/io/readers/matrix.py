@@ -7,7 +7,7 @@ import numpy as np
 
 from torchbiq.io.content import Content, File, Matrix
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
-from torchbiq.io.metadata.gather import Material, gathered
+from torchbiq.io.metadata.gather import RawMaterial, merge_materials
 from torchbiq.io.metadata.statements import (
     COMPLIANCE,
     ELASTIC,
@@ -221,8 +221,10 @@ def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> 
             ]
     notes += ["took the 3 × 3 matrix as a plane material"] * (size == 3)
     with np.errstate(over="ignore"):
-        material = Material("", block.matrix * (factor or 1), [f"line {row.line}" for row in block.rows], tuple(said))
-    return gathered([material], many=False, notes=notes)
+        material = RawMaterial(
+            "", block.matrix * (factor or 1), [f"line {row.line}" for row in block.rows], tuple(said)
+        )
+    return merge_materials([material], many=False, notes=notes)
 
 
 def read(file: File) -> Content:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.metadata.gather import Material, gathered, matrix_of_entries
+from torchbiq.io.metadata.gather import RawMaterial, matrix_of_entries, merge_materials
 from torchbiq.io.metadata.statements import Statement, remarks_in
 from torchbiq.io.metadata.units import GPA
 from torchbiq.io.parsing.text import number, plain
@@ -73,9 +73,9 @@ def read(file: File) -> Content:
             :1
         ]
     materials = [
-        Material(name, matrix_of_entries(tensors[name][1]), [f"line {tensors[name][0]}"], tuple(said))
+        RawMaterial(name, matrix_of_entries(tensors[name][1]), [f"line {tensors[name][0]}"], tuple(said))
         for name in stiffness or tensors
     ]
-    content = gathered(materials, many=False, gaps="zero", notes=["took the elastic constants of an MPOD file"])
+    content = merge_materials(materials, many=False, gaps="zero", notes=["took the elastic constants of an MPOD file"])
     content.statements += remarks_in(file.text)
     return content

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import ReadError
-from torchbiq.io.metadata.gather import Material, gathered
+from torchbiq.io.metadata.gather import RawMaterial, merge_materials
 from torchbiq.io.metadata.statements import statements_in
 from torchbiq.io.parsing.rows import code_of
 from torchbiq.io.parsing.text import number, plain
@@ -45,6 +45,6 @@ def read(file: File) -> Content:
                 f"line {line}: as a row of MSAT's list it has a diagonal entry that is not positive, so its columns "
                 "may be in another order. Name them C11 to C66 in a header, or pass --format msat."
             )
-        materials.append(Material(cells[0], matrix, [f"line {line}"], said))
+        materials.append(RawMaterial(cells[0], matrix, [f"line {line}"], said))
     note = "took each line as MSAT's: a label, the upper triangle by rows, and a density"
-    return gathered(materials, many=True, faults=faults, gaps="unknown", notes=[note])
+    return merge_materials(materials, many=True, faults=faults, gaps="unknown", notes=[note])

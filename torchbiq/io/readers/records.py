@@ -14,19 +14,19 @@ from torchbiq.io.limits import ReadError
 from torchbiq.io.metadata import components
 from torchbiq.io.metadata.gather import (
     NAME_KEYS,
-    Material,
-    Said,
+    Metadata,
+    RawMaterial,
     field_role,
-    gathered,
     matrix_of_entries,
     may_speak,
+    merge_materials,
     said_by_field,
 )
 from torchbiq.io.metadata.statements import (
     COMPLIANCE,
     COMPLIANCE_SYMBOL,
     Statement,
-    heeded,
+    effective,
     quoted,
     says_compliance,
     statements_in,
@@ -182,7 +182,7 @@ def said_beside(record: dict[str, Any]) -> Iterator[Statement]:
 
 
 @functools.lru_cache(maxsize=4096)
-def said_by_key(key: str) -> Said:
+def said_by_key(key: str) -> Metadata:
     """What the name of a matrix says, as `stiffness_mandel` or `GPa` do."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]{3})", " ", key)
     said = statements_in([words + " notation" * (_plain(key) in ("voigt", "mandel", "kelvin"))])
@@ -203,7 +203,7 @@ def _is_from_jarvis(record: Any) -> bool:
     return isinstance(record, dict) and str(record.get("jid")).startswith("JVASP")
 
 
-def _material(name: str, place: str, record: Any, path: list[str], outer: Said) -> Material:
+def _material(name: str, place: str, record: Any, path: list[str], outer: Metadata) -> RawMaterial:
     said = list(outer)
     data = record
     for key in path:
@@ -218,15 +218,15 @@ def _material(name: str, place: str, record: Any, path: list[str], outer: Said) 
     if _is_from_jarvis(record):
         said.append(Statement("components", components.VASP, "JARVIS's order, which is VASP's", weak=True))
         from_database = True
-    if from_database and not says_compliance(said) and not heeded(said, "unit"):
+    if from_database and not says_compliance(said) and not effective(said, "unit"):
         said.append(Statement("unit", GPA, "the database's unit, GPa", weak=True))
     matrix = _matrix(data, place, says_compliance(said))
     if np.ndim(data) == 4:  # a whole tensor has no order or notation
         said = [statement for statement in said if statement.topic not in ("components", "notation")]
-    return Material(name, matrix, [place], tuple(said))
+    return RawMaterial(name, matrix, [place], tuple(said))
 
 
-def read_records(records: Iterable[tuple[str, str, Any, Said]], key: str | None, faults: list[str]) -> Content:
+def read_records(records: Iterable[tuple[str, str, Any, Metadata]], key: str | None, faults: list[str]) -> Content:
     """Materials from the name, place and record of each, and what is said around it."""
     materials = []
     without = []
@@ -255,4 +255,4 @@ def read_records(records: Iterable[tuple[str, str, Any, Said]], key: str | None,
         without
     )
     fitted |= bool(_FITTED & set(map(_plain, keys)))
-    return gathered(materials, many=True, faults=faults, gaps="unknown", fitted=fitted, notes=notes)
+    return merge_materials(materials, many=True, faults=faults, gaps="unknown", fitted=fitted, notes=notes)

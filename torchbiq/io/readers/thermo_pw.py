@@ -6,7 +6,7 @@ import numpy as np
 
 from torchbiq.io.content import Content, File, Matrix
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
-from torchbiq.io.metadata.gather import Material, gathered, standard_conventions
+from torchbiq.io.metadata.gather import RawMaterial, merge_materials, standard_conventions
 from torchbiq.io.metadata.statements import Statement, statements_in
 from torchbiq.io.metadata.units import Unit
 from torchbiq.io.parsing.rows import code_of
@@ -43,5 +43,7 @@ def read(file: File) -> Content:
             raise ReadError("it is laid out as thermo_pw's el_cons.dat, but is no stiffness followed by its inverse.")
     said = statements_in(line[len(code_of(line)) :] for line in file.text.split("\n"))
     said += [*standard_conventions("thermo_pw"), Statement("unit", Unit("kBar"), "thermo_pw's unit, kbar", weak=True)]
-    material = Material("", pair[0], ["the first matrix"], tuple(said))
-    return gathered([material], many=False, fitted=True, notes=["took the first matrix of thermo_pw's el_cons.dat"])
+    material = RawMaterial("", pair[0], ["the first matrix"], tuple(said))
+    return merge_materials(
+        [material], many=False, fitted=True, notes=["took the first matrix of thermo_pw's el_cons.dat"]
+    )

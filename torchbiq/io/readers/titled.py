@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 from torchbiq.io.content import Content
 from torchbiq.io.limits import ReadError, at_line
-from torchbiq.io.metadata.gather import Material, Said, distinct, gathered, standard_conventions
-from torchbiq.io.metadata.statements import COMPLIANCE, Statement, heeded, quoted, remarks_in, statements_in
+from torchbiq.io.metadata.gather import Metadata, RawMaterial, distinct, merge_materials, standard_conventions
+from torchbiq.io.metadata.statements import COMPLIANCE, Statement, effective, quoted, remarks_in, statements_in
 from torchbiq.io.metadata.units import Unit, mentions, typed
 from torchbiq.io.normalize import mirror
 from torchbiq.io.parsing.blocks import blocks_in, fault_of, runs_in
@@ -34,7 +34,7 @@ def _heads_compliance(line: str) -> bool:
     return COMPLIANCE.search(line) is not None and any(mention.unit.reciprocal for mention in mentions(typed(line)))
 
 
-def material_under(text: str, start: int, first: int, defaults: Said) -> Material:
+def material_under(text: str, start: int, first: int, defaults: Metadata) -> RawMaterial:
     """The matrix under the title at `text[start]`, on line `first`. `defaults` hold where its heading is silent."""
     lines = unwrapped(text[start : start + REACH]).split("\n")
     top = next((i for i in range(1, min(len(lines), 16)) if _is_row(lines[i])), None)
@@ -60,8 +60,8 @@ def material_under(text: str, start: int, first: int, defaults: Said) -> Materia
     )
     after = itertools.takewhile(lambda line: not _is_row(line), lines[block.rows[-1].line - first + 1 :])
     said = block.labels + statements_in(heading + block.words(), _nearby(before) + _nearby(after))
-    said += [default for default in defaults if not heeded(said, default.topic)]
-    return Material(f"line {first}", block.matrix, [f"line {row.line}" for row in block.rows], tuple(said))
+    said += [default for default in defaults if not effective(said, default.topic)]
+    return RawMaterial(f"line {first}", block.matrix, [f"line {row.line}" for row in block.rows], tuple(said))
 
 
 def read_titled(
@@ -86,6 +86,6 @@ def read_titled(
         materials.append(material_under(text, start, line, defaults))
     materials = distinct(materials)
     which = f"the elastic constants at {materials[0].name}" if len(materials) == 1 else f"{len(materials)} matrices"
-    content = gathered(materials, many=False, fitted=fitted, notes=[f"took {which} as {program} prints them"])
+    content = merge_materials(materials, many=False, fitted=fitted, notes=[f"took {which} as {program} prints them"])
     content.statements += remarks_in(text)
     return content

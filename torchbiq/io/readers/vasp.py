@@ -9,7 +9,7 @@ from torchbiq.io import limits
 from torchbiq.io.content import Content, File
 from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.metadata import components
-from torchbiq.io.metadata.gather import gathered, standard_conventions
+from torchbiq.io.metadata.gather import merge_materials, standard_conventions
 from torchbiq.io.metadata.statements import Statement
 from torchbiq.io.metadata.units import Unit
 from torchbiq.io.parsing.text import encoding_of
@@ -78,4 +78,4 @@ def _read_block(text: str, first: int) -> Content:
         raise at_line(first + len(lines) - 1, "the TOTAL ELASTIC MODULI block is cut off.")
     defaults = (*standard_conventions("VASP", components.VASP), Statement("unit", _KBAR, "VASP's unit, kBar"))
     block = "\n".join(lines[: min([*closing, rows[-1] + 1])])
-    return gathered([material_under(block, 0, first, defaults)], many=False, fitted=True)
+    return merge_materials([material_under(block, 0, first, defaults)], many=False, fitted=True)

@@ -9,7 +9,7 @@ _TITLE = re.compile(r"Stiffness\s+Tensor\s+C_ij\s*\(in\s", re.I)
 
 
 def recognises(file: File) -> bool:
-    return file.bears(r"stiffness\s+tensor\s+c_ij\s*\(in\s[^\n]{1,20}\):")
+    return file.matches(r"stiffness\s+tensor\s+c_ij\s*\(in\s[^\n]{1,20}\):")
 
 
 def read(file: File) -> Content:
