@@ -170,7 +170,7 @@ def resume_state(criterion: StoppingCriterion, point: Tensor, saved: dict[str, A
     now = solver.evaluate(objective, point)
     fresh = now | {"iterations": torch.zeros_like(now["value"], dtype=torch.long)} | solver.begin(objective, now)
     if any(key not in saved or saved[key].shape != tensor.shape for key, tensor in fresh.items()):
-        return fresh | criterion.opened(now)
+        return fresh | criterion.initial_entries(now)
     old = {key: saved[key].to(tensor) for key, tensor in fresh.items()}
     old |= {key: saved[key].to(point) for key in ("tolerance", "noise")} | {"status": saved["status"].to(point.device)}
     old["size"] = saved.get("size", torch.ones_like(old["value"])).to(point)
@@ -185,7 +185,7 @@ def resume_state(criterion: StoppingCriterion, point: Tensor, saved: dict[str, A
         changed |= ~is_running(old)
     if not changed.any():
         return old
-    now |= criterion.opened(now | {"size": old["size"]})
+    now |= criterion.initial_entries(now | {"size": old["size"]})
     restarted = where_state(
         old["status"] == Status.NON_FINITE, fresh | now, old | now | solver.resume(objective, old | now)
     )
