@@ -5,7 +5,6 @@ carries a float64 twin if it is float32, a `slack` that bounds the rounding, and
 """
 
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 import torch
@@ -22,6 +21,9 @@ from torchbiq.forms.origin import Term
 from torchbiq.forms.sparse import SparseForm
 
 _MOST_OPERANDS = 64  # that a form remembers, so that a running mean does not hold on to all of its past
+_ROUNDED_UP = 1 + 4 * EPS  # covers the rounding of the few operations that make a slack
+
+Operation = Callable[[Tensor, Tensor], Tensor]  #: a product or a quotient
 
 
 def expanded(form: Form, batch: torch.Size) -> Form:
@@ -60,7 +62,7 @@ def stored_sum(a: Form, b: Form) -> Form:
     return DenseForm(_in_range(a.to_dense() + b.to_dense(), 4))
 
 
-def stored_multiple(form: Form, number: Tensor, apply: Callable[[Tensor, Tensor], Tensor] = torch.mul) -> Form:
+def stored_multiple(form: Form, number: Tensor, apply: Operation = torch.mul) -> Form:
     """Each form times its float64 `number`, `(...)`, rounded."""
 
     def times(tensor: Tensor, axes: int) -> Tensor:
@@ -114,13 +116,14 @@ def _rounding_of(twin: Form, stored: Form) -> Form:
 
 
 def _result(stored: Form, twin: Form | None, slack: Tensor, terms: tuple[Term, ...]) -> Form:
-    remembered = terms if sum(len(term.powers) for term in terms) <= 2 * _MOST_OPERANDS else ()
+    """`stored`, with what a proof needs to know of the exact result."""
+    if sum(len(term.powers) for term in terms) > 2 * _MOST_OPERANDS:  # an operand mostly brings a factor with it
+        terms = ()
+    if twin is not None:
+        stored = _rounding_of(twin, stored)
     if twin is None or stored.dtype == torch.float64:
-        nearest = stored if twin is None else _rounding_of(twin, stored)
-        return nearest._replace(_unrounded=None, slack=slack, _terms=remembered)
-    return _rounding_of(twin, stored)._replace(
-        _unrounded=twin._replace(slack=slack), _rounded_to=stored.dtype, slack=None, _terms=remembered
-    )
+        return stored._replace(_unrounded=None, slack=slack, _terms=terms)
+    return stored._replace(_unrounded=twin._replace(slack=slack), _rounded_to=stored.dtype, slack=None, _terms=terms)
 
 
 def summand(A: FormLike) -> Form:
@@ -136,14 +139,25 @@ def summand(A: FormLike) -> Form:
 def add(first: Form, second: Form) -> Form:
     a, b = paired(first, second)
     dtype = torch.promote_types(a.dtype, b.dtype)
-    exact = (a.precise(), b.precise())
     stored = stored_sum(a._cast(dtype), b._cast(dtype))
-    twin = None if _is_precise(a) and _is_precise(b) else stored_sum(*exact)
-    total = twin or stored.detach()
-    slack = _error_as(_kind(total), a, exact[0]) + _error_as(_kind(total), b, exact[1])
-    slack = slack if isinstance(total, FactoredForm) else slack + _rounding(total)
-    terms = a.terms(), b.terms()
-    return _result(stored, twin, slack * (1 + 4 * EPS), terms[0] + terms[1] if all(terms) else ())
+
+    precise_a = a.precise()
+    precise_b = b.precise()
+    twin = None
+    if not (_is_precise(a) and _is_precise(b)):
+        twin = stored_sum(precise_a, precise_b)
+    precise = twin or stored.detach()
+
+    # The operands' own errors, and then the rounding of the sum. Factors are only joined, which rounds nothing.
+    kind = _kind(precise)
+    slack = _error_as(kind, a, precise_a) + _error_as(kind, b, precise_b)
+    if kind is not FactoredForm:
+        slack = slack + _rounding(precise)
+
+    terms_a = a.terms()
+    terms_b = b.terms()
+    terms = terms_a + terms_b if terms_a and terms_b else ()  # an operand that has forgotten its numbers has none
+    return _result(stored, twin, slack * _ROUNDED_UP, terms)
 
 
 def _scalars(data: ArrayLike, form: Form) -> Tensor:
@@ -159,23 +173,43 @@ def _scalars(data: ArrayLike, form: Form) -> Tensor:
     return torch.broadcast_tensors(number, form.magnitude)[0]
 
 
+def _slack_of_multiple(product: Form, operand: Form, error: Tensor, number: Tensor, apply: Operation) -> Tensor:
+    """For the float64 `product` of a `number` and an `operand` that was off by `error`."""
+    size = number.abs()
+    is_power_of_two = torch.frexp(size).mantissa == 0.5  # and so rounds nothing
+    slack = apply(error, size) + _rounding(product) * ~is_power_of_two
+
+    # Even a power of two loses digits if it takes a number into underflow.
+    shrinks = (apply(torch.ones_like(size), size) < 1) & (size != 0)
+    may_underflow = shrinks & (operand.magnitude + error > 0)
+    slack = slack * _ROUNDED_UP + product.stored * SMALLEST * may_underflow.double()
+
+    # A weight's loss counts as many times as its factor is large.
+    if isinstance(product, FactoredForm) and isinstance(operand, FactoredForm):
+        is_nonzero = (operand.weights != 0) & (size != 0)[..., None]
+        underflow = product._underflow_error(is_nonzero)
+        if underflow is not None:
+            slack = slack + underflow
+    return slack
+
+
 def scale(given: Form, data: ArrayLike, power: int) -> Form:
     """`given` times the numbers `data` if `power` is 1, and over them if it is -1."""
-    number = _scalars(data, given)
     apply = torch.mul if power > 0 else torch.div
+    number = _scalars(data, given)
+    constant = number.detach()
+    if power < 0 and not constant.all():
+        raise ValueError(f"A form is divided by 0{locate(constant == 0)}.")
     form = expanded(given, number.shape)
-    fixed = number.detach()
-    if power < 0 and not fixed.all():
-        raise ValueError(f"A form is divided by 0{locate(fixed == 0)}.")
     stored = stored_multiple(form, number, apply)
-    exact = form.precise()
-    twin = None if _is_precise(form) else stored_multiple(exact, fixed, apply)
-    total = twin or stored.detach()
-    error = _error_as(_kind(total), form, exact)
-    slack = apply(error, fixed.abs()) + _rounding(total) * (fixed.frexp().mantissa.abs() != 0.5)
-    shrinks = (apply(torch.ones_like(fixed), fixed.abs()) < 1) & (fixed != 0) & (exact.magnitude + error > 0)
-    slack = slack * (1 + 4 * EPS) + total.stored * SMALLEST * shrinks.double()
-    if isinstance(total, FactoredForm):
-        underflow = total._underflow_error((cast(FactoredForm, exact).weights != 0) & (fixed != 0)[..., None])
-        slack = slack if underflow is None else slack + underflow
-    return _result(stored, twin, slack, tuple(term.times(fixed, power) for term in form.terms()))
+
+    operand = form.precise()
+    twin = None
+    if not _is_precise(form):
+        twin = stored_multiple(operand, constant, apply)
+    product = twin or stored.detach()
+
+    error = _error_as(_kind(product), form, operand)
+    slack = _slack_of_multiple(product, operand, error, constant, apply)
+    terms = tuple(term.times(constant, power) for term in form.terms())
+    return _result(stored, twin, slack, terms)
