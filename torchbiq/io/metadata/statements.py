@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from torchbiq.io.metadata import components, units
+from torchbiq.io.metadata import components, patterns, units
 from torchbiq.io.metadata.components import Order
 from torchbiq.io.metadata.units import Unit
 from torchbiq.io.parsing.text import plain
@@ -27,121 +27,14 @@ class Statement:
     weak: bool = False
 
 
-def _words(pattern: str) -> re.Pattern[str]:
-    """Whole words, where an underscore or a digit parts words too."""
-    return re.compile(rf"(?<![a-z])(?:{pattern})(?![a-z])", re.I)
-
-
-STIFFNESS = _words(r"stiffness(?:es)?|c ?_?\{?ij\}?|steifigkeit\w*|rigidités?")
-ELASTIC = _words(rf"{STIFFNESS.pattern}|elastic(?:ity)?[ _](?:constants?|tensors?|moduli|matrix)")
-COMPLIANCE = _words(
-    r"complian(?:ces?)|flexibility|s ?_?\{?ij\}?|nachgiebigkeit\w*|souplesses?|inv\(c\)|(?:c|cij|stiffness)\^[({]?-1"
-    r"|(?:stiffness|matrix)\W+(?:is )?inverted"
-    r"|invers?(?:e|ted)[ _](?:of[ _])?(?:the[ _])?(?:stiffness|elastic|c(?:ij)?(?![a-z]))\w*"
-)
-COMPLIANCE_SYMBOL = re.compile(r"\W*S(?: ?=|_?11 ?=|\W*$| \(|[ _](?i:matrix|tensor|voigt|mandel))")
-_HEDGE = re.compile(
-    r"(?<![a-z])(?:(?P<denied>not|no|non|never|without|rather than|instead of|unlike)|from|for|was|were|originally"
-    r"|if|or|inverse of|inverting|to get|to obtain|to give|convert to)[- ](?:(?:in|the|a|an|its|any) ){0,2}$",
-    re.I,
-)
-
-_FORM = (
-    r"(?:[- _]+(?:notation|form|format|matrix|convention|basis|representation|scaling|scaled|weight\w*"
-    r"|map(?:ping|ped)?|vectors?|style|layout))"
-)
-_MANDEL = _words(
-    rf"mandel(?! et al)|kelvin(?={_FORM})|(?<=notation: )kelvin|(?<=notation = )kelvin|(?<=convention: )kelvin"
-    r"|(?<=stiffness \()kelvin|(?<=stiffness_)kelvin|(?<=stiffness, )kelvin|(?<=pa, )kelvin"
-    r"|(?<=\bc_)kelvin"
-)
-# Any other Kelvin may be the notation too, unless it is the temperature's unit or the viscoelastic model.
-_KELVIN = _words(r"kelvin(?![- ]voigt)")
-_TEMPERATURE = re.compile(r"(?:\d|degrees?|°) ?\(?$|(?:temp\w*|(?<![a-z])T(?![a-z]))[^,;]{0,20}$", re.I)
-_ABOUT_NOTATION = re.compile(
-    rf"{ELASTIC.pattern}|{_FORM}|notation|convention|complian|pa\b|^\W*(?:c_)?mandel\W*$", re.I
-)
-_CITATION = re.compile(
-    r"[Mm]andel,? \(?\d{4}|Mandel (?:and|&) [A-Z]|\b(?:[A-Z]\.|by|after|Dr\.?|Prof\.?) (?:\w+ )?Mandel"
-    r"|Mandel (?:lab|group)"
-)
-_VOIGT = _words(rf"(?<!kelvin-)voigt(?={_FORM})|(?<=notation: )voigt|(?<=\()voigt(?=[,)])|(?<=to )voigt(?![- ]order)")
-_WEIGHTED = _words(
-    r"sqrt ?[({]?2|√ ?\(?2|root (?:of )?(?:2|two)|factors? (?:of )?(?:2|two)(?![\d.])"
-    r"|(?:shear|c44)[^,;]{0,30}doubled|doubled shear|twice the shear"
-    r"|tensor(?:ial)? (?:shear )?strains?|normali[sz]ed (?:voigt|notation|basis)|orthonormal (?:tensor )?basis"
-    r"|(?<![\d.])2 ?[*x×]? ?c44|kelvin(?=[,)])(?<!\d kelvin)(?<!in kelvin)(?<!\(kelvin)"
-)
-
-_LABEL = r"(?:2?\\?(?:sigma|sig|(?:var)?epsilon|eps|gamma|tau|[sepσεγτ])_?\{?)?(?:[xyz]{1,2}|[123]{2})\}?"
-_LIST = re.compile(
-    rf"(?<![\w./-])(?<!\d:){_LABEL}(?:(?:[\s,;|&/()\[\]'\"$-]|and){{1,9}}{_LABEL}){{2,}}(?![\w:/]|[.-]\d)", re.I
-)
-_ARROW = r" ?(?:=|<?-+>|=>|:|→|↔| is ) ?"
-_MAPS = [
-    re.compile(rf"(?<![\w.])(?P<place>[1-6]){_ARROW}(?P<label>{_LABEL})(?!\w|[.:]\d)", re.I),
-    re.compile(rf"(?<![\w.:])(?P<label>{_LABEL}){_ARROW}(?P<place>[1-6])(?!\w|[.:]\d)", re.I),
-]
-_OTHER_ORDER = re.compile(
-    r"(?:second|third|fourth|first|higher|\d(?:st|nd|rd|th))[- ]order|in order to|ordered (?:alloy|phase|structure)",
-    re.I,
-)
-_ORDER = _words(r"(?:re)?order(?:ing|ed)?|sequence|reihenfolge")
-_ORDERED = _words(r"components?|shears?|ind(?:ex|ices)|rows?|columns?|notation|convention|voigt|basis|xy|yz|zx|xz")
-_PROGRAMS = r"vasp|outcar|abaqus|umat|vumat|ansys|ls-?dyna|nastran|comsol|calculix|lammps|marc|febio|voigt|mfront"
-_SHUFFLED = _words(
-    rf"ddsdde|total elastic moduli|swapped|permuted|interchanged|order\W+(?:\d+\W+){{4}}"
-    rf"|(?:{_PROGRAMS}).{{0,40}}(?:re)?order(?:ing|ed)?"
-)
-_NAMED_ORDER = _words(
-    rf"({_PROGRAMS})(?:'s|/\w+)?[- _](?:(?:style|like|component|index|own)[- ])?"
-    r"(?:order(?:ing|ed)?|convention|notation|layout)"
-    rf"|(?:order(?:ing|ed)?|convention)(?: ?[:=]| of| as in| as| like| used by| follows| is) ({_PROGRAMS}|standard)"
-)
-_ORDERS = {"vasp": components.VASP, "outcar": components.VASP, "abaqus": components.ABAQUS, "umat": components.ABAQUS}
-_ORDERS |= {"voigt": components.VOIGT, "standard": components.VOIGT}
-
-_OURS = _words(
-    rf"{ELASTIC.pattern}|{COMPLIANCE.pattern}|all|values?|entries|numbers|units?|matrix|constants|above|c\d*"
-)
-_OTHERS = _words(
-    r"pressures?|press|p|stress(?:es)?(?!.strain)|load|bulk|young'?s?|(?:shear )?modulus|shear moduli|hardness|strength"
-    r"|tolerance|errors?|uncertaint\w+|eigenvalues?|compressibilit\w+|energy|[kgeb](?=_|[ (]+(?:in )?$)"
-)
-_AT = re.compile(r"(?<![a-z])(?:at|under|to|of|p|pressure|stress|load)[ =:~≈]*$|[=±<>-] ?$", re.I)
-_SCALE = re.compile(
-    r"(?:(?<![a-z])(?:units?|multiples)(?: of| ?[:=]| is| are)?|(?<![a-z])in|(?<![a-z]{2})x|×) ?[(\[]?$", re.I
-)
-_TITLE_OPENS = re.compile(rf"{ELASTIC.pattern} ?[(\[]$", re.I)
-_HINT = _words(r"multiply|divide|convert|to (?:get|obtain)")
-_RESCALED = _words(
-    r"(?:multiplied|divided|scaled|rescaled) (?:by|with)|normali[sz]ed (?:by|to)|scal(?:e|ing)(?:[ _]factor)? ?[:=]"
-    r"|(?:common )?factor ?[:=]|multiplier|in (?:tens|hundreds|thousands|millions)|in (?:units|multiples) of"
-    r"|(?<![\w.)] )(?<![\w.)])[x×] ?(?:10+|1(?:\.0*)?e|\d[\d.]+ ?=)(?! ?[x×])"
-    r"|(?:values|entries|all|stiffness|cij|c|matrix|constants) ?[x×*/] ?\d"
-    r"|(?<!\d )times \d|(?:multiply|divide) (?:\w+ ){0,3}by"
-)
-_ITS_OWN_NUMBER = re.compile(r"(?:/\d+)?[)\]]? ?[:=] ?-?\d")  # after the unit, as in "Maximum in GPa: 19"
-# Constants over the density are squares of speeds, whatever unit they had before.
-_OVER_DENSITY = _words(
-    r"density[- ]normali[sz]ed|(?:c|cij|stiffness) ?/ ?(?:rho|ρ|density)|(?:per|over) (?:unit )?density"
-)
-_FACTOR_AFTER = re.compile(r"[)\]]? ?(?:[x×/]|\*(?= ?10)) ?(?:10|1e|1\.0*e)", re.I)
-
-_SYSTEMS = {
-    "cubic": "cubic|fcc|bcc",
-    "hexagonal": "hexagonal|hcp|transversely[- ]isotropic|transverse isotropy",
-    "tetragonal": "tetragonal",
-    "trigonal": "trigonal|rhombohedral",
-    "orthorhombic": "orthorhombic|orthotropic",
-    "isotropic": "(?<!transversely.)isotropic",
-    "monoclinic": "monoclinic",
-    "triclinic": "triclinic",
+_PROGRAM_ORDERS = {
+    "vasp": components.VASP,
+    "outcar": components.VASP,
+    "abaqus": components.ABAQUS,
+    "umat": components.ABAQUS,
+    "voigt": components.VOIGT,
+    "standard": components.VOIGT,
 }
-_SYSTEM = {name: _words(pattern) for name, pattern in _SYSTEMS.items()}
-_REMARK = re.compile(
-    r"mandel|kelvin[- _][a-z]|\border(?:ing|ed)?\b|all (?:values|entries|numbers|constants)|(?:values|matrix) above"
-)
 
 
 def quoted(line: str) -> str:
@@ -151,37 +44,41 @@ def quoted(line: str) -> str:
 
 def _hedge(line: str, found: re.Match[str]) -> re.Match[str] | None:
     """The words just before a mention that make it less than a claim about the matrix."""
-    return _HEDGE.search(line[max(found.start() - 40, 0) : found.start()])
+    return patterns.HEDGE.search(line[max(found.start() - 40, 0) : found.start()])
 
 
 def _may_be_notation(line: str, kelvin: re.Match[str]) -> bool:
     hedge = _hedge(line, kelvin)
-    return not (_TEMPERATURE.search(line[: kelvin.start()]) or (hedge and hedge["denied"]))
+    return not (patterns.TEMPERATURE.search(line[: kelvin.start()]) or (hedge and hedge["denied"]))
 
 
 def _notation(lines: list[str]) -> list[Statement]:
     said = []
     weighted = []
     for line in lines:
-        for pattern, name in ((_MANDEL, "mandel"), (_VOIGT, "voigt")):
+        for pattern, name in ((patterns.MANDEL, "mandel"), (patterns.VOIGT, "voigt")):
             for found in pattern.finditer(line):
                 hedge = _hedge(line, found)
                 if not hedge:
-                    sure = name == "voigt" or (_ABOUT_NOTATION.search(line) and not _CITATION.search(line))
+                    sure = name == "voigt" or (
+                        patterns.ABOUT_NOTATION.search(line) and not patterns.CITATION.search(line)
+                    )
                     said.append(Statement("notation", name if sure else None, quoted(line), weak=not sure))
                 elif bool(hedge["denied"]) == (name == "voigt"):
                     said.append(Statement("notation", None, quoted(line), weak=True))
-        if not _MANDEL.search(line) and any(_may_be_notation(line, found) for found in _KELVIN.finditer(line)):
+        if not patterns.MANDEL.search(line) and any(
+            _may_be_notation(line, found) for found in patterns.KELVIN.finditer(line)
+        ):
             said.append(Statement("notation", None, quoted(line), weak=True))
-        factors = [_hedge(line, found) for found in _WEIGHTED.finditer(line)]
-        if any(not (hedge and hedge["denied"]) for hedge in factors) and not re.search("engineering", line, re.I):
+        factors = [_hedge(line, found) for found in patterns.WEIGHTED_SHEAR.finditer(line)]
+        if any(not (hedge and hedge["denied"]) for hedge in factors) and not patterns.ENGINEERING.search(line):
             weighted.append(Statement("notation", None, quoted(line)))
     return said if any(statement.value == "mandel" for statement in said) else said + weighted
 
 
 def _numbered_order(lines: list[str]) -> Iterator[Statement]:
     """A key such as `4 = xy, 5 = yz, 6 = zx`, on one line or several."""
-    for pattern in _MAPS:
+    for pattern in (patterns.PLACE_TO_LABEL, patterns.LABEL_TO_PLACE):
         pairs = [
             (int(f["place"]), components.component(f["label"]), line) for line in lines for f in pattern.finditer(line)
         ]
@@ -196,40 +93,46 @@ def _numbered_order(lines: list[str]) -> Iterator[Statement]:
 
 
 def _listed_orders(line: str, near: bool) -> Iterator[Statement]:
-    announced = bool(_ORDER.search(line) or _ORDERED.search(_LIST.sub(" ", line)))
-    for found in _LIST.finditer(line):
-        labels = re.findall(_LABEL, found[0].replace("and", " "), re.I)
+    announced = bool(patterns.ORDER.search(line) or patterns.THING_ORDERED.search(patterns.LABEL_LIST.sub(" ", line)))
+    for found in patterns.LABEL_LIST.finditer(line):
+        labels = patterns.LABEL.findall(found[0].replace("and", " "))
         shears = sorted(map(components.component, labels)) == sorted(components.VOIGT[3:])
         order = components.order_of(["11", "22", "33"] * shears + labels)
-        if order is None or (len(labels) < 6 and not announced and not re.search("[xyz]", found[0], re.I)):
+        if order is None or (len(labels) < 6 and not announced and not patterns.AXIS_LETTER.search(found[0])):
             continue  # three small numbers are more often a date
         hedged = _hedge(line, found)
-        if not hedged and (announced or (near and not shears and not _OTHERS.search(line[: found.start()]))):
+        if not hedged and (
+            announced or (near and not shears and not patterns.OTHER_QUANTITY.search(line[: found.start()]))
+        ):
             yield Statement("components", order, quoted(line))
         elif order not in (components.VOIGT, components.PLANE):
             yield Statement("components", None, quoted(line), weak=True)
-    digits = re.search(r"(?<![\w.])[1-6](?:[ ,]+[1-6]){5}(?![\w.])", line)
-    if digits and _ORDER.search(line) and (order := components.order_of(re.findall(r"\d", digits[0]))):
+    digits = patterns.PLACE_LIST.search(line)
+    if digits and patterns.ORDER.search(line) and (order := components.order_of(digits[0].replace(",", " ").split())):
         yield Statement("components", order, quoted(line))
 
 
 def _order(near: list[str], far: list[str]) -> list[Statement]:
     said = list(_numbered_order(near + far))
     for line, is_near in [(line, True) for line in near] + [(line, False) for line in far]:
-        line = re.sub(r"[(\[]([1-3xyz]), ?([1-3xyz])[)\]]", r" \1\2 ", _OTHER_ORDER.sub("", line))
+        line = patterns.INDEX_PAIR.sub(r" \1\2 ", patterns.ORDER_IN_ANOTHER_SENSE.sub("", line))
         listed = list(_listed_orders(line, is_near))
-        named = list(_NAMED_ORDER.finditer(line))
+        named = list(patterns.NAMED_ORDER.finditer(line))
         said += listed
         for found in named:
             program = (found[1] or found[2]).lower()
             hedge = _hedge(line, found)
-            if program == "voigt" and not _ORDER.search(found[0]):
+            if program == "voigt" and not patterns.ORDER.search(found[0]):
                 continue  # Voigt's notation, in whatever order
-            order = None if hedge or re.search("explicit|vumat", line, re.I) else _ORDERS.get(program)
+            order = None if hedge or patterns.ABAQUS_EXPLICIT.search(line) else _PROGRAM_ORDERS.get(program)
             said.append(Statement("components", order, quoted(line), weak=True))
-        labelled = re.search(r"order(?:ing)? ?[:=] ?(?![\d.]+\b(?![ ,]+\d))\S", line, re.I)
-        unread = _ORDER.search(line) and (_ORDERED.search(line) or labelled) and not re.search("standard|usual", line)
-        if not listed and not named and (unread or _SHUFFLED.search(line)):
+        labelled = patterns.ORDER_AS_KEY.search(line)
+        unread = (
+            patterns.ORDER.search(line)
+            and (patterns.THING_ORDERED.search(line) or labelled)
+            and not patterns.USUAL.search(line)
+        )
+        if not listed and not named and (unread or patterns.SHUFFLED.search(line)):
             said.append(Statement("components", None, quoted(line), weak=True))
     return said
 
@@ -239,30 +142,34 @@ def _unit_of(line: str, mention: units.Mention, clause: str, near: bool) -> Stat
     unit = mention.unit
     quote = quoted(line)
     after = line[mention.end :]
-    ours = list(_OURS.finditer(clause))
-    others = list(_OTHERS.finditer(clause))
-    scales = bool(_SCALE.search(clause))
-    if others and (not ours or (others[-1].start() > ours[-1].start() and re.match(r"[)\] :=]*-?\d", after))):
+    ours = list(patterns.MATRIX_WORD.finditer(clause))
+    others = list(patterns.OTHER_QUANTITY.finditer(clause))
+    scales = bool(patterns.BEFORE_A_SCALE.search(clause))
+    if others and (not ours or (others[-1].start() > ours[-1].start() and patterns.NUMBER_AFTER.match(after))):
         return None  # the unit of a pressure or a modulus
-    if others and not ELASTIC.search(clause) and not COMPLIANCE.search(clause):
+    if others and not patterns.ELASTIC.search(clause) and not patterns.COMPLIANCE.search(clause):
         return None
     if not (near or ours or (scales and not mention.number) or not (clause + after).strip("#%!*()[]. ")):
         return None
-    if not (near or ours) and _ITS_OWN_NUMBER.match(after):
+    if not (near or ours) and patterns.ASSIGNED_NUMBER_AFTER.match(after):
         return None
-    if _HINT.search(clause) or re.search(r"(?<![a-z])(?:from|not|for|was|were|originally)(?: in)? $", clause, re.I):
+    if patterns.CONVERSION_ADVICE.search(clause) or patterns.BEFORE_A_FORMER_UNIT.search(clause):
         return None
     if unit.name == "Pa" and not mention.number and (clause.endswith("of ") or (not clause and after.strip("). "))):
         return None  # protactinium
-    if mention.number == "plain" and _TITLE_OPENS.search(clause) and str(unit.factor).strip("0/") in ("1", "1/1"):
+    if (
+        mention.number == "plain"
+        and patterns.TITLE_OPENS.search(clause)
+        and str(unit.factor).strip("0/") in ("1", "1/1")
+    ):
         return Statement("unit", None, quote, weak=True)  # "Stiffness (100 GPa)" may give a unit or a pressure
-    if mention.number and not scales and (mention.number == "plain" or _AT.search(clause)):
+    if mention.number and not scales and (mention.number == "plain" or patterns.BEFORE_AN_AMOUNT.search(clause)):
         return None  # an amount, as in P = 5 GPa
-    if mention.number == "plain" and re.match(r" (?:pressure|steps?|increments?|stress)", after, re.I):
+    if mention.number == "plain" and patterns.LOADING_AFTER.match(after):
         return None
     # "C × 10^-11 dyn/cm²" may mean that the unit is multiplied, or that the numbers were.
     either_way = mention.number and clause.rstrip().endswith(("x", "×")) and unit.factor < 1
-    if not unit.factor or either_way or _FACTOR_AFTER.match(after):
+    if not unit.factor or either_way or patterns.FACTOR_AFTER.match(after):
         return Statement("unit", None, quote)
     return Statement("unit", unit, quote, weak=bool(others))
 
@@ -272,23 +179,25 @@ def _unit(line: str, near: bool) -> Iterator[Statement]:
     rest = ""
     for mention in units.mentions(line):
         lead = line[done : mention.start]
-        statement = _unit_of(line, mention, re.split(r"[,;]|\. ", lead)[-1], near or bool(ELASTIC.search(line)))
-        rest += _SCALE.sub("", lead) + " " if statement else lead + " ? "
+        statement = _unit_of(
+            line, mention, patterns.CLAUSE_END.split(lead)[-1], near or bool(patterns.ELASTIC.search(line))
+        )
+        rest += patterns.BEFORE_A_SCALE.sub("", lead) + " " if statement else lead + " ? "
         done = mention.end
         if statement:
             yield statement
     rest += line[done:]
-    if _claims(line, _OVER_DENSITY):
+    if _claims(line, patterns.OVER_DENSITY):
         yield Statement("unit", units.UNKNOWN, f"{quoted(line)} (which gives a unit such as m^2/s^2)")
-    for clause in re.split(r"[,;]|\. ", rest):
-        found = _RESCALED.search(clause)
+    for clause in patterns.CLAUSE_END.split(rest):
+        found = patterns.RESCALED.search(clause)
         if (
             found
-            and not (_MANDEL.search(line) and re.search("shear|sqrt|√", clause, re.I))
-            and (_OURS.search(clause) or not _OTHERS.search(clause))
+            and not (patterns.MANDEL.search(line) and patterns.SHEAR_FACTOR.search(clause))
+            and (patterns.MATRIX_WORD.search(clause) or not patterns.OTHER_QUANTITY.search(clause))
         ):
             # Advice on how to convert leaves a stated unit as it is.
-            yield Statement("unit", None, quoted(line), weak=bool(_HINT.search(clause)))
+            yield Statement("unit", None, quoted(line), weak=bool(patterns.CONVERSION_ADVICE.search(clause)))
 
 
 def _claims(line: str, pattern: re.Pattern[str]) -> bool:
@@ -298,18 +207,22 @@ def _claims(line: str, pattern: re.Pattern[str]) -> bool:
 def _quantity(near: list[str], far: list[str]) -> list[Statement]:
     said: list[Statement] = []
     for line in near:
-        compliance = _claims(line, COMPLIANCE)
-        stiffness = _claims(COMPLIANCE.sub("", line), STIFFNESS)
+        compliance = _claims(line, patterns.COMPLIANCE)
+        stiffness = _claims(patterns.COMPLIANCE.sub("", line), patterns.STIFFNESS)
         # "Elastic constants (GPa)" is the matrix's own title, whatever stands above it.
-        if not compliance and _claims(line, ELASTIC) and any(not m.unit.reciprocal for m in units.mentions(line)):
+        if (
+            not compliance
+            and _claims(line, patterns.ELASTIC)
+            and any(not m.unit.reciprocal for m in units.mentions(line))
+        ):
             said = [Statement("quantity", "stiffness", quoted(line))]
-        elif (compliance and stiffness) or COMPLIANCE_SYMBOL.match(line):
+        elif (compliance and stiffness) or patterns.COMPLIANCE_SYMBOL.match(line):
             said.append(Statement("quantity", None, quoted(line), weak=True))
         elif compliance or stiffness:
             said.append(Statement("quantity", "compliance" if compliance else "stiffness", quoted(line)))
     for line in far:
-        if _claims(line, COMPLIANCE):
-            about_it = re.search(r"\b(?:is|are|gives|shows|holds) (?:\w+ ){0,2}complian", line, re.I)
+        if _claims(line, patterns.COMPLIANCE):
+            about_it = patterns.IS_A_COMPLIANCE.search(line)
             said.append(Statement("quantity", None, quoted(line), weak=not about_it))
     return said
 
@@ -322,7 +235,7 @@ def effective(statements: Iterable[Statement], topic: Topic) -> list[Statement]:
 
 def is_of_the_matrix(line: str) -> bool:
     """Whether a line says so itself, wherever it stands."""
-    return bool(ELASTIC.search(line) or re.search(r"\b(?:all|above)\b", line, re.I))
+    return bool(patterns.ELASTIC.search(line) or patterns.WHOLE_MATRIX.search(line))
 
 
 def is_default(statement: Statement) -> bool:
@@ -342,7 +255,7 @@ def symmetries_in(lines: Iterable[str]) -> list[Statement]:
     return [
         Statement("symmetry", name, quoted(line))
         for line in lines
-        for name, pattern in _SYSTEM.items()
+        for name, pattern in patterns.CRYSTAL_SYSTEMS.items()
         if _claims(line, pattern)
     ]
 
@@ -371,7 +284,7 @@ def remarks_in(text: str) -> list[Statement]:
     lowered = text.lower() if text.isascii() else "".join(c if len(c.lower()) != 1 else c.lower() for c in text)
     lines = []
     end = 0
-    for found in _REMARK.finditer(lowered):
+    for found in patterns.REMARK.finditer(lowered):
         if found.start() >= end:
             end = text.find("\n", found.end(), found.end() + 500) % (len(text) + 1)
             end = min(end, found.end() + 500)

@@ -8,10 +8,8 @@ import numpy as np
 from torchbiq.io.content import Content, File, Matrix
 from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
 from torchbiq.io.metadata.gather import RawMaterial, merge_materials
+from torchbiq.io.metadata.patterns import COMPLIANCE, ELASTIC, STIFFNESS
 from torchbiq.io.metadata.statements import (
-    COMPLIANCE,
-    ELASTIC,
-    STIFFNESS,
     Statement,
     is_default,
     is_of_the_matrix,

@@ -22,15 +22,8 @@ from torchbiq.io.metadata.gather import (
     merge_materials,
     said_by_field,
 )
-from torchbiq.io.metadata.statements import (
-    COMPLIANCE,
-    COMPLIANCE_SYMBOL,
-    Statement,
-    effective,
-    quoted,
-    says_compliance,
-    statements_in,
-)
+from torchbiq.io.metadata.patterns import COMPLIANCE, COMPLIANCE_SYMBOL
+from torchbiq.io.metadata.statements import Statement, effective, quoted, says_compliance, statements_in
 from torchbiq.io.metadata.units import GPA, unit_named
 from torchbiq.io.parsing.text import plain_key
 

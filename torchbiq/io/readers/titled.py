@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from torchbiq.io.content import Content
 from torchbiq.io.limits import ReadError, at_line
 from torchbiq.io.metadata.gather import Metadata, RawMaterial, distinct, merge_materials, standard_conventions
-from torchbiq.io.metadata.statements import COMPLIANCE, Statement, effective, quoted, remarks_in, statements_in
+from torchbiq.io.metadata.patterns import COMPLIANCE
+from torchbiq.io.metadata.statements import Statement, effective, quoted, remarks_in, statements_in
 from torchbiq.io.metadata.units import Unit, mentions, typed
 from torchbiq.io.normalize import mirror
 from torchbiq.io.parsing.blocks import blocks_in, fault_of, runs_in
