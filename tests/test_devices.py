@@ -1,33 +1,15 @@
 """Device-generic code, checked without a GPU, and the same calls on CUDA where there is one."""
 
-import contextlib
-
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchbiq as tb
 from experiments import inputs, planted
-from experiments.benchmarks.devices import Counter, as_if_off_the_cpu
+from experiments.benchmarks.devices import as_if_off_the_cpu
+from tests.device_guard import Watch, device_guard
 from tests.support import close, padded_choi, randn
 from torchbiq.applications import curvature, elasticity, quantum
-
-
-class Watch(Counter):
-    """Also rejects tensors on the default device."""
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = super().__torch_dispatch__(func, types, args, kwargs)
-        assert not any(isinstance(t, torch.Tensor) and t.is_meta for t in tree_leaves((args, kwargs, result))), func
-        return result
-
-
-@contextlib.contextmanager
-def device_guard():
-    with torch.device("meta"), Watch() as watch:
-        yield watch
-
 
 SMALL, GENERAL, CHOI, SAMPLES = randn(3, 3, 3, 3, 3), randn(2, 4, 2, 4, 2), tb.gallery.choi(), randn(3, 3, 4)
 SYMMETRIC, WIDE, LARGE, EYE = (

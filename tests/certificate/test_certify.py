@@ -5,16 +5,10 @@ import pytest
 import torch
 
 import torchbiq as tb
+from tests.certificate.support import certified
 from tests.support import DATA, close, needs_data, oracle_minimum, orthogonal, padded_choi, randn, rotate, scale, value
 from torchbiq import Verdict, gallery
 from torchbiq.certificate import Argument
-
-
-def certified(A, **options):
-    cert = tb.certify(A, **options)
-    assert tb.verify(A, cert).all()
-    assert cert.lower.dtype == cert.x.dtype == torch.float64
-    return cert
 
 
 @pytest.mark.parametrize("until", ["gap", "verdict"])

@@ -6,7 +6,7 @@ import torch
 
 import torchbiq as tb
 from experiments import planted
-from tests.certificate.test_certify import certified
+from tests.certificate.support import certified
 from tests.support import DATA, close, needs_data, orthogonal, randn, rotate
 from torchbiq import Verdict, _progress
 from torchbiq.applications import quantum

@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 
+from tests.optim.support import on, rosenbrock, solve
 from tests.support import close, orthogonal, randn, unit
 from torchbiq.manifolds import Sphere, SphereProduct, geoopt
 from torchbiq.optim import RiemannianCG, RiemannianLBFGS
@@ -13,35 +14,6 @@ pytestmark = [
     pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG]),
     pytest.mark.filterwarnings("ignore:.*jit"),
 ]
-
-
-def on(manifold, start):
-    return (
-        torch.nn.Parameter(start.clone())
-        if manifold is None
-        else geoopt.ManifoldParameter(start.clone(), manifold=manifold)
-    )
-
-
-def solve(kind, params, closure, steps=100, **options):
-    optimizer = kind(params, **options)
-    for _ in range(steps):
-        optimizer.step(closure)
-        if optimizer.converged.all():
-            return optimizer
-    raise AssertionError(f"status {optimizer.status}, residual {optimizer.residual}")
-
-
-def rosenbrock(x):
-    return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1)
-
-
-@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-8), (torch.float32, 2e-2)])
-@pytest.mark.parametrize("shape", [(2,), (30, 2)])
-def test_rosenbrock(kind, shape, dtype, tol):
-    x = on(None, randn(*shape).to(dtype))
-    solve(kind, [x], lambda: rosenbrock(x))
-    close(x, 1, tol)
 
 
 @pytest.mark.parametrize("length", [1e-6, 1.0, 1e6])

@@ -6,8 +6,8 @@ import io
 import pytest
 import torch
 
+from tests.device_guard import device_guard
 from tests.support import close, randn, unit
-from tests.test_devices import device_guard
 from torchbiq.manifolds import Sphere, geoopt
 from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, Status
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchbiq as tb
-from tests.optim.test_any_parameter import on, rosenbrock, solve
+from tests.optim.support import on, rosenbrock, solve
 from tests.support import close, randn, unit
 from torchbiq.manifolds import Sphere
 from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, Status
