@@ -284,3 +284,7 @@ PROGRAMS = {
     "mat 4": ("mat", saved(lambda s: scipy.io.savemat(s, {"M": C, "units": "GPa"}, format="4")), "GPa"),
     "a struct": ("mat", saved(lambda s: scipy.io.savemat(s, {"s": {"C": MANDEL, "notation": "Mandel"}})), None),
 }
+
+
+def npy(array):
+    return saved(lambda stream: np.save(stream, array))

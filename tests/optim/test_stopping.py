@@ -1,0 +1,85 @@
+"""Stopped is not converged."""
+
+import pytest
+import torch
+
+from tests.optim.support import on, rosenbrock, solve
+from tests.support import close, randn, unit
+from torchbiq.manifolds import Sphere
+from torchbiq.optim import EquationCG, RiemannianCG, RiemannianLBFGS, Status
+
+either = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG])
+
+
+@either
+@pytest.mark.parametrize(("gap", "dtype"), [(1e-2, torch.float64), (1e-6, torch.float64), (1e-2, torch.float32)])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_steep_start_does_not_loosen_the_tolerance(kind, gap, dtype, batch):
+    start = unit(*batch, 6, 3)
+    start[..., 1, :] = Sphere().projx(start[..., 0, :] + gap * unit(3, seed=1))
+    x = on(Sphere(), start.to(dtype))
+
+    def energy():
+        return torch.stack([torch.pdist(points).pow(-6).sum() for points in x.view(-1, 6, 3)]).view(batch)
+
+    solve(kind, [x], energy)
+    close(energy(), 1.546875, 1e-5)
+
+
+@either
+def test_a_steep_flat_start(kind):
+    x = on(None, torch.tensor([60.0, -3], dtype=torch.float64))
+    solve(kind, [x], lambda: x.cosh().sum())
+    close(x, 0)
+
+
+@either
+def test_the_floor_of_a_steep_valley_is_no_minimum_in_float32(kind):
+    x = on(None, torch.tensor([10.0, 100.0]))
+    solve(kind, [x], lambda: rosenbrock(x))
+    close(x, 1, 0.02)
+
+
+@either
+@pytest.mark.parametrize(("steepness", "dtype"), [(1e8, torch.float32), (1e18, torch.float64)])
+def test_a_given_tolerance_holds_in_a_valley_narrower_than_rounding(kind, steepness, dtype):
+    axes, centre = torch.linalg.qr(randn(20, 2, 2)).Q.to(dtype), randn(20, 2, 1, seed=1).to(dtype)
+    x, weights = on(None, randn(20, 2, 1, seed=2).to(dtype)), torch.tensor([steepness, 1], dtype=dtype)
+
+    def loss():
+        return (axes @ (x - centre))[..., 0].square() @ weights
+
+    optimizer = kind([x], max_iter=200, tol=1e-3)
+    optimizer.step(loss)
+    on_the_floor = loss() > 1e-3
+    assert on_the_floor.any()
+    assert not optimizer.converged[on_the_floor].any()
+
+
+@either
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-3, 1e-2])
+def test_a_close_fit_converges_in_float32(kind, noise):
+    X, w = randn(50, 4).float(), on(None, torch.zeros(4))
+    y = X @ torch.arange(4.0) + noise * randn(50, seed=1).float()
+    solve(kind, [w], lambda: (X @ w - y).square().mean(), steps=15)
+    close(w, torch.linalg.lstsq(X, y).solution, 1e-4)
+
+
+def test_a_large_first_residual_does_not_loosen_a_root():
+    w = torch.tensor([1e12, 3e11], dtype=torch.float64)
+    solve(EquationCG, [w], lambda: 0.7 * w + 0.1 * w.sin() - 1)
+    close(0.7 * w + 0.1 * w.sin(), 1)
+
+
+@either
+def test_a_kink_or_a_wrong_gradient_is_not_converged(kind):
+    x = on(None, randn(3))
+
+    def uphill():
+        x.grad = -2 * x.detach()
+        return x.detach().square().sum()
+
+    for closure in (uphill, lambda: (x - 0.3).abs().sum() + 0.5 * x.sum()):
+        optimizer = kind([x], max_iter=300)
+        optimizer.step(closure)
+        assert optimizer.status != Status.CONVERGED

@@ -1,0 +1,66 @@
+"""The optimizers beside autocast, schedulers, sparse gradients and half precision."""
+
+import pytest
+import torch
+
+import torchbiq as tb
+from tests.optim.support import on, solve
+from tests.support import close, randn, unit
+from torchbiq.manifolds import Sphere
+from torchbiq.optim import RiemannianCG, RiemannianLBFGS
+
+either = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG])
+
+
+@either
+@pytest.mark.parametrize("manifold", [None, Sphere()])
+def test_a_step_inside_autocast(kind, manifold):
+    X, w = randn(200, 8).float() * torch.arange(1, 9), on(manifold, unit(1, 8).float())
+    target = 0 if manifold else X[:, :1] + 1
+    optimizer = kind([w])
+
+    def loss():
+        out = torch.nn.functional.linear(X, w)
+        assert out.dtype == torch.bfloat16
+        return (out.float() - target).square().mean()
+
+    with torch.autocast("cpu"):
+        for _ in range(20):
+            optimizer.step(loss)
+        found = loss()
+    best = (
+        torch.linalg.eigvalsh(X.T @ X / 200)[0]
+        if manifold
+        else (X @ torch.linalg.lstsq(X, target).solution - target).square().mean()
+    )
+    close(found / best, 1, 0.03)
+
+
+@either
+@pytest.mark.parametrize("first", [0.0, 1e-9])
+def test_a_warm_up_leaves_no_trace(kind, first):
+    x = on(Sphere(), unit(10))
+    optimizer = kind([x], tol=1e-8)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1.0 if step else first)
+    for step in range(5):
+        optimizer.step(lambda: x @ (torch.arange(10) * x))
+        schedule.step()
+        assert step or first or torch.equal(x, unit(10))
+    assert optimizer.converged
+
+
+@either
+def test_sparse_gradients(kind):
+    table = torch.nn.Embedding.from_pretrained(randn(6, 2), freeze=False, sparse=True)
+    solve(kind, list(table.parameters()), lambda: (table(torch.tensor([1, 4, 4])) - 2).square().sum())
+    close(table.weight, randn(6, 2).index_fill(0, torch.tensor([1, 4]), 2))
+
+
+@either
+@pytest.mark.parametrize("through", [lambda A: A.sum(), lambda A: tb.m_eig(A).value])
+def test_an_overflow_in_float16_is_a_rejected_trial(kind, through):
+    w = on(None, torch.tensor([0.01]))
+    optimizer = kind([w])
+    for _ in range(3):
+        optimizer.step(lambda: through((600 * w.half()).square().view(1, 1, 1, 1)).float())
+    assert w.abs() < 1e-4
