@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -181,7 +182,8 @@ def test_files_from_the_field():
         try:
             source = tb.io.read(DATA / "more_files" / name)
         except ReadError as error:
-            assert "refuse" in expected["outcome"] and "--" in str(error)
+            assert "refuse" in expected["outcome"]
+            assert re.search(r"\w=", str(error)), "the error names no option"
         else:
             assert source.unit == expected["unit"], name
             assert tb.m_eig(source.tensor).value.flatten().tolist() == pytest.approx(expected["smallest"], rel=1e-6)
