@@ -76,13 +76,13 @@ class Scaled:
         method: Callable[[Form], dict[str, Tensor]],
         bytes_each: int,
         name: str,
-        progress_state: ProgressState | None = None,
+        watch: ProgressState | None = None,
     ) -> dict[str, Tensor]:
         """Run a method on chunks of the batch that fit in memory, and join what it returns."""
         require_memory(bytes_each, f"bounds.{name} at ({self.form.m}, {self.form.n})", "Use certify or m_eig.")
         results = []
         with progress(len(self.unit), name, "tensor") as bar:
-            show(progress_state or ProgressState(), bar, "")
+            show(watch or ProgressState(), bar, "")
             for part in chunks(len(self.unit), bytes_each):
                 results.append(method(self.form.select(part)))
                 bar.update(part.stop - part.start)
