@@ -21,7 +21,8 @@ def _ends(blocks: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
     values = eigvalsh(blocks)
     norms = values.abs().amax(-1)
     own = values.diagonal(dim1=1, dim2=2)
-    rounding = 8 * (m + n + 4) * EPS * values.norm(dim=-1).sum(2) + 4 * n**0.5 * error[:, None]
+    eigenvalue_error = 8 * (m + n + 4) * EPS * values.norm(dim=-1).sum(2)
+    rounding = eigenvalue_error + 4 * n**0.5 * error[:, None]
     radius = (norms - norms.diagonal(dim1=1, dim2=2).diag_embed()).sum(2) + rounding
     return own[:, 0] - radius, own[:, -1] + radius
 

@@ -72,7 +72,8 @@ def component_bound(form: FactoredForm, deadline: Deadline) -> ComponentBound:
             ceiling = bound
 
     # Each of the two steps gets this much room, for the rounding of the factors and of the verifier's products.
-    room = _SAFETY * count * (size + 2 * count + 16) * EPS * levels[0] + 2 * form.entry_error()
+    relative_error = _SAFETY * count * (size + 2 * count + 16) * EPS
+    room = relative_error * levels[0] + 2 * form.entry_error()
     shift = torch.zeros_like(room) if form.shift is None else form.shift
     margin = 3 * room + _SAFETY * EPS * shift.abs()
     return ComponentBound(shift - ceiling - margin, margin, best_components, (best_level + room).sqrt())

@@ -1,4 +1,8 @@
-"""The convex quadratic SDP relaxation: Ling et al. (4.7)."""
+"""The convex quadratic SDP relaxation: Ling et al. (4.7).
+
+The products `x xᵀ` and `y yᵀ` are relaxed to PSD matrices X and Y of trace one. Adding `α (‖X‖² + ‖Y‖²)`, which is
+2α on products, makes the objective convex. It is minimised by turns in X and in Y, and then rounded to a pair.
+"""
 
 from dataclasses import dataclass
 
@@ -11,6 +15,8 @@ from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bilinear import operator, round_pair
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify
 from torchbiq.forms import Form, FormLike
+
+_BOUND_EVERY = 10  # iterations; the bound costs as much as an iteration, and makes the device wait
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +44,9 @@ def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
     m = form.m
     n = form.n
     matrix = operator(entries)
-    alpha = torch.linalg.matrix_norm(matrix, 2) / 2 * (1 + 8 * (m * m + n * n) * EPS) + error
+    roundings = m * m + n * n
+    half_norm = torch.linalg.matrix_norm(matrix, 2) / 2
+    alpha = half_norm * (1 + 8 * roundings * EPS) + error
     scaled = matrix / (2 * alpha).clamp_min(1e-300)[:, None, None]
     Y = ahead = torch.eye(n, dtype=matrix.dtype, device=matrix.device).expand(len(matrix), n, n) / n
     age = torch.zeros_like(Y[:, :1, :1])
@@ -48,9 +56,10 @@ def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
         X = _nearest_density(-_apply(scaled, ahead, m))
         previous = Y
         Y = _nearest_density(-_apply(scaled.mT, X, n))
-        age = torch.where(((ahead - Y) * (Y - previous)).sum((1, 2), keepdim=True) > 0, 0, age + 1)
+        overshot = ((ahead - Y) * (Y - previous)).sum((1, 2), keepdim=True) > 0
+        age = torch.where(overshot, 0, age + 1)  # O'Donoghue and Candès's gradient restart
         ahead = Y + age / (age + 3) * (Y - previous)
-        if iteration % 10 == 0 or iteration == max_iter - 1:
+        if iteration % _BOUND_EVERY == 0 or iteration == max_iter - 1:
             # The objective is convex, so it lies above its tangent plane, whose minimum is two eigenvalues.
             on_x = _apply(scaled, Y, m) + X
             on_y = _apply(scaled.mT, X, n) + Y
@@ -61,11 +70,14 @@ def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
             if converged.all():
                 break
     x, y = round_pair(dense_twin(form, entries), X, Y)
+    penalty = 2 * alpha * (1 + 32 * roundings * EPS)
+    relaxation_gap = alpha * (2 - 1 / m - 1 / n)
+    solver_gap = (value - lower).clamp_min(0)
     return {
-        "lower": lower - 2 * alpha * (1 + 32 * (m * m + n * n) * EPS) - 4 * error,
+        "lower": lower - penalty - 4 * error,
         "x": x,
         "y": y,
-        "guarantee": alpha * (2 - 1 / m - 1 / n) + (value - lower).clamp_min(0),
+        "guarantee": relaxation_gap + solver_gap,
         "alpha": alpha,
         "converged": converged,
     }

@@ -66,7 +66,10 @@ def _solve(form: Form) -> dict[str, Tensor]:
     mean = centre_x.mT @ a
     a = a - m * mean * centre_x
     b = b - n * mean * centre_y
-    matrix = whole - n * a * centre_y.mT - m * centre_x * b.mT - m * n * mean * centre_x * centre_y.mT
+    linear_in_x = n * a * centre_y.mT
+    linear_in_y = m * centre_x * b.mT
+    constant = m * n * mean * centre_x * centre_y.mT
+    matrix = whole - linear_in_x - linear_in_y - constant
 
     r = math.sqrt(1 - 1 / m)
     s = math.sqrt(1 - 1 / n)

@@ -69,7 +69,9 @@ def discs(form: Form) -> tuple[Tensor, Tensor]:
         centres = torch.einsum("pijij->pij", entries)
         radii = star_sum(off_diagonal(entries).abs_())
         terms = form.m * form.n
-    return centres, radii * (1 + 4 * (terms + 4) * EPS) + 4 * (error + EPS * form.scale)[:, None, None]
+    widened = radii * (1 + 4 * (terms + 4) * EPS)
+    absolute_error = 4 * (error + EPS * form.scale)[:, None, None]
+    return centres, widened + absolute_error
 
 
 def lowest_disc(form: Form) -> Tensor:

@@ -19,12 +19,19 @@ from torchbiq.forms.unfolding import unfolded
 
 #: The most points for one tensor up to 10 rows on the larger side; the limit falls with the square beyond.
 MAX_POINTS = 20_000_000
+_COARSEST = 0.99  # of the range; a grid that may miss more says nothing beyond the unfolding
+_ERROR_GROWTH = 400  # the bound multiplies errors by up to 1 / (1 - _COARSEST), and this is four times that
 
 
 def grid_size(n: int, resolution: int) -> int:
     """The points with every `y[j]²` a multiple of `1/resolution`, counted once for each ±y."""
-    supports = range(1, min(n, resolution) + 1)
-    return sum(math.comb(n, k) * math.comb(resolution - 1, k - 1) * 2 ** (k - 1) for k in supports)
+    total = 0
+    for nonzeros in range(1, min(n, resolution) + 1):
+        supports = math.comb(n, nonzeros)
+        compositions = math.comb(resolution - 1, nonzeros - 1)
+        signs = 2 ** (nonzeros - 1)
+        total += supports * compositions * signs
+    return total
 
 
 def _points(n: int, resolution: int, at_once: int, like: Tensor) -> Iterator[Tensor]:
@@ -50,7 +57,8 @@ def _solve(form: Form, resolution: int) -> dict[str, Tensor]:
     n = min(form.m, form.n)
     best = torch.full_like(error, torch.inf)
     y = error.new_zeros(len(error), n)
-    for points in _points(n, resolution, max(1, CHUNK_BYTES // (32 * m * m * max(1, len(error)))), error):
+    bytes_per_point = 32 * m * m * max(1, len(error))
+    for points in _points(n, resolution, max(1, CHUNK_BYTES // bytes_per_point), error):
         acoustic = (points[:, :, None] * points[:, None]).flatten(1) @ matrix.mT
         values = safe_lowest(eigvalsh(acoustic.unflatten(2, (m, m))), (n * n + 4) * error[:, None])
         value, index = values.min(1)
@@ -64,12 +72,12 @@ def _solve(form: Form, resolution: int) -> dict[str, Tensor]:
     distance = min(n / (2 * resolution), 2) if n > 1 else 0
     fraction = distance * (1 - distance / 4)
     lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
-    lower = (
-        lowest
-        if fraction > 0.99
-        else torch.maximum(lowest, best - fraction / (1 - fraction) * (largest - best) - 400 * error)
-    )
-    x, y = (y, x) if form.m < form.n else (x, y)
+    lower = lowest
+    if fraction <= _COARSEST:
+        missed = fraction / (1 - fraction) * (largest - best)
+        lower = torch.maximum(lowest, best - missed - _ERROR_GROWTH * error)
+    if form.m < form.n:
+        x, y = y, x
     return {"lower": lower, "x": x, "y": y, "guarantee": fraction * (largest - lowest)}
 
 

@@ -124,16 +124,23 @@ def sos(
             if below is not None:
                 relaxation.inherit(below)
             relaxation.guess(value - tolerance)
-            time, min_progress = (deadline, 0.0) if level == order else (deadline.fraction_of_time(0.3), 0.02)
+            if level == order:
+                time = deadline
+                min_progress = 0.0
+            else:
+                # A lower order only gives the next one its start, so it is solved roughly.
+                time = deadline.fraction_of_time(0.3)
+                min_progress = 0.02
             relaxation.solve(Target(x, y, value - tolerance, tolerance), revise, time, max_iter, min_progress)
             below = relaxation
         lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
+        error_bound = hierarchy_error(min(m, n), order) * (largest - lowest)
         return {
             "lower": relaxation.lower,
             "x": x,
             "y": y,
             "guarantee": (1 - 1 / min(m, n)) * (largest - relaxation.lower),
-            "error_bound": (hierarchy_error(min(m, n), order) * (largest - lowest)).nan_to_num(0, torch.inf),
+            "error_bound": error_bound.nan_to_num(0, torch.inf),
             "squares": relaxation.squares(),
             "converged": relaxation.converged,
         }

@@ -2,7 +2,7 @@
 
 It splits the moment problem, Ling (4.2), between the PSD cone and the affine set of moment matrices with
 trace one. One matrix carries both sides: its positive part is the moments, and its negative part the slack.
-A graded form is solved in whitened variables, where the trace becomes a weighted one.
+A badly scaled form is solved in whitened variables, where the trace becomes a weighted one.
 """
 
 import torch
@@ -14,7 +14,11 @@ from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.bounds.sdp.preconditioning import callers_moments, callers_multiplier, congruent, variables
 from torchbiq.optim.loop import State
 
-_OVER_RELAXATION = 1.6
+# These change the speed only: every iterate gives a valid bound.
+_OVER_RELAXATION = 1.6  # within the usual 1.5 to 1.8 (Boyd et al., section 3.4.3)
+_IMBALANCE_RANGE = (0.1, 10)  # one erratic round must not move the penalty far
+_PENALTY_DAMPING = 0.2  # the power of the imbalance by which the penalty changes in a round
+_PENALTY_RANGE = (1e-6, 1e4)  # for a cost of size one
 
 
 class ADMM:
@@ -77,10 +81,13 @@ class ADMM:
             level = torch.maximum(aligned_level, level)
 
         moments = callers_moments(state, positive)
-        gap = (_inner(state["gram"], moments) - level[:, None, None]).abs() + state["unit"] * penalty * _size(move)
+        duality_gap = (_inner(state["gram"], moments) - level[:, None, None]).abs()
+        infeasibility = state["unit"] * penalty * _size(move)
+        gap = duality_gap + infeasibility
         # The penalty drifts to the ratio of how far the two sides moved, so that neither lags the other.
         ratio = _size(slack - state["slack"]) / (penalty * _size(positive - state["positive"]))
-        penalty = (penalty * ratio.nan_to_num(1).clamp(0.1, 10).pow(0.2)).clamp(1e-6, 1e4)
+        imbalance = ratio.nan_to_num(1).clamp(*_IMBALANCE_RANGE)
+        penalty = (penalty * imbalance.pow(_PENALTY_DAMPING)).clamp(*_PENALTY_RANGE)
         point = positive - slack / penalty
         own = {"point": (point + point.mT) / 2, "slack": slack, "positive": positive, "penalty": penalty}
         stuck = torch.zeros_like(level, dtype=torch.bool)

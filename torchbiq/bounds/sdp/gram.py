@@ -29,7 +29,9 @@ class GramSpace:
         self.order = order
         self.like = like
         self.size = gram_size(m, n, order)
-        self.equations = m * (m + 1) // 2 * math.comb(n + 2 * order + 1, 2 * order + 2)
+        monomials_in_x = m * (m + 1) // 2
+        degree_in_y = 2 * order + 2
+        self.equations = monomials_in_x * math.comb(n + degree_in_y - 1, degree_in_y)
         self.freedom = self.size * (self.size + 1) // 2 - self.equations
 
     @functools.cached_property

@@ -219,9 +219,9 @@ class Relaxation:
             state = solver.advance(state)
             best = torch.where((state["level"] > best_level)[:, None, None], state["multiplier"], best)
             best_level = torch.maximum(state["level"], best_level)
-            converged = (best_level >= goal[rows] + self.margin[rows] + tol[rows] / 8) | (
-                state["gap"] <= tol[rows].maximum(min_progress * (goal[rows] - best_level))
-            )
+            reached_goal = best_level >= goal[rows] + self.margin[rows] + tol[rows] / 8
+            worthwhile_gain = tol[rows].maximum(min_progress * (goal[rows] - best_level))
+            converged = reached_goal | (state["gap"] <= worthwhile_gain)
             done = converged | state["stuck"] | (left == 0 or deadline.passed())
             leaving = done.nonzero()[:, 0]
             if len(leaving):
