@@ -29,7 +29,10 @@ NATIVE = Backend(_scout, _polish)
 
 def packed_entries(sizes: tuple[int, ...], degree: int) -> int:
     """How many numbers the native kernels hold of one tensor, of this degree in all its variables."""
-    features = math.comb(sizes[1] + 1, 2) if len(sizes) == 2 else math.comb(sizes[0] + degree - 3, degree - 2)
+    if len(sizes) == 2:
+        features = math.comb(sizes[1] + 1, 2)  # products of two entries of y
+    else:
+        features = math.comb(sizes[0] + degree - 3, degree - 2)  # monomials of degree - 2
     return math.comb(sizes[0] + 1, 2) * features
 
 

@@ -95,15 +95,24 @@ def register_result(kind: type) -> None:
     def fields(result: Any) -> dict[str, Any]:
         return {f.name: item for f in dataclasses.fields(result) if (item := getattr(result, f.name)) is not None}
 
+    def flatten(result: Any) -> tuple[list[Any], list[str]]:
+        present = fields(result)
+        return list(present.values()), list(present)
+
+    def flatten_with_keys(result: Any) -> tuple[list[Any], list[str]]:
+        present = fields(result)
+        keyed = [(_pytree.GetAttrKey(name), item) for name, item in present.items()]
+        return keyed, list(present)
+
+    def unflatten(items: Any, names: list[str]) -> Any:
+        return kind(**dict(zip(names, items, strict=True)))
+
     _pytree.register_pytree_node(
         kind,
-        lambda result: (list(fields(result).values()), list(fields(result))),
-        lambda items, names: kind(**dict(zip(names, items, strict=True))),
+        flatten,
+        unflatten,
         serialized_type_name=f"torchbiq.{kind.__name__}",
-        flatten_with_keys_fn=lambda result: (
-            [(_pytree.GetAttrKey(name), item) for name, item in fields(result).items()],
-            list(fields(result)),
-        ),
+        flatten_with_keys_fn=flatten_with_keys,
     )
 
 

@@ -96,7 +96,10 @@ def cg(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
 def run_bytes(kernel: Kernel, hessian: bool = False) -> int:
     """About how much memory one start takes while it runs."""
     size = sum(kernel.sizes)
-    return 8 * (kernel.workspace + 40 * size) + hessian * 8 * (4 * kernel.workspace + 8 * size * size)
+    numbers = kernel.workspace + 40 * size  # the solver's state is a few dozen vectors
+    if hessian:
+        numbers += 4 * kernel.workspace + 8 * size * size
+    return 8 * numbers
 
 
 def in_pieces(method: Method, problems: Problems, start: Tensor, control: LoopOptions, hessian: bool = False) -> Runs:

@@ -67,11 +67,17 @@ class SearchOptions:
     ) -> Self:
         require_choice(which, SIGNS, "which")
         require_choice(backend, BACKENDS, "backend")
+        if tol is not None:
+            tol = require_nonnegative(tol, "tol")
+        if max_iter is None:
+            max_iter = _MAX_ITER[method]
+        else:
+            max_iter = require_count(max_iter, "max_iter", least=0)
         return cls(
             SIGNS[which],
             method,
-            None if tol is None else require_nonnegative(tol, "tol"),
-            _MAX_ITER[method] if max_iter is None else require_count(max_iter, "max_iter", least=0),
+            tol,
+            max_iter,
             require_count(seed, "seed", least=-(2**63)),
             backend=backend,
             deadline=Deadline(time_limit),

@@ -69,8 +69,9 @@ def sparse_lowest(form: SparseForm, deadline: Deadline = NEVER) -> tuple[Tensor,
     for problem, unit in enumerate(divisor(form.scale).tolist()):
         i, j, k, l = form.indices[problem].cpu().numpy().astype(index_type)
         quarters = np.tile(form.values[problem].detach().cpu().double().numpy() / unit / 4, 2)
-        places = np.concatenate([i * n + j, k * n + j]), np.concatenate([k * n + l, i * n + l])
-        half = coo_array((quarters, places), shape=(size, size)).tocsr()
+        rows = np.concatenate([i * n + j, k * n + j])
+        columns = np.concatenate([k * n + l, i * n + l])
+        half = coo_array((quarters, (rows, columns)), shape=(size, size)).tocsr()
         matrix = half + half.T
         used = np.flatnonzero(np.diff(matrix.indptr))
         diagonal = matrix.diagonal()
@@ -98,10 +99,13 @@ def best_pair(form: Form, xs: Tensor, ys: Tensor) -> tuple[Tensor, Tensor]:
     pairs = torch.arange(xs.shape[1] * ys.shape[1], device=xs.device)
     x_index = pairs // ys.shape[1]
     y_index = pairs % ys.shape[1]
-    values = [
-        form(xs[:, x_index[part]].transpose(0, 1), ys[:, y_index[part]].transpose(0, 1))
-        for part in chunks(len(pairs), 32 * len(xs) * max(form.m * form.n, form.stored // (form.m * form.n)))
-    ]
+    size = form.m * form.n
+    bytes_per_pair = 32 * len(xs) * max(size, form.stored // size)
+    values = []
+    for part in chunks(len(pairs), bytes_per_pair):
+        x = xs[:, x_index[part]].transpose(0, 1)
+        y = ys[:, y_index[part]].transpose(0, 1)
+        values.append(form(x, y))
     best = torch.cat(values).argmin(0)
     rows = torch.arange(len(xs), device=xs.device)
     return xs[rows, x_index[best]], ys[rows, y_index[best]]

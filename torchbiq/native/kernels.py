@@ -117,11 +117,13 @@ class Levels(NamedTuple):
 
 
 def bound_small(entries: Tensor, enough: Tensor, gap: Tensor) -> Levels:
-    """Raise each level to `enough`, `(P,)`, or to within `gap` of the first-order bound. Sizes are 2 and 3."""
+    """Raise each level to `enough`, `(P,)`, or to within `gap` of the bound of order 0. Sizes are 2 and 3."""
     count, m, n = entries.shape[:3]
     module = native.module()
     given = (_array(enough), _array(gap))
-    out = np.empty((count, max(m, n) * (max(m, n) - 1) // 2, min(m, n) * (min(m, n) - 1) // 2)), *np.empty((2, count))
+    longer_pairs = math.comb(max(m, n), 2)
+    shorter_pairs = math.comb(min(m, n), 2)
+    out = (np.empty((count, longer_pairs, shorter_pairs)), *np.empty((2, count)))
 
     def work(rows: slice) -> None:
         module.bound_small(_longer_side_first(entries, rows), *(array[rows] for array in (*given, *out)))

@@ -100,16 +100,24 @@ class Batch:
             return torch.tensor(numbers, dtype=torch.long, device=unit.device).reshape(batch)
 
         x, *y = shaped(padded("point", unit, sum(sizes))).split(sizes, -1)
+        values = self.kernel.eigenvalue(padded("value", unit))
+        residuals = unit[:, None] * padded("residual", unit)
+        kinds, morse_index, hits = (padded(key, unit.long()) for key in ("kind", "index", "hits"))
+        counts = [len(listing.pairs["value"]) for listing in listings]
+        complex_counts = [listing.complex_count for listing in listings]
+        reasons = [listing.reason for listing in listings]
+        complete = each([not reason for reason in reasons]).bool()
+        nested_reasons = np.array(reasons, dtype=object).reshape(batch).tolist()
         return Spectrum(
-            shaped(self.kernel.eigenvalue(padded("value", unit))),
-            x,
-            y[0] if y else None,
-            shaped(unit[:, None] * padded("residual", unit)),
-            kinds=shaped(padded("kind", unit.long())),
-            morse_index=shaped(padded("index", unit.long())),
-            hits=shaped(padded("hits", unit.long())),
-            count=each([len(listing.pairs["value"]) for listing in listings]),
-            complex_count=each([listing.complex_count for listing in listings]),
-            complete=each([not listing.reason for listing in listings]).bool(),
-            reason=np.array([listing.reason for listing in listings], dtype=object).reshape(batch).tolist(),
+            values=shaped(values),
+            x=x,
+            y=y[0] if y else None,
+            residuals=shaped(residuals),
+            kinds=shaped(kinds),
+            morse_index=shaped(morse_index),
+            hits=shaped(hits),
+            count=each(counts),
+            complex_count=each(complex_counts),
+            complete=complete,
+            reason=nested_reasons,
         )

@@ -34,8 +34,12 @@ def times(matrix: Vector, a: Vector) -> list[Tensor]:
 
 def pack(a: Vector, b: Vector) -> list[Tensor]:
     """The numbers for which `dot(matrix, pack(a, b))` is `aᵀ matrix b`."""
-    pairs = [(i, j) for i in range(len(a)) for j in range(i, len(a))]
-    return [a[i] * b[i] if i == j else torch.addcmul(a[i] * b[j], a[j], b[i]) for i, j in pairs]
+    packed = []
+    for i in range(len(a)):
+        packed.append(a[i] * b[i])
+        for j in range(i + 1, len(a)):
+            packed.append(torch.addcmul(a[i] * b[j], a[j], b[i]))
+    return packed
 
 
 def contract(matrix: Tensor, packed: Vector) -> list[Tensor]:
@@ -62,7 +66,9 @@ def tangents(a: Vector) -> list[list[Tensor]]:
 def _cosine(t: Tensor) -> Tensor:
     """`2 cos(acos(t)/3)` to 3e-5, with no acos: it is analytic in `s = √(1 + t)`, and this is a quartic in s."""
     s = (1 + t).clamp(0, 2).sqrt()
-    return 1 + s * (_COSINE[0] + s * (_COSINE[1] + s * (_COSINE[2] + s * _COSINE[3])))
+    c1, c2, c3, c4 = _COSINE
+    tail = c2 + s * (c3 + s * c4)
+    return 1 + s * (c1 + s * tail)
 
 
 def _centred(matrix: Vector) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
@@ -110,7 +116,15 @@ def _deflated(matrix: Vector) -> tuple[Tensor, Vector, list[list[Tensor]], list[
     a = a - shift
     d = d - shift
     f = f - shift
-    adjugate = [d * f - e * e, c * e - b * f, b * e - c * d, a * f - c * c, b * c - a * e, a * d - b * b]
+    # The matrix is now singular, so each row of its adjugate is a null vector. The longest is the most accurate.
+    adjugate = [
+        d * f - e * e,
+        c * e - b * f,
+        b * e - c * d,
+        a * f - c * c,
+        b * c - a * e,
+        a * d - b * b,
+    ]
     first = adjugate[0] >= torch.maximum(adjugate[3], adjugate[5])
     second = adjugate[3] >= adjugate[5]
     rows = [[adjugate[place] for place in row] for row in _PLACES[3]]
@@ -161,10 +175,12 @@ def descent_solve(lower: Sequence[Vector], gradient: Vector, floor: Tensor) -> t
         inverse = 1 / (rows[k][k].abs() + floor)
         column = [row[k] for row in rows[k + 1 :]]
         for i, entry in enumerate(column, k + 1):
-            rows[i][k] = entry * inverse
-            solution[i] = torch.addcmul(solution[i], rows[i][k], solution[k], value=-1)
-            for j in range(k + 1, i + 1):
-                rows[i][j] = torch.addcmul(rows[i][j], rows[i][k], column[j - k - 1], value=-1)
+            row = rows[i]
+            multiplier = entry * inverse
+            row[k] = multiplier
+            solution[i] = torch.addcmul(solution[i], multiplier, solution[k], value=-1)
+            for j, above in enumerate(column[: i - k], k + 1):
+                row[j] = torch.addcmul(row[j], multiplier, above, value=-1)
         solution[k] = solution[k] * inverse
     for k in reversed(range(len(rows))):
         for i in range(k + 1, len(rows)):

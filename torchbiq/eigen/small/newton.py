@@ -24,6 +24,8 @@ _ROUNDS = (2, 1, 1, 1, 1, 2, 4, 6, 10, 12)  # Newton steps between two sweeps of
 MAX_STEPS = sum(_ROUNDS)
 _FUSED_BLOCK = 4680  # problems
 _NOISE = 16 * torch.finfo(torch.float64).eps
+_FORECAST_SAFETY = 16  # a run is dropped on its forecast, and Newton's is too low near a flat minimum
+_MAX_STEP = 0.4  # about radians; a longer step may leave the start's basin
 
 
 class _Iterate(NamedTuple):
@@ -62,18 +64,17 @@ def _at(matrix: Tensor, y: cf.Vector) -> _Iterate:
     changes = [cf.contract(matrix, cf.pack(y, t)) for t in turns]
     weights = [(4 / (eigenvalue - value + damping).clamp_min(_NOISE)).sqrt() for eigenvalue in higher]
     pulls = [[cf.dot(change, pair) * w for pair, w in zip(pairs, weights, strict=True)] for change in changes]
-    hessian = [
-        [cf.dot(images[a], turns[b]) - cf.dot(pulls[a], pulls[b]) for b in range(a + 1)] for a in range(len(turns))
-    ]
-    for row in hessian:
-        row[-1] = row[-1] - value
+    hessian = []  # its lower triangle
+    for a, (image, pull) in enumerate(zip(images, pulls, strict=True)):
+        row = [cf.dot(image, turns[b]) - cf.dot(pull, pulls[b]) for b in range(a + 1)]
+        row[a] = row[a] - value
+        hessian.append(row)
 
     solution, curvature = cf.descent_solve(hessian, gradient, damping)
-    # Many times Newton's forecast, where the function is convex.
-    predicted_decrease = torch.where(curvature > residual, 16 * cf.dot(gradient, solution), torch.inf).minimum(
-        2 * residual
-    )
-    factor = -(0.4 * cf.dot(solution, solution).rsqrt()).clamp(max=1)
+    is_convex = curvature > residual
+    forecast = torch.where(is_convex, _FORECAST_SAFETY * cf.dot(gradient, solution), torch.inf)
+    predicted_decrease = forecast.minimum(2 * residual)
+    factor = -(_MAX_STEP * cf.dot(solution, solution).rsqrt()).clamp(max=1)
     step = [factor * cf.dot(entries, solution) for entries in zip(*turns, strict=True)]
     return _Iterate(value, residual, curvature, predicted_decrease, x, y, step)
 
