@@ -76,8 +76,10 @@ class Sphere(geoopt.Sphere):  # type: ignore[misc]
         squared = dot(_real(u), _real(u))
         short = squared < 1e-4  # where four terms of the series are exact to rounding
         angle = squared.masked_fill(short, 1).sqrt()
-        cosine = torch.where(short, 1 - squared / 2 * (1 - squared / 12 * (1 - squared / 30)), angle.cos())
-        sinc = torch.where(short, 1 - squared / 6 * (1 - squared / 20 * (1 - squared / 42)), angle.sin() / angle)
+        cosine_series = 1 - squared / 2 * (1 - squared / 12 * (1 - squared / 30))
+        cosine = torch.where(short, cosine_series, angle.cos())
+        sinc_series = 1 - squared / 6 * (1 - squared / 20 * (1 - squared / 42))
+        sinc = torch.where(short, sinc_series, angle.sin() / angle)
         return cosine * x + sinc * u
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:

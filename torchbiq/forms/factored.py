@@ -173,9 +173,9 @@ class FactoredForm(Form):
         error = self.entry_roundings * EPS / 2 * mass + UNDERFLOW**0.4 * self.weights.any(-1).to(mass)
         if self.shift is None:
             return error
-        return (
-            error + 2 * EPS * math.sqrt(self.m * self.n) * self.shift.abs() + UNDERFLOW**0.4 * self.shift.sign().abs()
-        )
+        shift_rounding = 2 * EPS * math.sqrt(self.m * self.n) * self.shift.abs()
+        shift_underflow = UNDERFLOW**0.4 * self.shift.sign().abs()
+        return error + shift_rounding + shift_underflow
 
     @property
     def stored(self) -> int:

@@ -147,7 +147,11 @@ def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tu
     slot = problem * width + place
     key = key.new_zeros(batch.numel() * width).index_copy(0, slot, key).view(*batch, width)
     values = values.new_zeros(batch.numel() * width).index_copy(0, slot, values).view(*batch, width)
-    return torch.stack([key // (n * m * n) % m, key // (m * n) % n, key // n % m, key % n], -2), values, merged
+    i = key // (n * m * n) % m
+    j = key // (m * n) % n
+    k = key // n % m
+    l = key % n
+    return torch.stack([i, j, k, l], -2), values, merged
 
 
 class SparseKernel(BiquadraticKernel):

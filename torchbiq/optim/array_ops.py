@@ -51,7 +51,11 @@ def is_never(mask: Scalar) -> bool:
 def clamp(a: Scalar, low: Scalar = None, high: Scalar = None) -> Scalar:
     if isinstance(a, Tensor):
         return a.clamp(low, high)
-    return type(a)(low if low is not None and a < low else high if high is not None and a > high else a)
+    if low is not None and a < low:
+        return type(a)(low)
+    if high is not None and a > high:
+        return type(a)(high)
+    return a
 
 
 def scaled(factor: Scalar, vector: Tensor) -> Tensor:

@@ -178,7 +178,8 @@ def resume_state(criterion: StoppingCriterion, point: Tensor, saved: dict[str, A
     if "length" in old and lr_ratio != 1:
         old["length"] = old["length"] * lr_ratio
     changed = (point != old["point"]).any(-1, keepdim=True)
-    changed |= ~((now["value"] - old["value"]).abs() + norm(now["gradient"] - old["gradient"]) <= rounding_noise(now))
+    drift = (now["value"] - old["value"]).abs() + norm(now["gradient"] - old["gradient"])
+    changed |= ~(drift <= rounding_noise(now))  # NaN counts as a change
     if criterion.tol is not None:
         changed |= old["tolerance"] != criterion.tol
     elif "reviewed" not in saved:  # it may have stopped on a tolerance that was set at its start

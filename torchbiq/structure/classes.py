@@ -74,9 +74,11 @@ def _dense_measures(form: Form) -> dict[str, Tensor]:
     off = off_diagonal(entries)
     peaks = [off.amax((3, 4)), off.amax((1, 2)), off.amax((2, 3)), off.amax((1, 4)).mT]
     swaps = (entries.permute(0, 3, 4, 1, 2), entries.transpose(1, 3))
+    asymmetries = [largest_entry(entries - swapped, 4) for swapped in swaps]
+    extremes = off.flatten(1).aminmax(dim=1)
     return {
-        "asymmetry": torch.stack([largest_entry(entries - swapped, 4) for swapped in swaps], 1),
-        "range": torch.stack(off.flatten(1).aminmax(dim=1), 1),
+        "asymmetry": torch.stack(asymmetries, 1),
+        "range": torch.stack(extremes, 1),
         "radius": star_sum(off.abs()),
         "sum": star_sum(off),
         "peak": torch.stack(peaks).amax(0),
@@ -105,6 +107,10 @@ def _sparse_measures(form: SparseForm) -> dict[str, Tensor]:
     }
 
 
+def _in_every_row(holds: Tensor) -> Tensor:
+    return holds.flatten(1).all(1)
+
+
 def entry_classes(form: Form, eps: float) -> dict[str, Tensor]:
     """The classes that can be read off the entries, for a flat float64 batch whose input had precision `eps`."""
     measures = _sparse_measures(form) if isinstance(form, SparseForm) else _dense_measures(form)
@@ -119,12 +125,12 @@ def entry_classes(form: Form, eps: float) -> dict[str, Tensor]:
         "weakly_symmetric": weak,
         "symmetric": weak & full,
         "diagonal": (lowest == 0) & (highest == 0),
-        "nonnegative": (lowest >= 0) & (diagonal >= 0).flatten(1).all(1),
-        "dominant": (dominance >= -slack).flatten(1).all(1),
-        "strictly_dominant": (dominance > slack).flatten(1).all(1),
+        "nonnegative": (lowest >= 0) & _in_every_row(diagonal >= 0),
+        "dominant": _in_every_row(dominance >= -slack),
+        "strictly_dominant": _in_every_row(dominance > slack),
         "z": highest <= 0,
-        "b0": (b_margin >= -slack).flatten(1).all(1),
-        "b": (b_margin > slack).flatten(1).all(1),
+        "b0": _in_every_row(b_margin >= -slack),
+        "b": _in_every_row(b_margin > slack),
     }
 
 
