@@ -125,7 +125,8 @@ def _polar_curve(ax: "Axes", angle: NDArray[Any], values: NDArray[Any], label: s
     centre = low - 0.25 * ((high - low) or 1.0)
 
     def ring(level: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-        return (level - centre) / (high - centre) * np.cos(angle), (level - centre) / (high - centre) * np.sin(angle)
+        radius = (level - centre) / (high - centre)
+        return radius * np.cos(angle), radius * np.sin(angle)
 
     for level in ticker.MaxNLocator(4).tick_values(low, high + (high == low)):
         if centre < level <= high:

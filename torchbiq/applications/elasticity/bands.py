@@ -81,8 +81,10 @@ def _cofactors(Q: Tensor) -> Tensor:
 
 def _determinant(Q: Tensor) -> Tensor:
     """Of matrices `(d, d, ...)`. By `cof cof Q = Q det Q`, which loses a large bulk modulus once and not twice."""
-    if len(Q) < 3:
-        return Q[0, 0] if len(Q) == 1 else Q[0, 0] * Q[1, 1] - Q[0, 1] * Q[1, 0]
+    if len(Q) == 1:
+        return Q[0, 0]
+    if len(Q) == 2:
+        return Q[0, 0] * Q[1, 1] - Q[0, 1] * Q[1, 0]
     return (_cofactors(_cofactors(Q)) * Q).sum((0, 1)) / divisor(Q.square().sum((0, 1)))
 
 
@@ -178,7 +180,8 @@ def _mode(Q: Tensor) -> Tensor:
     M = Q.permute(1, 2, 0).contiguous()
     M = M - eye * (M[0, 0] + M[1, 1] + M[2, 2]) / 3
     radius = ((M * M.transpose(0, 1)).sum((0, 1)) / 6).sqrt()
-    angle = (sum(M[0, k] * _minor(M, 0, k) for k in range(3)) / (2 * radius**3)).acos() / 3
+    determinant = sum(M[0, k] * _minor(M, 0, k) for k in range(3))
+    angle = (determinant / (2 * radius**3)).acos() / 3  # the cubic's trigonometric solution
     rows = _cofactors(M - eye * 2 * radius * (angle + 2 * math.pi / 3).cos())  # each is a null vector
     sizes = rows.square().sum(1)
     first = torch.where(sizes[0] >= sizes[1], rows[0], rows[1])

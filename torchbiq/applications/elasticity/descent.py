@@ -45,7 +45,9 @@ def frame(point: Tensor) -> tuple[Tensor, Tensor]:
     """Two orthonormal tangents `(3, S)`."""
     x, y, z = point * torch.ones_like(point[2]).copysign(point[2])
     shared = -x * y / (1 + z)
-    return torch.stack([1 - x * x / (1 + z), shared, -x]), torch.stack([shared, 1 - y * y / (1 + z), -y])
+    first = torch.stack([1 - x * x / (1 + z), shared, -x])
+    second = torch.stack([shared, 1 - y * y / (1 + z), -y])
+    return first, second
 
 
 def _newton_step(expand: Expand, data: Tensor, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:

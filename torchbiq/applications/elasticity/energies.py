@@ -39,7 +39,10 @@ def neo_hookean(lam: Constant, mu: Constant) -> Energy:
 
     def energy(F: Tensor) -> Tensor:
         F = _in_space(F)
-        return mu / 2 * (F.square().sum() - 3) - mu * _log_volume(F) + lam / 2 * (torch.det(F) - 1) ** 2
+        stretching = mu / 2 * (F.square().sum() - 3)
+        pressure = mu * _log_volume(F)  # leaves F = I free of stress
+        volumetric = lam / 2 * (torch.det(F) - 1) ** 2
+        return stretching - pressure + volumetric
 
     return energy
 
@@ -52,7 +55,9 @@ def mooney_rivlin(c10: Constant, c01: Constant, bulk: Constant) -> Energy:
         J = torch.det(F)
         C = J ** (-2 / 3) * F.mT @ F
         first = C.diagonal().sum()
-        return c10 * (first - 3) + c01 * ((first**2 - C.square().sum()) / 2 - 3) + bulk / 2 * (J - 1) ** 2
+        second = (first**2 - C.square().sum()) / 2
+        isochoric = c10 * (first - 3) + c01 * (second - 3)
+        return isochoric + bulk / 2 * (J - 1) ** 2
 
     return energy
 
@@ -79,6 +84,7 @@ def hencky(lam: Constant, mu: Constant) -> Energy:
     """`W = μ Σ (ln s[i])² + λ/2 (ln J)²`, in the principal stretches s."""
 
     def energy(F: Tensor) -> Tensor:
-        return mu * torch.linalg.svdvals(F).log().square().sum() + lam / 2 * _log_volume(F) ** 2
+        strains = torch.linalg.svdvals(F).log()
+        return mu * strains.square().sum() + lam / 2 * _log_volume(F) ** 2
 
     return energy

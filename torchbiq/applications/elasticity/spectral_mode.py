@@ -31,10 +31,11 @@ def determinant(M: Tensor) -> Tensor:
 def _is_spectral_norm(func: Any, matrix: Tensor, args: Any, kwargs: dict[str, Any]) -> bool:
     order = args[1] if len(args) > 1 else kwargs.get("ord", kwargs.get("p"))
     axes = args[2] if len(args) > 2 else kwargs.get("dim")
-    of_matrix = func is linalg.matrix_norm or (
-        func is linalg.norm
-        and (matrix.ndim == 2 if axes is None else isinstance(axes, tuple | list) and len(axes) == 2)
-    )
+    if axes is None:
+        over_two_axes = func is linalg.norm and matrix.ndim == 2
+    else:
+        over_two_axes = func is linalg.norm and isinstance(axes, tuple | list) and len(axes) == 2
+    of_matrix = func is linalg.matrix_norm or over_two_axes
     return order == "nuc" or (of_matrix and order in (2, -2))
 
 

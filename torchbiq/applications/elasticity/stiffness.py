@@ -80,12 +80,11 @@ def moduli(A: FormLike) -> Moduli:
     fields = []
     for volume, shape in ((voigt + reuss) / 2, voigt, reuss):
         total = (d - 1) * volume + shape
-        fields += [
-            scale * volume / d,
-            scale * shape / 2,
-            scale * (d * volume * shape / total),
-            (volume - shape) / total,
-        ]
+        bulk = scale * volume / d
+        shear = scale * shape / 2
+        young = scale * (d * volume * shape / total)
+        poisson = (volume - shape) / total
+        fields += [bulk, shear, young, poisson]
     return Moduli(*(field.to(dtype) for field in fields))
 
 

@@ -35,13 +35,19 @@ def _expansion(entries: Tensor, point: Tensor, u: Tensor, v: Tensor) -> Expansio
         Y = derivatives[0, b]
         total = linear(a, b)
         for i, k, other in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-            minor = X[i, i] * Y[k, k] + X[k, k] * Y[i, i] - X[i, k] * Y[k, i] - X[k, i] * Y[i, k]
+            diagonal_terms = X[i, i] * Y[k, k] + X[k, k] * Y[i, i]
+            minor = diagonal_terms - X[i, k] * Y[k, i] - X[k, i] * Y[i, k]
             total = total + sign * singular[other] * minor
         return total
 
     # The terms in the value come from staying on the sphere, for a form of degree six.
     return Expansion(
-        value, linear(0, 1), linear(0, 2), curvature(1, 1) - 6 * value, curvature(1, 2), curvature(2, 2) - 6 * value
+        value=value,
+        slope_u=linear(0, 1),
+        slope_v=linear(0, 2),
+        curvature_uu=curvature(1, 1) - 6 * value,
+        curvature_uv=curvature(1, 2),
+        curvature_vv=curvature(2, 2) - 6 * value,
     )
 
 
