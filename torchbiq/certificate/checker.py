@@ -136,7 +136,9 @@ def _is_psd(matrix: Tensor, shift: Tensor, error: Tensor) -> Tensor:
     When Cholesky succeeds on a matrix of N rows, one within `(N + 1) u trace` of it is PSD.
     """
     diagonal = matrix.diagonal(dim1=-2, dim2=-1) - shift[..., None]
-    margin = error + (matrix.shape[-1] + 4) * EPS * diagonal.abs().sum(-1) + 2 * EPS * shift.abs()
+    cholesky_error = (matrix.shape[-1] + 4) * EPS * diagonal.abs().sum(-1)
+    subtraction_error = 2 * EPS * shift.abs()
+    margin = error + cholesky_error + subtraction_error
     factor, failed = torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal - margin[..., None], 0, -2, -1))
     return (failed == 0) & factor.sum((-2, -1)).isfinite()
 
@@ -175,14 +177,14 @@ def _by_dominance(form: Form, lower: Tensor) -> Tensor:
         (i, j, k, l) = form.indices.unbind(1)
         values = form.values
         # Only the pairs that some entry touches get a column; a last one of zeros stands for any others.
-        pairs, corners = torch.stack([i * form.n + j, i * form.n + l, k * form.n + j, k * form.n + l]).unique(
-            return_inverse=True
-        )
+        touched = [row * form.n + column for row in (i, k) for column in (j, l)]
+        pairs, corners = torch.stack(touched).unique(return_inverse=True)
         centre, radius = values.new_zeros(2, len(values), min(len(pairs) + 1, form.m * form.n))
         centre.scatter_add_(1, corners[0], values * ((i == k) & (j == l)))
         for corner in corners:
             radius.scatter_add_(1, corner, values.abs() * ((i != k) | (j != l)) / 4)
-        error = (2 * values.shape[1] + 2) * EPS * radius + EPS * centre.abs() + form.entry_error()[:, None]
+        roundings = 2 * values.shape[1] + 2
+        error = roundings * EPS * radius + EPS * centre.abs() + form.entry_error()[:, None]
     else:
         a, entry_error = _entries(form)
         matrix = a.flatten(3).flatten(1, 2)
@@ -230,7 +232,8 @@ def _by_components(form: Form, lower: Tensor, components: Tensor, radius: Tensor
     normal = V @ V.T
     normal.diagonal().add_(radius.square())
     C = torch.cholesky_solve(V @ F.T, torch.linalg.cholesky_ex(normal).L).T
-    mismatch = (len(V) + 8) * EPS * (F.norm() + C.norm() * V.norm()) + UNDERFLOW**0.4  # between F and C V + r E
+    terms_norm = F.norm() + C.norm() * V.norm()
+    mismatch = (len(V) + 8) * EPS * terms_norm + UNDERFLOW**0.4  # between F and C V + r E
     E = F.addmm_(C, V, alpha=-1).div_(radius)
     if not _norm_is_within(torch.cat([C, E], 1), torch.ones_like(radius)):
         return False
@@ -296,7 +299,8 @@ def _by_gram(a: Tensor, error: Tensor, lower: Tensor, gram: Tensor) -> bool:
         rest.index_add_(0, torch.tensor(products, device=a.device), a.permute(1, 3, 0, 2).flatten(0, 1), alpha=-count)
     # Spread evenly over the entries that make each monomial, the rest is a matrix of this Frobenius norm.
     mismatch = (rest / a.new_zeros(len(place)).index_add(0, index, squares).sqrt()[:, None, None]).norm()
-    rounding = (len(half) + 8) * EPS * (gram.norm() + math.sqrt(len(half)) * a.norm())
+    terms_norm = gram.norm() + math.sqrt(len(half)) * a.norm()
+    rounding = (len(half) + 8) * EPS * terms_norm
     return bool(_is_psd(gram, lower, 2 * mismatch + rounding + error))
 
 

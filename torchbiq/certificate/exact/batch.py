@@ -94,13 +94,10 @@ def _stored_values(form: Form) -> tuple[Tensor, Tensor, list[tuple[Fraction, Fra
     x = x / x.norm()
     y = y / y.norm()
     columns = (normalised(x, y).tolist(), normalised.value_error(x, y).tolist(), unit.tolist())
-    ranges = [
-        (
-            (Fraction(value) - 2 * Fraction(error)) * Fraction(size),
-            (Fraction(value) + 2 * Fraction(error)) * Fraction(size),
-        )
-        for value, error, size in zip(*columns, strict=True)
-    ]
+    ranges = []
+    for row in zip(*columns, strict=True):
+        value, error, size = map(Fraction, row)
+        ranges.append(((value - 2 * error) * size, (value + 2 * error) * size))
     return x, y, ranges
 
 
@@ -138,9 +135,7 @@ def verify_exactly(given: Form, cert: Certificate) -> Tensor:
             high = Fraction(upper.item())
             if point and ranges and not ranges[row][0] <= f.at(*point) <= ranges[row][1]:
                 raise ValueError(_CHANGED)
-            holds.append(
-                claims.verdict(f, low, high, Fraction(cert.tol)) == (verdict.item(), closed.item())
-                and (claims.is_witness(f, high, x, y) or claims.is_witness(f, high, flushed(x), flushed(y)))
-                and _is_bound(f, low, argument.item(), multiplier, proof, row)
-            )
+            follows = claims.verdict(f, low, high, Fraction(cert.tol)) == (verdict.item(), closed.item())
+            attained = claims.is_witness(f, high, x, y) or claims.is_witness(f, high, flushed(x), flushed(y))
+            holds.append(follows and attained and _is_bound(f, low, argument.item(), multiplier, proof, row))
     return torch.tensor(holds, dtype=torch.bool, device=given.device).reshape(given.batch_shape)

@@ -35,7 +35,8 @@ def is_witness(f: Polynomial, upper: Fraction, x: Tensor, y: Tensor) -> bool:
     (u, unit_u) = integers(x)
     (v, unit_v) = integers(y)
     lengths = (u @ u * unit_u**2, v @ v * unit_v**2)
-    return all(abs(length - 1) * 10**9 < 2 for length in lengths) and f.at(u, v) <= upper
+    are_unit = all(abs(length - 1) * 10**9 < 2 for length in lengths)
+    return are_unit and f.at(u, v) <= upper
 
 
 def by_squares(f: Polynomial, lower: Fraction) -> bool:

@@ -121,16 +121,16 @@ def _of_source(source: Source, place: int, m: int, n: int) -> Polynomial:
     covariance = replace(zero, unit=unit, factors=centred, weights=counts)
     if not (intensity := _number(source.shrinkage, place)):
         return covariance
-    return covariance * (1 - intensity) + replace(zero, unit=unit, shift=counts @ (centred**2).sum(1)) * (
-        intensity / (m * n)
-    )
+    trace_times_identity = replace(zero, unit=unit, shift=counts @ (centred**2).sum(1))
+    return covariance * (1 - intensity) + trace_times_identity * (intensity / (m * n))
 
 
 def read(terms: tuple[Term, ...], row: int, m: int, n: int) -> Polynomial:
     """The form at `row` of a flat batch."""
-    parts = [
-        _of_source(term.source, int(term.places[row]), m, n)
-        * math.prod(map(pow, map(Fraction, term.scalars[row].tolist()), term.powers), start=Fraction(1))
-        for term in terms
-    ]
+    parts = []
+    for term in terms:
+        scalars = map(Fraction, term.scalars[row].tolist())
+        coefficient = math.prod(map(pow, scalars, term.powers), start=Fraction(1))
+        source = _of_source(term.source, int(term.places[row]), m, n)
+        parts.append(source * coefficient)
     return sum(parts[1:], parts[0])
