@@ -133,20 +133,19 @@ def _certify(records: list[Record]) -> list[str]:
         return _certificate(records[0])
     rows = []
     for record in records:
-        material = (
-            [_BORN[record["born_stable"]], _vector(record["y"]), _vector(record["x"]), *_moduli(record)]
-            if "normal" in record
-            else [""] * 7
-        )
+        if "normal" in record:
+            stability = _BORN[record["born_stable"]]
+            material = [stability, _vector(record["y"]), _vector(record["x"]), *_moduli(record)]
+        else:
+            material = [""] * 7
         rows.append([record["name"], _verdict(record), *_bracket(record), record["unit"] or "", *material])
     header = ["name", "verdict", "lower", "upper", "unit", "Born-stable", "weakest normal", "polarisation"]
     header += ["bulk", "shear", "Young", "Poisson"]
-    return [
-        *_table(header, rows),
-        "",
-        "; ".join(f"{count} {verdict}" for verdict, count in Counter(map(_verdict, records)).items()),
-        *(f"{count} open, {advice}" for advice, count in Counter(r["advice"] for r in records).items() if advice),
-    ]
+    verdicts = Counter(map(_verdict, records))
+    summary = "; ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
+    advised = Counter(record["advice"] for record in records if record["advice"])
+    advice = [f"{count} open, {text}" for text, count in advised.items()]
+    return [*_table(header, rows), "", summary, *advice]
 
 
 def _verify(records: list[Record]) -> list[str]:
@@ -158,17 +157,12 @@ def _verify(records: list[Record]) -> list[str]:
 
 
 def _eig(records: list[Record]) -> list[str]:
-    rows = [
-        [
-            r["name"],
-            f"{r['value']:.9g}",
-            r["unit"] or "",
-            r["status"].lower(),
-            _vector(r["x"]),
-            _vector(r["y"]) if "y" in r else "",
-        ]
-        for r in records
-    ]
+    rows = []
+    for record in records:
+        value = f"{record['value']:.9g}"
+        x = _vector(record["x"])
+        y = _vector(record["y"]) if "y" in record else ""
+        rows.append([record["name"], value, record["unit"] or "", record["status"].lower(), x, y])
     return [
         *_table(["name", records[0]["which"], "unit", "status", "x", "y"], rows),
         "",

@@ -144,12 +144,18 @@ def merge_materials(materials: list[RawMaterial], many: bool, faults: Sequence[s
     many = many or len(materials) > 1 or bool(faults)
     matrices = torch.from_numpy(np.stack([m.matrix for m in materials]))
     each = [m.said for m in materials]
+    names = [material.name for material in materials]
+
+    def place(index: int, row: int) -> str:
+        places = materials[index].places
+        return places[row % len(places)]
+
     return Content(
         matrices if many else matrices[0],
         is_stiffness=True,
-        names=[material.name for material in materials] if many else None,
+        names=names if many else None,
         statements=said_of_all(each),
-        place=lambda k, row: materials[k].places[row % len(materials[k].places)],
+        place=place,
         symmetries=symmetries_of(each),
         faults=list(faults),
         **fields,

@@ -27,6 +27,15 @@ class Statement:
     weak: bool = False
 
 
+_LONGEST_QUOTE = 100  # characters, so that an error stays readable
+_HEDGE_REACH = 40  # characters, which hold the longest hedge with its articles
+# Some patterns take quadratic time, so long lines are cut into pieces. The overlap is longer than any phrase.
+_PIECE = 1000
+_OVERLAP = 200
+# A program's output can be huge, and hold no line break.
+_REMARK_REACH = 500  # characters on each side
+_MOST_REMARKS = 1000
+
 _PROGRAM_ORDERS = {
     "vasp": components.VASP,
     "outcar": components.VASP,
@@ -39,12 +48,14 @@ _PROGRAM_ORDERS = {
 
 def quoted(line: str) -> str:
     line = " ".join(line.split()).strip("#%*! ")
-    return repr(line if len(line) <= 100 else line[:97] + "...")
+    if len(line) > _LONGEST_QUOTE:
+        line = line[: _LONGEST_QUOTE - 3] + "..."
+    return repr(line)
 
 
 def _hedge(line: str, found: re.Match[str]) -> re.Match[str] | None:
     """The words just before a mention that make it less than a claim about the matrix."""
-    return patterns.HEDGE.search(line[max(found.start() - 40, 0) : found.start()])
+    return patterns.HEDGE.search(line[max(found.start() - _HEDGE_REACH, 0) : found.start()])
 
 
 def _may_be_notation(line: str, kelvin: re.Match[str]) -> bool:
@@ -263,7 +274,7 @@ def symmetries_in(lines: Iterable[str]) -> list[Statement]:
 def _prepared(lines: Iterable[str]) -> list[str]:
     """Distinct lines, in pieces short enough for every pattern here."""
     whole = dict.fromkeys(units.typed(plain(line)) for line in lines)
-    return [line[start : start + 1200] for line in whole for start in range(0, len(line), 1000)]
+    return [line[start : start + _PIECE + _OVERLAP] for line in whole for start in range(0, len(line), _PIECE)]
 
 
 def statements_in(heading: Iterable[str], elsewhere: Iterable[str] = ()) -> list[Statement]:
@@ -279,18 +290,27 @@ def statements_in(heading: Iterable[str], elsewhere: Iterable[str] = ()) -> list
     return said
 
 
+def _lower_in_place(text: str) -> str:
+    """Lower case with every character at its own position. "İ" would become two, and is left."""
+    if text.isascii():
+        return text.lower()
+    return "".join(c.lower() if len(c.lower()) == 1 else c for c in text)
+
+
 def remarks_in(text: str) -> list[Statement]:
     """What someone wrote into a program's output. Only the plainest words count, since it says so much else."""
-    lowered = text.lower() if text.isascii() else "".join(c if len(c.lower()) != 1 else c.lower() for c in text)
     lines = []
     end = 0
-    for found in patterns.REMARK.finditer(lowered):
-        if found.start() >= end:
-            end = text.find("\n", found.end(), found.end() + 500) % (len(text) + 1)
-            end = min(end, found.end() + 500)
-            lines.append(text[max(found.start() - 500, 0) : end].rsplit("\n", 1)[-1])
+    for found in patterns.REMARK.finditer(_lower_in_place(text)):
+        if found.start() < end:
+            continue
+        start = max(found.start() - _REMARK_REACH, 0)
+        limit = min(found.end() + _REMARK_REACH, len(text))
+        line_break = text.find("\n", found.end(), limit)
+        end = limit if line_break < 0 else line_break
+        lines.append(text[start:end].rsplit("\n", 1)[-1])
     return [
         replace(statement, weak=False)
-        for statement in statements_in((), lines[:1000])
+        for statement in statements_in((), lines[:_MOST_REMARKS])
         if statement.topic != "symmetry" and not (statement.weak and statement.value is None)
     ]

@@ -53,13 +53,15 @@ def kind_of(content: Content) -> str:
         return "stiffness"
     cubical = len(set(shape)) == 1
     biquadratic = len(shape) >= 4 and shape[-4:-2] == shape[-2:]
+    ends_in_matrices = len(shape) >= 3 and shape[-2:] in _MATRICES
+    symmetric = cubical and len(shape) not in (1, 4)
+    if symmetric and len(shape) > 4:
+        symmetric = not data.is_sparse and _is_symmetric(data)
     fits = {
         "biquadratic": biquadratic,
-        "stiffness": stacked or (len(shape) >= 3 and shape[-2:] in _MATRICES and not biquadratic),
+        "stiffness": stacked or (ends_in_matrices and not biquadratic),
         "samples": len(shape) >= 3 and not biquadratic,
-        "symmetric": cubical
-        and len(shape) not in (1, 4)
-        and (len(shape) < 4 or (not data.is_sparse and _is_symmetric(data))),
+        "symmetric": symmetric,
     }
     kinds = [kind for kind, fit in fits.items() if fit]
     if kinds == ["biquadratic"] or (kinds == ["samples"] and len(shape) == 3):

@@ -18,7 +18,11 @@ def _equal(first: Matrix, second: Matrix) -> NDArray[np.bool_]:
 def _is_hexagonal(C: Matrix, shears: Matrix, axis: int = 2) -> NDArray[np.bool_]:
     """About that axis, for shear moduli `(N, 3)` in Voigt's notation and order."""
     i, j = (other for other in range(3) if other != axis)
-    is_transverse = _equal(C[:, i, i], C[:, j, j]) & _equal(2 * shears[:, axis], C[:, i, i] - C[:, i, j])
+    c11 = C[:, i, i]
+    c22 = C[:, j, j]
+    c12 = C[:, i, j]
+    c66 = shears[:, axis]
+    is_transverse = _equal(c11, c22) & _equal(2 * c66, c11 - c12)
     if C.shape[-1] == 3:
         return is_transverse
     couplings_agree = _equal(C[:, i, axis], C[:, j, axis]) | (C[:, i, axis] == C[:, j, axis])

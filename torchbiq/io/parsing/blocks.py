@@ -37,11 +37,13 @@ class Block:
 
     def words(self) -> list[str]:
         """Its lines without its numbers."""
-        return [
-            re.sub(r"(?<![\w^{.])[-+]?[\d.][\d.,]*(?:[ed][-+]?\d+)?", "", without_factors(code_of(line)), flags=re.I)
-            + line[len(code_of(line)) :]
-            for line in dict.fromkeys(row.text for row in self.rows)
-        ]
+        lines = []
+        for line in dict.fromkeys(row.text for row in self.rows):
+            code = code_of(line)
+            comment = line[len(code) :]
+            words = re.sub(r"(?<![\w^{.])[-+]?[\d.][\d.,]*(?:[ed][-+]?\d+)?", "", without_factors(code), flags=re.I)
+            lines.append(words + comment)
+        return lines
 
 
 def runs_in(rows: list[Row]) -> list[Run]:
@@ -127,11 +129,18 @@ def fault_of(run: Run) -> ReadError:
     size = 6 if run.rows_of(4) else 3
     start = next((i for i, row in enumerate(run.rows) if len(row.values) >= size), 0)
     lengths = [len(row.values) for row in run.rows]
-    rows = run.rows if lengths[:2] == [1, 2] else run.rows[start:]
     full, upper, lower = _shapes(size)
-    shape = lower if lengths[:2] == [1, 2] else upper if len(set(lengths[start:])) > 2 else full
-    numbered = [row.values[0] for row in rows[-3:]] in [[k, k + 1, k + 2] for k in range(5)] and max(lengths) > size
-    rows = rows[1:] if numbered and _is_header(rows[0], size) else rows
+    if lengths[:2] == [1, 2]:
+        rows = run.rows
+        shape = lower
+    else:
+        rows = run.rows[start:]
+        shape = upper if len(set(lengths[start:])) > 2 else full
+    last_leaders = [row.values[0] for row in rows[-3:]]
+    counts_upward = last_leaders in [[k, k + 1, k + 2] for k in range(5)]
+    numbered = counts_upward and max(lengths) > size
+    if numbered and _is_header(rows[0], size):
+        rows = rows[1:]
     for row, expected in zip(rows, full if numbered else shape, strict=False):
         if len(row.values) - numbered != expected:
             after = f" after the text {row.label[:40]!r}" if row.label else ""

@@ -149,9 +149,10 @@ def _rejoined_columns(text: str) -> str:
     lines = ["" if place in titles else line for place, line in enumerate(lines)]
     if sum(bool(re.search(r"\b1\b", line)) for line in text.split("\n") if _COLUMNS.fullmatch(line.strip())) != 1:
         return "\n".join(lines)
-    blocks = [
-        list(itertools.islice((p for p in range(title + 1, len(lines)) if lines[p].strip()), 6)) for title in titles[:7]
-    ]
+    blocks = []
+    for title in titles[:7]:  # a seventh shows that there are too many
+        filled = (place for place in range(title + 1, len(lines)) if lines[place].strip())
+        blocks.append(list(itertools.islice(filled, 6)))
     if not 2 <= len(blocks) <= 6 or any(
         len(block) < 6 or block[-1] > end for block, end in zip(blocks, [*titles[1:], len(lines)], strict=True)
     ):
@@ -173,7 +174,8 @@ def split_rows(text: str, first: int = 1) -> tuple[list[Row], list[str]]:
     mark = decimal_mark(cells, semicolons=";" in text)
     rows = []
     for (line, _, whole), row in zip(logical, split, strict=True):
-        row = row[:-1] if len(row) > 1 and row[-1][:1].isalpha() and unit_named(row[-1]) else row
+        if len(row) > 1 and row[-1][:1].isalpha() and unit_named(row[-1]):
+            row = row[:-1]
         values = [number(cell, mark) for cell in row]
         # Words before the numbers are a label, but something that looks like a damaged number is not.
         words = next(

@@ -111,7 +111,9 @@ def _mark_is_column(rows: list[list[str]], width: int, delimiter: str) -> bool:
     if delimiter not in " \t":
         return True
     rows = [row for row in rows if any(row) and not _is_comment(row, width, delimiter)]
-    return bool(rows) and len(rows[0]) == width and _labels_rows([row[0] for row in rows if len(row) == width])
+    if not rows or len(rows[0]) != width:
+        return False
+    return _labels_rows([row[0] for row in rows if len(row) == width])
 
 
 def _lines_of_cells(body: str, delimiter: str, skipped: int) -> Iterator[tuple[int, list[str]]]:

@@ -88,14 +88,15 @@ def _choice(arrays: Mapping[str, Any], key: str | None, unread: Mapping[str, str
     )
 
 
+def _may_be_tensor(item: Any) -> bool:
+    """Whether it is an array of numbers, and more than a vector."""
+    is_numeric = isinstance(item, Tensor) or (isinstance(item, np.ndarray) and item.dtype.kind in "biufc")
+    return is_numeric and sum(size > 1 for size in item.shape) >= 2
+
+
 def pick(items: Mapping[str, Any], key: str | None, unread: Mapping[str, str] | None = None) -> Content:
     """The one array among named items that is meant. `unread` describes the file's items that are not among them."""
-    arrays = {
-        name: item
-        for name, item in items.items()
-        if (isinstance(item, Tensor) or (isinstance(item, np.ndarray) and item.dtype.kind in "biufc"))
-        and sum(size > 1 for size in item.shape) >= 2
-    }
+    arrays = {name: item for name, item in items.items() if _may_be_tensor(item)}
     chosen = _choice(arrays, key, unread or {})
     data = numeric_tensor(arrays[chosen], chosen)
     # S alone names samples or a symmetric tensor as often as a compliance.
@@ -103,10 +104,14 @@ def pick(items: Mapping[str, Any], key: str | None, unread: Mapping[str, str] | 
     for name, item in items.items():
         if name not in ("name", "names") and (words := _words(item)) and len(set(words)) <= 6:
             said += said_by_field(name.split(".")[-1], " ".join(dict.fromkeys(words)))
+    holds_matrices = data.shape[-2:] in ((6, 6), (3, 3)) and data.ndim < 4
+    notes = []
+    if len(arrays) + len(unread or ()) > 1:
+        notes.append(f"took the array {chosen!r}")
     return Content(
         data,
-        is_stiffness=chosen.lower() in _STIFFNESS_KEYS and data.shape[-2:] in ((6, 6), (3, 3)) and data.ndim < 4,
+        is_stiffness=chosen.lower() in _STIFFNESS_KEYS and holds_matrices,
         names=_words(items.get("names", items.get("name"))),
         statements=said,
-        notes=[f"took the array {chosen!r}"] * (len(arrays) + len(unread or ()) > 1),
+        notes=notes,
     )

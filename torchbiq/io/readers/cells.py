@@ -41,12 +41,11 @@ def _records(table: Table, wanted: list[int], best: int) -> Iterator[tuple[str, 
 
 
 def read_cells(table: Table, key: str | None) -> Content:
-    ranks = {
-        column: rank
-        for column, title in enumerate(table.titles)
-        if (rank := -1 if title == key else rank_of(title)) is not None
-        and any(MATRIX_CELL.match(row[column]) for row in table.others)
-    }
+    ranks = {}
+    for column, title in enumerate(table.titles):
+        rank = -1 if title == key else rank_of(title)
+        if rank is not None and any(MATRIX_CELL.match(row[column]) for row in table.others):
+            ranks[column] = rank
     if not ranks:
         raise at_line(table.header_line, "no column under this header holds matrices; name one with --key.")
     content = read_records(_records(table, list(ranks), min(ranks, key=ranks.__getitem__)), key, table.faults)

@@ -110,7 +110,9 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     by_rows = _said_by_rows(columns, count)
     each = [by_rows[k] for k in kept]
     lines = [table.lines[k] for k in kept]
-    notes = ["mirrored the triangle that the columns give"] * any((j, i) not in indices for i, j in indices)
+    notes = []
+    if any((j, i) not in indices for i, j in indices):
+        notes.append("mirrored the triangle that the columns give")
     numeric = [
         title or "one with no title"
         for title, cells in columns
@@ -118,12 +120,15 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     ]
     if numeric:
         notes.append(f"left out the other columns of numbers: {', '.join(numeric[:_MOST_NAMED])}")
+    if mark == ",":
+        notes.append("read commas as decimal marks")
+    statements = said + said_of_all(each) + statements_in((), footnotes)
     return Content(
         torch.from_numpy(matrices),
         is_stiffness=True,
         names=[names[k] for k in kept],
-        statements=said + said_of_all(each) + statements_in((), footnotes),
-        notes=notes + ["read commas as decimal marks"] * (mark == ",") + table.notes,
+        statements=statements,
+        notes=notes + table.notes,
         place=lambda k, _: f"line {lines[k]}",
         gaps="unknown",
         symmetries=symmetries_of(each),

@@ -172,9 +172,12 @@ def _matrix_as_text(document: Any) -> str | None:
         rows = [[column.get(label) for column in document.values()] for label in index[:7]]
     if not (isinstance(columns, list) and isinstance(index, list) and isinstance(rows, list)):
         return None
-    square = len(columns) == len(index) == len(rows) == 6 and all(isinstance(r, list) and len(r) == 6 for r in rows)
+    if not len(columns) == len(index) == len(rows) == 6:
+        return None
+    if not all(isinstance(row, list) and len(row) == 6 for row in rows):
+        return None
     labels = [[f"{label:g}" if isinstance(label, float) else str(label) for label in axis] for axis in (columns, index)]
-    if not square or not all(order_of(axis) or axis == list("012345") for axis in labels):
+    if not all(order_of(axis) or axis == list("012345") for axis in labels):
         return None
     return "\n".join(
         [" ".join(labels[0]), *(" ".join([label, *map(str, row)]) for label, row in zip(labels[1], rows, strict=True))]

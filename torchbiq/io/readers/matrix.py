@@ -124,7 +124,9 @@ def _is_converted(first: Matrix, second: Matrix) -> bool:
     scales = np.abs(both).max((1, 2))
     if not (np.isfinite(scales).all() and 0 < scales.min() < scales.max() / _LEAST_CONVERSION):
         return False
-    return bool(np.abs(first / scales[0] - second / scales[1]).max() <= (mirror.rounding(both) / scales).sum())
+    difference = np.abs(first / scales[0] - second / scales[1]).max()
+    rounding = (mirror.rounding(both) / scales).sum()
+    return bool(difference <= rounding)
 
 
 def _copy_with_unit(chosen: _Candidate, wanted: list[_Candidate], lines: list[str]) -> _Candidate:

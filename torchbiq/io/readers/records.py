@@ -49,7 +49,10 @@ _plain = functools.lru_cache(maxsize=4096)(plain_key)
 def is_foreign(key: str) -> bool:
     """Whether a key names some other property, and so neither a stiffness nor a material."""
     words = re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key).lower())
-    return any(map(_FOREIGN.match, words[-1:] + words[:1] * (len(words) == 2 and words[-1] in _PARTS)))
+    head_words = words[-1:]
+    if len(words) == 2 and words[-1] in _PARTS:
+        head_words.append(words[0])
+    return any(map(_FOREIGN.match, head_words))
 
 
 def names_compliance(key: str) -> bool:
@@ -98,13 +101,16 @@ def path_to_matrix(record: Any, key: str | None = None, inner: bool = False) -> 
     if not isinstance(record, dict):
         return None
     inner = inner or record.get("@class") in ("ElasticTensor", "ComplianceTensor")
-    paths = [
-        (rank, [name, *rest])
-        for name, value in record.items()
-        if isinstance(value, list | dict)
-        and (rank := rank_of(name, inner)) is not None
-        and (rest := path_to_matrix(value, inner=True)) is not None
-    ]
+    paths = []
+    for name, value in record.items():
+        if not isinstance(value, list | dict):
+            continue
+        rank = rank_of(name, inner)
+        if rank is None:
+            continue
+        rest = path_to_matrix(value, inner=True)
+        if rest is not None:
+            paths.append((rank, [name, *rest]))
     if not paths or (min(paths)[0] > len(_KEYS) and _entries(record)):
         return [] if _entries(record) else None
     best = [path for rank, path in paths if rank == min(paths)[0]]

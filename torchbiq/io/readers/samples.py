@@ -122,11 +122,11 @@ def read_rows(text: str, options: Options) -> Content:
     else:
         widths = (math.prod(options.shape), math.prod(options.shape) ** 2)
     used = _used_columns(titles, rows, widths)
-    dropped = [
-        titles[place] if len(titles) == width and titles[place] else str(place + 1)
-        for place in range(width)
-        if place not in used
-    ]
+    dropped = []
+    for place in range(width):
+        if place not in used:
+            has_title = len(titles) == width and titles[place]
+            dropped.append(titles[place] if has_title else str(place + 1))
     if dropped:
         notes.append(f"left out the columns that label the rows: {', '.join(dropped)}")
 

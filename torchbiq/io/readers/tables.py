@@ -28,13 +28,17 @@ def _is_sentence(cells: list[str], below: list[str]) -> bool:
     return not fits or any(number(row[column]) is None for column in constants_in(titles) if column < len(row))
 
 
+def _is_matrix_cell(cell: str) -> bool:
+    """A shorter list in brackets is a direction or a range, and no stiffness."""
+    return bool(MATRIX_CELL.match(cell)) and len(cell) > 20
+
+
 def _has_matrices(rows: str, delimiter: str, width: int) -> bool:
     with contextlib.suppress(csv.Error):
         if width > 1 or re.match(r'\s*"\[', rows):
-            return any(
-                len(row) == width and any(MATRIX_CELL.match(cell) and len(cell) > 20 for cell in row)
-                for row in csv.reader(io.StringIO(rows), delimiter=delimiter, skipinitialspace=True)
-            )
+            for row in csv.reader(io.StringIO(rows), delimiter=delimiter, skipinitialspace=True):
+                if len(row) == width and any(map(_is_matrix_cell, row)):
+                    return True
     return False
 
 

@@ -65,14 +65,19 @@ def material_under(text: str, start: int, first: int, defaults: Metadata) -> Raw
     return RawMaterial(f"line {first}", block.matrix, [f"line {row.line}" for row in block.rows], tuple(said))
 
 
+def _line_start(text: str, position: int) -> int:
+    """Where the line with that position starts, or 200 characters back in a line too long for a title."""
+    earliest = max(position - 200, 0)
+    line_break = text.rfind("\n", earliest, position)
+    return earliest if line_break < 0 else line_break + 1
+
+
 def read_titled(
     text: str, title: re.Pattern[str], program: str, *, fitted: bool, unit: Unit | None = None, only_last: bool = False
 ) -> Content:
     """The matrices under a program's title: a batch if they differ, or `only_last`. `unit` is its manual's."""
-    starts = [
-        text.rfind("\n", max(found.start() - 200, 0), found.start()) + 1 or max(found.start() - 200, 0)
-        for found in itertools.islice(title.finditer(text), _MOST_BLOCKS + 1)
-    ]
+    titles = itertools.islice(title.finditer(text), _MOST_BLOCKS + 1)
+    starts = [_line_start(text, found.start()) for found in titles]
     if not starts:
         raise ReadError(f"it has no elastic constants as {program} prints them. Was that part of the run finished?")
     if len(starts) > _MOST_BLOCKS:

@@ -85,8 +85,10 @@ def _toolbox(kind: str, lines: Iterator[tuple[int, list[str]]]) -> Content:
 def _head(file: File) -> tuple[str, list[tuple[int, list[str]]]]:
     """The Tensor Toolbox's word for what follows, if there is one, and the first lines."""
     head = list(itertools.islice(_lines(plain(file.text[: 2**20])), 9))
-    kind = head[0][1][0].lower() if head and len(head[0][1]) == 1 else ""
-    return kind if kind in ("tensor", "sptensor", "matrix", "ktensor", "ttensor") else "", head
+    first_cells = head[0][1] if head else []
+    if len(first_cells) == 1 and first_cells[0].lower() in ("tensor", "sptensor", "matrix", "ktensor", "ttensor"):
+        return first_cells[0].lower(), head
+    return "", head
 
 
 def recognises(file: File) -> bool:
@@ -96,12 +98,12 @@ def recognises(file: File) -> bool:
     if kind:
         return named or (len(head) > 1 and len(head[1][1]) == 1)
     width = len(head[0][1]) if head else 0
-    indexed = all(
-        len(cells) == width and all(re.fullmatch("[0-9]+", c) for c in cells[:-1])
-        for _, cells in head[: 1 if named else 9]
-    )
+    for _, cells in head[:1] if named else head:
+        has_indices = all(re.fullmatch("[0-9]+", cell) for cell in cells[:-1])
+        if len(cells) != width or not has_indices:
+            return False
     # A few rows of whole numbers could as well be a stiffness matrix, unless they are five wide.
-    return indexed and 4 <= width <= MAX_NESTING and (named or width == 5 or (len(head) == 9 and width not in (6, 7)))
+    return 4 <= width <= MAX_NESTING and (named or width == 5 or (len(head) == 9 and width not in (6, 7)))
 
 
 def read(file: File) -> Content:

@@ -89,6 +89,11 @@ def _read_sheet(title: str, text: str, options: Options) -> Content:
     return content
 
 
+def _is_full_of_digits(text: str) -> bool:
+    """More than a third of a table of numbers is digits, even with its signs, points and separators."""
+    return sum(map(str.isdigit, text)) > len(text) / 3
+
+
 def read(file: File) -> Content:
     sheets = _sheets(file)
     if not sheets or (file.key is not None and file.key not in sheets):
@@ -103,7 +108,7 @@ def read(file: File) -> Content:
         except ReadError as error:
             errors[title] = error
     # A sheet of words may explain the others. One full of numbers may be the stiffness, damaged.
-    damaged = [title for title in errors if sum(map(str.isdigit, sheets[title])) > len(sheets[title]) / 3]
+    damaged = [title for title in errors if _is_full_of_digits(sheets[title])]
     if damaged or not contents:
         title = (damaged or list(errors))[0]
         raise ReadError(f"sheet {title!r}, {errors[title]}" + " Choose another with --key." * (len(sheets) > 1))
@@ -112,14 +117,11 @@ def read(file: File) -> Content:
         raise ReadError(f"choose a sheet with --key; there are matrices in {', '.join(chosen)}.")
     content = contents[chosen[0]]
     wordy = [text for title, text in sheets.items() if title not in contents and len(text) <= MAX_MATRIX_TEXT]
-    content.statements += statements_in(
-        (),
-        [
-            line
-            for text in wordy
-            if not tables.is_table(text, None) and sum(map(str.isdigit, text)) <= len(text) / 3
-            for line in text.split("\n")
-        ],
-    )
-    content.notes[:0] = [f"took the sheet {chosen[0]!r}"] * (len(sheets) > 1)
+    remarks = []
+    for text in wordy:
+        if not tables.is_table(text, None) and not _is_full_of_digits(text):
+            remarks += text.split("\n")
+    content.statements += statements_in((), remarks)
+    if len(sheets) > 1:
+        content.notes.insert(0, f"took the sheet {chosen[0]!r}")
     return content
