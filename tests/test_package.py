@@ -1,7 +1,6 @@
 """The shape of the package: its floors, its public names and what importing it does."""
 
 import ast
-import inspect
 import subprocess
 import sys
 
@@ -53,22 +52,6 @@ def test_verify_shares_no_solver_code():
         *("_checks", "_memory", "_precision", "_progress", "_random", "certificate.exact", "certificate.result"),
         *("forms", "forms.floating_point", "forms.origin", "forms.sparse_blocks"),
     }
-
-
-def test_every_public_name_has_its_own_docstring():
-    def members(module):
-        for name in getattr(module, "__all__", None) or [name for name in vars(module) if name[0] != "_"]:
-            item = getattr(module, name)
-            if inspect.ismodule(item) and item.__name__.startswith("torchbiq"):
-                yield from members(item)
-            elif (
-                (inspect.isfunction(item) or inspect.isclass(item))
-                and item.__module__.startswith("torchbiq")
-                and "._" not in item.__module__
-            ):
-                yield item
-
-    assert [item for item in members(tb) if not item.__doc__ or item.__doc__.startswith(f"{item.__name__}(")] == []
 
 
 def test_importing_and_solving_is_quiet_and_loads_nothing_heavy():

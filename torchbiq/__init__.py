@@ -1,4 +1,7 @@
-"""M-eigenvalues of biquadratic tensors: found for whole batches, proved, and differentiable."""
+"""M-eigenvalues of biquadratic tensors: found for whole batches, proved, and differentiable.
+
+The examples in `help()` assume `import torch` and `import torchbiq as tb`.
+"""
 
 import importlib
 from typing import TYPE_CHECKING

@@ -40,7 +40,14 @@ class RankLostError(RuntimeError):
 
 
 def init(timeout: float = 300.0) -> torch.device:
-    """Join the ranks that torchrun started, by NCCL if there are GPUs and else by gloo. Returns this rank's device."""
+    """Join the ranks that torchrun started, by NCCL if there are GPUs and else by gloo.
+
+    Args:
+        timeout: seconds to wait for the other ranks.
+
+    Returns:
+        This rank's device.
+    """
     if "RANK" not in os.environ and not dist.is_initialized():
         raise ValueError("No ranks were started. Run the script with: torchrun --nproc-per-node 2 script.py")
     if not dist.is_initialized():
@@ -53,7 +60,15 @@ def init(timeout: float = 300.0) -> torch.device:
 
 
 def shard(count: int, *, group: ProcessGroup = None) -> slice:
-    """This rank's part of `range(count)`. Parts differ by at most one item, and may be empty."""
+    """This rank's part of `range(count)`.
+
+    Args:
+        count: the number of items to divide.
+        group: the ranks that take part; by default all.
+
+    Returns:
+        A slice. Those of the ranks differ by at most one item, and may be empty.
+    """
     return _Ranks(0, group).shard(count)
 
 
@@ -181,11 +196,16 @@ def m_eig(
     """`torchbiq.m_eig` of `A`, `(..., m, n, m, n)`, shared among the ranks.
 
     Args:
+        A: `(..., m, n, m, n)`.
+        which, method, starts, tol, max_iter, seed, compile: as for `torchbiq.m_eig`.
         split: with "batch" every rank holds all of `A` and solves a part. With "shards" each holds its own
             problems, and the results are joined along the first axis. With "starts" every rank holds `A`
             and runs a part of the starts.
         timeout: seconds to wait for the other ranks once this one is done.
         group: the ranks that take part; by default all.
+
+    Returns:
+        The `MEigenpair` of the whole batch, on every rank.
     """
     ranks = _Ranks(timeout, group)
     options: dict[str, Any] = {"method": method, "tol": tol, "max_iter": max_iter, "compile": compile}
@@ -246,9 +266,16 @@ def certify(
     group: ProcessGroup = None,
     which: Which = "smallest",
 ) -> Certificate:
-    """`torchbiq.certify` of `A`, `(..., m, n, m, n)`, shared among the ranks. Each has `time_limit` for its part.
+    """`torchbiq.certify`, shared among the ranks.
 
-    `split` is "batch" or "shards", and it, `timeout` and `group` are as for `m_eig`.
+    Args:
+        A: `(..., m, n, m, n)`.
+        tol, until, seed, rtol, which: as for `torchbiq.certify`.
+        time_limit: seconds that each rank has for its part.
+        split, timeout, group: as for `m_eig` here. `split` is "batch" or "shards".
+
+    Returns:
+        The `Certificate` of the whole batch, on every rank.
     """
     ranks = _Ranks(timeout, group)
     with ranks.together() as facts:
@@ -267,9 +294,17 @@ def certify(
 def covariance(
     samples: ArrayLike, correction: float = 0, *, timeout: float = 300.0, group: ProcessGroup = None
 ) -> Form:
-    """The covariance tensor `(m, n, m, n)` of all ranks' samples, each `(T, m, n)` with its own `T >= 0`.
+    """The covariance tensor of all ranks' samples.
 
     The ranks exchange their moments, or the samples themselves where those are fewer numbers.
+
+    Args:
+        samples: this rank's, `(T, m, n)` with its own `T >= 0`.
+        correction: the sum is divided by the number of all samples less this.
+        timeout, group: as for `m_eig` here.
+
+    Returns:
+        The same Form, `(m, n, m, n)`, on every rank.
     """
     ranks = _Ranks(timeout, group)
     with ranks.together() as facts:

@@ -49,12 +49,27 @@ def _tetragonal(c11: float, c12: float, c13: float, c33: float, c44: float, c66:
 
 
 def cubic(c11: float, c12: float, c44: float) -> Tensor:
-    """The elasticity tensor `(3, 3, 3, 3)` of a cubic crystal."""
+    """The elasticity tensor of a cubic crystal.
+
+    Args:
+        c11, c12, c44: its constants in Voigt's notation.
+
+    Returns:
+        `(3, 3, 3, 3)`.
+    """
     return from_voigt(_tetragonal(c11, c12, c12, c11, c44, c44))
 
 
 def isotropic(lam: float = 1.5, mu: float = 1.0, n: int = 3) -> Tensor:
-    """The isotropic elasticity tensor `(n, n, n, n)`. Its only M-eigenvalues are μ and λ + 2μ."""
+    """The isotropic elasticity tensor. Its only M-eigenvalues are μ and λ + 2μ.
+
+    Args:
+        lam, mu: the Lamé constants.
+        n: the dimension of space.
+
+    Returns:
+        `(n, n, n, n)`.
+    """
     eye = torch.eye(require_count(n, "n"), dtype=torch.float64)
     return lam * torch.einsum("ij,kl->ijkl", eye, eye) + mu * (identity(n, n) + identity(n, n).transpose(2, 3))
 
@@ -81,12 +96,26 @@ def bcc_titanium() -> Tensor:
 
 
 def qi_cui_3_3(alpha: float = -1.0, beta: float = -1.0, gamma: float = 1.0) -> Tensor:
-    """Qi-Cui Example 3.3, `(2, 2, 2, 2)`: diagonal, with the M-eigenvalue `(γ - αβ)/(γ + 1 - α - β)`."""
+    """Qi-Cui Example 3.3, `(2, 2, 2, 2)`: diagonal, with the M-eigenvalue `(γ - αβ)/(γ + 1 - α - β)`.
+
+    Args:
+        alpha, beta, gamma: the diagonal entries besides the first, which is 1.
+
+    Returns:
+        The diagonal tensor.
+    """
     return torch.tensor([1, alpha, beta, gamma], dtype=torch.float64).diag().view(2, 2, 2, 2)
 
 
 def qi_cui_7_1(symmetric: bool = False) -> Tensor:
-    """Qi-Cui Example 7.1, `(3, 3, 3, 3)`: a tetragonal material whose M-eigenvalues run from 2.5 to 5.25."""
+    """Qi-Cui Example 7.1, `(3, 3, 3, 3)`: a tetragonal material whose M-eigenvalues run from 2.5 to 5.25.
+
+    Args:
+        symmetric: return the `symmetrize`d tensor, which has the same form.
+
+    Returns:
+        The elasticity tensor.
+    """
     tensor = from_voigt(_tetragonal(4, -4, -2, 3, 4, 4, c16=1, c26=-1))
     return symmetrize(tensor) if symmetric else tensor
 
@@ -119,6 +148,14 @@ def graph_form(edges: ArrayLike, n: int | None = None) -> SparseForm:
     Args:
         edges: `(E, 2)` vertices counted from 0. An edge counts once, however often it is listed.
         n: the number of vertices; by default one more than the largest.
+
+    Returns:
+        A `SparseForm`.
+
+    Example:
+        >>> triangle = tb.gallery.graph_form([(0, 1), (1, 2), (2, 0)])
+        >>> round(tb.m_eig(triangle).value.item(), 4)
+        -0.6667
     """
     pairs = numeric_tensor(edges, "edges")
     if pairs.ndim != 2 or pairs.shape[1] != 2 or (pairs[:, 0] == pairs[:, 1]).any():
@@ -129,7 +166,14 @@ def graph_form(edges: ArrayLike, n: int | None = None) -> SparseForm:
 
 
 def partition_form(a: ArrayLike) -> Tensor:
-    """Ling (2.2), `(n, n, n, n)`: nonnegative, with minimum 0 exactly if `a`, `(n,)`, splits into equal sums."""
+    """Ling (2.2): nonnegative, with minimum 0 exactly if the numbers split into two equal sums.
+
+    Args:
+        a: the numbers, `(n,)`.
+
+    Returns:
+        `(n, n, n, n)`.
+    """
     numbers = real_tensor(a, "a").double()
     if numbers.ndim != 1 or len(numbers) == 0:
         raise ValueError(f"a must have shape (n,), not {tuple(numbers.shape)}.")
@@ -142,7 +186,16 @@ def partition_form(a: ArrayLike) -> Tensor:
 
 
 def gaussian(m: int, n: int, batch: tuple[int, ...] = (), seed: int = 0) -> Tensor:
-    """Independent standard normal entries, `(*batch, m, n, m, n)`, not symmetrised."""
+    """Independent standard normal entries, not symmetrised.
+
+    Args:
+        m, n: the sizes of x and y.
+        batch: the leading shape.
+        seed: the global generator is left alone.
+
+    Returns:
+        `(*batch, m, n, m, n)`.
+    """
     shape = (*batch, *[require_count(m, "m"), require_count(n, "n")] * 2)
     require_memory(8 * (m * n) ** 2, f"gaussian({m}, {n})", "Use a sparse or a factored form.")
     return normal(shape, generator(seed), torch.empty(0, dtype=torch.float64))
@@ -197,6 +250,13 @@ ENTRIES: dict[str, tuple[Callable[[], Tensor], str, str | None]] = {
 
 
 def load(name: str) -> Tensor:
-    """The tensor of that name in `ENTRIES`."""
+    """A tensor of this gallery by its name.
+
+    Args:
+        name: a key of `ENTRIES`.
+
+    Returns:
+        The entries, in float64.
+    """
     require_choice(name, ENTRIES, "The gallery's name")
     return ENTRIES[name][0]()

@@ -29,6 +29,11 @@ class Sphere(geoopt.Sphere):  # type: ignore[misc]
 
     Args:
         retraction: "cayley", which is Qi-Cui (30), or "projection", which normalises `x + u`.
+
+    Example:
+        >>> sphere = tb.manifolds.Sphere("projection")
+        >>> sphere.retr(torch.tensor([1.0, 0.0]), torch.tensor([0.0, 0.75]))
+        tensor([0.8000, 0.6000])
     """
 
     def __init__(self, retraction: Retraction = "cayley") -> None:
@@ -105,6 +110,14 @@ class SphereProduct(geoopt.ProductManifold):  # type: ignore[misc]
     """Spheres side by side: a point of `SphereProduct(m, n)` is `cat([x, y], -1)`, of shape `(..., m + n)`.
 
     `pack_point(x, y)` joins the factors and `unpack_tensor(z)` splits them.
+
+    Args:
+        m, n, *more: the size of each sphere's vectors.
+        retraction: as for `Sphere`.
+
+    Example:
+        >>> tb.manifolds.SphereProduct(2, 2).projx(torch.tensor([3.0, 4.0, 0.0, 2.0]))
+        tensor([0.6000, 0.8000, 0.0000, 1.0000])
     """
 
     def __init__(self, m: int, n: int, *more: int, retraction: Retraction = "cayley") -> None:

@@ -61,6 +61,13 @@ class MEigenvalue(torch.nn.Module):
         which: "smallest" or "largest".
         fresh: new random starts at each call.
         seed: of those starts.
+
+    Example:
+        >>> A = tb.gallery.ling_5_2().requires_grad_()
+        >>> smallest = tb.nn.MEigenvalue()(A)
+        >>> smallest.backward()
+        >>> round(smallest.item(), 6), A.grad.shape
+        (-0.25, torch.Size([6, 6, 6, 6]))
     """
 
     rivals: Tensor | None = None  # (..., K, m + n)
@@ -163,6 +170,11 @@ class DefinitenessPenalty(torch.nn.Module):
         margin: the least value that goes unpunished, in the tensor's unit.
         reduction: "mean" or "sum" over the batch, or "none" for `(...)`.
         fresh, seed: as for `MEigenvalue`.
+
+    Example:
+        >>> penalty = tb.nn.DefinitenessPenalty(margin=1.5)
+        >>> round(penalty(tb.gallery.isotropic(mu=1.0)).item(), 6)
+        0.5
     """
 
     def __init__(
@@ -205,11 +217,20 @@ class StreamingCovariance(torch.nn.Module):
     `count`, of all samples so far, and `samples`, `(window, m, n)`.
 
     Args:
+        m, n: the shape of one sample.
         correction: the sum is divided by the number of samples less this.
+        device: of the buffers.
         group: ranks whose samples are all taken in, as under DDP. Each must then make every call, if need be with no
             samples. Gradients are summed over them, so that DDP's mean is that of the mean loss.
         window: how many of the last samples count. Within one call, those of a higher rank are the later.
         shrinkage: as for `covariance`. "auto" needs a window.
+
+    Example:
+        >>> stream = tb.nn.StreamingCovariance(3, 4, window=100)
+        >>> for batch in torch.randn(5, 30, 3, 4):
+        ...     A = stream(batch)
+        >>> stream.count.item(), A.factors.shape
+        (150, torch.Size([100, 3, 4]))
     """
 
     # Pickles name the attributes, and older ones lack these.

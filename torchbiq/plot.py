@@ -80,6 +80,17 @@ def directions(A: FormLike, ax: "Axes | None" = None, unit: str | None = None) -
 
     For `n = 3` it is an equal-area map of the upper hemisphere, with the zero contour. For `n = 2` it is a
     polar curve, with zero as a dashed circle.
+
+    Args:
+        A: one tensor, with n = 2 or 3.
+        ax: the axes to draw on; by default new ones.
+        unit: for the label, such as "GPa".
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = tb.plot.directions(tb.gallery.quartz(), unit="GPa")
     """
     form = as_form(A).detach()
     if form.batch_shape or form.n not in (2, 3):
@@ -145,7 +156,19 @@ def _polar_curve(ax: "Axes", angle: NDArray[Any], values: NDArray[Any], label: s
 def convergence(
     pair: MEigenpair, ax: "Axes | None" = None, quantity: Literal["residual", "value"] = "residual"
 ) -> "Axes":
-    """The "value" or the "residual" of every start by iteration, from `m_eig(A, trace=True)` of one tensor."""
+    """The course of every start of one search, by iteration.
+
+    Args:
+        pair: from `m_eig(A, trace=True)` of one tensor.
+        ax: the axes to draw on; by default new ones.
+        quantity: "value" or "residual".
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = tb.plot.convergence(tb.m_eig(tb.gallery.quartz(), method="lbfgs", starts=4, trace=True))
+    """
     if pair.trace is None or pair.value.ndim or quantity not in ("value", "residual"):
         raise ValueError("convergence draws the 'value' or 'residual' of m_eig(A, trace=True) for one tensor.")
     ax = _axes(ax)
@@ -172,7 +195,21 @@ def spectrum(
     bracket: Certificate | Bracket | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One tensor's eigenvalues by kind, above its Gershgorin row and column `intervals` and with its `bracket`."""
+    """One tensor's eigenvalues by kind.
+
+    Args:
+        pairs: from `m_spectrum` or `z_spectrum`.
+        intervals: Gershgorin's row and column intervals, to draw below them.
+        bracket: a bracket to mark, as from `certify`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> A = tb.gallery.qi_cui_7_1()
+        >>> ax = tb.plot.spectrum(tb.m_spectrum(A), tb.bounds.gershgorin(A))
+    """
     if any(part is not None and part.lower.ndim for part in (intervals, bracket)) or (pairs and pairs.count.ndim):
         raise ValueError("spectrum draws the results for one tensor, not for a batch.")
     ax = _axes(ax)
@@ -200,7 +237,20 @@ def spectrum(
 
 
 def margins(first: ArrayLike, second: ArrayLike, values: ArrayLike, ax: "Axes | None" = None) -> "Axes":
-    """A field of smallest M-eigenvalues, `(a, b)`, over loads `(a,)` and `(b,)`, with its zero contour."""
+    """A field of smallest M-eigenvalues over two loads, with its zero contour.
+
+    Args:
+        first, second: the loads, `(a,)` and `(b,)`.
+        values: `(a, b)`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> loads = torch.linspace(0, 1, 5)
+        >>> ax = tb.plot.margins(loads, loads, 1 - loads[:, None] - loads)
+    """
     x, y, field = (_numpy(real_tensor(data, "margins' input")) for data in (first, second, values))
     if x.ndim != 1 or y.ndim != 1 or field.shape != (len(x), len(y)) or min(field.shape) < 2:
         raise ValueError(f"values must have shape (len(first), len(second)), at least 2 × 2, not {field.shape}.")

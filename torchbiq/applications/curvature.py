@@ -33,7 +33,20 @@ class SectionalRange(Result):
 
 
 def constant_curvature(metric: ArrayLike, curvature: float = 1.0) -> Tensor:
-    """The Riemann tensor `(..., n, n, n, n)` of constant sectional curvature, for a metric `(..., n, n)`."""
+    """The Riemann tensor of constant sectional curvature.
+
+    Args:
+        metric: positive definite, `(..., n, n)`.
+        curvature: of every plane.
+
+    Returns:
+        `(..., n, n, n, n)`.
+
+    Example:
+        >>> from torchbiq.applications import curvature
+        >>> curvature.constant_curvature(torch.eye(2), 3.0)[0, 1, 0, 1].item()
+        3.0
+    """
     g = real_tensor(metric, "metric")
     if g.ndim < 2 or g.shape[-1] != g.shape[-2]:
         raise ValueError(f"metric must have shape (..., n, n), not {tuple(g.shape)}.")
@@ -44,7 +57,15 @@ def constant_curvature(metric: ArrayLike, curvature: float = 1.0) -> Tensor:
 
 @full_precision_eager
 def orthonormal_form(R: FormLike, metric: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
-    """`R`, `(..., n, n, n, n)`, in an orthonormal frame of `metric`, and that frame's vectors as rows `(..., n, n)`."""
+    """A Riemann tensor in an orthonormal frame of its metric.
+
+    Args:
+        R: `(..., n, n, n, n)`.
+        metric: positive definite, `(..., n, n)`; by default the identity.
+
+    Returns:
+        The tensor, `(..., n, n, n, n)`, and the frame's vectors as rows, `(..., n, n)`.
+    """
     form = as_form(R)
     entries = form.to_dense()
     tolerance = torch.finfo(form.dtype).eps ** 0.5
@@ -71,7 +92,22 @@ def orthonormal_form(R: FormLike, metric: ArrayLike | None = None) -> tuple[Tens
 
 @full_precision_eager
 def m_eigenvalues(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0) -> Spectrum:
-    """The M-spectrum of `R`, `(..., n, n, n, n)`, with vectors of unit length in `metric`. It always holds 0."""
+    """The M-spectrum of a Riemann tensor. It always holds 0.
+
+    Args:
+        R: `(..., n, n, n, n)`.
+        metric: positive definite, `(..., n, n)`; by default the identity.
+        seed: as for `m_spectrum`.
+
+    Returns:
+        A `Spectrum` whose vectors have unit length in `metric`.
+
+    Example:
+        >>> from torchbiq.applications import curvature
+        >>> R = curvature.constant_curvature(torch.eye(3), 2.0)
+        >>> round(curvature.m_eigenvalues(R).values[-1].item(), 4)
+        2.0
+    """
     entries, frame = orthonormal_form(R, metric)
     spectrum = m_spectrum(entries, seed=seed)
     assert spectrum.y is not None
@@ -80,10 +116,24 @@ def m_eigenvalues(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0
 
 @full_precision_eager
 def sectional_range(R: FormLike, metric: ArrayLike | None = None, *, seed: int = 0) -> SectionalRange:
-    """The extremes of the sectional curvature of `R`, `(..., n, n, n, n)`, by local search.
+    """The extremes of the sectional curvature, by local search.
 
     The form is `K sin²θ`, so its own extremes may be the 0 of parallel vectors. Subtracting a constant
     curvature beyond every `K` moves the extreme to a true plane.
+
+    Args:
+        R: the Riemann tensor, `(..., n, n, n, n)`.
+        metric: positive definite, `(..., n, n)`; by default the identity.
+        seed: of the local search.
+
+    Returns:
+        A `SectionalRange`: the `least` and the `greatest` curvature, `(...)`, and the plane of each.
+
+    Example:
+        >>> from torchbiq.applications import curvature
+        >>> R = curvature.constant_curvature(torch.eye(3), 2.0)
+        >>> round(curvature.sectional_range(R).least.item(), 4)
+        2.0
     """
     entries, frame = orthonormal_form(R, metric)
     scale = divisor(largest_entry(entries, 4))

@@ -33,6 +33,15 @@ def adjacency(edges: ArrayLike, shape: tuple[int, int], weights: ArrayLike = 1.0
         edges: `(E, 4)`. A row `(i, j, k, l)` joins vertices i and k of one side to j and l of the other.
         shape: the number of vertices on each side, `(m, n)`.
         weights: a number or `(E,)`.
+
+    Returns:
+        A `SparseForm`.
+
+    Example:
+        >>> from torchbiq.applications import graphs
+        >>> A = graphs.adjacency([(0, 0, 1, 1)], (2, 2))
+        >>> round(tb.m_eig(A, "largest").value.item(), 4)
+        1.0
     """
     return SparseForm(*_entries(edges, weights), shape)
 
@@ -41,6 +50,19 @@ def laplacian(edges: ArrayLike, shape: tuple[int, int], weights: ArrayLike = 1.0
     """Degrees less, or with `signless` plus, the `adjacency` tensor `(m, n, m, n)`; its diagonal is the row sums.
 
     `f = Σ w ((x[i] y[j] ∓ x[k] y[l])² + (x[i] y[l] ∓ x[k] y[j])²)`, so nonnegative weights make it PSD.
+
+    Args:
+        edges, shape, weights: as for `adjacency`.
+        signless: add the adjacency tensor to the degrees.
+
+    Returns:
+        A `SparseForm`.
+
+    Example:
+        >>> from torchbiq.applications import graphs
+        >>> L = graphs.laplacian([(0, 0, 1, 1)], (2, 2), signless=True)
+        >>> round(tb.m_eig(L, "largest").value.item(), 4)
+        2.0
     """
     indices, values = _entries(edges, weights)
     indices = torch.cat([indices[[0, 1, 0, 1]], indices], 1)
@@ -48,9 +70,14 @@ def laplacian(edges: ArrayLike, shape: tuple[int, int], weights: ArrayLike = 1.0
 
 
 def matching_scores(first: ArrayLike, second: ArrayLike, width: float) -> Tensor:
-    """How well matching i to j and k to l agrees: `exp(-((first[i,k] - second[j,l]) / width)²)`, `(m, n, m, n)`.
+    """How well matching i to j agrees with matching k to l.
 
-    `first`, `(m, m)`, and `second`, `(n, n)`, hold the graphs' edge weights, with 0 for no edge, which scores 0.
+    Args:
+        first, second: the graphs' edge weights, `(m, m)` and `(n, n)`, with 0 for no edge, which scores 0.
+        width: the difference of weights at which the score has fallen to 1/e.
+
+    Returns:
+        `exp(-((first[i,k] - second[j,l]) / width)²)`, `(m, n, m, n)`, for `match`.
     """
     graphs = [real_tensor(first, "first"), real_tensor(second, "second")]
     for name, graph in zip(("first", "second"), graphs, strict=True):
@@ -88,6 +115,20 @@ def match(scores: FormLike, *, seed: int = 0) -> Matching:
 
     A rank-one matrix cannot single out a permutation, so the Hungarian method rounds the support
     `Σ a[i,j,k,l] x[k] y[l]` that each match gets from the relaxed assignment.
+
+    Args:
+        scores: nonnegative, `(m, n, m, n)`, as from `matching_scores`.
+        seed: of the local search.
+
+    Returns:
+        A `Matching`: vertex `rows[k]` of the first graph goes with `columns[k]` of the second.
+
+    Example:
+        >>> from torchbiq.applications import graphs
+        >>> triangle = torch.tensor([[0.0, 3.0, 4.0], [3.0, 0.0, 5.0], [4.0, 5.0, 0.0]])
+        >>> scores = graphs.matching_scores(triangle, triangle.flip(0, 1), width=0.1)
+        >>> graphs.match(scores).columns.tolist()
+        [2, 1, 0]
     """
     from scipy.optimize import linear_sum_assignment
 

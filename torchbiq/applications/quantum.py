@@ -50,11 +50,14 @@ def _hermitian(H: ArrayLike, dims: Sequence[int]) -> Tensor:
 
 
 def real_form(H: ArrayLike, dims: tuple[int, int]) -> Tensor:
-    """The tensor `(..., 2m, 2n, 2m, 2n)` whose form at `(Re a, Im a)` and `(Re b, Im b)` is `⟨a ⊗ b| H |a ⊗ b⟩`.
+    """A Hermitian matrix on two parties as a real biquadratic tensor.
 
     Args:
         H: Hermitian, `(..., mn, mn)`, with the first factor's index varying slowest, as in `kron`.
         dims: `(m, n)`.
+
+    Returns:
+        `(..., 2m, 2n, 2m, 2n)`, whose form at `(Re a, Im a)` and `(Re b, Im b)` is `⟨a ⊗ b| H |a ⊗ b⟩`.
     """
     if len(dims) != 2:
         raise ValueError(
@@ -70,7 +73,14 @@ def real_form(H: ArrayLike, dims: tuple[int, int]) -> Tensor:
 
 
 def complex_vector(real: ArrayLike) -> Tensor:
-    """`(..., 2m)` from the real form as `(..., m)` complex, with its largest component real and positive."""
+    """The state that a vector of the real form stands for.
+
+    Args:
+        real: the real parts and then the imaginary parts, `(..., 2m)`.
+
+    Returns:
+        Complex, `(..., m)`, with its largest component real and positive.
+    """
     parts = real_tensor(real, "real")
     if parts.ndim == 0 or parts.shape[-1] % 2 or not parts.shape[-1]:
         raise ValueError(f"real must have shape (..., 2m), not {tuple(parts.shape)}.")
@@ -88,6 +98,17 @@ def product_extreme(H: ArrayLike, dims: Sequence[int], which: Which = "smallest"
     Args:
         H: Hermitian, `(..., D, D)` with D the product of `dims`, and the first party's index varying slowest.
         dims: the size of each party. A lone party gets a second of size 1.
+        which: "smallest" or "largest".
+        seed: of the local search.
+
+    Returns:
+        A `ProductState`: the `value`, `(...)`, and each party's state, `a`, `b` and any `others`.
+
+    Example:
+        >>> from torchbiq.applications import quantum
+        >>> bell = torch.tensor([1.0, 0.0, 0.0, 1.0]) / 2**0.5
+        >>> round(quantum.product_extreme(torch.outer(bell, bell), (2, 2), "largest").value.item(), 4)
+        0.5
     """
     if len(dims) in (1, 2):
         pair = m_eig(real_form(H, (dims[0], dims[1] if len(dims) == 2 else 1)), which, seed=seed)
@@ -105,9 +126,22 @@ def product_extreme(H: ArrayLike, dims: Sequence[int], which: Which = "smallest"
 def block_positivity(
     H: ArrayLike, dims: tuple[int, int], tol: float = 1e-6, until: Until = "gap", time_limit: float | None = 60.0
 ) -> Certificate:
-    """Certify the smallest expectation of `H`, `(..., mn, mn)`, over product states.
+    """Certify the smallest expectation of `H` over product states.
 
     POSITIVE_DEFINITE proves H block positive and NOT_PSD refutes it; an optimal entanglement witness is
-    BORDERLINE. The certificate is that of `real_form(H, dims)`, and `complex_vector(cert.x)` is its state.
+    BORDERLINE.
+
+    Args:
+        H, dims: as for `real_form`.
+        tol, until, time_limit: as for `certify`.
+
+    Returns:
+        The `Certificate` of `real_form(H, dims)`. `complex_vector(cert.x)` is its state.
+
+    Example:
+        >>> from torchbiq.applications import quantum
+        >>> swap = torch.eye(4, dtype=torch.float64)[[0, 2, 1, 3]]
+        >>> tb.Verdict(quantum.block_positivity(swap, (2, 2)).verdict).name
+        'BORDERLINE'
     """
     return certify(real_form(H, dims), tol, until, time_limit)

@@ -18,9 +18,23 @@ class Directions:
 
 
 def separable_directions(samples: ArrayLike, correction: float = 0, *, seed: int = 0) -> Directions:
-    """The separable directions of least and greatest variance of `samples`, `(..., T, m, n)`, by local search.
+    """The separable directions of least and greatest variance, by local search.
 
     With `T <= max(m, n)` the least variance is always 0. `certify(covariance(samples))` proves it.
+
+    Args:
+        samples: `(..., T, m, n)`.
+        correction: as for `covariance`.
+        seed: of the local search.
+
+    Returns:
+        `Directions`: an `MEigenpair` for the `least` and one for the `greatest`.
+
+    Example:
+        >>> from torchbiq.applications import statistics
+        >>> sample = torch.tensor([[3.0, 0.0], [0.0, 1.0]])
+        >>> round(statistics.separable_directions(torch.stack([sample, -sample])).greatest.value.item(), 4)
+        9.0
     """
     form = covariance(samples, correction)
     return Directions(m_eig(form, seed=seed), m_eig(form, "largest", seed=seed))

@@ -25,11 +25,21 @@ def round_pair(form: Form, X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
 @full_precision_eager
 @torch.no_grad()
 def round_bilinear(A: FormLike, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Tensor]:
-    """Unit vectors `(..., m)` and `(..., n)` with `f(x, y) <= Σ a[i,j,k,l] X[i,k] Y[j,l]`.
+    """Round a point of the bilinear SDP relaxation to a pair of vectors that is no worse.
 
     Args:
         A: `(..., m, n, m, n)`.
         X, Y: positive semidefinite with trace one, `(..., m, m)` and `(..., n, n)`.
+
+    Returns:
+        Unit vectors x, `(..., m)`, and y, `(..., n)`, with `f(x, y) <= Σ a[i,j,k,l] X[i,k] Y[j,l]`.
+
+    Example:
+        >>> A = tb.gallery.quartz()
+        >>> centre = torch.eye(3, dtype=torch.float64) / 3
+        >>> x, y = tb.bounds.round_bilinear(A, centre, centre)
+        >>> bool(tb.as_form(A)(x, y) <= torch.einsum("ijij", A) / 9)
+        True
     """
     form = as_form(A)
     matrices = []

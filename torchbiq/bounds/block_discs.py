@@ -37,10 +37,21 @@ def _both_sides(form: Form) -> dict[str, Tensor]:
 @full_precision_eager
 @torch.no_grad()
 def block_gershgorin(A: FormLike) -> Intervals:
-    """Intervals that hold every M-eigenvalue of `A`, `(..., m, n, m, n)`, from the spectra of its blocks.
+    """Intervals that hold every M-eigenvalue, from the spectra of the tensor's blocks.
 
-    They are rounded outward, and on average tighter than those of `gershgorin`. `[lower, upper]` is what the hull of
-    the `rows`, one for each `x[i]`, shares with that of the `columns`.
+    They are rounded outward, and on average tighter than those of `gershgorin`.
+
+    Args:
+        A: `(..., m, n, m, n)`.
+
+    Returns:
+        `Intervals`. `[lower, upper]` is what the hull of the `rows`, one for each `x[i]`, shares with that of the
+        `columns`.
+
+    Example:
+        >>> intervals = tb.bounds.block_gershgorin(tb.gallery.qi_cui_7_1())
+        >>> bool(intervals.lower <= 2.5 and 5.25 <= intervals.upper)
+        True
     """
     batch = Scaled(A)
     return intervals(batch, batch.solve(_both_sides, 40 * (batch.form.m * batch.form.n) ** 2, "block_gershgorin"))

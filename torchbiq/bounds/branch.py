@@ -141,10 +141,19 @@ def branch_and_bound(
     `guarantee` is the width of the bracket. If it is not `closed`, `lower` is still valid.
 
     Args:
+        A: `(..., m, n, m, n)`.
         tol: the width to reach, relative to the largest entry.
         max_cells: the most cones for one tensor.
         time_limit: in seconds, for the whole batch.
         seed: of the local search that gives the first upper bound.
+
+    Returns:
+        A `Bracket` of the minimum, and whether it is `closed`.
+
+    Example:
+        >>> bracket = tb.bounds.branch_and_bound(tb.gallery.quartz())
+        >>> bool(29.49 < bracket.lower <= bracket.upper < 29.50)
+        True
     """
     require_nonnegative(tol, "tol")
     require_count(max_cells, "max_cells")

@@ -95,6 +95,14 @@ def convex_sdp(A: FormLike, *, tol: float = 1e-8, max_iter: int = 5000) -> Conve
         A: `(..., m, n, m, n)`.
         tol: the accuracy of the bound, relative to the largest entry.
         max_iter: the most iterations of the solver.
+
+    Returns:
+        A `Bracket` of the minimum, with `alpha` and whether the solver `converged`.
+
+    Example:
+        >>> bracket = tb.bounds.convex_sdp(tb.gallery.ling_5_2())
+        >>> bool(bracket.lower <= -0.25 <= bracket.upper)
+        True
     """
     require_nonnegative(tol, "tol")
     require_count(max_iter, "max_iter")

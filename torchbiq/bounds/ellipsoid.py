@@ -101,10 +101,20 @@ def _bracket(batch: Scaled, name: str) -> dict[str, Tensor]:
 @full_precision_eager
 @torch.no_grad()
 def ellipsoid(A: FormLike) -> Bracket:
-    """The approximation of Theorem 3.2 for `A`, `(..., m, n, m, n)`.
+    """The approximation of Ling et al., Theorem 3.2, which relaxes each sphere to an ellipsoid of matrices.
 
-    `upper - minimum <= (1 - 1/(2 max(m, n)²)) (maximum - minimum)`. In `guarantee` the unfolding's range
-    stands for `maximum - minimum`.
+    `upper - minimum <= (1 - 1/(2 max(m, n)²)) (maximum - minimum)`.
+
+    Args:
+        A: `(..., m, n, m, n)`.
+
+    Returns:
+        A `Bracket` of the minimum. In its `guarantee` the unfolding's range stands for `maximum - minimum`.
+
+    Example:
+        >>> bracket = tb.bounds.ellipsoid(tb.gallery.ling_5_2())
+        >>> bool(bracket.lower <= -0.25 <= bracket.upper)
+        True
     """
     batch = Scaled(A)
     return batch.bracket(Bracket, _bracket(batch, "ellipsoid"))
@@ -119,9 +129,18 @@ def _has_squares(form: Form) -> dict[str, Tensor]:
 @full_precision_eager
 @torch.no_grad()
 def square_free(A: FormLike) -> Bracket:
-    """Theorem 3.3 (i), for a form `(..., m, n, m, n)` with no term in `x[i]²` or `y[j]²`.
+    """The approximation of Ling et al., Theorem 3.3 (i).
 
-    Its minimum is at most 0, and `upper <= minimum / (mn)`. `guarantee` is `(1 - 1/(mn)) |lower|`.
+    Args:
+        A: `(..., m, n, m, n)`, with no term in `x[i]²` or `y[j]²`. Its minimum is then at most 0.
+
+    Returns:
+        A `Bracket` with `upper <= minimum / (mn)`. Its `guarantee` is `(1 - 1/(mn)) |lower|`.
+
+    Example:
+        >>> bracket = tb.bounds.square_free(tb.gallery.ling_5_2())
+        >>> bool(bracket.lower <= -0.25 <= bracket.upper < 0)
+        True
     """
     batch = Scaled(A)
     size = batch.form.m * batch.form.n

@@ -111,9 +111,20 @@ def intervals(batch: Scaled, ends: dict[str, Tensor]) -> Intervals:
 @full_precision_eager
 @torch.no_grad()
 def gershgorin(A: FormLike) -> Intervals:
-    """Intervals that hold every M-eigenvalue of `A`, `(..., m, n, m, n)`, which need not be symmetric.
+    """Intervals that hold every M-eigenvalue.
 
     They come from the entries as given, so symmetrising first can only narrow them.
+
+    Args:
+        A: `(..., m, n, m, n)`, which need not be symmetric.
+
+    Returns:
+        `Intervals` for the `rows` and the `columns`, and `[lower, upper]`, `(...)`, which holds the whole spectrum.
+
+    Example:
+        >>> intervals = tb.bounds.gershgorin(tb.gallery.qi_cui_7_1())
+        >>> bool(intervals.lower <= 2.5 and 5.25 <= intervals.upper)
+        True
     """
     batch = Scaled(A)
     size = batch.form.m * batch.form.n

@@ -92,6 +92,14 @@ def grid(A: FormLike, resolution: int) -> Bracket:
     Args:
         A: `(..., m, n, m, n)`.
         resolution: the squares of a grid point's entries are multiples of `1/resolution`.
+
+    Returns:
+        A `Bracket` of the minimum, with the best grid point as `x`, `y`.
+
+    Example:
+        >>> bracket = tb.bounds.grid(tb.gallery.quartz(), resolution=50)
+        >>> bool(bracket.lower < 29.49 < bracket.upper < 30)
+        True
     """
     resolution = require_count(resolution, "resolution")
     batch = Scaled(A)

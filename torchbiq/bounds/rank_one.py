@@ -25,9 +25,20 @@ class RankOne(Result):
 
 
 def best_rank_one(A: FormLike, *, starts: int | None = None, seed: int = 0) -> RankOne:
-    """The rank-one tensor nearest to `A`, `(..., m, n, m, n)`, in the Frobenius norm, by local search.
+    """The rank-one tensor nearest to `A` in the Frobenius norm, by local search.
 
     It is the M-eigenpair of largest size, and leaves a squared error of `‖A‖² - value²`.
+
+    Args:
+        A: `(..., m, n, m, n)`.
+        starts, seed: as for `m_eig`.
+
+    Returns:
+        A `RankOne` with the `value`, `(...)`, and the unit vectors `x` and `y`.
+
+    Example:
+        >>> round(tb.bounds.best_rank_one(-tb.gallery.isotropic(1.5, 1.0)).value.item(), 6)
+        -3.5
     """
     form = as_form(A)
     low, high = (m_eig(form, which, starts=starts, seed=seed) for which in ("smallest", "largest"))

@@ -79,6 +79,13 @@ def sos(
         max_iter: the most iterations of the solver.
         time_limit: in seconds, for the whole batch.
         seed: of the local search.
+
+    Returns:
+        A `Bracket` of the minimum, with the `squares` that prove `lower` and whether the solver `converged`.
+
+    Example:
+        >>> round(tb.bounds.sos(tb.gallery.choi()).lower.item(), 3)  # its minimum is 0, but it is no sum of squares
+        -0.097
     """
     order = require_count(order, "order", least=0)
     deadline = Deadline(time_limit)

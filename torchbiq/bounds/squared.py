@@ -81,7 +81,18 @@ def _solve(form: Form) -> dict[str, Tensor]:
 @full_precision_eager
 @torch.no_grad()
 def squared_terms(A: FormLike) -> Bracket:
-    """The exact minimum of a form `(..., m, n, m, n)` in which x, or y, appears only as squares `x[i]²`."""
+    """The exact minimum of a form in which x, or y, appears only as squares `x[i]²`.
+
+    Args:
+        A: `(..., m, n, m, n)`.
+
+    Returns:
+        A `Bracket` of the minimum that is only as wide as rounding makes it.
+
+    Example:
+        >>> round(tb.bounds.squared_terms(tb.gallery.qi_cui_3_3()).lower.item(), 6)
+        -1.0
+    """
     batch = Scaled(A)
     found = batch.solve(_solve, block_bytes(batch.form), "squared_terms")
     bad = batch.shaped(found.pop("bad"))

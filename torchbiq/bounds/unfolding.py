@@ -45,10 +45,18 @@ def _sparse(form: Form) -> dict[str, Tensor]:
 @full_precision_eager
 @torch.no_grad()
 def unfolding(A: FormLike) -> UnfoldingBracket:
-    """`λmin(B)` of the symmetrised `mn × mn` unfolding of `A`, `(..., m, n, m, n)`, and its SVD rounding.
+    """`λmin(B)` of the symmetrised `mn × mn` unfolding B, and its SVD rounding.
 
-    `guarantee` is `(1 - 1/min(m, n)) (λmax(B) - λmin(B))`, from Theorem 4.2. Sparse input stays sparse and
-    uses Lanczos, so there `lower` is marked as an `estimate`.
+    Args:
+        A: `(..., m, n, m, n)`. Sparse input stays sparse and uses Lanczos, so there `lower` is marked as an `estimate`.
+
+    Returns:
+        A `Bracket` of the minimum. Its `guarantee` is `(1 - 1/min(m, n)) (λmax(B) - λmin(B))`, from Theorem 4.2.
+
+    Example:
+        >>> bracket = tb.bounds.unfolding(tb.gallery.quartz())
+        >>> bool(bracket.lower < 29.49 < bracket.upper)
+        True
     """
     batch = Scaled(A)
     size = batch.form.m * batch.form.n

@@ -26,10 +26,24 @@ _BYTES_AN_ENTRY = 64  # in the temporaries of a check
 @full_precision_eager
 @torch.no_grad()
 def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
-    """Whether each bracket and verdict of `cert` is proved for `A`, `(..., m, n, m, n)`. Returns bool `(...)`.
+    """Whether each bracket and verdict of a certificate is proved for `A`. It shares no code with the solvers.
 
-    With `exact`, every claim is checked in integers and fractions on the numbers that `A` was made from, with no
-    model of rounding. That is slower, and a size that could not be finished is refused with the estimate.
+    Args:
+        A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
+        cert: from `certify` or `io.load_certificate`.
+        exact: check every claim in integers and fractions on the numbers that `A` was made from, with no model of
+            rounding. That is slower, and a size that could not be finished is refused with the estimate.
+
+    Returns:
+        Booleans, `(...)`.
+
+    Example:
+        >>> A = tb.gallery.quartz()
+        >>> cert = tb.certify(A)
+        >>> tb.verify(A, cert, exact=True)
+        tensor(True)
+        >>> tb.verify(A / 2, cert)
+        tensor(False)
     """
     given = as_form(A)
     _require_same_shape(given, cert)

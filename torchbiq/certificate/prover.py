@@ -44,6 +44,17 @@ def certify(
             rounding allows. None goes by `tol` alone, and so does a value that is 0 to rounding.
         backend: as for `m_eig`. The native kernels do the search, and up to 3 × 3 the first-order bound.
         which: "smallest" or "largest". The verdicts of the largest are `NEGATIVE_DEFINITE` and `NOT_NSD`.
+
+    Returns:
+        A `Certificate` with `lower <= eigenvalue <= upper`, both `(...)`, the `verdict` on its sign, a witness `x`,
+        `y`, and the `proof` that `verify` checks.
+
+    Example:
+        >>> cert = tb.certify(tb.gallery.quartz())
+        >>> tb.Verdict(cert.verdict).name
+        'POSITIVE_DEFINITE'
+        >>> bool(29.49 < cert.lower <= cert.upper < 29.50)
+        True
     """
     require_choice(which, tuple(SIGNS), "which")
     require_choice(until, ("gap", "verdict"), "until")

@@ -94,6 +94,15 @@ def m_eig(
             of `A - value B` in variables that whiten B, the last divided by B.
         time_limit: seconds for the whole batch. A tensor whose search it cuts short gets the best point so far, with
             status MAX_ITER. Every tensor is evaluated at least once, however short the limit.
+
+    Returns:
+        An `MEigenpair`: the `value`, `(...)`, unit vectors `x`, `(..., m)`, and `y`, `(..., n)`, and whether the search
+        `converged`. The value is attained, but only `certify` proves that none lies beyond it.
+
+    Example:
+        >>> pair = tb.m_eig(tb.gallery.isotropic(lam=1.5, mu=1.0), "largest")
+        >>> round(pair.value.item(), 6)  # λ + 2μ
+        3.5
     """
     if B is not None:
         if all_starts or trace:

@@ -105,6 +105,14 @@ def z_eig(
         starts: a count, or the starts themselves: `(S, n)`, `(..., n)` or `(..., S, n)`.
         tol, max_iter, seed, backend, time_limit: as for `m_eig`.
         shift: the fixed α of "sshopm", in the tensor's unit. By default it adapts at every step.
+
+    Returns:
+        A `ZEigenpair`: the `value`, `(...)`, a unit vector `x`, `(..., n)`, and whether the search `converged`.
+
+    Example:
+        >>> T = tb.symmetric_tensor({"1111": 1.0, "2222": 1.0})  # x[0]⁴ + x[1]⁴
+        >>> round(tb.z_eig(T).value.item(), 6)
+        0.5
     """
     dense = isinstance(T, Tensor) and T.layout == torch.strided
     solve = _traced_pair if dense and is_traced() else _pair

@@ -16,7 +16,19 @@ FormLike = Form | ArrayLike
 
 
 def as_form(A: FormLike) -> Form:
-    """`A`, of shape `(..., m, n, m, n)`, as a checked Form that shares its memory and its gradient."""
+    """Any biquadratic input as a checked Form.
+
+    Args:
+        A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
+
+    Returns:
+        A Form that shares the memory and the gradient of `A`.
+
+    Example:
+        >>> form = tb.as_form(torch.ones(2, 3, 2, 3))
+        >>> form(torch.ones(2), torch.ones(3))
+        tensor(36.)
+    """
     if isinstance(A, Form):
         return A
     if isinstance(A, Tensor) and A.layout != torch.strided:
@@ -25,12 +37,37 @@ def as_form(A: FormLike) -> Form:
 
 
 def symmetrize(A: FormLike) -> Tensor:
-    """The dense tensor `(..., m, n, m, n)` with the same form that is symmetric in (i, k) and in (j, l)."""
+    """The tensor with the same form that is symmetric in (i, k) and in (j, l).
+
+    Args:
+        A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
+
+    Returns:
+        A dense tensor, `(..., m, n, m, n)`.
+
+    Example:
+        >>> S = tb.symmetrize(tb.gallery.gaussian(2, 3))
+        >>> torch.allclose(S, S.transpose(0, 2))
+        True
+    """
     return symmetric_part(as_form(A).to_dense())
 
 
 def identity(m: int, n: int, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None) -> Tensor:
-    """The M-identity `(m, n, m, n)`, whose form is `|x|² |y|²`. Adding `c` times it adds `c` to every value."""
+    """The M-identity, whose form is `|x|² |y|²`. Adding `c` times it adds `c` to every value.
+
+    Args:
+        m, n: the sizes of x and y.
+        dtype, device: of the result.
+
+    Returns:
+        `δ[i,k] δ[j,l]`, `(m, n, m, n)`.
+
+    Example:
+        >>> shifted = tb.gallery.choi() + 2 * tb.identity(3, 3)
+        >>> round(tb.m_eig(shifted).value.item(), 6)
+        2.0
+    """
     size = require_count(m, "m") * require_count(n, "n")
     require_memory(
         size**2 * dtype.itemsize,

@@ -14,7 +14,15 @@ from torchbiq.forms.origin import Entries, layers
 
 
 class DenseForm(Form):
-    """Forms given by their entries, `(..., m, n, m, n)`. No symmetry is assumed."""
+    """Forms given by their entries. No symmetry is assumed.
+
+    Args:
+        entries: `(..., m, n, m, n)`.
+
+    Example:
+        >>> tb.forms.DenseForm(torch.ones(5, 2, 3, 2, 3)).batch_shape
+        torch.Size([5])
+    """
 
     _batched = ("entries",)
 

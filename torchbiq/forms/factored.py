@@ -39,6 +39,11 @@ class FactoredForm(Form):
         factors: `(..., T, m, n)`.
         weights: broadcast to `(..., T)`; of either sign. All ones by default.
         shift: broadcast to `(...)`; a multiple of the identity that is never stored as one.
+
+    Example:
+        >>> A = tb.FactoredForm(torch.ones(1, 2, 2), shift=0.5)
+        >>> A(torch.tensor([1.0, 0.0]), torch.tensor([0.0, 1.0]))
+        tensor(1.5000)
     """
 
     _batched: tuple[str, ...] = ("factors", "weights")

@@ -178,6 +178,12 @@ def covariance(
 
     Returns:
         A factored form with batch shape `(...)`, differentiable in the samples, the weights and the shrinkage.
+
+    Example:
+        >>> sample = torch.tensor([[3.0, 0.0], [0.0, 1.0]])
+        >>> A = tb.covariance(torch.stack([sample, -sample]))
+        >>> round(tb.m_eig(A, "largest").value.item(), 4)
+        9.0
     """
     tensor, given = checked_matrices(samples, "samples")
     if (correction := require_nonnegative(correction, "correction")) >= (count := tensor.shape[-3]) and weights is None:

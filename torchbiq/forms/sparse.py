@@ -22,6 +22,11 @@ class SparseForm(Form):
             With more rows, the leading ones index the batch.
         values: `(nnz,)`.
         shape: `(..., m, n, m, n)`, or `(m, n)` for a single form.
+
+    Example:
+        >>> A = tb.SparseForm([[0], [1], [0], [1]], [-2.0], (2, 3))  # -2 x[0]² y[1]²
+        >>> round(tb.m_eig(A).value.item(), 6)
+        -2.0
     """
 
     _batched = ("indices", "values")  # (..., 4, nnz) and (..., nnz), padded with zeros to one length

@@ -39,7 +39,19 @@ def symmetric_average(tensor: Tensor, order: int) -> Tensor:
 
 
 def symmetrize_tensor(T: ArrayLike, order: int | None = None) -> Tensor:
-    """The symmetric tensor with the same polynomial as `T`, `(..., n, ..., n)`. `order=None` means `T.ndim`."""
+    """The symmetric tensor with the same polynomial as `T`.
+
+    Args:
+        T: `(..., n, ..., n)` with `order` equal sizes at the end.
+        order: how many axes belong to one tensor; by default all of them.
+
+    Returns:
+        The mean of `T` over the permutations of those axes.
+
+    Example:
+        >>> tb.symmetrize_tensor(torch.tensor([[0.0, 2.0], [0.0, 0.0]])).tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+    """
     return symmetric_average(*cubical(T, order))
 
 
@@ -65,6 +77,14 @@ def symmetric_tensor(entries: Mapping[str, float] | Mapping[tuple[int, ...], flo
     Args:
         entries: indices count from 1, as `{"112": 0.05}` or `{(1, 1, 2): 0.05}`. Those left out are 0.
         n: the dimension; by default the largest index.
+
+    Returns:
+        The tensor, with each entry at every permutation of its indices.
+
+    Example:
+        >>> T = tb.symmetric_tensor({"112": 0.05})
+        >>> T[1, 0, 0].item()
+        0.05
     """
     unique: dict[tuple[int, ...], float] = {}
     for key, value in entries.items():

@@ -30,6 +30,11 @@ def from_voigt(C: ArrayLike, notation: Notation = "voigt") -> Tensor:
 
     Returns:
         `(..., 3, 3, 3, 3)`, or `(..., 2, 2, 2, 2)` for a plane material.
+
+    Example:
+        >>> A = tb.from_voigt(torch.diag(torch.arange(1.0, 7.0)))
+        >>> A[1, 2, 1, 2]  # C44
+        tensor(4.)
     """
     require_choice(notation, NOTATIONS, "notation")
     matrix = real_tensor(C, "C")
@@ -43,7 +48,19 @@ def from_voigt(C: ArrayLike, notation: Notation = "voigt") -> Tensor:
 
 
 def to_voigt(A: FormLike, notation: Notation = "voigt") -> Tensor:
-    """The inverse of `from_voigt`: `(..., 6, 6)` or `(..., 3, 3)` from the part of A with minor symmetry."""
+    """The stiffness matrix of an elasticity tensor's part with minor symmetry: the inverse of `from_voigt`.
+
+    Args:
+        A: `(..., 3, 3, 3, 3)`, or `(..., 2, 2, 2, 2)` for a plane material.
+        notation: "voigt", or "mandel" where shear rows and columns carry a factor of √2.
+
+    Returns:
+        `(..., 6, 6)`, or `(..., 3, 3)`.
+
+    Example:
+        >>> tb.to_voigt(tb.gallery.cubic(170, 120, 75))[3, 3].item()
+        75.0
+    """
     require_choice(notation, NOTATIONS, "notation")
     if isinstance(A, Form) or (isinstance(A, Tensor) and A.layout != torch.strided):
         tensor = as_form(A).to_dense()

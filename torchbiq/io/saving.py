@@ -57,7 +57,15 @@ def _oldest_format(cert: Certificate) -> int:
 
 
 def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
-    """Write a certificate of any batch shape as a versioned NumPy archive, with no pickled object in it."""
+    """Write a certificate of any batch shape as a versioned NumPy archive, with no pickled object in it.
+
+    Args:
+        cert: from `certify`.
+        path: the file to write.
+
+    Example:
+        >>> tb.io.save_certificate(tb.certify(tb.gallery.quartz()), "quartz.npz")
+    """
     tensors = {name: getattr(cert, name) for name in _FIELDS}
     tensors |= {"argument": cert.proof.argument, "multiplier": cert.proof.multiplier}
     tensors |= {} if cert.reason is None else {"reason": cert.reason}
@@ -72,7 +80,20 @@ def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
-    """Read what `save_certificate` wrote, onto the CPU. Loading proves nothing: `verify` does."""
+    """Read what `save_certificate` wrote. Loading proves nothing: `verify` does.
+
+    Args:
+        path: the file to read.
+
+    Returns:
+        The `Certificate`, on the CPU.
+
+    Example:
+        >>> A = tb.gallery.quartz()
+        >>> tb.io.save_certificate(tb.certify(A), "quartz.npz")
+        >>> tb.verify(A, tb.io.load_certificate("quartz.npz"))
+        tensor(True)
+    """
     file = Path(path)
     with reading(file), file.open("rb") as stream:
         limit = unpacked_limit(file.stat().st_size, MAX_ARRAY_BYTES)

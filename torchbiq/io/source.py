@@ -177,6 +177,7 @@ def read(
     What the file says of its conventions is applied, or quoted in a refusal. An argument overrules it, with a note.
 
     Args:
+        path: the file, which may be gzipped.
         kind: what an array is. "stiffness" is `(..., 6, 6)` or `(..., 3, 3)`, "biquadratic" `(..., m, n, m, n)`,
             "samples" `(..., T, m, n)` and "symmetric" `(..., n, ..., n)`; "array" returns it as stored. "auto"
             goes by the shape, and refuses one that fits two kinds.
@@ -193,8 +194,18 @@ def read(
         axes_first: the axes of one tensor or sample come first, and the batch or the samples last.
         symmetrize: average a stiffness matrix with its transpose, however far they differ, with a note.
 
+    Returns:
+        A `Source` with the `tensor`, its `kind` and `unit`, the materials' `names`, and `notes` on what was assumed.
+
     Raises:
         ReadError: a ValueError that names the file, the line and the cause.
+
+    Example:
+        >>> import numpy as np
+        >>> np.savetxt("quartz.txt", tb.to_voigt(tb.gallery.quartz()), header="stiffness in GPa")
+        >>> source = tb.io.read("quartz.txt")
+        >>> source.tensor.shape, source.unit
+        (torch.Size([3, 3, 3, 3]), 'GPa')
     """
     if format is not None:
         require_choice(format, FORMATS, "format")

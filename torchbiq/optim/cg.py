@@ -77,6 +77,13 @@ class RiemannianCG(BatchedOptimizer):
         params, tol, group: as for `RiemannianLBFGS`.
         variant: "polak-ribiere" (clipped at zero) or "fletcher-reeves" (with Powell's restarts).
         armijo, shrink: the sufficient decrease, and the least cut after a trial that lacks it.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = tb.optim.RiemannianCG([w])
+        >>> _ = optimizer.step(lambda: (w - 3).square().sum())
+        >>> bool(optimizer.converged), round(w[0].item(), 4)
+        (True, 3.0)
     """
 
     def __init__(

@@ -100,6 +100,12 @@ class EquationCG(BatchedOptimizer):
         variant: "fletcher-reeves", which is (2.3) to (2.5), or the three-term "polak-ribiere".
         sigma1, sigma2, shrink: σ₁, σ₂ and r of Procedure 3.
         group: ranks over which `F` is averaged.
+
+    Example:
+        >>> w = torch.zeros(1, dtype=torch.float64)
+        >>> _ = tb.optim.EquationCG([w], max_iter=200).step(lambda: w - w.cos())
+        >>> round(w.item(), 4)
+        0.7391
     """
 
     _finds_roots = True

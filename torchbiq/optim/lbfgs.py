@@ -121,6 +121,14 @@ class RiemannianLBFGS(BatchedOptimizer):
         blockwise: test the safeguards on each sphere alone, as the paper does, instead of on the whole
             direction. Convergence needs only the latter, which rejects fewer good directions.
         group: ranks that share the problem, as under DDP. Losses and gradients are averaged over them.
+
+    Example:
+        >>> import geoopt
+        >>> M = torch.diag(torch.tensor([1.0, 2.0]))
+        >>> x = geoopt.ManifoldParameter(torch.tensor([0.6, 0.8]), manifold=tb.manifolds.Sphere())
+        >>> _ = tb.optim.RiemannianLBFGS([x]).step(lambda: x @ M @ x)
+        >>> round((x @ M @ x).item(), 4)  # the smallest eigenvalue of M
+        1.0
     """
 
     def __init__(

@@ -87,6 +87,15 @@ class PAM(BatchedOptimizer):
         proximal: γ, in the unit of the loss. Each group may have its own.
         max_iter: sweeps in one `step`.
         tol, group: as for `RiemannianLBFGS`.
+
+    Example:
+        >>> import geoopt
+        >>> M = torch.diag(torch.tensor([3.0, 1.0]))
+        >>> x = geoopt.ManifoldParameter(torch.tensor([0.6, 0.8]), manifold=tb.manifolds.Sphere())
+        >>> y = geoopt.ManifoldParameter(torch.tensor([0.6, 0.8]), manifold=tb.manifolds.Sphere())
+        >>> _ = tb.optim.PAM([x, y]).step(lambda: x @ M @ y)
+        >>> round((x @ M @ y).item(), 4)
+        -3.0
     """
 
     _per_group = ("proximal",)

@@ -84,10 +84,21 @@ def m_spectrum(
     A complete spectrum lists every pair, even where values repeat. An incomplete one lists each value once.
 
     Args:
+        A: `(..., m, n, m, n)`.
         method: "homotopy" tracks a path to every complex solution, "newton" searches from many starts, and
             "auto" is the first within `max_paths`, which 5 × 5 is, and the second beyond. A tensor with
             `m = 1` or `n = 1` is a matrix, and needs neither.
         starts: of the Newton search, which also backs up a homotopy that came out incomplete.
+        seed: of the start system and the random starts.
+        max_paths: the most homotopy paths for one tensor.
+
+    Returns:
+        A `Spectrum` of `values`, `(..., K)`, ascending, with their vectors and kinds, and whether it is `complete`.
+
+    Example:
+        >>> spectrum = tb.m_spectrum(tb.gallery.qi_cui_7_1())
+        >>> round(spectrum.values[0].item(), 6), round(spectrum.values[-1].item(), 6)
+        (2.5, 5.25)
     """
     require_choice(method, ("auto", "homotopy", "newton"), "method")
     form = as_form(A)
@@ -126,11 +137,21 @@ def z_spectrum(
     """Every real Z-eigenpair of each symmetric tensor, `(..., n, ..., n)`.
 
     Args:
+        T: symmetric, `(..., n, ..., n)` with `order` equal sizes at the end.
         method: "auto", "homotopy" and "newton" are those of `m_spectrum`. "fr-cg" and "prp-cg" are
             Zeng-Zhou's root finders, which reach saddles too, and "sshopm" reaches the local extremes. These
             three list each pair that a start came close to, and a continuum once.
         order, starts, seed, shift: as for `z_eig`.
         max_iter: the most iterations of one start of "fr-cg", "prp-cg" or "sshopm".
+        max_paths: the most homotopy paths for one tensor.
+
+    Returns:
+        A `Spectrum` of `values`, `(..., K)`, ascending, with their vectors and kinds, and whether it is `complete`.
+
+    Example:
+        >>> spectrum = tb.z_spectrum(tb.gallery.zeng_zhou_4_2())
+        >>> spectrum.count.item(), spectrum.complete.item()
+        (11, True)
     """
     require_choice(method, ("auto", "homotopy", "newton", "sshopm", *_VARIANTS), "method")
     check_shift(shift, method)

@@ -33,7 +33,18 @@ def _generators(c: ArrayLike, d: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def cauchy(c: ArrayLike, d: ArrayLike) -> Tensor:
-    """`a[i,j,k,l] = 1 / (c[i] + c[k] + d[j] + d[l])`, `(..., m, n, m, n)`, from `(..., m)` and `(..., n)`."""
+    """The biquadratic Cauchy tensor of two generating vectors.
+
+    Args:
+        c, d: `(..., m)` and `(..., n)`.
+
+    Returns:
+        `a[i,j,k,l] = 1 / (c[i] + c[k] + d[j] + d[l])`, `(..., m, n, m, n)`.
+
+    Example:
+        >>> tb.structure.cauchy([1.0, 2.0], [1.0, 3.0])[0, 0, 0, 0].item()
+        0.25
+    """
     c, d, _ = _generators(c, d)
     on_x = c[..., :, None] + c[..., None, :]
     on_y = d[..., :, None] + d[..., None, :]
@@ -45,10 +56,21 @@ def cauchy(c: ArrayLike, d: ArrayLike) -> Tensor:
 
 
 def cauchy_definiteness(c: ArrayLike, d: ArrayLike) -> Definiteness:
-    """Decide `cauchy(c, d)` from `c`, `(..., m)`, and `d`, `(..., n)`.
+    """Decide whether `cauchy(c, d)` is positive, from its generating vectors alone.
 
     It is positive semidefinite exactly if every `c[i] + d[j] > 0`, and definite if, besides, neither vector
     repeats a value. No numerical test could tell: the minimum is about 1e-13 already at size 5.
+
+    Args:
+        c, d: `(..., m)` and `(..., n)`.
+
+    Returns:
+        `Definiteness`, with booleans `positive_semidefinite` and `positive_definite`, `(...)`.
+
+    Example:
+        >>> found = tb.structure.cauchy_definiteness([1.0, 1.0], [1.0, 3.0])
+        >>> bool(found.positive_semidefinite), bool(found.positive_definite)
+        (True, False)
     """
     c, d, sums = _generators(c, d)
     undefined = (sums == 0).flatten(-2).any(-1)

@@ -146,10 +146,22 @@ def entry_masks(batch: Scaled) -> dict[str, Tensor]:
 @full_precision_eager
 @torch.no_grad()
 def classify(A: FormLike, *, time_limit: float | None = 60.0, seed: int = 0) -> Classes:
-    """The structured classes that each tensor of `A`, `(..., m, n, m, n)`, belongs to.
+    """The structured classes that each tensor belongs to.
 
-    A Z-tensor is an M-tensor exactly if it is positive semidefinite, so that test runs `certify` with
-    `time_limit` and `seed`. One whose smallest M-eigenvalue is too near 0 is marked undecided.
+    A Z-tensor is an M-tensor exactly if it is positive semidefinite, so that test runs `certify`. One whose
+    smallest M-eigenvalue is too near 0 is marked undecided.
+
+    Args:
+        A: `(..., m, n, m, n)`.
+        time_limit, seed: as for `certify`.
+
+    Returns:
+        `Classes`, with booleans `(...)` for each class.
+
+    Example:
+        >>> classes = tb.classify(tb.identity(2, 3))
+        >>> bool(classes.diagonal and classes.strong_m)
+        True
     """
     batch = Scaled(A)
     masks = entry_masks(batch)

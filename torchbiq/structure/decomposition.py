@@ -37,6 +37,17 @@ def decompose(A: FormLike) -> Decomposition:
 
     Both parts are positive semidefinite, which proves that `A` is. The paper takes each set to be a product
     of rows and columns; that is not enough, and here it is any set of pairs.
+
+    Args:
+        A: a symmetric B0-tensor, `(..., m, n, m, n)`.
+
+    Returns:
+        A `Decomposition`: the M-tensor as `remainder`, and the squares as `weights` and `sets`.
+
+    Example:
+        >>> parts = tb.structure.decompose(tb.identity(2, 2) + 0.5)
+        >>> torch.allclose(parts.remainder, tb.identity(2, 2))
+        True
     """
     form = as_form(A)
     batch = Scaled(form)

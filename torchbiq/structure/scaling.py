@@ -59,9 +59,19 @@ def _search(entries: Tensor, max_iter: int) -> tuple[Tensor, Tensor]:
 def diagonal_scaling(
     A: FormLike, d: ArrayLike | None = None, f: ArrayLike | None = None, *, max_iter: int = 200
 ) -> Scaling:
-    """Test whether `A`, `(..., m, n, m, n)`, is diagonally dominant once x is scaled by `d` and y by `f`.
+    """Test whether a tensor is diagonally dominant once x is scaled by `d` and y by `f`.
 
-    With neither given, up to `max_iter` balancing steps look for them.
+    Args:
+        A: `(..., m, n, m, n)`.
+        d, f: positive, `(..., m)` and `(..., n)`. With neither given, balancing steps look for them.
+        max_iter: the most of those steps.
+
+    Returns:
+        A `Scaling`: `d`, `f`, and whether the scaled tensor is `dominant` and `strictly_dominant`, `(...)`.
+
+    Example:
+        >>> bool(tb.structure.diagonal_scaling(tb.identity(2, 3)).strictly_dominant)
+        True
     """
     batch = Scaled(A)
     entries = batch.form.to_dense()

@@ -229,10 +229,22 @@ def _band(entries: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 @full_precision_eager
 def localization(A: FormLike, *, backend: BackendName = "auto") -> Localization:
-    """The minimum of `det Q(n)` over unit normals, for tangents `(..., d, d, d, d)` with d up to 3, by local search.
+    """The minimum of `det Q(n)` over unit normals, by local search. At 0 a shear band can form.
 
-    Without major symmetry the smallest M-eigenvalue reaches 0 earlier than this, the criterion for a shear band.
-    The value is differentiable twice, and the vectors once. `backend` is as for `m_eig`.
+    Without major symmetry the smallest M-eigenvalue reaches 0 earlier than this.
+
+    Args:
+        A: tangents, `(..., d, d, d, d)` with d up to 3.
+        backend: as for `m_eig`.
+
+    Returns:
+        A `Localization`: the `value`, `(...)`, which is differentiable twice, and the band's `normal` and
+        `polarisation`, `(..., d)`, which are differentiable once.
+
+    Example:
+        >>> from torchbiq.applications import elasticity
+        >>> round(elasticity.localization(tb.gallery.isotropic(lam=1.5, mu=1.0)).value.item(), 6)  # μ² (λ + 2μ)
+        3.5
     """
     form = as_form(A)._measured()
     request = SearchOptions.checked("smallest", "auto", None, None, 0, backend)

@@ -25,7 +25,14 @@ def _log_volume(F: Tensor) -> Tensor:
 
 
 def st_venant_kirchhoff(lam: Constant, mu: Constant) -> Energy:
-    """`W = λ/2 (tr E)² + μ tr E²`, with `E = (FᵀF - I)/2`."""
+    """`W = λ/2 (tr E)² + μ tr E²`, with `E = (FᵀF - I)/2`.
+
+    Args:
+        lam, mu: the Lamé constants at F = I.
+
+    Returns:
+        W as a function of one deformation gradient, for `tangent` and `ellipticity_limit`.
+    """
 
     def energy(F: Tensor) -> Tensor:
         strain = (F.mT @ F - torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)) / 2
@@ -35,7 +42,14 @@ def st_venant_kirchhoff(lam: Constant, mu: Constant) -> Energy:
 
 
 def neo_hookean(lam: Constant, mu: Constant) -> Energy:
-    """`W = μ/2 (|F|² - 3) - μ ln J + λ/2 (J - 1)²`, with `J = det F`. It is polyconvex for `λ >= 0`."""
+    """`W = μ/2 (|F|² - 3) - μ ln J + λ/2 (J - 1)²`, with `J = det F`. It is polyconvex for `λ >= 0`.
+
+    Args:
+        lam, mu: the Lamé constants at F = I.
+
+    Returns:
+        W as a function of one deformation gradient, for `tangent` and `ellipticity_limit`.
+    """
 
     def energy(F: Tensor) -> Tensor:
         F = _in_space(F)
@@ -48,7 +62,15 @@ def neo_hookean(lam: Constant, mu: Constant) -> Energy:
 
 
 def mooney_rivlin(c10: Constant, c01: Constant, bulk: Constant) -> Energy:
-    """`W = c10 (I₁ - 3) + c01 (I₂ - 3) + bulk/2 (J - 1)²`, in the invariants of `J^(-2/3) FᵀF`."""
+    """`W = c10 (I₁ - 3) + c01 (I₂ - 3) + bulk/2 (J - 1)²`, in the invariants of `J^(-2/3) FᵀF`.
+
+    Args:
+        c10, c01: the weights of the two invariants. The shear modulus is `2 (c10 + c01)`.
+        bulk: the bulk modulus.
+
+    Returns:
+        W as a function of one deformation gradient, for `tangent` and `ellipticity_limit`.
+    """
 
     def energy(F: Tensor) -> Tensor:
         F = _in_space(F)
@@ -66,6 +88,13 @@ def ogden(mu: Sequence[Constant] | Tensor, alpha: Sequence[Constant] | Tensor, b
     """`W = Σ_p mu[p]/alpha[p] (Σ_i s[i]^alpha[p] - 3) + bulk/2 (J - 1)²`, in the stretches s of `J^(-1/3) F`.
 
     This is Ogden's own scaling, in which the shear modulus is `Σ mu[p] alpha[p] / 2`.
+
+    Args:
+        mu, alpha: the modulus and the exponent of each term.
+        bulk: the bulk modulus.
+
+    Returns:
+        W as a function of one deformation gradient, for `tangent` and `ellipticity_limit`.
     """
     if len(mu) != len(alpha) or not len(mu) or any(exponent == 0 for exponent in alpha):
         raise ValueError("mu and alpha must hold as many terms, at least one, and no alpha may be 0.")
@@ -81,7 +110,14 @@ def ogden(mu: Sequence[Constant] | Tensor, alpha: Sequence[Constant] | Tensor, b
 
 
 def hencky(lam: Constant, mu: Constant) -> Energy:
-    """`W = μ Σ (ln s[i])² + λ/2 (ln J)²`, in the principal stretches s."""
+    """`W = μ Σ (ln s[i])² + λ/2 (ln J)²`, in the principal stretches s.
+
+    Args:
+        lam, mu: the Lamé constants at F = I.
+
+    Returns:
+        W as a function of one deformation gradient, for `tangent` and `ellipticity_limit`.
+    """
 
     def energy(F: Tensor) -> Tensor:
         strains = torch.linalg.svdvals(F).log()

@@ -171,11 +171,19 @@ def ellipticity_limit(
         steps: loads in the first scan, each certified. A loss that heals between two of them is missed.
 
     Returns:
-        None if every scanned load is proved strongly elliptic.
+        An `EllipticityLimit` with the `load`, and the `normal` and `polarisation` of the wave that fails. None if every
+        scanned load is proved strongly elliptic.
 
     Raises:
         ValueError: if, before the first loss, the energy ends, the path runs along a kink, or a load can be neither
             proved nor refuted.
+
+    Example:
+        >>> from torchbiq.applications import elasticity
+        >>> energy = elasticity.st_venant_kirchhoff(lam=1.0, mu=1.0)
+        >>> limit = elasticity.ellipticity_limit(energy, lambda stretch: stretch * torch.eye(3), 1.0, 0.5)
+        >>> round(limit.load**2, 4)  # (3λ + 2μ) / (3λ + 4μ)
+        0.7143
     """
     states = _Path(energy, path)
     loads, tangents = states.off_kinks(_loads(start, stop, require_count(steps, "steps", least=2)))

@@ -23,9 +23,21 @@ def _on_strains(A: FormLike) -> tuple[Tensor, torch.dtype]:
 
 
 def born_stability(A: FormLike) -> tuple[Tensor, Tensor]:
-    """The smallest eigenvalue of the stiffness on strains, `(...)`, and a `Verdict` on its sign.
+    """Born's criterion: whether the stiffness is positive definite on strains.
 
-    Positive definiteness, Born's criterion, implies strong ellipticity; the reverse does not hold.
+    That implies strong ellipticity; the reverse does not hold.
+
+    Args:
+        A: `(..., d, d, d, d)`.
+
+    Returns:
+        The smallest eigenvalue of the stiffness on strains, `(...)`, and a `Verdict` on its sign.
+
+    Example:
+        >>> from torchbiq.applications import elasticity
+        >>> eigenvalue, verdict = elasticity.born_stability(tb.gallery.cubic(170, 120, 75))
+        >>> round(eigenvalue.item(), 6), tb.Verdict(verdict).name  # c11 - c12
+        (50.0, 'POSITIVE_DEFINITE')
     """
     mandel, dtype = _on_strains(A)
     lowest = eigvalsh(mandel)[..., 0]
@@ -57,9 +69,19 @@ class Moduli(Result):
 
 
 def moduli(A: FormLike) -> Moduli:
-    """The averaged moduli of stiffness tensors `(..., 3, 3, 3, 3)`, or the plane ones of `(..., 2, 2, 2, 2)`.
+    """The averaged moduli of a polycrystal. They describe a material only if it is Born-stable.
 
-    They describe a material only if it is Born-stable. A singular stiffness has NaN for Reuss's and Hill's.
+    Args:
+        A: `(..., 3, 3, 3, 3)`, or `(..., 2, 2, 2, 2)` for the plane moduli.
+
+    Returns:
+        `Moduli`: Hill's `bulk`, `shear`, `young` and `poisson`, each `(...)`, and Voigt's and Reuss's. A singular
+        stiffness has NaN for Reuss's and Hill's.
+
+    Example:
+        >>> from torchbiq.applications import elasticity
+        >>> round(elasticity.moduli(tb.gallery.isotropic(lam=1.5, mu=1.0)).poisson.item(), 6)
+        0.3
     """
     mandel, dtype = _on_strains(A)
     size = mandel.shape[-1]
@@ -89,12 +111,21 @@ def moduli(A: FormLike) -> Moduli:
 
 
 def prestressed(A: FormLike, stress: ArrayLike) -> Tensor:
-    """`a[i,j,k,l] + δ[i,k] σ[j,l]`, `(..., d, d, d, d)`: the tensor that waves see in a stressed material.
+    """The tensor that waves see in a stressed material.
 
     Args:
         A: Lagrangian constants, the second derivatives of the energy in Green strain. Constants that were fitted to
             stresses under the load already hold this term.
         stress: the Cauchy stress σ, `(..., d, d)`, in the unit of A. A pressure P is `-P I`.
+
+    Returns:
+        `a[i,j,k,l] + δ[i,k] σ[j,l]`, `(..., d, d, d, d)`.
+
+    Example:
+        >>> from torchbiq.applications import elasticity
+        >>> compressed = elasticity.prestressed(tb.gallery.isotropic(mu=1.0), -0.25 * torch.eye(3))
+        >>> round(tb.m_eig(compressed).value.item(), 6)
+        0.75
     """
     form = as_form(A)
     sigma = real_tensor(stress, "stress").to(form.scale)

@@ -152,6 +152,12 @@ def tangent(energy: Energy, F: ArrayLike) -> Tensor:
 
     Raises:
         ValueError: if the energy is not finite at a state, or not twice differentiable.
+
+    Example:
+        >>> from torchbiq.applications import elasticity
+        >>> A = elasticity.tangent(elasticity.hencky(lam=1.5, mu=1.0), torch.eye(3, dtype=torch.float64))
+        >>> torch.allclose(A, tb.gallery.isotropic(lam=1.5, mu=1.0))
+        True
     """
     gradients = checked_gradients(F, "F")
     require_finite(gradients, 2, "F")

@@ -22,9 +22,20 @@ def along(entries: Tensor, normal: Tensor) -> Tensor:
 
 @full_precision_eager
 def acoustic_tensor(A: FormLike, normal: ArrayLike, *, symmetric: bool = True) -> Tensor:
-    """`Q[i,k] = Σ a[i,j,k,l] n[j] n[l]`, `(..., d, d)`, for `normal`, `(..., d)`, made a unit vector.
+    """`Q[i,k] = Σ a[i,j,k,l] n[j] n[l]`, whose eigenvalues are the moduli of plane waves along n.
 
-    By default only its symmetric part, which is all of it if A has major symmetry.
+    Args:
+        A: `(..., d, d, d, d)`.
+        normal: `(..., d)`. It is made a unit vector.
+        symmetric: return only the symmetric part of Q, which is all of it if A has major symmetry.
+
+    Returns:
+        `(..., d, d)`.
+
+    Example:
+        >>> from torchbiq.applications import elasticity
+        >>> elasticity.acoustic_tensor(tb.gallery.cubic(170, 120, 75), [1.0, 0.0, 0.0]).diagonal().tolist()
+        [170.0, 75.0, 75.0]
     """
     form = as_form(A)
     direction = real_tensor(normal, "normal").to(form.scale)
@@ -45,10 +56,21 @@ def real_eigenvalues(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def wave_speeds(A: FormLike, normal: ArrayLike, density: ArrayLike) -> Tensor:
-    """The speeds of plane waves along `normal`, ascending, `(..., d)`.
+    """The speeds of plane waves. Pa and kg/m³ give m/s; GPa and g/cm³ give km/s.
 
-    NaN comes first and marks a wave that cannot travel: its modulus is negative, or, without major symmetry, complex.
-    Pa and kg/m³ give m/s; GPa and g/cm³ give km/s. `density` is a number or `(...)`.
+    Args:
+        A: `(..., d, d, d, d)`.
+        normal: the direction of travel, `(..., d)`.
+        density: a number or `(...)`.
+
+    Returns:
+        `(..., d)`, ascending. NaN comes first and marks a wave that cannot travel: its modulus is negative, or, without
+        major symmetry, complex.
+
+    Example:
+        >>> from torchbiq.applications import elasticity
+        >>> elasticity.wave_speeds(tb.gallery.isotropic(lam=2.0, mu=1.0), [0.0, 0.0, 1.0], density=1.0)
+        tensor([1., 1., 2.], dtype=torch.float64)
     """
     matrix = acoustic_tensor(A, normal, symmetric=False)
     moduli = eigvalsh((matrix + matrix.mT) / 2)
