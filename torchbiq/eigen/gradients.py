@@ -13,8 +13,8 @@ from torch import Tensor
 from torchbiq._linalg import eigh
 from torchbiq._memory import chunks, require_memory
 from torchbiq._precision import full_precision_eager
-from torchbiq.forms.base import Kernel
 from torchbiq.forms.floating_point import EPS
+from torchbiq.forms.kernel import Kernel
 from torchbiq.geometry import Spheres, dot, norm
 
 

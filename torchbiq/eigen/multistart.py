@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbiq._memory import chunk_bytes, chunks
 from torchbiq.eigen.options import NEWTON_LIMIT, Retain, SearchOptions
 from torchbiq.eigen.runs import Problems, Runs, SearchResult
-from torchbiq.forms.base import Kernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.geometry import Spheres
 from torchbiq.optim.cg import CG
 from torchbiq.optim.lbfgs import LBFGS

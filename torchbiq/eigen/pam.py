@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbiq.eigen.multistart import initial_state
 from torchbiq.eigen.runs import Problems, Runs
-from torchbiq.forms.base import BiquadraticKernel
+from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.geometry import Spheres, dot
 from torchbiq.optim.loop import LoopOptions, Objective, Status, minimize
 from torchbiq.optim.pam import Alternating

@@ -18,7 +18,8 @@ from torchbiq.eigen.multistart import TORCH, scout_and_polish
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.starts import default_count, random_starts
-from torchbiq.forms.base import Kernel, divisor
+from torchbiq.forms.base import divisor
+from torchbiq.forms.kernel import Kernel
 
 
 def parties(point: Tensor, dims: Sequence[int]) -> list[Tensor]:

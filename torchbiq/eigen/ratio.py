@@ -22,9 +22,9 @@ from torchbiq.eigen.search import Strategy, choose_route, find_extreme
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form
 from torchbiq.forms.arithmetic import stored_multiple, stored_sum
-from torchbiq.forms.base import Kernel
 from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.floating_point import EPS
+from torchbiq.forms.kernel import Kernel
 from torchbiq.forms.whitening import grading
 from torchbiq.geometry import Spheres
 from torchbiq.optim.loop import Status

@@ -22,7 +22,7 @@ from torchbiq.eigen.multistart import Method
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Eigenpair, Problems, Runs, SearchResult
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
-from torchbiq.forms.base import Kernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, cubical, symmetric_value
 from torchbiq.geometry import Spheres, canonical_sign, norm
 from torchbiq.optim.loop import LoopOptions

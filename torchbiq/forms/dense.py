@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import require_finite
-from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size
+from torchbiq.forms.base import Form, bilinear_size
 from torchbiq.forms.dense_kernels import dense_kernel, unfold
 from torchbiq.forms.floating_point import keeping_support
+from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Entries, layers
 
 

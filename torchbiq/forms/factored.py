@@ -13,7 +13,7 @@ from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import largest_entry, locate, require_finite
 from torchbiq._memory import chunk_bytes, chunks
 from torchbiq._precision import full_precision_eager
-from torchbiq.forms.base import BiquadraticKernel, Form
+from torchbiq.forms.base import Form
 from torchbiq.forms.dense_kernels import dense_kernel
 from torchbiq.forms.factored_kernel import FactoredKernel
 from torchbiq.forms.floating_point import (
@@ -26,6 +26,7 @@ from torchbiq.forms.floating_point import (
     listed_entries,
     times_power_of_two,
 )
+from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Source, Squares, layers
 
 _CACHE_BYTES = 2**20  # of factors at a time, so that their squares are summed while still in the cache

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
-from torchbiq.forms.base import BiquadraticKernel, divisor
+from torchbiq.forms.base import divisor
+from torchbiq.forms.kernel import BiquadraticKernel
 
 # While the weights are within this factor of 1, the factors that count and all their products fit in float32.
 _MODERATE_WEIGHT = 2.0**60

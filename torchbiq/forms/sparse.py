@@ -9,8 +9,9 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, numeric_tensor, real_tensor
 from torchbiq._checks import locate, require_count, require_finite
 from torchbiq._memory import chunks, require_memory
-from torchbiq.forms.base import BiquadraticKernel, Form, bilinear_size, divisor
+from torchbiq.forms.base import Form, bilinear_size, divisor
 from torchbiq.forms.floating_point import cast_remainder, flat_places, grouped_sums, keeping_support, listed_entries
+from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Listed, Source
 
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import largest_entry, locate, require_count, require_finite
 from torchbiq._memory import require_memory
-from torchbiq.forms.base import Kernel, divisor
+from torchbiq.forms.base import divisor
+from torchbiq.forms.kernel import Kernel
 
 
 def cubical(T: ArrayLike, order: int | None) -> tuple[Tensor, int]:

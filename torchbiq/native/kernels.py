@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchbiq import native
 from torchbiq._memory import chunks
-from torchbiq.forms.base import Kernel
 from torchbiq.forms.dense_kernels import PackedKernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel
 from torchbiq.optim.loop import LoopOptions
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._memory import chunks
-from torchbiq.forms.base import Kernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.optim.loop import LoopOptions, Objective, Solver, State, Status, is_running, minimize, where_state
 from torchbiq.spectra.start_systems import StartSystem
 

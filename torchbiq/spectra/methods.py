@@ -13,7 +13,7 @@ from torchbiq.eigen import multistart
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.symmetric import sshopm
-from torchbiq.forms.base import Kernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.forms.symmetric import SymmetricKernel
 from torchbiq.geometry import dot, norm
 from torchbiq.optim.equations import RootCG

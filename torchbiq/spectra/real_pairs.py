@@ -10,7 +10,7 @@ from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._memory import chunks
 from torchbiq.eigen import multistart
 from torchbiq.eigen.runs import Problems
-from torchbiq.forms.base import Kernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.geometry import Spheres, canonical_sign
 from torchbiq.optim.loop import LoopOptions, State
 from torchbiq.optim.newton import NearestStationary

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchbiq._display import MOST_ITEMS, Result, brief
-from torchbiq.forms.base import Kernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.optim.loop import State
 from torchbiq.spectra.real_pairs import Kind, Resolution
 

@@ -14,8 +14,8 @@ from torchbiq.eigen.multistart import Elimination
 from torchbiq.eigen.options import NEWTON_LIMIT, SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.forms import FactoredForm
-from torchbiq.forms.base import Kernel
 from torchbiq.forms.factored_kernel import FactoredKernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.optim.loop import LoopOptions
 
 _MOST_UNDAMPED_STEPS = 8  # a run that needs more is not near a regular maximum, and is left to the damped method

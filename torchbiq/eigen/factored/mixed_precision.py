@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbiq._memory import chunk_bytes, chunks
-from torchbiq.forms.base import Kernel
 from torchbiq.forms.factored_kernel import FactoredKernel
 from torchbiq.forms.floating_point import EPS
+from torchbiq.forms.kernel import Kernel
 from torchbiq.geometry import Spheres, norm
 from torchbiq.optim.loop import LoopOptions
 
