@@ -259,7 +259,7 @@ class SeparableDiscriminant(_Separable):
         tags.target_tags.required = True
         return tags
 
-    def _share(self, samples: Tensor) -> float:
+    def _shrinkage(self, samples: Tensor) -> float:
         if self.shrinkage == "auto":
             return float(ledoit_wolf(samples, samples.new_ones(len(samples))).clamp(*_AUTO_SHRINKAGE))
         if isinstance(self.shrinkage, str) or require_nonnegative(self.shrinkage or 0, "shrinkage") >= 1:
@@ -289,7 +289,7 @@ class SeparableDiscriminant(_Separable):
             mean += class_mean * (int(chosen.sum()) / len(given))
         _normalise(samples)
         total = float(samples.norm()) ** 2
-        self.shrinkage_ = self._share(samples)
+        self.shrinkage_ = self._shrinkage(samples)
         if total == 0:
             raise ValueError("No entry of X varies within a class, so there are no variances to compare.")
 

@@ -104,7 +104,7 @@ class MEigenvalue(torch.nn.Module):
         request = SearchOptions.checked(self.which, "auto", None, None, self.seed + self.calls)
         if set(sizes) <= set(newton.SIZES):
             return search(form, request).winner, None
-        request = replace(request, keep=Retain.SCOUTS)
+        request = replace(request, keep=Retain.SCREENED)
         known = self._remembered(form)
         if known is None:
             found = search(form, request)

@@ -52,15 +52,15 @@ def from_starts(count, m, n):
     size = m + n
     gradient = 4 * entries + 3 * (m * m + n * n)
     yield share(
-        f"scouting, {m} × {n}",
+        f"screening, {m} × {n}",
         lambda runs: int((runs.iterations + 1).sum()) * (gradient + 60 * size),
-        lambda: kernels.scout(kernel, start, tolerance, LoopOptions(300, finalists=3)),
+        lambda: kernels.screen(kernel, start, tolerance, LoopOptions(300, candidates=3)),
         torch.float32,
     )
-    ends = kernels.scout(kernel, start[:, :3], tolerance, LoopOptions(300)).point
+    ends = kernels.screen(kernel, start[:, :3], tolerance, LoopOptions(300)).point
     step = 2 * gradient + m * n * min(m, n) * (max(m, n) + 1) + size**3 // 3 + 10 * size**2
     yield share(
-        f"polishing three finalists, {m} × {n}",
+        f"polishing three candidates, {m} × {n}",
         lambda runs: int(runs.iterations.sum()) * step + runs.value.numel() * gradient,
         lambda: kernels.polish(kernel, ends, tolerance * 1e-6, LoopOptions(100), None, 0),
         torch.float64,

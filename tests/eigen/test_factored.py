@@ -56,7 +56,7 @@ def test_the_route_goes_by_cost():
     assert route(tb.covariance(randn(256, 32, 32)), sign=-1).strategy == search.Strategy.SWEEPS
     for sign in (1, -1):
         many_small = route(tb.covariance(randn(5000, 8, 8)), sign=sign)
-        assert many_small.strategy == search.Strategy.SCOUT
+        assert many_small.strategy == search.Strategy.SCREEN
         assert many_small.backend is NATIVE or tb.native.unavailable()
 
 

@@ -1,4 +1,4 @@
-"""The answer is right to its own size, however small that is beside the entries."""
+"""Small eigenvalues keep their relative accuracy, however small they are beside the entries."""
 
 import numpy as np
 import pytest

@@ -31,7 +31,7 @@ def calls(monkeypatch):
     def watched(name, kernel):
         return lambda *arguments: (seen.append((name, threading.get_ident())), kernel(*arguments))
 
-    for name in ("search_small", "bound_small", "scout", "polish"):
+    for name in ("search_small", "bound_small", "screen", "polish"):
         monkeypatch.setattr(module, name, watched(name, getattr(module, name)))
     return seen
 
@@ -45,7 +45,7 @@ def test_the_kernels_are_the_default_and_torch_can_be_asked_for(calls):
     work(backend="torch")
     assert calls == []
     work()
-    assert {name for name, _ in calls} == {"search_small", "bound_small", "scout", "polish"}
+    assert {name for name, _ in calls} == {"search_small", "bound_small", "screen", "polish"}
 
 
 @pytest.mark.parametrize(
@@ -106,8 +106,8 @@ def test_the_result_does_not_depend_on_the_number_of_threads(threads, calls, cou
         threads(number)
         calls.clear()
         results.append(vars(tb.m_eig(A, starts=starts)))
-        scouts = {thread for name, thread in calls if name != "polish"}
-        assert len(scouts) <= number
+        screening_threads = {thread for name, thread in calls if name != "polish"}
+        assert len(screening_threads) <= number
     for name in ("value", "x", "y", "residual", "iterations"):
         assert all(torch.equal(results[0][name], other[name]) for other in results)
 

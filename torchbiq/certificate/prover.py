@@ -42,7 +42,7 @@ def certify(
         seed: of the local search.
         rtol: under "gap", work goes on until the bracket is also this narrow beside the value, or as narrow as
             rounding allows. None goes by `tol` alone, and so does a value that is 0 to rounding.
-        backend: as for `m_eig`. The native kernels do the search, and up to 3 × 3 the first-order bound.
+        backend: as for `m_eig`. The native kernels do the search, and up to 3 × 3 the bound of order 0.
         which: "smallest" or "largest". The verdicts of the largest are `NEGATIVE_DEFINITE` and `NOT_NSD`.
 
     Returns:

@@ -144,7 +144,7 @@ class Prover:
                 incumbents.component_bounds[row] = bound
 
     def bound_natively(self, rows: Tensor) -> None:
-        """The first-order bound of tensors up to 3 × 3. Narrowing it far beyond `tol` costs next to nothing."""
+        """The bound of order 0 for tensors up to 3 × 3. Narrowing it far beyond `tol` costs next to nothing."""
         incumbents = self.incumbents
         deadline = self.deadline.fraction_of_time(1, MIN_STAGE_SECONDS)
         for part, form in self.pieces(rows, 32 * self.form.stored + 2**12):

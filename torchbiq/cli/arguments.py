@@ -43,7 +43,7 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _share(text: str) -> float | None:
+def _fraction(text: str) -> float | None:
     try:
         return None if text.lower() == "none" else float(text)
     except ValueError:
@@ -119,7 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     certify.add_argument(
         "--rtol",
-        type=_share,
+        type=_fraction,
         default=1e-3,
         help="go on until the bracket is also this narrow beside the value, or 'none' (default: 1e-3)",
     )

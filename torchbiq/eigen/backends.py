@@ -1,4 +1,4 @@
-"""The two implementations of scouting and polishing, and the choice between them."""
+"""The two implementations of screening and polishing, and the choice between them."""
 
 import math
 
@@ -14,9 +14,9 @@ from torchbiq.native import kernels
 from torchbiq.optim.loop import LoopOptions
 
 
-def _scout(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
-    tolerance = problems.tolerance.clamp_min(multistart.SCOUT_TOLERANCE)
-    return Runs(*kernels.scout(problems.kernel, start, tolerance, control))
+def _screen(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
+    tolerance = problems.tolerance.clamp_min(multistart.SCREEN_TOLERANCE)
+    return Runs(*kernels.screen(problems.kernel, start, tolerance, control))
 
 
 def _polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Elimination) -> Runs:
@@ -24,7 +24,7 @@ def _polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Eli
     return Runs(*kernels.polish(problems.kernel, start, problems.tolerance, control, problems.rtol, int(settle)))
 
 
-NATIVE = Backend(_scout, _polish)
+NATIVE = Backend(_screen, _polish)
 
 
 def packed_entries(sizes: tuple[int, ...], degree: int) -> int:

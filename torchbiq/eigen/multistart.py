@@ -1,4 +1,4 @@
-"""Local searches from many starts on any kernel: one named method, or scouting and polishing for `"auto"`."""
+"""Local searches from many starts on any kernel: one named method, or screening and polishing for `"auto"`."""
 
 import enum
 from collections.abc import Callable
@@ -21,13 +21,13 @@ from torchbiq.optim.newton import Newton
 #: Takes problems and their starts `(P, S, d)` to the end of each run.
 Method = Callable[[Problems, Tensor, LoopOptions], Runs]
 
-FINALISTS = 3
-SCOUT_TOLERANCE = 3e-5
-SCOUT_STEPS = 300
-#: Where the value and a curvature are both below this share of the entries, float32 cannot rank the scouts.
+CANDIDATES = 3
+SCREEN_TOLERANCE = 3e-5
+SCREEN_STEPS = 300
+#: Where the value and a curvature are both below this fraction of the entries, float32 cannot rank the starts.
 ILL_CONDITIONED_BELOW = 0.03
-_SCOUT_FLOOR = 4e-6  # what rounding does to a float32 residual, as a share of a value far above the scale
-_STIFF_FINALISTS = 64
+_SCREEN_FLOOR = 4e-6  # what rounding does to a float32 residual, as a fraction of a value far above the scale
+_STIFF_CANDIDATES = 64
 _STIFF_FLOPS = 2**32  # for one step of all of them
 _COSTLY_WORKSPACE = 2**14  # above it, one needless step costs more than a look at the statuses after each
 _ZERO = 64 * torch.finfo(torch.float64).eps
@@ -53,9 +53,9 @@ class Elimination(enum.IntEnum):
 
 
 class Backend(NamedTuple):
-    """The two hot steps of `"auto"`: `scout` and `polish` below, or their native twins."""
+    """The two hot steps of `"auto"`: `screen` and `polish` below, or their native twins."""
 
-    scout: Method
+    screen: Method
     polish: Callable[[Problems, Tensor, LoopOptions, Elimination], Runs]
 
 
@@ -73,13 +73,13 @@ def initial_state(solver: Solver, problems: Problems, start: Tensor) -> State:
 
 
 def run(solver: Solver, problems: Problems, start: Tensor, control: LoopOptions, floor: float = 0) -> Runs:
-    """Run every start to its end. A residual within the share `floor` of the value counts as converged."""
+    """Run every start to its end. A residual within the fraction `floor` of the value counts as converged."""
     state = initial_state(solver, problems, start)
     if floor:
         state["floor"] = torch.full_like(state["value"], floor * problems.kernel.degree / len(problems.kernel.sizes))
     trace: list[Tensor] | None = None if control.trace is None else []
     outcome = minimize(solver, problems.kernel, state, replace(control, trace=trace))
-    # A run that rounding stops has met the share of its value as far as it can.
+    # A run that rounding stops has met its relative tolerance as far as it can.
     reached = torch.where(outcome["status"] == Status.STALLED, state["tolerance"], stopping_residual(state, outcome))
     status = outcome["status"].masked_fill(outcome["residual"] <= reached, Status.CONVERGED)
     return Runs.of(outcome | {"status": status}, trace)
@@ -114,14 +114,14 @@ def in_pieces(method: Method, problems: Problems, start: Tensor, control: LoopOp
     return Runs.joined(blocks, 0)
 
 
-def scout(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
-    """L-BFGS in float32, until it is clear which runs are the `control.finalists`."""
+def screen(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
+    """L-BFGS in float32, until it is clear which runs are the `control.candidates`."""
 
     def method(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
         solver = LBFGS(Spheres(problems.kernel.sizes, start), history_size=4)
-        return run(solver, problems, start, control, _SCOUT_FLOOR)
+        return run(solver, problems, start, control, _SCREEN_FLOOR)
 
-    rough = Problems(problems.kernel.to(torch.float32), problems.tolerance.clamp_min(SCOUT_TOLERANCE))
+    rough = Problems(problems.kernel.to(torch.float32), problems.tolerance.clamp_min(SCREEN_TOLERANCE))
     return in_pieces(method, rough, start.float(), control)
 
 
@@ -143,7 +143,7 @@ def polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Elim
     return in_pieces(method, problems, spheres.normalize(start.double()), replace(control, compile=False), newton)
 
 
-TORCH = Backend(scout, polish)
+TORCH = Backend(screen, polish)
 
 
 def _polish_after(
@@ -163,7 +163,7 @@ def _polish_after(
 
 def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
     """The problems whose answer is small beside their entries and lies in a soft valley. A plain 0 is not small."""
-    size = problems.own_size(winner.value[:, 0])
+    size = problems.relative_size(winner.value[:, 0])
     rows = ((size < ILL_CONDITIONED_BELOW) & (size > _ZERO)).nonzero()[:, 0]
     if len(rows) == 0 or winner.point.shape[-1] > NEWTON_LIMIT:
         return rows
@@ -174,14 +174,14 @@ def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
     return rows[torch.linalg.cholesky_ex(hessian[:, 0]).info != 0]
 
 
-def _search_stiff(backend: Backend, problems: Problems, scouts: Runs, control: LoopOptions) -> Runs:
-    """Finalists that Newton's method has chosen among many scouts, polished."""
-    size = scouts.point.shape[-1]
+def _search_stiff(backend: Backend, problems: Problems, screened: Runs, control: LoopOptions) -> Runs:
+    """Candidates that Newton's method has chosen among many screened starts, polished."""
+    size = screened.point.shape[-1]
     control = replace(control, max_iter=control.max_iter // 2)
     affordable = _STIFF_FLOPS // (size * (problems.kernel.workspace + 4 * size**2))
-    many = scouts.lowest(max(8, min(_STIFF_FINALISTS, affordable)))
-    ranked = _polish_after(backend, problems, many, replace(control, finalists=FINALISTS), Elimination.BOTH_SIDES)
-    return _polish_after(backend, problems, ranked.lowest(FINALISTS), control, Elimination.LONGER)
+    many = screened.lowest(max(8, min(_STIFF_CANDIDATES, affordable)))
+    ranked = _polish_after(backend, problems, many, replace(control, candidates=CANDIDATES), Elimination.BOTH_SIDES)
+    return _polish_after(backend, problems, ranked.lowest(CANDIDATES), control, Elimination.LONGER)
 
 
 def best_run(runs: Runs, request: SearchOptions) -> Runs:
@@ -191,28 +191,28 @@ def best_run(runs: Runs, request: SearchOptions) -> Runs:
     return runs.winner()
 
 
-def scout_and_polish(backend: Backend, problems: Problems, start: Tensor, request: SearchOptions) -> SearchResult:
-    """Scout from every start and polish the best few, or all if the request keeps them."""
+def screen_and_polish(backend: Backend, problems: Problems, start: Tensor, request: SearchOptions) -> SearchResult:
+    """Screen from every start and polish the best few, or all if the request keeps them."""
     control = request.control()
-    budget = min(3 * request.max_iter // 4, SCOUT_STEPS)
-    finalists = FINALISTS if request.keep < Retain.ENDS else 0
-    scouts = backend.scout(problems, start, replace(control, max_iter=budget, finalists=finalists))
+    budget = min(3 * request.max_iter // 4, SCREEN_STEPS)
+    candidates = CANDIDATES if request.keep < Retain.ENDS else 0
+    screened = backend.screen(problems, start, replace(control, max_iter=budget, candidates=candidates))
     control = replace(control, max_iter=request.max_iter - budget)
     settle = (
         Elimination.LONGER
-        if (problems.own_size(scouts.value.amin(1)) < ILL_CONDITIONED_BELOW).any()
+        if (problems.relative_size(screened.value.amin(1)) < ILL_CONDITIONED_BELOW).any()
         else Elimination.NEVER
     )
-    if not finalists:
-        every = _polish_after(backend, problems, scouts, control, settle)
+    if not candidates:
+        every = _polish_after(backend, problems, screened, control, settle)
         return SearchResult(best_run(every, request), every)
-    winner = _polish_after(backend, problems, scouts.lowest(FINALISTS), control, settle).winner()
-    again = settle and start.shape[1] > FINALISTS and control.max_iter > 1 and not control.deadline.passed()
+    winner = _polish_after(backend, problems, screened.lowest(CANDIDATES), control, settle).winner()
+    again = settle and start.shape[1] > CANDIDATES and control.max_iter > 1 and not control.deadline.passed()
     if again and len(rows := _stiff_rows(problems, winner)):
         stiff = problems if len(rows) == len(start) else problems.select(rows)
-        rivals = [winner.rows(rows), _search_stiff(backend, stiff, scouts.rows(rows), control)]
+        rivals = [winner.rows(rows), _search_stiff(backend, stiff, screened.rows(rows), control)]
         winner = winner.with_rows(rows, Runs.joined(rivals, 1).winner())
-    return SearchResult(best_run(winner, request), scouts if request.keep == Retain.SCOUTS else None)
+    return SearchResult(best_run(winner, request), screened if request.keep == Retain.SCREENED else None)
 
 
 def by_method(method: Method, problems: Problems, start: Tensor, request: SearchOptions) -> SearchResult:

@@ -25,7 +25,7 @@ class Retain(enum.IntEnum):
     """What a search returns beside each problem's winner. Each asks for more work than the one before."""
 
     WINNER = 0
-    SCOUTS = 1  #: where every start was when the finalists were chosen
+    SCREENED = 1  #: where every start was when the candidates were chosen
     ENDS = 2  #: every start, run to its end
     TRACES = 3  #: and its course
 

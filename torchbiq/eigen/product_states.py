@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbiq._checks import largest_entry
 from torchbiq._precision import full_precision_eager
 from torchbiq.eigen.gradients import differentiable
-from torchbiq.eigen.multistart import TORCH, scout_and_polish
+from torchbiq.eigen.multistart import TORCH, screen_and_polish
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.starts import default_count, random_starts
@@ -102,5 +102,5 @@ def extreme_state(matrix: Tensor, dims: Sequence[int], request: SearchOptions) -
     problems = Problems.conditioned(kernel, largest_entry(stored, 3).double(), request, stored.dtype)
     count = default_count(sum(kernel.sizes), 8 * matrix.shape[-1] ** 2)
     start = random_starts(kernel.sizes, count, request.seed, kernel.unit).expand(len(matrix), -1, -1)
-    runs = scout_and_polish(TORCH, problems, start, request).in_original_units(problems.kernel, request.sign).winner
+    runs = screen_and_polish(TORCH, problems, start, request).in_original_units(problems.kernel, request.sign).winner
     return *differentiable(polynomial, [stored], runs.value[:, 0], runs.point[:, 0]), runs

@@ -51,7 +51,7 @@ class Problems:
     def select(self, rows: Tensor | slice) -> Self:
         return replace(self, kernel=self.kernel.select(rows), tolerance=self.tolerance[rows])
 
-    def own_size(self, loss: Tensor) -> Tensor:
+    def relative_size(self, loss: Tensor) -> Tensor:
         """The size of the caller's value at each `loss`, `(P, ...)`, in the kernel's unit."""
         return self.kernel.eigenvalue(loss).abs() / self.kernel.unit.view(-1, *[1] * (loss.ndim - 1))
 

@@ -1,4 +1,4 @@
-"""The search for one extreme M-eigenpair: choose a route, then condition, start, scout, polish and choose."""
+"""The search for one extreme M-eigenpair: choose a route, then condition, start, screen, polish and choose."""
 
 import enum
 import functools
@@ -36,7 +36,7 @@ _GRID_RESCUE_STARTS = 8  # for the rare problem that the grid leaves unfinished
 
 class Strategy(enum.Enum):
     GRID = enum.auto()  #: scan a grid of directions, then Newton in closed form
-    SCOUT = enum.auto()  #: scout from many starts, then polish the best
+    SCREEN = enum.auto()  #: screen from many starts, then polish the best
     SWEEPS = enum.auto()  #: alternate between x and y in products over a form's factors, then polish the best
     NAMED = enum.auto()  #: one algorithm from every start
 
@@ -54,10 +54,10 @@ def choose_route(form: Form, request: SearchOptions) -> Route:
         return Route(Strategy.NAMED, backend)
     scanned = set(sizes) <= set(newton.SIZES) and request.starts is None and request.keep == Retain.WINNER
     if form.batch_shape.numel() == 0:
-        return Route(Strategy.SCOUT, backend)
+        return Route(Strategy.SCREEN, backend)
     if isinstance(form, FactoredForm) and _sweeps_pay(form, request, backend):
         return Route(Strategy.SWEEPS, multistart.TORCH)
-    return Route(Strategy.GRID if scanned else Strategy.SCOUT, backend)
+    return Route(Strategy.GRID if scanned else Strategy.SCREEN, backend)
 
 
 def _sweeps_pay(form: FactoredForm, request: SearchOptions, backend: Backend) -> bool:
@@ -181,7 +181,7 @@ def _from_starts(form: Form, route: Route, request: SearchOptions, start: Tensor
     if route.strategy == Strategy.NAMED:
         found = multistart.by_method(METHODS[request.method], problems, start, request)
     else:
-        found = multistart.scout_and_polish(route.backend, problems, start, request)
+        found = multistart.screen_and_polish(route.backend, problems, start, request)
     return found.in_original_units(problems.kernel, request.sign)
 
 

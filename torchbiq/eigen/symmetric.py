@@ -145,7 +145,7 @@ def _pair(
     scales = scale.flatten().double()
     found = []
     steps = choose_backend(request, tensor.device, (n,), degree)
-    follow = functools.partial(multistart.scout_and_polish, steps)
+    follow = functools.partial(multistart.screen_and_polish, steps)
     if method != "auto":
         follow = functools.partial(multistart.by_method, methods[method])
     with torch.inference_mode(), live_progress(request.deadline, len(tensor), "z_eig", "tensor") as bar:

@@ -9,7 +9,7 @@ from torchbiq.forms.base import divisor
 
 
 def ledoit_wolf(centred: Tensor, frequencies: Tensor) -> Tensor:
-    """The share `(...)` for centred samples `(..., T, m, n)` that were each seen `frequencies` times, `(..., T)`.
+    """The intensity `(...)` for centred samples `(..., T, m, n)` that were each seen `frequencies` times, `(..., T)`.
 
     It is the estimated variance of the sample covariance S over its squared distance from `(tr S / mn) I`, at most 1.
     """
@@ -29,5 +29,5 @@ def ledoit_wolf(centred: Tensor, frequencies: Tensor) -> Tensor:
         squared = torch.stack(list(terms)).sum(0)[..., 0, 0]
     distance = squared - (probabilities * lengths).sum(-1).square() / size
     variance = ((probabilities * lengths.square()).sum(-1) - squared) / total
-    spherical = distance <= 1e-14 * squared  # every share then gives the same tensor
+    spherical = distance <= 1e-14 * squared  # every intensity then gives the same tensor
     return (variance / distance.masked_fill(spherical, 1)).clamp(0, 1).masked_fill(spherical, 0)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbiq._linalg import eigh
 
 _SWEEPS = 3
-_GRADED = 100  # the condition number of `R ⊗ S` from which a change of variables pays
+_BADLY_SCALED = 100  # the condition number of `R ⊗ S` from which a change of variables pays
 
 
 class Factor(NamedTuple):
@@ -28,7 +28,7 @@ def _factor(matrix: Tensor) -> Factor:
 
 
 def grading(entries: Tensor) -> tuple[Factor, Factor] | None:
-    """R and S of symmetrised forms `(P, m, n, m, n)`. They are I for a form that is not graded, and None if none is.
+    """R and S of symmetrised forms `(P, m, n, m, n)`. I for a well-scaled form, and None if all are.
 
     Each in turn is the partial trace of the form whitened by the other, as in the flip-flop estimate of a
     matrix-normal distribution.
@@ -37,7 +37,9 @@ def grading(entries: Tensor) -> tuple[Factor, Factor] | None:
     for _ in range(_SWEEPS):
         on_x = _factor(torch.einsum("pijkl,pjl->pik", entries, on_y.power(-1)))
         on_y = _factor(torch.einsum("pijkl,pik->pjl", entries, on_x.power(-1)))
-    graded = (on_x.values.amin(1) * on_y.values.amin(1) < 1 / _GRADED)[:, None]
-    if not graded.any():
+    badly_scaled = (on_x.values.amin(1) * on_y.values.amin(1) < 1 / _BADLY_SCALED)[:, None]
+    if not badly_scaled.any():
         return None
-    return Factor(on_x.values.where(graded, 1), on_x.vectors), Factor(on_y.values.where(graded, 1), on_y.vectors)
+    return Factor(on_x.values.where(badly_scaled, 1), on_x.vectors), Factor(
+        on_y.values.where(badly_scaled, 1), on_y.vectors
+    )

@@ -179,7 +179,7 @@ def _from_starts(
 
     def work(task: tuple[slice, slice]) -> None:
         rows = task[0]
-        limits = (0 if control.deadline.passed() else control.max_iter, control.finalists > 0)
+        limits = (0 if control.deadline.passed() else control.max_iter, control.candidates > 0)
         own = points[:, task[1]] if shared else points[task]
         solver((matrices[rows], *shape), own, tolerances[rows], tuple(a[task] for a in out), *limits, *more(rows))
 
@@ -189,9 +189,9 @@ def _from_starts(
     return _outcome(out, sizes)
 
 
-def scout(kernel: Kernel, start: Tensor, tolerance: Tensor, control: LoopOptions) -> Outcome:
+def screen(kernel: Kernel, start: Tensor, tolerance: Tensor, control: LoopOptions) -> Outcome:
     """L-BFGS in float32 on a packed or a symmetric kernel, from `(P, S, d)`."""
-    return _from_starts(native.module().scout, kernel, start, tolerance, control, lambda rows: ())
+    return _from_starts(native.module().screen, kernel, start, tolerance, control, lambda rows: ())
 
 
 def polish(

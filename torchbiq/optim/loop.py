@@ -43,14 +43,14 @@ class LoopOptions:
     """How `minimize` runs.
 
     Attributes:
-        finalists: if not 0, the run only picks this many starts of each problem for a later polish. It gives
+        candidates: if not 0, the run only picks this many starts of each problem for a later polish. It gives
             up, with status MAX_ITER, on those clearly beaten, and on all once no other could join them.
         trace: receives the value and residual of every run, `(P, S, 2)`, at the start and after each iteration.
         finished: is told, now and then, how many more runs have ended.
     """
 
     max_iter: int
-    finalists: int = 0
+    candidates: int = 0
     trace: list[Tensor] | None = None
     deadline: Deadline = NEVER
     compile: bool = False
@@ -194,7 +194,7 @@ class ActiveSet:
 
     def _given_up(self, state: State) -> Tensor:
         values = self.store(state)["value"]
-        leaders = values.topk(min(self.control.finalists, self.shape[1]), 1, largest=False).values
+        leaders = values.topk(min(self.control.candidates, self.shape[1]), 1, largest=False).values
         leaders = leaders[self.places[:, 0] // self.shape[1]]
         # Were the function convex, a run could gain at most its gradient times the way left to go.
         beaten = state["value"] - 2 * state["residual"] > leaders[:, :1]
@@ -202,7 +202,7 @@ class ActiveSet:
         return is_running(state) & (beaten | ~challenging.any(1, keepdim=True))
 
     def review(self, objective: Objective, state: State) -> tuple[Objective, State] | None:
-        if self.control.finalists:
+        if self.control.candidates:
             state = state | {"status": state["status"].masked_fill(self._given_up(state), Status.MAX_ITER)}
         running = is_running(state)[..., 0]
         counts = running.sum(1)

@@ -32,7 +32,7 @@ def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
     request = SearchOptions(max_iter=300)
     tolerance = start.new_full((1, 1, 1), 1e-12)
     ends = [
-        multistart.scout_and_polish(multistart.TORCH, Problems(k, tolerance), start, request).winner.point
+        multistart.screen_and_polish(multistart.TORCH, Problems(k, tolerance), start, request).winner.point
         for k in (kernel, -kernel)
     ]
     return torch.cat([*ends, start], 1)[0]

@@ -1,4 +1,4 @@
-"""A change of variables that takes the grading out of a form, for first-order SOS solvers.
+"""A change of variables that whitens a badly scaled form, for first-order SOS solvers.
 
 A covariance in mixed units is roughly a Kronecker product `R ⊗ S`. With `x = R^(-1/2) u` and `y = S^(-1/2) v` it
 is well conditioned, and a multiplier in (u, v) is one in (x, y) too.
@@ -14,9 +14,9 @@ from torchbiq.optim.loop import State
 
 
 def _whitening(space: GramSpace, entries: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The monomials of (x, y) from those of (u, v), and back, for nonnegative forms; None if none of them is graded.
+    """The monomials of (x, y) from those of (u, v), and back, for nonnegative forms; None if all are well scaled.
 
-    The factor `|y|^(2N)` is not graded, so order N takes a lower power of S.
+    The factor `|y|^(2N)` is well scaled, so order N takes a lower power of S.
     """
     if (factors := grading(entries)) is None:
         return None

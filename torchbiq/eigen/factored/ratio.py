@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbiq.eigen.diagonal import DiagonalEntry
 from torchbiq.eigen.factored import objective, rounds
-from torchbiq.eigen.multistart import FINALISTS
+from torchbiq.eigen.multistart import CANDIDATES
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.forms import FactoredForm
 
@@ -46,4 +46,4 @@ def candidates(A: FactoredForm, B: FactoredForm, request: SearchOptions) -> Tens
         working = objective.of_ratio(above.select(rows), below.select(rows), torch.float64)
         again, _ = rounds.explore(working, request.of_rows(rows), field.point[rows, :1], A.cost)
         field[rows] = again
-    return field.contenders(FINALISTS, rounds.PATIENCE).point
+    return field.contenders(CANDIDATES, rounds.PATIENCE).point

@@ -90,12 +90,12 @@ def _explored(
     working = objective.of_form(form, request.sign, dtype)
     field, unresolved = rounds.explore(working, request, known, form.cost)
     every = _as_runs(field, request.sign * working.unit, _shift(form))
-    finalists = field.contenders(multistart.FINALISTS, rounds.PATIENCE)
+    candidates = field.contenders(multistart.CANDIDATES, rounds.PATIENCE)
     if kind == Kind.NEGATIVE:
-        return SearchResult(finish.finish_maximum(form, working, finalists.point, request, finalists.sweeps), every)
+        return SearchResult(finish.finish_maximum(form, working, candidates.point, request, candidates.sweeps), every)
 
     del working  # before the finish takes its memory
-    winner = finish.finish(form, finalists.point, request, finalists.sweeps)
+    winner = finish.finish(form, candidates.point, request, candidates.sweeps)
     if dtype == torch.float64 or request.deadline.passed():
         return SearchResult(winner, every)
     if kind != Kind.MIXED:
@@ -147,4 +147,4 @@ def search(form: FactoredForm, request: SearchOptions, diagonal: DiagonalEntry |
             own_diagonal = diagonal and DiagonalEntry(diagonal.value[rows], diagonal.place[rows])
             parts.append(_search_kind(form.select(rows), Kind(each), request.of_rows(rows), own_diagonal))
         found = SearchResult.joined(parts).rows(kind.argsort(stable=True).argsort())
-    return found if request.keep == Retain.SCOUTS else SearchResult(found.winner)
+    return found if request.keep == Retain.SCREENED else SearchResult(found.winner)

@@ -19,13 +19,14 @@ from torchbiq.eigen.small import linalg as cf
 #: Directions on a circle and on a sphere: for the rough scan in float32, and for the fine one in float64.
 DIRECTIONS = {False: {2: 24, 3: 72}, True: {2: 48, 3: 144}}
 NEIGHBOURS = {2: 2, 3: 4}
-#: The fine scan is for tensors whose lowest value on the rough grid lies here, as a share of their entries.
+#: The fine scan is for tensors whose lowest value on the rough grid lies here, as a fraction of their entries.
 SMALL_VALUES = (-0.003, 0.008)
-#: A low point is followed if falling a share of its rise to a neighbour would take it below the lowest. Two minima
-#: can lie in one valley, so a point that only its farthest neighbour undercuts counts too, with the second share.
+#: A low point is followed if falling a fraction of its rise to a neighbour would take it below the lowest. Two minima
+#: can lie in one valley, so a point that only its farthest neighbour undercuts counts too, with the second fraction.
 REACH = (0.7, 0.3)
-#: Beside a value in this range even near ties matter, and the share is the third number.
-CAREFUL = (-0.05, 0.08, 2.0)
+#: Beside a value in this range even near ties matter, so low points are followed from farther above.
+NEAR_ZERO = (-0.05, 0.08)
+NEAR_ZERO_REACH = 2.0
 
 
 class Grid(NamedTuple):
@@ -65,7 +66,7 @@ def _landscape(lowest: Callable[[cf.Vector], Tensor], matrix: Tensor, products: 
     return lowest((products @ matrix).unbind())
 
 
-def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor, careful: Tensor) -> tuple[Tensor, Tensor]:
+def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor, near_zero: Tensor) -> tuple[Tensor, Tensor]:
     """The direction and the problem of each local minimum of the grid that might lead below `lowest`, `(P,)`."""
     ceiling = values.index_select(0, neighbours[0])
     for index in neighbours[1:-1]:
@@ -73,7 +74,8 @@ def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor, careful: Ten
     direction, problem = (values <= ceiling).nonzero().unbind(1)
     value = values[direction, problem]
     around = values[neighbours[:, direction], problem]
-    fall = (around.amax(0) - value) * torch.where(value <= around[-1], *REACH).masked_fill(careful[problem], CAREFUL[2])
+    reach = torch.where(value <= around[-1], *REACH).masked_fill(near_zero[problem], NEAR_ZERO_REACH)
+    fall = (around.amax(0) - value) * reach
     noise = 64 * torch.finfo(values.dtype).eps  # a flat landscape needs just one start
     lowest = lowest[problem]
     kept = ((value == lowest) | (value - fall + noise < lowest)).nonzero()[:, 0]
@@ -99,13 +101,13 @@ def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts,
         ]
         lowest = torch.minimum(values[0].amin(0), values[1].amin(0))
         own = torch.zeros_like(lowest) if offset is None else lowest + offset[part]
-        careful = (own > CAREFUL[0]) & (own < CAREFUL[1])
+        near_zero = (own > NEAR_ZERO[0]) & (own < NEAR_ZERO[1])
         if not fine:
             small = (own > SMALL_VALUES[0]) & (own < SMALL_VALUES[1])
             lowest = lowest.masked_fill(small, -torch.inf)
             left.append(small)
         for found, landscape_values, g in zip(points, values, grids, strict=True):
-            direction, problem = _low_points(landscape_values, g.neighbours, lowest, careful)
+            direction, problem = _low_points(landscape_values, g.neighbours, lowest, near_zero)
             found.append(torch.stack([direction, problem + part.start]))
     (y_place, y_problem), (x_place, x_problem) = (torch.cat(found, 1) for found in points)
     x = columns(grids[1].directions, x_place).unbind()

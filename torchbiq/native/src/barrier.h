@@ -1,4 +1,4 @@
-// The first-order bound for 3 × 3 and below. A lane is a problem.
+// The bound of order 0 for 3 × 3 and below. A lane is a problem.
 //
 // A barrier method raises γ subject to S = B + K - γI ≻ 0, over the free entries of the multiplier K. It reports
 // only points at which Cholesky's method succeeded on S, so the caller needs just a margin for rounding.

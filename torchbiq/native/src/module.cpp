@@ -9,7 +9,7 @@
 
 #include "barrier.h"
 #include "polish.h"
-#include "scout.h"
+#include "screen.h"
 #include "sextic.h"
 #include "small.h"
 
@@ -43,12 +43,12 @@ Runs runs_of(const Outcome& outcome, Index count, Index size) {
           data_of(iterations, count)};
 }
 
-Index search_small(const Input& entries, const Outcome& outcome, double sign, double tol, double share,
+Index search_small(const Input& entries, const Outcome& outcome, double sign, double tol, double rtol,
                    double max_iter) {
   const Index count = extent(entries, 0), m = extent(entries, 1), n = extent(entries, 2);
   const double* data = data_of(entries, count * m * n * m * n);
   const Runs out = runs_of(outcome, count, m + n);
-  const SmallRequest request{sign, tol, share, max_iter};
+  const SmallRequest request{sign, tol, rtol, max_iter};
   require(2 <= n && n <= m && m <= 3, "The sizes must be 2 × 2, 3 × 2 or 3 × 3.");
   if (m == 2) return SmallSearch<2, 2>(request, out).solve(data, count);
   if (n == 2) return SmallSearch<3, 2>(request, out).solve(data, count);
@@ -118,19 +118,19 @@ class Batch {
   Starts starts_;
 };
 
-void scout(const Tensors& tensors, const Input& points, const Input& tolerance, const Outcome& outcome, double max_iter,
-           bool give_up) {
+void screen(const Tensors& tensors, const Input& points, const Input& tolerance, const Outcome& outcome,
+            double max_iter, bool give_up) {
   const Batch batch(tensors, points, tolerance, max_iter, give_up);
-  Scout solver(batch.shape(), batch.runs(outcome));
+  Screen solver(batch.shape(), batch.runs(outcome));
   for (Index p = 0; p < batch.count(); ++p) solver.solve(batch.matrix(p), batch.starts(p));
 }
 
 void polish(const Tensors& tensors, const Input& points, const Input& tolerance, const Outcome& outcome,
-            double max_iter, bool give_up, const Input& offset, double share, int settle) {
+            double max_iter, bool give_up, const Input& offset, double rtol, int settle) {
   const Batch batch(tensors, points, tolerance, max_iter, give_up);
   const double* offsets = data_of(offset, batch.count());
   require(0 <= settle && settle <= static_cast<int>(Settle::kBothSides), "There is no such way to settle.");
-  Polish solver(batch.shape(), batch.runs(outcome), share, static_cast<Settle>(settle));
+  Polish solver(batch.shape(), batch.runs(outcome), rtol, static_cast<Settle>(settle));
   for (Index p = 0; p < batch.count(); ++p) solver.solve(batch.matrix(p), offsets[p], batch.starts(p));
 }
 
@@ -180,7 +180,7 @@ NB_MODULE(TORCHBIQ_MODULE, module) {
   module.def("wider_sets", &torchbiq::wider_sets);
   module.def("search_small", &torchbiq::search_small, unlocked);
   module.def("bound_small", &torchbiq::bound_small, unlocked);
-  module.def("scout", &torchbiq::scout, unlocked);
+  module.def("screen", &torchbiq::screen, unlocked);
   module.def("lowest_determinant", &torchbiq::lowest_determinant, unlocked);
   module.def("polish", &torchbiq::polish, unlocked);
 }

@@ -11,7 +11,7 @@ enum class Settle : std::uint8_t { kNever, kLonger, kBothSides };
 
 class Polish {
  public:
-  Polish(const Shape& shape, const Runs& out, double share, Settle settle)
+  Polish(const Shape& shape, const Runs& out, double rtol, Settle settle)
       : now_(shape.size()),
         trial_(shape.size()),
         polynomial_(shape),
@@ -20,7 +20,7 @@ class Polish {
         shape_(shape),
         size_(shape.size()),
         out_(out),
-        share_(share),
+        rtol_(rtol),
         settle_(settle) {}
 
   // The caller's value is `offset` more than this tensor's.
@@ -29,7 +29,7 @@ class Polish {
     const auto tolerance = splat<Doubles>(starts.tolerance);
     const auto is_within = [&](Doubles limit) {
       const Doubles value = polynomial_.per_loss() * now_.value + offset;
-      return now_.residual <= own_size_tolerance(limit, share_, value, noise_);
+      return now_.residual <= relative_tolerance(limit, rtol_, value, noise_);
     };
     double leader = kInfinity;
     Index next = 0;
@@ -127,7 +127,7 @@ class Polish {
   Shape shape_;
   Index size_;
   Runs out_;
-  double share_;
+  double rtol_;
   Settle settle_;
 };
 

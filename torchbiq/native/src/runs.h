@@ -25,11 +25,11 @@ struct Runs {
   }
 };
 
-// `tolerance`, tightened to a `share` of the value's size as far as rounding allows, unless that size is 0.
-// A share of 0 leaves it as it is.
-template <class V> V own_size_tolerance(V tolerance, double share, V value, V noise) {
-  if (share == 0) return tolerance;
-  return select(abs(value) <= 4 * noise, tolerance, min(max(share * abs(value), 8 * noise), tolerance));
+// `tolerance`, tightened to `rtol` times the value's size as far as rounding allows, unless that size is 0.
+// An `rtol` of 0 leaves it as it is.
+template <class V> V relative_tolerance(V tolerance, double rtol, V value, V noise) {
+  if (rtol == 0) return tolerance;
+  return select(abs(value) <= 4 * noise, tolerance, min(max(rtol * abs(value), 8 * noise), tolerance));
 }
 
 }  // namespace torchbiq

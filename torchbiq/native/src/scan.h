@@ -56,7 +56,7 @@ template <Index M, Index N> struct Start {
 template <Index M, Index N> struct SmallProblem {
   Packed<double, M, N> matrix;
   double offset;
-  bool careful;  // the value is small, so that even near ties between minima matter
+  bool near_zero;  // the value is small, so that even near ties between minima matter
   std::vector<Start<M, N>> starts;
 
   template <class V> void copy_to(Packed<V, M, N>& lanes, Index lane) const {
@@ -86,9 +86,9 @@ template <class V, Index N> class Landscape {
 
   [[nodiscard]] V lowest() const { return lowest_; }
 
-  // Visits each local minimum that would get below `lowest` by falling a share of its rise to a neighbour. Two minima
-  // can lie in one valley, so a point that only its farthest neighbour undercuts counts too.
-  template <class Visit> void for_each_low_point(V lowest, V careful, Visit visit) const {
+  // Visits each local minimum that would get below `lowest` by falling a fraction of its rise to a neighbour. Two
+  // minima can lie in one valley, so a point that only its farthest neighbour undercuts counts too.
+  template <class Visit> void for_each_low_point(V lowest, V near_zero, Visit visit) const {
     for (Index g = 0; g < Directions::kCount; ++g) {
       const V value = values_[g], farthest = values_[grid_.neighbours[g].back()];
       V low = values_[grid_.neighbours[g][0]], high = farthest;
@@ -96,8 +96,8 @@ template <class V, Index N> class Landscape {
         low = min(low, values_[grid_.neighbours[g][k]]);
         high = max(high, values_[grid_.neighbours[g][k]]);
       }
-      const V share = select(careful > 0, splat<V>(2), select(value <= farthest, splat<V>(0.7), splat<V>(0.3)));
-      const V reach = value - share * (high - value) + 64 * kEps<V>;
+      const V fraction = select(near_zero > 0, splat<V>(2), select(value <= farthest, splat<V>(0.7), splat<V>(0.3)));
+      const V reach = value - fraction * (high - value) + 64 * kEps<V>;
       for_each_lane(bits((value <= low) & ((reach < lowest) | (value == lowest))),
                     [&](Index lane) { visit(lane, value[lane], grid_.directions[g]); });
     }
@@ -142,12 +142,12 @@ std::vector<SmallProblem<M, N>*> scan(const std::vector<SmallProblem<M, N>*>& al
     const Landscape<V, M> over_x(other);
 
     V lowest = splat<V>(-kInfinity);  // a lane that stays so gets no start
-    V careful{};
+    V near_zero{};
     for (Index lane = 0; lane < count; ++lane) {
       const Scalar<V> value = std::min(over_y.lowest()[lane], over_x.lowest()[lane]);
       const double own = value + problems[lane]->offset;
-      problems[lane]->careful = std::is_same_v<V, Wide> || (-0.05 < own && own < 0.08);
-      careful[lane] = problems[lane]->careful ? 1 : 0;
+      problems[lane]->near_zero = std::is_same_v<V, Wide> || (-0.05 < own && own < 0.08);
+      near_zero[lane] = problems[lane]->near_zero ? 1 : 0;
       if (std::is_same_v<V, Floats> && -0.003 < own && own < 0.008) {
         small.push_back(problems[lane]);
       } else {
@@ -157,11 +157,11 @@ std::vector<SmallProblem<M, N>*> scan(const std::vector<SmallProblem<M, N>*>& al
     const auto add = [&](Index lane, double value) -> auto& {
       return problems[lane]->starts.emplace_back(Start<M, N>{value, {}, {}});
     };
-    over_x.for_each_low_point(lowest, careful, [&](Index lane, double value, auto& x) {
+    over_x.for_each_low_point(lowest, near_zero, [&](Index lane, double value, auto& x) {
       std::copy_n(x.begin(), M, add(lane, value).x.begin());
     });
     complete_starts<V, M, N>(other, problems, count);
-    over_y.for_each_low_point(lowest, careful, [&](Index lane, double value, auto& y) {
+    over_y.for_each_low_point(lowest, near_zero, [&](Index lane, double value, auto& y) {
       std::copy_n(y.begin(), N, add(lane, value).y.begin());
     });
   }

@@ -189,9 +189,9 @@ class SexticSearch {
     into.promise = select(lanes, from.promise, into.promise);
   }
 
-  static Vector moved(const Iterate& now, V share) {
+  static Vector moved(const Iterate& now, V fraction) {
     Vector point = now.point;
-    add_multiple(point.data(), share, now.step.data(), 3);
+    add_multiple(point.data(), fraction, now.step.data(), 3);
     const V inverse = 1 / sqrt(dot(point.data(), point.data(), 3));
     return {point[0] * inverse, point[1] * inverse, point[2] * inverse};
   }

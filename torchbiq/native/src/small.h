@@ -12,8 +12,8 @@ constexpr double kNoise = 16 * kEps<Wide>;
 
 template <Index M, Index N> struct Iterate {
   Wide value, residual;
-  Wide curvature;  // the least pivot of the Hessian of g
-  Wide hope;       // what the run might still gain
+  Wide curvature;           // the least pivot of the Hessian of g
+  Wide predicted_decrease;  // what the run might still gain
   Vector<Wide, M> x;
   Vector<Wide, N> y, step;
 };
@@ -52,9 +52,16 @@ template <Index M, Index N> Iterate<M, N> iterate_at(const Packed<Wide, M, N>& m
     solution[1] = (gradient[1] - ratio * gradient[0]) / (abs(pivot) + damping);
     solution[0] -= ratio * solution[1];
   }
-  const Wide hope = select(curvature > residual, min(16 * dot(gradient, solution), 2 * residual), 2 * residual);
+  const Wide predicted_decrease =
+      select(curvature > residual, min(16 * dot(gradient, solution), 2 * residual), 2 * residual);
   const Wide factor = -0.4 * rsqrt(max(dot(solution, solution), Wide(0.4 * 0.4)));
-  return {values[0], residual, curvature, hope, vectors[0], y, factor * contract(transposed(turns), solution)};
+  return {values[0],
+          residual,
+          curvature,
+          predicted_decrease,
+          vectors[0],
+          y,
+          factor * contract(transposed(turns), solution)};
 }
 
 // Tries each run's step: takes it and plans the next, or shortens it.
@@ -65,14 +72,14 @@ template <Index M, Index N>
   run = {select(accepted, next.value, run.value),
          select(accepted, next.residual, run.residual),
          select(accepted, next.curvature, run.curvature),
-         select(accepted, next.hope, run.hope),
+         select(accepted, next.predicted_decrease, run.predicted_decrease),
          select(accepted, next.x, run.x),
          select(accepted, next.y, run.y),
          select(accepted, next.step, Wide(0.25) * run.step)};
 }
 
 struct SmallRequest {
-  double sign, tol, share, max_iter;
+  double sign, tol, rtol, max_iter;
 };
 
 template <Index M, Index N> class SmallSearch {
@@ -156,7 +163,7 @@ template <Index M, Index N> class SmallSearch {
       offset_[lane] = problem.offset;
       tolerance_[lane] = request_.tol / problem.spread;
       best_[lane] = kInfinity;
-      hasty_ = problem.careful ? hasty_ & ~bit(lane) : hasty_ | bit(lane);
+      far_from_zero_ = problem.near_zero ? far_from_zero_ & ~bit(lane) : far_from_zero_ | bit(lane);
     }
     std::vector<Start<M, N>>& starts = problems_[owner_[lane]].starts;
     auto& start = *std::min_element(starts.begin(), starts.end(), [](auto& a, auto& b) { return a.value < b.value; });
@@ -206,7 +213,7 @@ template <Index M, Index N> class SmallSearch {
   [[gnu::flatten]] void descend() {
     // The slow problems go first, so that few lanes idle at the end.
     std::iota(order_.begin(), order_.begin() + size(), 0);
-    std::partition(order_.begin(), order_.begin() + size(), [&](Index p) { return problems_[p].careful; });
+    std::partition(order_.begin(), order_.begin() + size(), [&](Index p) { return problems_[p].near_zero; });
     next_ = 0;
     owner_.fill(-1);
     active_ = bit(kLanes<Wide>) - 1;
@@ -215,12 +222,12 @@ template <Index M, Index N> class SmallSearch {
       newton<M, N>(matrix_, run_);
       steps_ += 1;
       total_steps_ += __builtin_popcount(active_);
-      const Wide tolerance = own_size_tolerance(tolerance_, request_.share, run_.value + offset_, Wide(kNoise));
+      const Wide tolerance = relative_tolerance(tolerance_, request_.rtol, run_.value + offset_, Wide(kNoise));
       const Wide slack = clamp(1e3 * tolerance, 1e-12, 1e-7) + 4 * run_.residual;
       const unsigned settled = bits((run_.residual <= tolerance) & (run_.curvature >= -slack));
-      const unsigned hopeful = bits(run_.value - run_.hope < best_ - clamp(tolerance, kNoise, 1e-7));
-      const unsigned alive = hopeful & ~(hasty_ & bits(repeats_best()));
-      const unsigned arrived = hasty_ & bits((dot(run_.step, run_.step) < 2e-3) & (run_.curvature > 0));
+      const unsigned promising = bits(run_.value - run_.predicted_decrease < best_ - clamp(tolerance, kNoise, 1e-7));
+      const unsigned alive = promising & ~(far_from_zero_ & bits(repeats_best()));
+      const unsigned arrived = far_from_zero_ & bits((dot(run_.step, run_.step) < 2e-3) & (run_.curvature > 0));
       for_each_lane(active_ & (settled | ~alive | bits(steps_ >= request_.max_iter)), [&](Index lane) {
         if (has(alive, lane) && run_.value[lane] < best_[lane]) report(lane, has(settled, lane));
         if (has(arrived, lane)) drop_starts_beside(lane);
@@ -239,7 +246,8 @@ template <Index M, Index N> class SmallSearch {
   Runs out_;
   std::vector<Problem> problems_;
   Index first_ = 0, next_ = 0, total_steps_ = 0;
-  unsigned active_ = 0, hasty_ = 0;  // the lanes that have a problem, and those whose problem needs no special care
+  unsigned active_ = 0;         // the lanes that have a problem
+  unsigned far_from_zero_ = 0;  // those whose value is large, so that a run may end early at a near tie
 };
 
 }  // namespace torchbiq

@@ -6,9 +6,9 @@
 
 namespace torchbiq {
 
-class Scout {
+class Screen {
  public:
-  Scout(const Shape& shape, const Runs& out)
+  Screen(const Shape& shape, const Runs& out)
       : now_(shape.size()),
         trial_(shape.size()),
         polynomial_(shape),
@@ -97,17 +97,17 @@ class Scout {
   // The two-loop recursion, or the gradient where that does not descend.
   void turn() {
     Floats* direction = direction_.data();
-    std::array<Floats, kHistory> shares;
+    std::array<Floats, kHistory> alphas;
     for (Index i = 0; i < size_; ++i) direction[i] = -now_.gradient[i];
     for (Index age = 0; age < kHistory; ++age) {
       const Index h = (newest_ + kHistory - age) % kHistory;
-      shares[h] = weights_[h] * along(&moves_[h * size_]);
-      add_multiple(direction, -shares[h], &changes_[h * size_], size_);
+      alphas[h] = weights_[h] * along(&moves_[h * size_]);
+      add_multiple(direction, -alphas[h], &changes_[h * size_], size_);
     }
     for (Index i = 0; i < size_; ++i) direction[i] *= gamma_;
     for (Index youth = 1; youth <= kHistory; ++youth) {
       const Index h = (newest_ + youth) % kHistory;
-      add_multiple(direction, shares[h] - weights_[h] * along(&changes_[h * size_]), &moves_[h * size_], size_);
+      add_multiple(direction, alphas[h] - weights_[h] * along(&changes_[h * size_]), &moves_[h * size_], size_);
     }
     project(shape_, now_.point.data(), direction);
     const Mask<Floats> descends = (along(now_.gradient.data()) < 0) & (along(direction) < 1e30F);
