@@ -31,8 +31,8 @@ _SAME_BASIN = 0.8  # the overlap above which two points count as one
 
 def _overlaps(first: Tensor, second: Tensor, sizes: tuple[int, int]) -> Tensor:
     """`|x·x'| |y·y'|` for all pairs of points `(P, a, d)` and `(P, b, d)`."""
-    (x, y) = first.split(sizes, -1)
-    (other_x, other_y) = second.split(sizes, -1)
+    x, y = first.split(sizes, -1)
+    other_x, other_y = second.split(sizes, -1)
     return ((x @ other_x.mT) * (y @ other_y.mT)).abs()
 
 

@@ -87,8 +87,8 @@ def newton_step(M, transpose, y, value):
     """The step on the smallest eigenvalue, and the length of its gradient."""
     C = contract(M, pack(y, y))
     x = eigenvector(C, value)
-    (p, q) = plane(x)
-    (u, v) = plane(y)
+    p, q = plane(x)
+    u, v = plane(y)
     D = contract(transpose, pack(x, x))
     g = dot6(D, pack(u, y))
     h = dot6(D, pack(v, y))
@@ -120,8 +120,8 @@ def _minima(A, grid, products):
         a = A[problem]
         for r in range(6):
             for c in range(6):
-                (i, k) = pairs[r]
-                (j, l) = pairs[c]
+                i, k = pairs[r]
+                j, l = pairs[c]
                 packed[r, c] = (a[i, j, k, l] + a[k, j, i, l] + a[i, l, k, j] + a[k, l, i, j]) / 4
         M = rows(packed)
         transpose = rows(packed.T)

@@ -65,7 +65,7 @@ def real_form(H: ArrayLike, dims: tuple[int, int]) -> Tensor:
             "Merging parties gives a bound: dims (2, 2, 2) as (2, 4)."
         )
     matrix = _hermitian(H, dims)
-    (m, n) = dims
+    m, n = dims
     unit = matrix.new_tensor([1, 1j])
     phases = torch.einsum("p,q,r,s->pqrs", unit.conj(), unit.conj(), unit, unit)
     blocks = matrix.reshape(*matrix.shape[:-2], 1, m, 1, n, 1, m, 1, n) * phases.view(2, 1, 2, 1, 2, 1, 2, 1)

@@ -46,7 +46,7 @@ class Cones:
 
     def __init__(self, entries: Tensor, error: Tensor) -> None:
         symmetric = symmetric_part(smaller_side_last(entries[None])[0])
-        (self.m, self.n) = symmetric.shape[:2]
+        self.m, self.n = symmetric.shape[:2]
         self.swapped = entries.shape[0] < entries.shape[1]
         self.matrix = symmetric.permute(1, 3, 0, 2).reshape(self.n**2, self.m**2)
         self.error = error * (self.n**2 + 4)

@@ -40,7 +40,7 @@ def _apply(matrix: Tensor, argument: Tensor, size: int) -> Tensor:
 
 
 def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
-    (entries, error) = densify(form)
+    entries, error = densify(form)
     m = form.m
     n = form.n
     matrix = operator(entries)

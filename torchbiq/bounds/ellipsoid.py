@@ -56,7 +56,7 @@ def _relax(matrix: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor
 
 
 def _solve(form: Form) -> dict[str, Tensor]:
-    (entries, error) = densify(form)
+    entries, error = densify(form)
     m = form.m
     n = form.n
     whole = operator(entries)

@@ -59,7 +59,7 @@ def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _
         dense = (dense + dense.mT) / 2
         eigenvalues = eigvalsh(dense)
         bounds = safe_lowest(eigenvalues, (form.m + form.n) * error[:, None])
-        (lowest, best) = eigenvalues[..., 0].min(1)
+        lowest, best = eigenvalues[..., 0].min(1)
         vector = eigh(dense[torch.arange(len(best), device=best.device), best])[1][..., 0]
     lower = bounds.amin(1)
     axis = (torch.arange(count, device=best.device) == best[:, None]).to(vector)

@@ -188,7 +188,7 @@ def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor, d
 def _by_dominance(form: Form, lower: Tensor) -> Tensor:
     """Each `|x[i] y[j] x[k] y[l]|` is at most the mean of the four `x[i or k]² y[j or l]²`."""
     if isinstance(form, SparseForm):
-        (i, j, k, l) = form.indices.unbind(1)
+        i, j, k, l = form.indices.unbind(1)
         values = form.values
         # Only the pairs that some entry touches get a column; a last one of zeros stands for any others.
         touched = [row * form.n + column for row in (i, k) for column in (j, l)]

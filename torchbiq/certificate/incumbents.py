@@ -128,7 +128,7 @@ class Incumbents:
 
     def certificate(self, unfinished: Tensor, interrupted: bool) -> Certificate:
         batch = self.batch
-        (proof, loss) = self._proof()
+        proof, loss = self._proof()
         lower = batch.restore(self.lower - loss, -torch.inf, torch.float64)
         upper = batch.restore(self.upper, torch.inf, torch.float64)
         _require_range(torch.maximum(lower.abs(), upper.abs()))

@@ -150,7 +150,7 @@ class Prover:
         for part, form in self.pieces(rows, 32 * self.form.stored + 2**12):
             if deadline.passed():
                 return
-            (entries, error) = densify(form)
+            entries, error = densify(form)
             gap = (incumbents.width(part) / 10).clamp(1e-15, 1e-11)
             found = kernels.bound_small(entries, torch.full_like(gap, 1e-9 if incumbents.sign_only else torch.inf), gap)
             error = error + 8 * EPS * found.multiplier.flatten(1).norm(dim=1)
@@ -184,7 +184,7 @@ class Prover:
     def relax(self, rows: Tensor, order: int, iterate: bool = True) -> None:
         """The SOS bound of one order, or without `iterate` only the multipliers that can be guessed."""
         incumbents = self.incumbents
-        (m, n) = (self.form.m, self.form.n)
+        m, n = (self.form.m, self.form.n)
         factored = by_factor(gram_size(self.long, self.short, order), order)
         obstacle = self.obstacle(order, 1 if not iterate else 5 if factored else 50)
         if obstacle is Reason.TIME or (obstacle and order == 0):

@@ -44,7 +44,7 @@ def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[
         return read_lenient(Path(name), conventions, options.key, options.order, options.format)
     entry = name.removeprefix("gallery:").lower().replace("_", "-")
     tensor = gallery.load(entry)
-    (_, kind, unit) = gallery.ENTRIES[entry]
+    _, kind, unit = gallery.ENTRIES[entry]
     if options.kind not in ("auto", kind):
         if options.kind not in ("biquadratic", "symmetric"):
             raise ValueError(f"{name} is of kind {kind}, not {options.kind}.")

@@ -99,7 +99,7 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     materials = [index for index, item in enumerate(batch.items) if item.kind == "stiffness"]
     if materials and not options.largest:  # the largest says nothing of stability
         stiffness = form.to_dense()[materials].double()
-        (lowest, signs) = born_stability(stiffness)
+        lowest, signs = born_stability(stiffness)
         hill = moduli(stiffness)
         averages = _records(bulk=hill.bulk, shear=hill.shear, young=hill.young, poisson=hill.poisson)
         for index, value, sign, average in zip(materials, lowest.tolist(), signs.tolist(), averages, strict=True):

@@ -32,7 +32,7 @@ def _suggestion(stiffness: Tensor) -> list[str]:
 
 
 def _in_plane(stiffness: Tensor) -> tuple[Tensor, list[str]]:
-    (sheets, normals) = _normals(stiffness)
+    sheets, normals = _normals(stiffness)
     total = len(stiffness)
     result = stiffness.new_empty(total, 2, 2, 2, 2)
     notes = []

@@ -104,7 +104,7 @@ def _table(header: list[str], rows: list[list[str]]) -> list[str]:
 
 def _certificate(record: Record) -> list[str]:
     unit = f" {record['unit']}" if record["unit"] else ""
-    (lower, upper) = _bracket(record)
+    lower, upper = _bracket(record)
     state = "proved" if record["closed"] else "proved, but not closed"
     which = record.get("which", "smallest")
     if record["closed"]:

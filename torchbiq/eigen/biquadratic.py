@@ -165,7 +165,7 @@ def _ratio_pair(
     forms = paired(as_form(A), below)
     require_untraced([*forms[0].tensors, *forms[1].tensors], "A ratio")
     request = replace(request, starts=_checked_starts(starts, forms[0]), compile=compile)
-    (a, b) = (form.flatten() for form in forms)
+    a, b = (form.flatten() for form in forms)
     shape = forms[0].batch_shape
     sizes = (below.m, below.n)
     with torch.inference_mode(), live_progress(request.deadline, shape.numel(), "m_eig", "ratio"):
@@ -219,7 +219,7 @@ def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
     dtype = form.dtype
     shape = (*form.batch_shape, runs.value.shape[1]) if keep_starts else form.batch_shape
     value = runs.value
-    (x, y) = _signed(runs.point, sizes)
+    x, y = _signed(runs.point, sizes)
     if is_tracked(form.tensors):
         flat = form.flatten()
         point = torch.cat([x, y], -1).flatten(0, 1)
@@ -251,7 +251,7 @@ custom_ops.register_result(MEigenpair)
 
 def _traced_pair(A: Tensor, starts: Any, which: str, method: str, *options: Any) -> MEigenpair:
     A = real_tensor(A, "A")
-    (m, n) = bilinear_size(A.shape)
+    m, n = bilinear_size(A.shape)
     batch = A.shape[:-4]
     flat = A.reshape(-1, m, n, m, n)
     given = isinstance(starts, (tuple, list))

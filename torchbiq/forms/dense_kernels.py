@@ -84,7 +84,7 @@ class UnfoldedKernel(BiquadraticKernel):
         return (self._image(x2, y) * x[:, :, None]).sum(1)
 
     def blocks(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        (m, n) = self.sizes
+        m, n = self.sizes
         x = x.mT
         y = y.mT
         with_y = (y @ self.matrix.view(len(y), m * n * m, n).mT).unflatten(2, (m, n, m))
@@ -105,8 +105,8 @@ class _Tables(NamedTuple):
 
 
 def _tables(m: int, n: int, dtype: torch.dtype, device: torch.device) -> _Tables:
-    (i, k, x_places) = triangle(m, device)
-    (j, l, y_places) = triangle(n, device)
+    i, k, x_places = triangle(m, device)
+    j, l, y_places = triangle(n, device)
     x_diagonal = (i == k).to(dtype)[:, None]
     y_diagonal = (j == l).to(dtype)[:, None]
     rows = [(a * n * m + c)[:, None] * n for a, c in ((i, k), (k, i))]

@@ -229,7 +229,7 @@ class FactoredForm(Form):
     def divided(self, unit: Tensor) -> Self:
         # Each factor's size moves into its weight, so that no product on the way to an entry is out of range.
         sizes = largest_entry(self.factors, 2)
-        (fraction, exponent) = torch.frexp(unit[..., None])
+        fraction, exponent = torch.frexp(unit[..., None])
         shifts = torch.frexp(sizes).exponent
         weights = self.weights * sizes.sign()
         factors = keeping_support(times_power_of_two(self.factors, -shifts[..., None, None]), self.factors)

@@ -140,7 +140,7 @@ def _check_entries(indices: Tensor, values: Tensor, shape: torch.Size) -> None:
 def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor, bool]:
     """Sum duplicates in float64, give each problem its own row of entries, and say whether there were duplicates."""
     batch = shape[:-4]
-    (m, n) = shape[-2:]
+    m, n = shape[-2:]
     if max(batch.numel(), 1) * (m * n) ** 2 >= 2**63:
         raise ValueError(f"A tensor of shape {tuple(shape)} has more entries than 64 bits can index.")
     key, group = flat_places(indices, shape).unique(return_inverse=True)
@@ -199,7 +199,7 @@ class SparseKernel(BiquadraticKernel):
         return self._contract(y, x, x2, 1)
 
     def blocks(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        (count, m, points) = x.shape
+        count, m, points = x.shape
         n = y.shape[1]
         xx, xy, yy = (x.new_zeros(count, size, points) for size in (m * m, m * n, n * n))
         for indices, values in self._runs(points):

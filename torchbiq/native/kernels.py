@@ -168,10 +168,10 @@ def _from_starts(
     control: LoopOptions,
     more: Callable[[slice], tuple[Any, ...]],
 ) -> Outcome:
-    (count, starts, size) = start.shape
+    count, starts, size = start.shape
     sizes = kernel.sizes
     shared = start.stride(0) == 0
-    (matrices, *shape) = _matrices(kernel)
+    matrices, *shape = _matrices(kernel)
     tolerances = _array(tolerance)
     points = _array(start[:1] if shared else start)
     out = _blank(count, starts, size)

@@ -86,7 +86,7 @@ def _dense_measures(form: Form) -> dict[str, Tensor]:
 
 
 def _sparse_measures(form: SparseForm) -> dict[str, Tensor]:
-    (i, j, k, l) = form.indices.unbind(1)
+    i, j, k, l = form.indices.unbind(1)
     values = form.values
     problem = torch.arange(len(values), device=values.device)[:, None].expand_as(i)
 
@@ -115,7 +115,7 @@ def entry_classes(form: Form, eps: float) -> dict[str, Tensor]:
     """The classes that can be read off the entries, for a flat float64 batch whose input had precision `eps`."""
     measures = _sparse_measures(form) if isinstance(form, SparseForm) else _dense_measures(form)
     diagonal = form.diagonal()
-    (lowest, highest) = measures["range"].unbind(1)
+    lowest, highest = measures["range"].unbind(1)
     weak, full = (measures["asymmetry"] <= 16 * eps * form.scale[:, None]).unbind(1)
     size = form.m * form.n
     slack = (4 * eps + size * torch.finfo(torch.float64).eps) * (diagonal.abs() + measures["radius"])

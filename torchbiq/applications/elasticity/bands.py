@@ -69,8 +69,8 @@ class _Tangents(NamedTuple):
 
 
 def _minor(Q: Tensor, i: int, k: int) -> Tensor:
-    (a, b) = ((i + 1) % 3, (i + 2) % 3)
-    (c, d) = ((k + 1) % 3, (k + 2) % 3)
+    a, b = ((i + 1) % 3, (i + 2) % 3)
+    c, d = ((k + 1) % 3, (k + 2) % 3)
     return torch.addcmul(Q[a, c] * Q[b, d], Q[a, d], Q[b, c], value=-1)
 
 

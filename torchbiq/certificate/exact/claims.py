@@ -32,8 +32,8 @@ def verdict(f: Polynomial, lower: Fraction, upper: Fraction, tol: Fraction) -> t
 
 def is_witness(f: Polynomial, upper: Fraction, x: Tensor, y: Tensor) -> bool:
     """x and y have length one to nine digits, and f along them is at most `upper`."""
-    (u, unit_u) = integers(x)
-    (v, unit_v) = integers(y)
+    u, unit_u = integers(x)
+    v, unit_v = integers(y)
     lengths = (u @ u * unit_u**2, v @ v * unit_v**2)
     are_unit = all(abs(length - 1) * 10**9 < 2 for length in lengths)
     return are_unit and f.at(u, v) <= upper
@@ -157,12 +157,12 @@ def by_blocks(f: Polynomial, lower: Fraction, side: int | None) -> bool:
 
 def by_multiplier(f: Polynomial, lower: Fraction, multiplier: Tensor) -> bool:
     """A tensor K that changes sign with (i, k) adds nothing to g, so it is enough that their sum is PSD."""
-    (i, k) = np.triu_indices(f.m, 1)
-    (j, l) = np.triu_indices(f.n, 1)
+    i, k = np.triu_indices(f.m, 1)
+    j, l = np.triu_indices(f.n, 1)
     if multiplier.shape != (len(i), len(j)) or not multiplier.isfinite().all():
         return False
-    (g, unit) = _tensor(f, lower)
-    (free, size) = integers(multiplier)
+    g, unit = _tensor(f, lower)
+    free, size = integers(multiplier)
     K = np.zeros_like(g)
     ratio = size / unit
     K[i[:, None], j, k[:, None], l] = free * ratio.numerator
@@ -221,13 +221,13 @@ def by_cells(f: Polynomial, lower: Fraction, cuts: Tensor) -> bool:
     The orthants cover the sphere up to sign. Cutting an edge at its middle leaves two cones that cover the old one.
     """
     g = _smaller_side_last(_tensor(f, lower)[0])
-    (m, n) = g.shape[:2]
+    m, n = g.shape[:2]
     left = cuts.cpu().long().numpy()
     if left.ndim != 2 or left.shape[1] != 2 or len(left) < 2 ** (n - 1) or (left >= n).any():
         return False
     cones = np.array([np.diag((1, *signs)) for signs in itertools.product((1, -1), repeat=n - 1)], np.int64) << 40
     by_pair = g.transpose(0, 2, 1, 3).reshape(m * m, n * n)
-    (a, b) = np.triu_indices(n)
+    a, b = np.triu_indices(n)
     while len(cones):
         edges = left[: len(cones)]
         left = left[len(cones) :]

@@ -109,8 +109,8 @@ def _of_source(source: Source, place: int, m: int, n: int) -> Polynomial:
         values, unit = integers(source.values[own])
         return replace(zero, unit=unit, indices=source.indices[:, own].cpu().numpy(), values=values)
     if isinstance(source, Squares):
-        (factors, size) = _one(source.factors, place, 3)
-        (weights, unit) = _one(source.weights, place, 1)
+        factors, size = _one(source.factors, place, 3)
+        weights, unit = _one(source.weights, place, 1)
         squares = replace(zero, unit=unit * size**2, factors=factors.reshape(-1, m * n), weights=weights)
         return squares + replace(zero, shift=1) * _number(source.shift, place)
     samples, size = _one(source.samples, place, 3)

@@ -101,7 +101,7 @@ def _block(rows: list[Row], header: Row | None, asymmetry: float) -> Block | Non
     if layout is None:
         return None
     matrix = np.zeros((size, size))
-    (table, labels) = layout
+    table, labels = layout
     for i, (row, values) in enumerate(zip(rows, table, strict=True)):
         _require_numbers(row)
         start = i if len(table[0]) > len(table[-1]) else 0

@@ -93,7 +93,7 @@ def _head(file: File) -> tuple[str, list[tuple[int, list[str]]]]:
 
 def recognises(file: File) -> bool:
     """The suffix settles what content alone cannot."""
-    (kind, head) = _head(file)
+    kind, head = _head(file)
     named = ".tns" in file.suffixes
     if kind:
         return named or (len(head) > 1 and len(head[1][1]) == 1)
@@ -107,7 +107,7 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File) -> Content:
-    (kind, head) = _head(file)
+    kind, head = _head(file)
     lines = _lines(plain(file.text))
     if kind:
         content = _toolbox(kind, itertools.islice(lines, 1, None))
