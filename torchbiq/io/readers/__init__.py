@@ -7,13 +7,9 @@ from torchbiq.io.readers import (
     abaqus,
     aflow,
     anaddb,
-    castep,
-    crystal,
     damask,
     documents,
-    elastic,
     entries,
-    gulp,
     lammps,
     mat,
     matrix,
@@ -21,18 +17,18 @@ from torchbiq.io.readers import (
     msat,
     npy,
     npz,
+    programs,
     pt,
     tables,
     thermo_pw,
     tns,
     vasp,
-    vaspkit,
     xlsx,
 )
 
 
 class Reader(Protocol):
-    """What the module of each format has."""
+    """A format's module, or its row in `programs.py`."""
 
     def recognises(self, file: File) -> bool: ...
 
@@ -48,12 +44,12 @@ FORMATS: dict[str, Reader] = {
     "mat": mat,
     "vasp": vasp,
     "json": documents,
-    "castep": castep,
-    "gulp": gulp,
-    "crystal": crystal,
+    "castep": programs.CASTEP,
+    "gulp": programs.GULP,
+    "crystal": programs.CRYSTAL,
     "anaddb": anaddb,
-    "elastic": elastic,
-    "vaspkit": vaspkit,
+    "elastic": programs.ELASTIC,
+    "vaspkit": programs.VASPKIT,
     "thermo_pw": thermo_pw,
     "aflow": aflow,
     "lammps": lammps,
