@@ -68,7 +68,9 @@ template <Index M, Index N> class Barrier {
   void load(Index lane, const double* a) {
     for (Index row = 0; row < kSize; ++row) {
       for (Index column = 0; column < kSize; ++column) {
-        const Index left = row / N * N + column % N, right = column / N * N + row % N;  // with j and l exchanged
+        // with j and l exchanged
+        const Index left = row / N * N + column % N;
+        const Index right = column / N * N + row % N;
         const double sum =
             (a[row * kSize + column] + a[column * kSize + row]) + (a[left * kSize + right] + a[right * kSize + left]);
         unfolding_[row * kSize + column][lane] = sum / 4;

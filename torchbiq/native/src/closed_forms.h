@@ -91,8 +91,11 @@ std::array<std::array<V, R>, C> transposed(const std::array<std::array<V, C>, R>
 template <class V> std::array<Vector<V, 2>, 1> tangents(const Vector<V, 2>& a) { return {{{-a[1], a[0]}}}; }
 
 template <class V> std::array<Vector<V, 3>, 2> tangents(const Vector<V, 3>& a) {
-  const V last = a[2] + with_sign_of(splat<V>(1), a[2]), inverse = 1 / (1 + abs(a[2]));
-  const V first = a[0] * inverse, second = a[1] * inverse, mixed = -first * a[1];
+  const V last = a[2] + with_sign_of(splat<V>(1), a[2]);
+  const V inverse = 1 / (1 + abs(a[2]));
+  const V first = a[0] * inverse;
+  const V second = a[1] * inverse;
+  const V mixed = -first * a[1];
   return {{{1 - first * a[0], mixed, -first * last}, {mixed, 1 - second * a[1], -second * last}}};
 }
 
@@ -101,7 +104,8 @@ template <class V> V negligible() { return splat<V>(std::is_same_v<V, Floats> ? 
 
 // 2 cos(acos(t)/3) to 3e-5, for t >= -1.
 template <class V> V cosine(V t) {
-  const V square = max(1 + t, negligible<V>()), s = square * rsqrt(square);
+  const V square = max(1 + t, negligible<V>());
+  const V s = square * rsqrt(square);
   return (1 + s * splat<V>(0.815964)) +
          square * ((splat<V>(-0.107118) + s * splat<V>(0.027735)) - square * splat<V>(0.004544));
 }
@@ -117,7 +121,12 @@ template <class V> struct Cubic {
 
 template <class V> Cubic<V> cubic(const Symmetric<V, 3>& m) {
   const V mean = (m[0] + m[3] + m[5]) * splat<V>(1.0 / 3);
-  const V a = m[0] - mean, b = m[1], c = m[2], d = m[3] - mean, e = m[4], f = -(a + d);
+  const V a = m[0] - mean;
+  const V b = m[1];
+  const V c = m[2];
+  const V d = m[3] - mean;
+  const V e = m[4];
+  const V f = -(a + d);
   return {mean, ((b * b + c * c + e * e) + (a * a - d * f)) * splat<V>(1.0 / 3) + negligible<V>(),
           (2 * b * c * e - a * e * e - d * c * c) + f * (a * d - b * b)};
 }
@@ -129,7 +138,9 @@ template <class V, Index N> struct Eigensystem {
 };
 
 template <class V> Eigensystem<V, 2> eigensystem(const Symmetric<V, 2>& m) {
-  const V half = (m[0] - m[2]) / 2, mean = m[0] - half, radius = sqrt(half * half + m[1] * m[1]);
+  const V half = (m[0] - m[2]) / 2;
+  const V mean = m[0] - half;
+  const V radius = sqrt(half * half + m[1] * m[1]);
   const V longer = abs(half) + radius + negligible<V>();
   const Vector<V, 2> lowest = normalized(select(half > 0, Vector<V, 2>{-m[1], longer}, Vector<V, 2>{longer, -m[1]}));
   return {{mean - radius, mean + radius}, {lowest, tangents(lowest)[0]}};
@@ -143,12 +154,24 @@ template <class V> Eigensystem<V, 3> eigensystem(const Symmetric<V, 3>& m) {
   V root = cosine(t);
   const V inverse_slope = 1 / (3 * root * root - 3);  // of r³ - 3r - 2t, for three steps of the chord method
   for (int step = 0; step < 3; ++step) root -= (root * (root * root - 3) - 2 * t) * inverse_slope;
-  const V shift = with_sign_of(roots.radius() * root, roots.determinant), value = roots.mean + shift;
+  const V shift = with_sign_of(roots.radius() * root, roots.determinant);
+  const V value = roots.mean + shift;
 
-  const V a0 = m[0] - roots.mean, d0 = m[3] - roots.mean;
-  const V a = a0 - shift, b = m[1], c = m[2], d = d0 - shift, e = m[4], f = -(a0 + d0) - shift;
-  const V aa = d * f - e * e, bb = c * e - b * f, cc = b * e - c * d;  // the adjugate
-  const V dd = a * f - c * c, ee = b * c - a * e, ff = a * d - b * b;
+  const V a0 = m[0] - roots.mean;
+  const V d0 = m[3] - roots.mean;
+  const V a = a0 - shift;
+  const V b = m[1];
+  const V c = m[2];
+  const V d = d0 - shift;
+  const V e = m[4];
+  const V f = -(a0 + d0) - shift;
+  // the adjugate
+  const V aa = d * f - e * e;
+  const V bb = c * e - b * f;
+  const V cc = b * e - c * d;
+  const V dd = a * f - c * c;
+  const V ee = b * c - a * e;
+  const V ff = a * d - b * b;
   const Vector<V, 3> later = select(dd >= ff, Vector<V, 3>{bb, dd, ee}, Vector<V, 3>{cc, ee, ff});
   const Vector<V, 3> vector = normalized(select(aa >= max(dd, ff), Vector<V, 3>{aa, bb, cc}, later));
 

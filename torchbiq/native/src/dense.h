@@ -50,13 +50,17 @@ inline std::vector<Doubles> lowest_eigenvector(Doubles* a, Index n) {
     turned = false;
     for (Index p = 0; p < n; ++p) {
       for (Index q = p + 1; q < n; ++q) {
-        const Doubles off = a[p * n + q], first = a[p * n + p], second = a[q * n + q], gap = second - first;
+        const Doubles off = a[p * n + q];
+        const Doubles first = a[p * n + p];
+        const Doubles second = a[q * n + q];
+        const Doubles gap = second - first;
         const Mask<Doubles> needed = abs(off) > negligible;
         if (bits(needed) == 0) continue;
         turned = true;
         const Doubles tangent =
             needed ? 2 * off / (gap + with_sign_of(sqrt(gap * gap + 4 * off * off), gap)) : Doubles{};
-        const Doubles cosine = 1 / sqrt(1 + tangent * tangent), sine = tangent * cosine;
+        const Doubles cosine = 1 / sqrt(1 + tangent * tangent);
+        const Doubles sine = tangent * cosine;
         for (Index k = 0; k < n; ++k) {
           rotate(vectors[p * n + k], vectors[q * n + k], cosine, sine);
           rotate(a[p * n + k], a[q * n + k], cosine, sine);

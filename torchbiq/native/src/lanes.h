@@ -63,7 +63,8 @@ inline Floats rsqrt(Floats a) {
   return guess + (guess / 2) * (1 - a * guess * guess);
 }
 inline Doubles rsqrt(Doubles a) {
-  const Doubles guess = _mm512_maskz_rsqrt14_pd(0xFF, a), e = 1 - a * guess * guess;
+  const Doubles guess = _mm512_maskz_rsqrt14_pd(0xFF, a);
+  const Doubles e = 1 - a * guess * guess;
   return guess + (guess * e) * ((0.5 + 0.375 * e) + (0.3125 * e) * e);
 }
 #else

@@ -45,7 +45,9 @@ Runs runs_of(const Outcome& outcome, Index count, Index size) {
 
 Index search_small(const Input& entries, const Outcome& outcome, double sign, double tol, double rtol,
                    double max_iter) {
-  const Index count = extent(entries, 0), m = extent(entries, 1), n = extent(entries, 2);
+  const Index count = extent(entries, 0);
+  const Index m = extent(entries, 1);
+  const Index n = extent(entries, 2);
   const double* data = data_of(entries, count * m * n * m * n);
   const Runs out = runs_of(outcome, count, m + n);
   const SmallRequest request{sign, tol, rtol, max_iter};
@@ -57,7 +59,9 @@ Index search_small(const Input& entries, const Outcome& outcome, double sign, do
 
 Index bound_small(const Input& entries, const Input& enough, const Input& gap, const Array<double>& multiplier,
                   const Array<double>& level, const Array<double>& trace) {
-  const Index count = extent(entries, 0), m = extent(entries, 1), n = extent(entries, 2);
+  const Index count = extent(entries, 0);
+  const Index m = extent(entries, 1);
+  const Index n = extent(entries, 2);
   const double* data = data_of(entries, count * m * n * m * n);
   require(2 <= n && n <= m && m <= 3, "The sizes must be 2 × 2, 3 × 2 or 3 × 3.");
   const Levels levels{data_of(enough, count), data_of(gap, count),
@@ -104,7 +108,8 @@ class Batch {
  private:
   static Shape shape_of(const Tensors& tensors) {
     const auto& [matrices, m, n, factors] = tensors;
-    const Index columns = extent(matrices, 2), rows = extent(factors, 0);
+    const Index columns = extent(matrices, 2);
+    const Index rows = extent(factors, 0);
     const std::int64_t* table = data_of(factors, rows * columns);
     require(m > 0 && (n == 0 || (0 < n && n <= m && columns == triangle(n))), "The sizes do not fit the matrices.");
     for (Index e = 0; e < rows * columns; ++e) require(0 <= table[e] && table[e] < m, "A factor is out of range.");
@@ -138,7 +143,9 @@ void lowest_determinant(const Input& entries, const Input& nodes, const Input& g
                         const Array<const std::int64_t>& neighbours, const Input& on_grid, const Input& coefficients,
                         const Input& hessian, double slack, const Array<double>& normal,
                         const Array<std::int64_t>& converged, const Array<double>& value, const Array<double>& spread) {
-  const Index count = extent(entries, 0), node_count = extent(nodes, 1), points = extent(grid, 1);
+  const Index count = extent(entries, 0);
+  const Index node_count = extent(nodes, 1);
+  const Index points = extent(grid, 1);
   const Index around = extent(neighbours, 0);
   const SexticTables tables{node_count,
                             points,

@@ -110,7 +110,8 @@ class Polish {
 
   // H becomes P H P + x xᵀ, with P the projection normal to one sphere's vector x.
   void restrict_to(Index sphere) {
-    const Index at = shape_.begin(sphere), length = shape_.length(sphere);
+    const Index at = shape_.begin(sphere);
+    const Index length = shape_.length(sphere);
     const Doubles* x = &now_.point[at];
     Doubles* image = step_.data();
     for (Index i = 0; i < size_; ++i) image[i] = dot(&hessian_[i * size_ + at], x, length);

@@ -26,7 +26,8 @@ struct Shape {
 // Makes `vector` tangent at `point`.
 template <class V> void project(const Shape& shape, const V* point, V* vector) {
   for (Index sphere = 0; sphere < shape.spheres(); ++sphere) {
-    const Index at = shape.begin(sphere), length = shape.length(sphere);
+    const Index at = shape.begin(sphere);
+    const Index length = shape.length(sphere);
     add_multiple(vector + at, -dot(point + at, vector + at, length), point + at, length);
   }
 }
@@ -34,7 +35,8 @@ template <class V> void project(const Shape& shape, const V* point, V* vector) {
 // Cayley's move from `point` along `factor * step`.
 template <class V> void retract(const Shape& shape, const V* point, V factor, const V* step, V* moved) {
   for (Index sphere = 0; sphere < shape.spheres(); ++sphere) {
-    const Index at = shape.begin(sphere), length = shape.length(sphere);
+    const Index at = shape.begin(sphere);
+    const Index length = shape.length(sphere);
     const V kept = 1 - factor * factor * dot(step + at, step + at, length) / 4;
     for (Index i = at; i < at + length; ++i) moved[i] = kept * point[i] + factor * step[i];
     const V inverse = rsqrt(dot(moved + at, moved + at, length));
@@ -101,7 +103,9 @@ template <class V> class Polynomial {
 
   // The Euclidean Hessian of the loss, (size, size).
   void hessian(const V* point, V* out) {
-    const Index m = shape_.m, n = shape_.n, size = m + n;
+    const Index m = shape_.m;
+    const Index n = shape_.n;
+    const Index size = m + n;
     contract_at(point);
     std::fill_n(out, size * size, V{});
     for (Index i = 0, r = 0; i < m; ++i) {

@@ -22,7 +22,8 @@ template <class T, Index N> struct Grid {
 
   Grid() {
     for (Index g = 0; g < kCount; ++g) {
-      const double index = static_cast<double>(g) + 0.4, height = N == 2 ? 0 : index / kCount;
+      const double index = static_cast<double>(g) + 0.4;
+      const double height = N == 2 ? 0 : index / kCount;
       const double angle = index * M_PI * (N == 2 ? 1.0 / kCount : 3 - std::sqrt(5.0));
       const double radius = std::sqrt(1 - height * height);
       const std::array point{radius * std::cos(angle), radius * std::sin(angle), height};
@@ -90,7 +91,8 @@ template <class V, Index N> class Landscape {
   // minima can lie in one valley, so a point that only its farthest neighbour undercuts counts too.
   template <class Visit> void for_each_low_point(V lowest, V near_zero, Visit visit) const {
     for (Index g = 0; g < Directions::kCount; ++g) {
-      const V value = values_[g], farthest = values_[grid_.neighbours[g].back()];
+      const V value = values_[g];
+      const V farthest = values_[grid_.neighbours[g].back()];
       V low = values_[grid_.neighbours[g][0]], high = farthest;
       for (Index k = 0; k + 1 < Directions::kNeighbours; ++k) {
         low = min(low, values_[grid_.neighbours[g][k]]);

@@ -61,7 +61,8 @@ class Screen {
     const Mask<Floats> fresh = steps_ < 0;
     retract(shape_, now_.point.data(), length_, direction_.data(), trial_.point.data());
     polynomial_.evaluate(trial_);
-    const Floats slope = length_ * along(now_.gradient.data()), trial_slope = length_ * along(trial_.gradient.data());
+    const Floats slope = length_ * along(now_.gradient.data());
+    const Floats trial_slope = length_ * along(trial_.gradient.data());
     const Floats noise = 8 * kEps<Floats> * max(4 * abs(now_.value) + now_.residual, splat<Floats>(1));
     const Mask<Floats> accepted = fresh | decreases(now_.value, trial_.value, slope, trial_slope, noise);
     remember(accepted & ~fresh);
@@ -87,7 +88,8 @@ class Screen {
       move[i] = moved ? trial_.point[i] - now_.point[i] : Floats{};
       change[i] = moved ? trial_.gradient[i] - now_.gradient[i] : Floats{};
     }
-    const Floats curvature = dot(move, change, size_), squared = dot(change, change, size_);
+    const Floats curvature = dot(move, change, size_);
+    const Floats squared = dot(change, change, size_);
     const Mask<Floats> convex = curvature > 1e-7F * sqrt(dot(move, move, size_) * squared) + 1e-30F;
     weights_[newest_] = convex ? 1 / curvature : Floats{};
     gamma_ = convex ? curvature / squared : moved ? 2 * gamma_ : gamma_;

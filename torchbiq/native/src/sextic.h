@@ -167,16 +167,23 @@ class SexticSearch {
              s[2] * (h[4] * t[0] + h[3] * t[1] + h[2] * t[2]);
     };
     const V sign = with_sign_of(splat<V>(1), point[2]);
-    const V x = sign * point[0], y = sign * point[1], w = 1 / (1 + sign * point[2]);
+    const V x = sign * point[0];
+    const V y = sign * point[1];
+    const V w = 1 / (1 + sign * point[2]);
     const Vector u{1 - x * x * w, -x * y * w, -x}, v{-x * y * w, 1 - y * y * w, -y};
-    const V value = curvature(point, point) / 30, gu = curvature(u, point) / 5, gv = curvature(v, point) / 5;
+    const V value = curvature(point, point) / 30;
+    const V gu = curvature(u, point) / 5;
+    const V gv = curvature(v, point) / 5;
     V a = curvature(u, u) - 6 * value, c = curvature(v, v) - 6 * value;
-    const V b = curvature(u, v), slope = sqrt(gu * gu + gv * gv);
+    const V b = curvature(u, v);
+    const V slope = sqrt(gu * gu + gv * gv);
     const V least = (a + c) / 2 - sqrt((a - c) * (a - c) / 4 + b * b);
     const V shift = max(-2 * least, V{}) + select(least > 4 * slope, V{}, slope) + 1e3 * kEps<V>;
     a += shift;
     c += shift;
-    const V inverse = 1 / (a * c - b * b), du = (b * gv - c * gu) * inverse, dv = (b * gu - a * gv) * inverse;
+    const V inverse = 1 / (a * c - b * b);
+    const V du = (b * gv - c * gu) * inverse;
+    const V dv = (b * gu - a * gv) * inverse;
     return {point, {du * u[0] + dv * v[0], du * u[1] + dv * v[1], du * u[2] + dv * v[2]}, value, -(gu * du + gv * dv)};
   }
 

@@ -24,7 +24,8 @@ template <Index M, Index N> Iterate<M, N> iterate_at(const Packed<Wide, M, N>& m
   const auto turns = tangents(y);
   const Symmetric<Wide, N> on_y = contract(transposed(matrix), pack(vectors[0], vectors[0]));
   const Vector<Wide, N - 1> gradient = contract(turns, times(on_y, y));
-  const Wide residual = sqrt(dot(gradient, gradient)), damping = 0.5 * residual + kNoise;
+  const Wide residual = sqrt(dot(gradient, gradient));
+  const Wide damping = 0.5 * residual + kNoise;
 
   // The Hessian of g is that of f in y, less what x gains by turning towards each other eigenvector.
   Symmetric<Wide, N - 1> hessian;
@@ -47,7 +48,8 @@ template <Index M, Index N> Iterate<M, N> iterate_at(const Packed<Wide, M, N>& m
   Wide curvature = hessian[0];
   Vector<Wide, N - 1> solution{gradient[0] * inverse};
   if constexpr (N == 3) {
-    const Wide ratio = hessian[1] * inverse, pivot = hessian[2] - ratio * hessian[1];
+    const Wide ratio = hessian[1] * inverse;
+    const Wide pivot = hessian[2] - ratio * hessian[1];
     curvature = min(curvature, pivot);
     solution[1] = (gradient[1] - ratio * gradient[0]) / (abs(pivot) + damping);
     solution[0] -= ratio * solution[1];
@@ -126,7 +128,9 @@ template <Index M, Index N> class SmallSearch {
     }
     for (const Doubles entry : a) scale = max(scale, abs(entry));
     scale = scale > 0 ? scale : splat<Doubles>(1);
-    const Doubles inverse = 1 / sqrt(scale), quarter = request_.sign / 4 * inverse;  // 1/scale could overflow
+    // 1/scale could overflow
+    const Doubles inverse = 1 / sqrt(scale);
+    const Doubles quarter = request_.sign / 4 * inverse;
     const auto at = [&](Index i, Index j, Index k, Index l) { return a[((i * N + j) * M + k) * N + l] * quarter; };
     Packed<Doubles, M, N> matrix;
     for (const auto& [i, k] : pairs<M>()) {
@@ -185,7 +189,8 @@ template <Index M, Index N> class SmallSearch {
     for (Index i = 0; i < M; ++i) here.x[i] = run_.x[i][lane];
     for (Index j = 0; j < N; ++j) here.y[j] = run_.y[j][lane];
     const auto is_beside = [&](const Start<M, N>& start) {
-      const double on_x = std::abs(dot(start.x, here.x)), on_y = std::abs(dot(start.y, here.y));
+      const double on_x = std::abs(dot(start.x, here.x));
+      const double on_y = std::abs(dot(start.y, here.y));
       return on_y > 0.98 && (on_x > 0.98 || start.x == Vector<double, M>{});
     };
     starts.erase(std::remove_if(starts.begin(), starts.end(), is_beside), starts.end());
