@@ -51,7 +51,8 @@ def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[
         kind = options.kind
     _ = as_symmetric(tensor, None) if kind == "symmetric" else as_form(tensor)
     overruled = conventions != Options(notation=conventions.notation, kind=conventions.kind)
-    return Source(tensor, [entry], unit, kind, ["left the options for reading files aside"] * overruled), []
+    notes = ["left the options for reading files aside"] if overruled else []
+    return Source(tensor, [entry], unit, kind, notes), []
 
 
 def join(sources: list[tuple[str, Source]], order: int | None, device: torch.device) -> list[Batch]:

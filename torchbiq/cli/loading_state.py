@@ -27,8 +27,10 @@ def _counted(what: str, count: int, total: int) -> str:
 
 def _suggestion(stiffness: Tensor) -> list[str]:
     count = int(_normals(stiffness)[0].sum())
+    if not count:
+        return []
     finding = _counted(f"the entries out of one plane are below {_VACUUM:.0%} of the largest", count, len(stiffness))
-    return [f"{finding}. In a monolayer they are noise, which --plane leaves out"] * bool(count)
+    return [f"{finding}. In a monolayer they are noise, which --plane leaves out"]
 
 
 def _in_plane(stiffness: Tensor) -> tuple[Tensor, list[str]]:

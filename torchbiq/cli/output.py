@@ -123,7 +123,8 @@ def _certificate(record: Record) -> list[str]:
         rows += [("positive definite (Born-stable)", born), ("Hill moduli", averages)]
     else:
         rows += [("x", _vector(record["x"])), ("y", _vector(record["y"]))]
-    rows += [("why it is open", record["advice"])] * bool(record["advice"])
+    if record["advice"]:
+        rows.append(("why it is open", record["advice"]))
     width = max(len(label) for label, _ in rows)
     return [f"{record['name']}: {_verdict(record)}", *(f"  {label.ljust(width)}  {text}" for label, text in rows)]
 

@@ -348,7 +348,9 @@ def bilinear_size(shape: torch.Size) -> tuple[int, int]:
                 raise ValueError(
                     f"A has shape {tuple(shape)}, but must be (..., m, n, m, n). A.permute{axes} puts it in that order."
                 )
-    hint = field_hint(shape) or " For a stiffness matrix use from_voigt(C)." * (shape[-2:] in ((6, 6), (3, 3)))
+    hint = field_hint(shape)
+    if not hint and shape[-2:] in ((6, 6), (3, 3)):
+        hint = " For a stiffness matrix use from_voigt(C)."
     if len(shape) == 3:
         hint += " For samples (T, m, n) use covariance(samples)."
     raise ValueError(f"A must have shape (..., m, n, m, n) with m, n >= 1, not {tuple(shape)}.{hint}")

@@ -66,6 +66,7 @@ def read_content(path: Path, key: str | None, format: str | None, options: Optio
             content = FORMATS[name].read(file)
             with contextlib.suppress(ReadError):
                 guess = next(signed)
-                file.notes += [f"read it as {format}, by the option, though it looks like {guess}"] * (guess != format)
+                if guess != format:
+                    file.notes.append(f"read it as {format}, by the option, though it looks like {guess}")
     content.notes[:0] = file.notes
     return content

@@ -112,7 +112,8 @@ def _tensor(content: Content, kind: str, notation: Notation, order: int | None) 
     """The tensors of this kind, and the shape of their batch."""
     data = content.data
     if kind == "stiffness":
-        content.notes += ["converted from Mandel notation"] * (notation == "mandel")
+        if notation == "mandel":
+            content.notes.append("converted from Mandel notation")
         return from_voigt(data, notation), data.shape[:-2]
     if kind == "biquadratic":
         data = data if data.layout == torch.strided else _sparse_biquadratic(content)

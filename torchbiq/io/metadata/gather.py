@@ -76,12 +76,12 @@ def said_by_field(key: str, text: str) -> Metadata:
     if role == "unit":
         unit = unit_named(text)
         said = [Statement("unit", unit, quote)] if unit else statements_in([f"unit: {text}"])
-        said += [Statement("unit", UNKNOWN, quote)] * (not effective(said, "unit"))
+        if not effective(said, "unit"):
+            said.append(Statement("unit", UNKNOWN, quote))
     elif role == "notation":
         said = statements_in([f"notation: {text}"])
-        said += [Statement("notation", None, quote)] * (
-            not said and not re.search("ieee|standard|engineering", text, re.I)
-        )
+        if not said and not re.search("ieee|standard|engineering", text, re.I):
+            said.append(Statement("notation", None, quote))
     elif role == "order" and re.search(r"[a-z]|\d\W+\d+\W+\d", text, re.I):
         said = statements_in([f"order: {text}"] if "order" in key.lower() else [text])
     elif role == "factor" and number(text) != 1:
@@ -94,7 +94,8 @@ def said_by_field(key: str, text: str) -> Metadata:
         said = statements_in([text])
     elif role in ("comment", None):
         said = [s for s in statements_in((), [text]) if not (s.topic == "quantity" and s.weak)]
-        said += [Statement("quantity", None, quote)] * bool(re.fullmatch(r"(\w+\W)?compliances?(\W\w+)?", text, re.I))
+        if re.fullmatch(r"(\w+\W)?compliances?(\W\w+)?", text, re.I):
+            said.append(Statement("quantity", None, quote))
     return tuple(replace(statement, quote=quote) for statement in said)
 
 

@@ -98,7 +98,8 @@ def read_columns(table: Table, semicolons: bool) -> Content:
         column = int(bad[k].argmax())
         holds = f"holds {cells[column][:40]!r}, which is not a number" if cells[column] else "is empty"
         table.faults.append(f"{table.place(k, column)} {holds}.")
-        footnotes += [" ".join([*table.others[k], *cells])] * bool(bad[k].all() and len(footnotes) < 100)
+        if bad[k].all() and len(footnotes) < 100:
+            footnotes.append(" ".join([*table.others[k], *cells]))
     kept = np.flatnonzero(~bad.any(1)).tolist()
     if not kept:
         raise ReadError(table.faults[0])

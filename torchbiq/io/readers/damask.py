@@ -85,7 +85,9 @@ def _material(name: str, node: Any, lattice: Any) -> RawMaterial:
 
 def read(file: File) -> Content:
     materials = [_material(*phase) for phase in _phases(_document(file.text))]
-    notes = ["took DAMASK's Hooke constants"] + ["left out their dependence on temperature"] * (",T" in file.text)
+    notes = ["took DAMASK's Hooke constants"]
+    if ",T" in file.text:
+        notes.append("left out their dependence on temperature")
     content = merge_materials(materials, many=False, gaps="unknown", notes=notes)
     content.names = [material.name for material in materials] if materials[0].name else None
     content.statements += remarks_in(file.text)

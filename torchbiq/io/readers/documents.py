@@ -215,5 +215,6 @@ def read(file: File) -> Content:
             f"{(content.names or [''])[0]!r} is 3 × 3, perhaps a lattice, and there is a 6 × 6 matrix under a key "
             "that is not known. Name the stiffness with --key."
         )
-    content.notes += [f"it has no key {file.key!r}, so that option was left aside"] * (key != file.key)
+    if key != file.key:
+        content.notes.append(f"it has no key {file.key!r}, so that option was left aside")
     return content

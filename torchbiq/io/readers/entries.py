@@ -162,7 +162,8 @@ def read_entries(text: str) -> Content:
     for group, start in zip(groups, starts, strict=False):
         heading = words[start : group[0].line]
         said = statements_in(heading, words[group[0].line : group[-1].line] + words[starts[-1] :]) + _units(group)
-        said += [Statement("quantity", "compliance", quoted(lines[group[0].line - 1]))] * (group[0].letter == "s")
+        if group[0].letter == "s":
+            said.append(Statement("quantity", "compliance", quoted(lines[group[0].line - 1])))
         if all(_FOUR_INDICES.search(without_subscripts(whole_lines[entry.line - 1])) for entry in group):
             said = [statement for statement in said if statement.topic not in ("components", "notation")]
             said += standard_conventions("the four indices")
@@ -173,8 +174,11 @@ def read_entries(text: str) -> Content:
         materials.append(
             RawMaterial(title[:80] or place, matrix_of_entries(_matrix(group, mark)), [place], tuple(said))
         )
-    notes += ["read commas as decimal marks"] * (mark == ",") + ["read a list of entries"]
-    notes += ["left out entry 7 7, the density"] * any(entry.index == _DENSITY for entry in entries)
+    if mark == ",":
+        notes.append("read commas as decimal marks")
+    notes.append("read a list of entries")
+    if any(entry.index == _DENSITY for entry in entries):
+        notes.append("left out entry 7 7, the density")
     followed = [entry.line for entry in entries if entry.is_followed]
     if followed:
         notes.append(

@@ -219,7 +219,8 @@ def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> 
                 replace(s, value=UNKNOWN) if s.topic == "unit" and s.value and not says_compliance([s]) else s
                 for s in said
             ]
-    notes += ["took the 3 × 3 matrix as a plane material"] * (size == 3)
+    if size == 3:
+        notes.append("took the 3 × 3 matrix as a plane material")
     with np.errstate(over="ignore"):
         material = RawMaterial(
             "", block.matrix * (factor or 1), [f"line {row.line}" for row in block.rows], tuple(said)

@@ -15,7 +15,8 @@ class Program:
         name: for messages.
         signatures: patterns in lower case, of which any one marks a file as this program's.
         title: the pattern of the line above a matrix, in either case.
-        fitted, only_last: as for `read_titled`.
+        fitted: whether it fits each entry alone, so that an entry differs from its mirror.
+        only_last: whether later matrices replace earlier ones, rather than form a batch.
     """
 
     name: str

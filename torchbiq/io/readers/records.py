@@ -184,7 +184,9 @@ def said_beside(record: dict[str, Any]) -> Iterator[Statement]:
 def said_by_key(key: str) -> Metadata:
     """What the name of a matrix says, as `stiffness_mandel` or `GPa` do."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]{3})", " ", key)
-    said = statements_in([words + " notation" * (_plain(key) in ("voigt", "mandel", "kelvin"))])
+    if _plain(key) in ("voigt", "mandel", "kelvin"):
+        words += " notation"
+    said = statements_in([words])
     return tuple(replace(statement, quote=f"the key {quoted(key)}") for statement in said)
 
 
@@ -249,9 +251,10 @@ def read_records(records: Iterable[tuple[str, str, Any, Metadata]], key: str | N
             else 'it holds no stiffness matrix: expected {"name": [[...]]}, or records with an "elastic_tensor". '
             "Name another field with --key."
         )
-    notes = [f"took the field {', '.join(map(repr, list(keys)[:5]))}"] * bool(keys)
-    notes += [f"left out {len(without)} entries with no stiffness matrix, such as {', '.join(without[:5])}"] * bool(
-        without
-    )
+    notes = []
+    if keys:
+        notes.append(f"took the field {', '.join(map(repr, list(keys)[:5]))}")
+    if without:
+        notes.append(f"left out {len(without)} entries with no stiffness matrix, such as {', '.join(without[:5])}")
     fitted |= bool(_FITTED & set(map(_plain, keys)))
     return merge_materials(materials, many=True, faults=faults, gaps="unknown", fitted=fitted, notes=notes)

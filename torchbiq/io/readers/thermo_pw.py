@@ -34,9 +34,8 @@ def read(file: File) -> Content:
     pair = _pair(file.text)
     if pair is None:
         content = read_titled(file.text, _TITLE, "thermo_pw", fitted=True)
-        content.notes += ["the run speaks of frozen ions, whose constants are too stiff"] * (
-            "frozen ions" in file.lowered
-        )
+        if "frozen ions" in file.lowered:
+            content.notes.append("the run speaks of frozen ions, whose constants are too stiff")
         return content
     with np.errstate(all="ignore"):
         if not np.abs(pair[0] @ pair[1] - np.eye(6)).max() < 0.2 or np.abs(pair[0]).max() < np.abs(pair[1]).max():

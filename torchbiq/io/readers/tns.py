@@ -46,7 +46,9 @@ def _sparse(rows: list[tuple[int, list[str]]], order: int, shape: list[int] | No
     tensor = torch.sparse_coo_tensor(
         torch.from_numpy(indices.T.astype(np.int64) - 1), torch.from_numpy(table[:, -1]), sizes, check_invariants=True
     ).coalesce()
-    notes = ["summed entries with the same indices"] * (len(tensor.values()) < len(rows))
+    notes = []
+    if len(tensor.values()) < len(rows):
+        notes.append("summed entries with the same indices")
     return Content(tensor, shape_is_guessed=shape is None, notes=notes)
 
 
@@ -79,7 +81,8 @@ def _toolbox(kind: str, lines: Iterator[tuple[int, list[str]]]) -> Content:
         return _sparse(rows, order, shape)
     by_column = kind == "tensor"
     array = np.ascontiguousarray(_table(rows, 1).reshape(shape, order="F" if by_column else "C"))
-    return Content(torch.from_numpy(array), notes=["read the entries in column-major order"] * by_column)
+    notes = ["read the entries in column-major order"] if by_column else []
+    return Content(torch.from_numpy(array), notes=notes)
 
 
 def _head(file: File) -> tuple[str, list[tuple[int, list[str]]]]:

@@ -111,7 +111,8 @@ def read(file: File) -> Content:
     damaged = [title for title in errors if _is_full_of_digits(sheets[title])]
     if damaged or not contents:
         title = (damaged or list(errors))[0]
-        raise ReadError(f"sheet {title!r}, {errors[title]}" + " Choose another with --key." * (len(sheets) > 1))
+        advice = " Choose another with --key." if len(sheets) > 1 else ""
+        raise ReadError(f"sheet {title!r}, {errors[title]}{advice}")
     chosen = [title for title, content in contents.items() if not says_compliance(content.statements)] or list(contents)
     if len(chosen) > 1:
         raise ReadError(f"choose a sheet with --key; there are matrices in {', '.join(chosen)}.")
