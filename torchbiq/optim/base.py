@@ -178,8 +178,9 @@ def resume_state(criterion: StoppingCriterion, point: Tensor, saved: dict[str, A
     if "length" in old and lr_ratio != 1:
         old["length"] = old["length"] * lr_ratio
     changed = (point != old["point"]).any(-1, keepdim=True)
-    drift = (now["value"] - old["value"]).abs() + norm(now["gradient"] - old["gradient"])
-    changed |= ~(drift <= rounding_noise(now))  # NaN counts as a change
+    value_drift = (now["value"] - old["value"]).abs()
+    gradient_drift = norm(now["gradient"] - old["gradient"])
+    changed |= ~(value_drift + gradient_drift <= rounding_noise(now))  # NaN counts as a change
     if criterion.tol is not None:
         changed |= old["tolerance"] != criterion.tol
     elif "reviewed" not in saved:  # it may have stopped on a tolerance that was set at its start

@@ -86,11 +86,13 @@ def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts,
     """The starts of one scan, which is the fine one if there is no `offset`; and the problems left to that one."""
     fine = offset is None
     sides = (matrix, matrix.transpose(0, 1))
-    dtype, lowest_of = (torch.float64, cf.lowest_value) if fine else (torch.float32, cf.rough_lowest_value)
-    grids = [
-        Grid(*(t.to(kind).to(matrix.device) for t, kind in zip(tables, (matrix.dtype, dtype, torch.long), strict=True)))
-        for tables in (grid(cf.order(side.shape[1]), fine) for side in sides)
-    ]
+    dtype = torch.float64 if fine else torch.float32
+    lowest_of = cf.lowest_value if fine else cf.rough_lowest_value
+    grids = []
+    for side in sides:
+        directions, products, neighbours = grid(cf.order(side.shape[1]), fine)
+        products = products.to(dtype).to(matrix.device)
+        grids.append(Grid(directions.to(matrix), products, neighbours.to(matrix.device)))
     points: list[list[Tensor]] = [[], []]
     left = []
     for part in chunks(matrix.shape[-1], dtype.itemsize * len(grids[0].products), chunk_bytes(matrix, 2**24) // 32):

@@ -75,8 +75,10 @@ def _is_label(title: str | None, cells: list[str]) -> bool:
     """Whether a column names the rows: by its title, by words, or by counting upward."""
     if (title is not None and _LABEL_TITLE.fullmatch(title)) or not any(map(_is_number, cells)):
         return True
-    values = [number(cell) for cell in cells]
-    return len(cells) > 2 and all(a is not None and b is not None and a < b for a, b in itertools.pairwise(values))
+    values = [value for value in map(number, cells) if value is not None]
+    if len(cells) <= 2 or len(values) < len(cells):
+        return False
+    return all(a < b for a, b in itertools.pairwise(values))
 
 
 def _used_columns(titles: list[str], rows: list[Row], widths: tuple[int, ...]) -> range:

@@ -24,8 +24,10 @@ def _is_sentence(cells: list[str], below: list[str]) -> bool:
     row = next((line.split() for line in below if line.strip()), [])
     titles = cells[1:] if cells[0] == "#" else cells
     # A row that is one short is a table's all the same, to be refused as that.
-    fits = len(titles) - len(row) in (0, 1)
-    return not fits or any(number(row[column]) is None for column in constants_in(titles) if column < len(row))
+    if len(titles) - len(row) not in (0, 1):
+        return True
+    under_constants = [row[column] for column in constants_in(titles) if column < len(row)]
+    return any(number(cell) is None for cell in under_constants)
 
 
 def _is_matrix_cell(cell: str) -> bool:
