@@ -1,7 +1,9 @@
 // The bound of order 0 for 3 × 3 and below. A lane is a problem.
 //
-// A barrier method raises γ subject to S = B + K - γI ≻ 0, over the free entries of the multiplier K. It reports
-// only points at which Cholesky's method succeeded on S, so the caller needs just a margin for rounding.
+// A barrier method raises γ subject to S = B + K - γI ≻ 0, over the free entries of the multiplier K. It maximises
+// `weight γ + log det S` by damped Newton steps, and raises the weight whenever it is near that maximum (Nesterov and
+// Nemirovskii, 1994). It reports only points at which Cholesky's method succeeded on S, so the caller needs just a
+// margin for rounding.
 #pragma once
 
 #include <algorithm>
@@ -44,8 +46,17 @@ template <Index M, Index N> class Barrier {
   }
 
  private:
-  static constexpr Index kSize = M * N, kFree = triangle(M - 1) * triangle(N - 1), kUnknowns = kFree + 1;
-  static constexpr int kMaxSteps = 150;
+  static constexpr Index kSize = M * N;
+  static constexpr Index kFree = triangle(M - 1) * triangle(N - 1);
+  static constexpr Index kUnknowns = kFree + 1;
+
+  // These change the speed only: every level that is reported is valid.
+  static constexpr int kMaxSteps = 150;         // three times what a full proof takes
+  static constexpr double kStartNorms = 1.1;    // γ starts this many norms of B below 0, where S is surely definite
+  static constexpr double kStartMargin = 1e-9;  // and lower still, for B = 0
+  static constexpr double kWeightGrowth = 10;   // a digit of the gap for each centring
+  static constexpr int kRidgeRoundings = 16;    // of the Hessian's largest entry
+
   using Square = std::array<Doubles, kSize * kSize>;
   using Unknowns = Vector<Doubles, kUnknowns>;  // K's free entries, then γ
 
@@ -81,7 +92,7 @@ template <Index M, Index N> class Barrier {
   Index climb() {
     Index steps = 0;
     Unknowns now{};
-    now[kFree] = -1.1 * sqrt(dot(unfolding_, unfolding_)) - 1e-9;
+    now[kFree] = -kStartNorms * sqrt(dot(unfolding_, unfolding_)) - kStartMargin;
     best_[kFree] = splat<Doubles>(-kInfinity);
     Doubles weight{};  // of γ beside log det S; its inverse is the duality gap of each row of S
     Mask<Doubles> going = ~Mask<Doubles>{};
@@ -93,7 +104,10 @@ template <Index M, Index N> class Barrier {
         slack[kTrades[p].a * kSize + kTrades[p].b] += now[p];
         slack[kTrades[p].c * kSize + kTrades[p].d] -= now[p];
       }
-      for (Index i = 0; i < kSize; ++i) trace += slack[i * kSize + i] -= now[kFree];
+      for (Index i = 0; i < kSize; ++i) {
+        slack[i * kSize + i] -= now[kFree];
+        trace += slack[i * kSize + i];
+      }
       going &= cholesky(slack.data(), kSize);
       const Mask<Doubles> higher = going & (now[kFree] > best_[kFree]);
       best_ = select(higher, now, best_);
@@ -108,9 +122,10 @@ template <Index M, Index N> class Barrier {
       solve_lower(hessian.data(), kUnknowns, move.data());
       move[kFree] += weight * hessian.back();
       const Mask<Doubles> centred = dot(move, move) < 1;
-      going &= ~(centred & (2.0 * kSize < weight * gap_));
-      move[kFree] += centred ? 9 * weight * hessian.back() : Doubles{};
-      weight = centred ? 10 * weight : weight;
+      const Mask<Doubles> within_gap = 2.0 * kSize < weight * gap_;
+      going &= ~(centred & within_gap);
+      move[kFree] += centred ? (kWeightGrowth - 1) * weight * hessian.back() : Doubles{};
+      weight = centred ? kWeightGrowth * weight : weight;
       const Doubles length = 1 / (1 + sqrt(dot(move, move)));  // Nesterov's damping keeps S definite
       solve_upper(hessian.data(), kUnknowns, move.data());
       now = select(going, now + length * move, now);
@@ -119,7 +134,8 @@ template <Index M, Index N> class Barrier {
   }
 
   static Square inverse_of(const Square& factor) {
-    Square columns{}, inverse;
+    Square columns{};  // of L⁻¹
+    Square inverse;
     for (Index i = 0; i < kSize; ++i) {
       columns[i * kSize + i] += 1;
       solve_lower(factor.data(), kSize, &columns[i * kSize], i);
@@ -148,15 +164,18 @@ template <Index M, Index N> class Barrier {
     }
     gradient[kFree] = Doubles{};
     for (Index i = 0; i < kSize; ++i) gradient[kFree] -= w(i, i);
-    const Doubles norm = hessian[kUnknowns * kUnknowns - 1] = dot(inverse, inverse);
+    const Doubles norm = dot(inverse, inverse);
+    hessian[kUnknowns * kUnknowns - 1] = norm;
     // Near the end, rounding swamps the curvature in the directions that leave γ alone.
-    for (Index p = 0; p < kUnknowns; ++p) hessian[p * kUnknowns + p] += 16 * kEps<Doubles> * norm;
+    for (Index p = 0; p < kUnknowns; ++p) hessian[p * kUnknowns + p] += kRidgeRoundings * kEps<Doubles> * norm;
   }
 
   static constexpr std::array<Trade, kFree> kTrades = trades();
   Square unfolding_{};
   Unknowns best_{};
-  Doubles best_trace_{}, enough_{}, gap_{};
+  Doubles best_trace_{};
+  Doubles enough_{};
+  Doubles gap_{};
 };
 
 }  // namespace torchbiq

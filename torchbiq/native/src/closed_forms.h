@@ -2,6 +2,7 @@
 #pragma once
 
 #include "lanes.h"
+#include "tuning.h"
 
 namespace torchbiq {
 
@@ -106,8 +107,9 @@ template <class V> V negligible() { return splat<V>(std::is_same_v<V, Floats> ? 
 template <class V> V cosine(V t) {
   const V square = max(1 + t, negligible<V>());
   const V s = square * rsqrt(square);
-  return (1 + s * splat<V>(0.815964)) +
-         square * ((splat<V>(-0.107118) + s * splat<V>(0.027735)) - square * splat<V>(0.004544));
+  const V linear = 1 + s * splat<V>(tuning::kCosine1);
+  const V higher = (splat<V>(tuning::kCosine2) + s * splat<V>(tuning::kCosine3)) + square * splat<V>(tuning::kCosine4);
+  return linear + square * higher;
 }
 
 // A 3 × 3 matrix has the eigenvalues `mean + 2 radius cos((acos(t) + 2πk)/3)`.
@@ -127,8 +129,9 @@ template <class V> Cubic<V> cubic(const Symmetric<V, 3>& m) {
   const V d = m[3] - mean;
   const V e = m[4];
   const V f = -(a + d);
-  return {mean, ((b * b + c * c + e * e) + (a * a - d * f)) * splat<V>(1.0 / 3) + negligible<V>(),
-          (2 * b * c * e - a * e * e - d * c * c) + f * (a * d - b * b)};
+  const V variance = ((b * b + c * c + e * e) + (a * a - d * f)) * splat<V>(1.0 / 3) + negligible<V>();
+  const V determinant = (2 * b * c * e - a * e * e - d * c * c) + f * (a * d - b * b);
+  return {mean, variance, determinant};
 }
 
 // The eigenvalues and unit eigenvectors, with the smallest first.
@@ -165,7 +168,7 @@ template <class V> Eigensystem<V, 3> eigensystem(const Symmetric<V, 3>& m) {
   const V d = d0 - shift;
   const V e = m[4];
   const V f = -(a0 + d0) - shift;
-  // the adjugate
+  // The matrix is now singular, so each row of its adjugate is a null vector. The longest is the most accurate.
   const V aa = d * f - e * e;
   const V bb = c * e - b * f;
   const V cc = b * e - c * d;
@@ -175,11 +178,13 @@ template <class V> Eigensystem<V, 3> eigensystem(const Symmetric<V, 3>& m) {
   const Vector<V, 3> later = select(dd >= ff, Vector<V, 3>{bb, dd, ee}, Vector<V, 3>{cc, ee, ff});
   const Vector<V, 3> vector = normalized(select(aa >= max(dd, ff), Vector<V, 3>{aa, bb, cc}, later));
 
+  // The other two are those of the matrix in the plane normal to that vector.
   const auto [u, v] = tangents(vector);
   const Vector<V, 3> image = times(m, u);
   const V corner = dot(image, u);
   const auto [values, mixes] = eigensystem(Symmetric<V, 2>{corner, dot(image, v), 2 * roots.mean - shift - corner});
-  const Vector<V, 3> lower = mixes[0][0] * u + mixes[0][1] * v, higher = mixes[1][0] * u + mixes[1][1] * v;
+  const Vector<V, 3> lower = mixes[0][0] * u + mixes[0][1] * v;
+  const Vector<V, 3> higher = mixes[1][0] * u + mixes[1][1] * v;
   const Mask<V> first = value < values[0];
   return {{min(value, values[0]), max(value, values[0]), values[1]},
           {select(first, vector, lower), select(first, lower, vector), higher}};

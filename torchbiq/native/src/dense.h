@@ -42,11 +42,13 @@ inline void rotate(Doubles& a, Doubles& b, Doubles cosine, Doubles sine) {
 
 // The eigenvector of the smallest eigenvalue of a symmetric matrix, which Jacobi's rotations make diagonal.
 inline std::vector<Doubles> lowest_eigenvector(Doubles* a, Index n) {
+  constexpr int kMaxSweeps = 30;          // they converge quadratically, so this only bounds the loop
+  constexpr int kNegligibleDivisor = 64;  // entries this far below a rounding do not add up to one
   std::vector<Doubles> vectors(n * n);
   for (Index i = 0; i < n; ++i) vectors[i * n + i] += 1;
-  const Doubles negligible = kEps<Doubles> / 64 * sqrt(dot(a, a, n * n));
+  const Doubles negligible = kEps<Doubles> / kNegligibleDivisor * sqrt(dot(a, a, n * n));
   bool turned = true;
-  for (int sweep = 0; sweep < 30 && turned; ++sweep) {
+  for (int sweep = 0; sweep < kMaxSweeps && turned; ++sweep) {
     turned = false;
     for (Index p = 0; p < n; ++p) {
       for (Index q = p + 1; q < n; ++q) {

@@ -65,7 +65,7 @@ inline Floats rsqrt(Floats a) {
 inline Doubles rsqrt(Doubles a) {
   const Doubles guess = _mm512_maskz_rsqrt14_pd(0xFF, a);
   const Doubles e = 1 - a * guess * guess;
-  return guess + (guess * e) * ((0.5 + 0.375 * e) + (0.3125 * e) * e);
+  return guess + (guess * e) * ((0.5 + 0.375 * e) + (0.3125 * e) * e);  // the series of (1 - e)^(-1/2)
 }
 #else
 inline Floats rsqrt(Floats a) { return 1 / sqrt(a); }

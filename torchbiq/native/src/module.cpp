@@ -118,7 +118,8 @@ class Batch {
 
   Index count_;
   Shape shape_;
-  const double *matrices_, *tolerance_;
+  const double* matrices_;
+  const double* tolerance_;
   bool shared_;
   Starts starts_;
 };
@@ -131,11 +132,12 @@ void screen(const Tensors& tensors, const Input& points, const Input& tolerance,
 }
 
 void polish(const Tensors& tensors, const Input& points, const Input& tolerance, const Outcome& outcome,
-            double max_iter, bool give_up, const Input& offset, double rtol, int settle) {
+            double max_iter, bool give_up, const Input& offset, double rtol, int elimination) {
   const Batch batch(tensors, points, tolerance, max_iter, give_up);
   const double* offsets = data_of(offset, batch.count());
-  require(0 <= settle && settle <= static_cast<int>(Settle::kBothSides), "There is no such way to settle.");
-  Polish solver(batch.shape(), batch.runs(outcome), rtol, static_cast<Settle>(settle));
+  require(0 <= elimination && elimination <= static_cast<int>(Elimination::kBothSides),
+          "There is no such elimination.");
+  Polish solver(batch.shape(), batch.runs(outcome), rtol, static_cast<Elimination>(elimination));
   for (Index p = 0; p < batch.count(); ++p) solver.solve(batch.matrix(p), offsets[p], batch.starts(p));
 }
 
@@ -161,8 +163,8 @@ void lowest_determinant(const Input& entries, const Input& nodes, const Input& g
   for (Index e = 0; e < around * points; ++e) {
     require(0 <= tables.neighbours[e] && tables.neighbours[e] < points, "A neighbour is out of range.");
   }
-  SexticSearch(tables).solve(data_of(entries, count * 81), count, data_of(normal, count * 3), data_of(converged, count),
-                             data_of(value, count), data_of(spread, count));
+  SexticSearch(tables).solve(data_of(entries, count * kTangentEntries), count, data_of(normal, count * 3),
+                             data_of(converged, count), data_of(value, count), data_of(spread, count));
 }
 
 // The wider instruction sets that this machine runs, the widest first.

@@ -6,12 +6,12 @@
 
 namespace torchbiq {
 
-// Whether x is eliminated, and if so whether every other start first has its y settled.
-enum class Settle : std::uint8_t { kNever, kLonger, kBothSides };
+// Whether x is put at its exact minimum, and if so whether every other start first has its y put there.
+enum class Elimination : std::uint8_t { kNever, kLonger, kBothSides };
 
 class Polish {
  public:
-  Polish(const Shape& shape, const Runs& out, double rtol, Settle settle)
+  Polish(const Shape& shape, const Runs& out, double rtol, Elimination elimination)
       : now_(shape.size()),
         trial_(shape.size()),
         polynomial_(shape),
@@ -21,7 +21,7 @@ class Polish {
         size_(shape.size()),
         out_(out),
         rtol_(rtol),
-        settle_(settle) {}
+        elimination_(elimination) {}
 
   // The caller's value is `offset` more than this tensor's.
   void solve(const double* matrix, double offset, const Starts& starts) {
@@ -33,10 +33,11 @@ class Polish {
     };
     double leader = kInfinity;
     Index next = 0;
-    Mask<Doubles> active = ~Mask<Doubles>{}, other_side{};
+    Mask<Doubles> active = ~Mask<Doubles>{};
+    Mask<Doubles> other_side{};
     const auto refill = [&](Index lane) {
       active[lane] = next < starts.count ? -1 : 0;
-      other_side[lane] = settle_ == Settle::kBothSides && next % 2 == 1 ? active[lane] : 0;
+      other_side[lane] = elimination_ == Elimination::kBothSides && next % 2 == 1 ? active[lane] : 0;
       for (Index i = 0; i < size_; ++i)
         now_.point[i][lane] = starts.points[std::min(next, starts.count - 1) * size_ + i];
       steps_[lane] = -1;  // the first only evaluates the start
@@ -46,11 +47,12 @@ class Polish {
     while (bits(active) != 0) {
       // One step past the tolerance reaches rounding level, which finite differences of a vector need.
       const Mask<Doubles> was_within = (steps_ < 0) | is_within(tolerance);
-      polynomial_.settle(now_.point.data(), 1, other_side & (steps_ < 0));
+      polynomial_.eliminate(now_.point.data(), 1, other_side & (steps_ < 0));
       const Mask<Doubles> stalled = step(active);
       const Mask<Doubles> within = is_within(tolerance);
-      Mask<Doubles> done =
-          (within & (was_within | (now_.residual <= 4 * noise_))) | stalled | (steps_ >= starts.max_iter);
+      const Mask<Doubles> at_rounding = now_.residual <= tuning::kFinalNoises * noise_;
+      const Mask<Doubles> converged = within & (was_within | at_rounding);
+      Mask<Doubles> done = converged | stalled | (steps_ >= starts.max_iter);
       if (starts.give_up) done |= is_beaten(now_, active, leader) & (steps_ >= kGrace);
       for_each_lane(bits(active & done), [&](Index lane) {
         Status status = stalled[lane] != 0 ? Status::kStalled : Status::kMaxIter;
@@ -65,8 +67,7 @@ class Polish {
   }
 
  private:
-  static constexpr double kGrace = 3;      // steps before a run can be given up
-  static constexpr double kMemory = 0.85;  // of the ceiling that a trial must stay under
+  static constexpr double kGrace = 3;  // steps before a run can be given up
 
   // Tries one step in each lane. Returns the lanes that can go no further.
   Mask<Doubles> step(Mask<Doubles> active) {
@@ -74,17 +75,19 @@ class Polish {
     const Mask<Doubles> convex = bits(active & ~fresh) != 0 ? plan() & ~fresh : Mask<Doubles>{};
     for (Doubles& entry : step_) entry = convex ? entry : Doubles{};
     retract(shape_, now_.point.data(), splat<Doubles>(1), step_.data(), trial_.point.data());
-    if (settle_ != Settle::kNever) polynomial_.settle(trial_.point.data(), 0, active & (convex | fresh));
+    if (elimination_ != Elimination::kNever) polynomial_.eliminate(trial_.point.data(), 0, active & (convex | fresh));
     polynomial_.evaluate(trial_);
 
     const Doubles slope = dot(now_.gradient.data(), step_.data(), size_);
     const Doubles trial_slope = dot(trial_.gradient.data(), step_.data(), size_);
-    const Mask<Doubles> accepted = convex & decreases(ceiling_, trial_.value, slope, trial_slope, noise_);
+    const Mask<Doubles> accepted = convex & armijo_condition(ceiling_, trial_.value, slope, trial_slope, noise_);
     now_.take(accepted | fresh, trial_);
-    ceiling_ = accepted ? now_.value + kMemory * max(ceiling_ - now_.value, Doubles{}) : ceiling_;
-    ceiling_ = fresh ? now_.value + now_.residual / 100 : ceiling_;
-    damping_ = fresh ? splat<Doubles>(1) : clamp(accepted ? 0.4 * damping_ : 8 * damping_, 0.5, 1e16);
-    noise_ = fresh ? 8 * kEps<Doubles> * max(4 * abs(now_.value) + now_.residual, splat<Doubles>(1)) : noise_;
+
+    ceiling_ = accepted ? now_.value + tuning::kCeilingMemory * max(ceiling_ - now_.value, Doubles{}) : ceiling_;
+    ceiling_ = fresh ? now_.value + now_.residual / tuning::kFirstCeilingDivisor : ceiling_;
+    damping_ = accepted ? tuning::kDampingDecay * damping_ : tuning::kDampingGrowth * damping_;
+    damping_ = fresh ? splat<Doubles>(1) : clamp(damping_, tuning::kLeastDamping, tuning::kMostDamping);
+    noise_ = fresh ? now_.noise() : noise_;
     steps_ += 1;
     const Mask<Doubles> tiny = sqrt(dot(step_.data(), step_.data(), size_)) <= kEps<Doubles>;
     return (convex & ~accepted & tiny) | ~(now_.residual < kInfinity);
@@ -97,7 +100,7 @@ class Polish {
     for (Index i = 0; i < size_; ++i) hessian[i * size_ + i] -= polynomial_.per_loss() * now_.value;
     for (Index sphere = 0; sphere < shape_.spheres(); ++sphere) restrict_to(sphere);
     // At a small minimum of large terms, only the Hessian shows how large their rounding is.
-    noise_ = max(noise_, 2 * kEps<Doubles> * sqrt(dot(hessian, hessian, size_ * size_)));
+    noise_ = max(noise_, tuning::kHessianRoundings * kEps<Doubles> * sqrt(dot(hessian, hessian, size_ * size_)));
     for (Index i = 0; i < size_; ++i) {
       hessian[i * size_ + i] += damping_ * now_.residual + noise_;
       step_[i] = -now_.gradient[i];
@@ -120,7 +123,10 @@ class Polish {
     for (Index i = 0; i < length; ++i) add_multiple(&hessian_[(at + i) * size_], -x[i], image, size_);
   }
 
-  Doubles ceiling_{}, damping_{}, noise_{}, steps_{};
+  Doubles ceiling_{};  // that a trial's value must stay under
+  Doubles damping_{};  // in residuals
+  Doubles noise_{};
+  Doubles steps_{};
   Evaluated<Doubles> now_, trial_;
   Polynomial<Doubles> polynomial_;
   std::vector<Doubles> step_, hessian_;
@@ -129,7 +135,7 @@ class Polish {
   Index size_;
   Runs out_;
   double rtol_;
-  Settle settle_;
+  Elimination elimination_;
 };
 
 }  // namespace torchbiq

@@ -1,4 +1,4 @@
-// One dense tensor, evaluated at a point in each lane: the `Kernel` of forms/base.py.
+// One dense tensor, evaluated at a point in each lane: the `Kernel` of forms/kernel.py.
 //
 // Both kinds are `pack(x, x)ᵀ matrix features`, with x the longer vector. The features are `pack(y, y)` for a
 // biquadratic tensor, and the monomials of degree d - 2 in x for a symmetric one.
@@ -14,7 +14,10 @@ namespace torchbiq {
 
 // A biquadratic tensor has m >= n >= 1. A symmetric one has n = 0, and a table of each monomial's factors.
 struct Shape {
-  Index m, n, columns, degree;
+  Index m;
+  Index n;
+  Index columns;  // the number of features
+  Index degree;
   const std::int64_t* factors;  // (degree - 2, columns)
 
   [[nodiscard]] Index size() const { return m + n; }
@@ -51,6 +54,13 @@ template <class V> struct Evaluated {
 
   explicit Evaluated(Index size) : point(size), gradient(size) {}
 
+  // The difference below which two values cannot be told apart. The Euclidean gradient is within three values of the
+  // residual, which gives the size of the terms.
+  [[nodiscard]] V noise() const {
+    const V terms = max(4 * abs(value) + residual, splat<V>(1));
+    return tuning::kNoiseRoundings * kEps<V> * terms;
+  }
+
   void take(Mask<V> mask, const Evaluated& other) {
     value = mask ? other.value : value;
     residual = mask ? other.residual : residual;
@@ -62,9 +72,9 @@ template <class V> struct Evaluated {
 };
 
 // Armijo's test against `ceiling`. Where the change drowns in rounding, the slopes at the step's ends give it.
-template <class V> Mask<V> decreases(V ceiling, V value, V slope, V trial_slope, V noise) {
+template <class V> Mask<V> armijo_condition(V ceiling, V value, V slope, V trial_slope, V noise) {
   const V change = abs(value - ceiling) <= noise ? (slope + trial_slope) / 2 : value - ceiling;
-  return change <= splat<V>(1e-3) * slope;
+  return change <= splat<V>(tuning::kArmijo) * slope;
 }
 
 template <class V> class Polynomial {
@@ -126,7 +136,7 @@ template <class V> class Polynomial {
   }
 
   // In the lanes of `mask`, moves one sphere's vector to its exact minimum, if f is quadratic in it.
-  void settle(V* point, Index sphere, Mask<V> mask) {
+  void eliminate(V* point, Index sphere, Mask<V> mask) {
     if (shape_.n == 0 || bits(mask) == 0) return;
     contract_at(point);
     const Index size = shape_.length(sphere);
@@ -185,7 +195,8 @@ template <class V> class Polynomial {
     V* on_y = on_y_.data();
     std::fill(on_y_.begin(), on_y_.end(), V{});
     for (Index first = 0, columns = shape_.columns; first < rows_; first += kRows) {
-      std::array<V, kRows> sums{}, squares;
+      std::array<V, kRows> sums{};
+      std::array<V, kRows> squares;
       for (Index r = 0; r < kRows; ++r) squares[r] = squares_[first + r];
       for (Index c = 0; c < columns; ++c, entry += kRows) {
         const V feature = features[c];
@@ -203,7 +214,10 @@ template <class V> class Polynomial {
   Shape shape_;
   Index rows_;
   std::vector<Scalar<V>> matrix_;
-  std::vector<V> squares_, on_x_, features_, on_y_;
+  std::vector<V> squares_;  // pack(x, x)
+  std::vector<V> on_x_;     // C(y)
+  std::vector<V> features_;
+  std::vector<V> on_y_;  // D(x)
 };
 
 // The starts of one problem, and how far to follow them.
@@ -218,7 +232,7 @@ struct Starts {
 // Were the loss convex, a run could gain at most its gradient times the way left to go.
 template <class V> Mask<V> is_beaten(const Evaluated<V>& run, Mask<V> active, Scalar<V>& leader) {
   for_each_lane(bits(active & (run.value < leader)), [&](Index lane) { leader = std::min(leader, run.value[lane]); });
-  return run.value - 2 * run.residual > leader;
+  return run.value - tuning::kWayLeft * run.residual > leader;
 }
 
 }  // namespace torchbiq

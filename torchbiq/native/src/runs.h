@@ -4,6 +4,7 @@
 #include <cstdint>
 
 #include "lanes.h"
+#include "tuning.h"
 
 namespace torchbiq {
 
@@ -29,7 +30,8 @@ struct Runs {
 // An `rtol` of 0 leaves it as it is.
 template <class V> V relative_tolerance(V tolerance, double rtol, V value, V noise) {
   if (rtol == 0) return tolerance;
-  return select(abs(value) <= 4 * noise, tolerance, min(max(rtol * abs(value), 8 * noise), tolerance));
+  const V relative = max(rtol * abs(value), tuning::kLeastResidualNoises * noise);
+  return select(abs(value) <= tuning::kZeroNoises * noise, tolerance, min(relative, tolerance));
 }
 
 }  // namespace torchbiq

@@ -11,10 +11,11 @@
 
 namespace torchbiq {
 
-// Directions that are evenly spread up to sign. The grid of float64 is the fine one.
+// Directions that are evenly spread up to sign: on a sphere, by the golden angle. The grid of float64 is the fine one.
 template <class T, Index N> struct Grid {
-  static constexpr Index kCount = (N == 2 ? 24 : 72) * (std::is_same_v<T, double> ? 2 : 1);
-  static constexpr Index kNeighbours = N == 2 ? 2 : 4;
+  static constexpr Index kRoughCount = N == 2 ? tuning::kCircleDirections : tuning::kSphereDirections;
+  static constexpr Index kCount = kRoughCount * (std::is_same_v<T, double> ? tuning::kFineGridFactor : 1);
+  static constexpr Index kNeighbours = N == 2 ? tuning::kCircleNeighbours : tuning::kSphereNeighbours;
 
   std::array<Vector<T, N>, kCount> directions;
   std::array<Symmetric<T, N>, kCount> products;
@@ -22,7 +23,7 @@ template <class T, Index N> struct Grid {
 
   Grid() {
     for (Index g = 0; g < kCount; ++g) {
-      const double index = static_cast<double>(g) + 0.4;
+      const double index = static_cast<double>(g) + tuning::kGridOffset;
       const double height = N == 2 ? 0 : index / kCount;
       const double angle = index * M_PI * (N == 2 ? 1.0 / kCount : 3 - std::sqrt(5.0));
       const double radius = std::sqrt(1 - height * height);
@@ -93,14 +94,16 @@ template <class V, Index N> class Landscape {
     for (Index g = 0; g < Directions::kCount; ++g) {
       const V value = values_[g];
       const V farthest = values_[grid_.neighbours[g].back()];
-      V low = values_[grid_.neighbours[g][0]], high = farthest;
+      V low = values_[grid_.neighbours[g][0]];
+      V high = farthest;
       for (Index k = 0; k + 1 < Directions::kNeighbours; ++k) {
         low = min(low, values_[grid_.neighbours[g][k]]);
         high = max(high, values_[grid_.neighbours[g][k]]);
       }
-      const V fraction = select(near_zero > 0, splat<V>(2), select(value <= farthest, splat<V>(0.7), splat<V>(0.3)));
-      const V reach = value - fraction * (high - value) + 64 * kEps<V>;
-      for_each_lane(bits((value <= low) & ((reach < lowest) | (value == lowest))),
+      V depth = select(value <= farthest, splat<V>(tuning::kBasinDepth), splat<V>(tuning::kValleyDepth));
+      depth = select(near_zero > 0, splat<V>(tuning::kNearZeroDepth), depth);
+      const V bottom = value - depth * (high - value) + tuning::kFlatRoundings * kEps<V>;
+      for_each_lane(bits((value <= low) & ((bottom < lowest) | (value == lowest))),
                     [&](Index lane) { visit(lane, value[lane], grid_.directions[g]); });
     }
   }
@@ -148,9 +151,10 @@ std::vector<SmallProblem<M, N>*> scan(const std::vector<SmallProblem<M, N>*>& al
     for (Index lane = 0; lane < count; ++lane) {
       const Scalar<V> value = std::min(over_y.lowest()[lane], over_x.lowest()[lane]);
       const double own = value + problems[lane]->offset;
-      problems[lane]->near_zero = std::is_same_v<V, Wide> || (-0.05 < own && own < 0.08);
+      problems[lane]->near_zero =
+          std::is_same_v<V, Wide> || (tuning::kNearZeroAbove < own && own < tuning::kNearZeroBelow);
       near_zero[lane] = problems[lane]->near_zero ? 1 : 0;
-      if (std::is_same_v<V, Floats> && -0.003 < own && own < 0.008) {
+      if (std::is_same_v<V, Floats> && tuning::kFineScanAbove < own && own < tuning::kFineScanBelow) {
         small.push_back(problems[lane]);
       } else {
         lowest[lane] = value;

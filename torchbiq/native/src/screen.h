@@ -32,7 +32,7 @@ class Screen {
     for_each_lane(bits(active), refill);
     while (bits(active) != 0) {
       const Mask<Floats> stalled = step();
-      const Floats floor = 4e-6F * polynomial_.per_loss() * abs(now_.value);  // of a residual in float32
+      const Floats floor = static_cast<float>(tuning::kScreenFloor) * polynomial_.per_loss() * abs(now_.value);
       const Mask<Floats> converged = now_.residual <= max(splat<Floats>(starts.tolerance), floor);
       Mask<Floats> done = converged | stalled | (steps_ >= splat<Floats>(starts.max_iter));
       if (starts.give_up) done |= is_beaten(now_, active, leader) & (steps_ >= kGrace);
@@ -46,8 +46,14 @@ class Screen {
   }
 
  private:
-  static constexpr Index kHistory = 4;
+  static constexpr Index kHistory = tuning::kScreenHistory;
   static constexpr float kGrace = 5;  // steps before a run can be given up
+
+  // These keep quotients and squares within the range of float32.
+  static constexpr float kTiny = 1e-30F;
+  static constexpr float kHuge = 1e30F;
+  static constexpr double kLeastGamma = 1e-10;
+  static constexpr double kMostGamma = 1e10;
 
   void begin(Index lane, const double* point) {
     for (Index i = 0; i < size_; ++i) now_.point[i][lane] = static_cast<float>(point[i]);
@@ -63,18 +69,18 @@ class Screen {
     polynomial_.evaluate(trial_);
     const Floats slope = length_ * along(now_.gradient.data());
     const Floats trial_slope = length_ * along(trial_.gradient.data());
-    const Floats noise = 8 * kEps<Floats> * max(4 * abs(now_.value) + now_.residual, splat<Floats>(1));
-    const Mask<Floats> accepted = fresh | decreases(now_.value, trial_.value, slope, trial_slope, noise);
+    const Mask<Floats> accepted = fresh | armijo_condition(now_.value, trial_.value, slope, trial_slope, now_.noise());
     remember(accepted & ~fresh);
-    gamma_ = fresh ? 0.5F / max(trial_.residual, negligible<Floats>()) : gamma_;
+    gamma_ = fresh ? static_cast<float>(tuning::kFirstStep) / max(trial_.residual, negligible<Floats>()) : gamma_;
     now_.take(accepted, trial_);
     steps_ += 1;
 
     const Floats tried = length_ * sqrt(along(direction_.data()));
-    turn();
+    update_direction();
     const Floats norm = max(sqrt(along(direction_.data())), negligible<Floats>());
-    const float reach = 2 * std::sqrt(static_cast<float>(shape_.spheres()));  // about a right angle
-    length_ = min((accepted ? splat<Floats>(reach) : tried / 2) / norm, splat<Floats>(1));
+    const float max_step = tuning::kLongestStepOnSphere * std::sqrt(static_cast<float>(shape_.spheres()));
+    const Floats longest = accepted ? splat<Floats>(max_step) : tried / 2;
+    length_ = min(longest / norm, splat<Floats>(1));
     return ~(accepted | (tried > kEps<Floats>));
   }
 
@@ -83,21 +89,24 @@ class Screen {
   // Stores the step and the change of gradient. A pair that was rejected or is not convex gets the weight 0.
   void remember(Mask<Floats> moved) {
     newest_ = (newest_ + 1) % kHistory;
-    Floats *move = &moves_[newest_ * size_], *change = &changes_[newest_ * size_];
+    Floats* move = &moves_[newest_ * size_];
+    Floats* change = &changes_[newest_ * size_];
     for (Index i = 0; i < size_; ++i) {
       move[i] = moved ? trial_.point[i] - now_.point[i] : Floats{};
       change[i] = moved ? trial_.gradient[i] - now_.gradient[i] : Floats{};
     }
     const Floats curvature = dot(move, change, size_);
     const Floats squared = dot(change, change, size_);
-    const Mask<Floats> convex = curvature > 1e-7F * sqrt(dot(move, move, size_) * squared) + 1e-30F;
+    const Floats lengths = sqrt(dot(move, move, size_) * squared);
+    const Mask<Floats> convex = curvature > static_cast<float>(tuning::kLeastPairCosine) * lengths + kTiny;
     weights_[newest_] = convex ? 1 / curvature : Floats{};
-    gamma_ = convex ? curvature / squared : moved ? 2 * gamma_ : gamma_;
-    gamma_ = clamp(gamma_, 1e-10, 1e10);
+    gamma_ = moved ? tuning::kGammaGrowth * gamma_ : gamma_;
+    gamma_ = convex ? curvature / squared : gamma_;
+    gamma_ = clamp(gamma_, kLeastGamma, kMostGamma);
   }
 
   // The two-loop recursion, or the gradient where that does not descend.
-  void turn() {
+  void update_direction() {
     Floats* direction = direction_.data();
     std::array<Floats, kHistory> alphas;
     for (Index i = 0; i < size_; ++i) direction[i] = -now_.gradient[i];
@@ -112,18 +121,21 @@ class Screen {
       add_multiple(direction, alphas[h] - weights_[h] * along(&changes_[h * size_]), &moves_[h * size_], size_);
     }
     project(shape_, now_.point.data(), direction);
-    const Mask<Floats> descends = (along(now_.gradient.data()) < 0) & (along(direction) < 1e30F);
+    const Mask<Floats> descends = (along(now_.gradient.data()) < 0) & (along(direction) < kHuge);
     for (Index i = 0; i < size_; ++i) direction[i] = descends ? direction[i] : -gamma_ * now_.gradient[i];
   }
 
-  Floats gamma_{}, length_{}, steps_{};
-  std::array<Floats, kHistory> weights_{};
+  Floats gamma_{};   // the scale of the initial inverse Hessian
+  Floats length_{};  // the multiple of `direction_` to try next
+  Floats steps_{};
+  std::array<Floats, kHistory> weights_{};  // 1 / (move · change) of each pair
   Evaluated<Floats> now_, trial_;
   Polynomial<Floats> polynomial_;
   std::vector<Floats> direction_, moves_, changes_;
   std::array<Index, kLanes<Floats>> owner_{};
   Shape shape_;
-  Index size_, newest_ = 0;
+  Index size_;
+  Index newest_ = 0;  // in the ring of pairs
   Runs out_;
 };
 

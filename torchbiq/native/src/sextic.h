@@ -1,5 +1,9 @@
-// The normal that minimises det Q(n) of 3 × 3 tangents, a tangent in each lane. It repeats
-// applications/elasticity/sextic.py, whose tables it is given.
+// The normal that minimises det Q(n) of 3 × 3 tangents, a tangent in each lane. It repeats sextic.py and descent.py of
+// applications/elasticity, whose tables it is given.
+//
+// 1. det Q is a sextic in n. Its values at some nodes give its coefficients.
+// 2. A scan of a grid finds the basins that could hold its minimum.
+// 3. Newton's method descends in each of them.
 #pragma once
 
 #include <algorithm>
@@ -8,10 +12,14 @@
 #include <vector>
 
 #include "lanes.h"
+#include "tuning.h"
 
 namespace torchbiq {
 
-constexpr Index kSexticTerms = 28, kQuarticTerms = 15, kSecondDerivatives = 6;
+constexpr Index kTangentEntries = 81;
+constexpr Index kSexticTerms = 28;
+constexpr Index kQuarticTerms = 15;
+constexpr Index kSecondDerivatives = 6;
 
 struct SexticTables {
   Index node_count, grid_count, neighbour_count;
@@ -24,15 +32,16 @@ class SexticSearch {
   using V = Doubles;
   using Vector = std::array<V, 3>;
   using Matrix = std::array<V, 9>;
-  static constexpr int kIterations = 100;
-  static constexpr double kReach = 0.3;
-  static constexpr Index kBlock =
-      10;  // grid points at a time: their sums fill the registers, and none waits for another
+  static constexpr double kConverged = tuning::kSexticConvergedRoundings * kEps<V>;
+  // Grid points at a time: their sums fill the registers, and none waits for another.
+  static constexpr Index kBlock = 10;
   static constexpr std::array<std::array<Index, 2>, 6> kPairs{{{0, 0}, {1, 1}, {2, 2}, {1, 2}, {0, 2}, {0, 1}}};
 
   struct Iterate {
-    Vector point, step;
-    V value, promise;  // the decrease that the step should bring
+    Vector point;
+    Vector step;
+    V value;
+    V predicted_decrease;
   };
 
  public:
@@ -52,15 +61,15 @@ class SexticSearch {
              double* spread) {
     for (Index first = 0; first < count; first += kLanes<V>) {
       const Index used = std::min(kLanes<V>, count - first);
-      std::array<V, 81> a{};
+      std::array<V, kTangentEntries> a{};
       for (Index lane = 0; lane < used; ++lane) {
-        for (Index e = 0; e < 81; ++e) a[e][lane] = entries[(first + lane) * 81 + e];
+        for (Index e = 0; e < kTangentEntries; ++e) a[e][lane] = entries[(first + lane) * kTangentEntries + e];
       }
       const auto [mean, size] = fit(a);
       const Iterate best = lowest();
       for (Index lane = 0; lane < used; ++lane) {
         for (Index i = 0; i < 3; ++i) normal[(first + lane) * 3 + i] = best.point[i][lane];
-        converged[first + lane] = best.promise[lane] <= 16 * kEps<V> ? 1 : 0;
+        converged[first + lane] = best.predicted_decrease[lane] <= kConverged ? 1 : 0;
         value[first + lane] = mean[lane] + size[lane] * best.value[lane];
         spread[first + lane] = size[lane];
       }
@@ -74,6 +83,7 @@ class SexticSearch {
             q[1] * q[5] - q[2] * q[4], q[2] * q[3] - q[0] * q[5], q[0] * q[4] - q[1] * q[3]};
   }
 
+  // The cofactors of the cofactors are det(q) q.
   static V determinant(const Matrix& q) {
     const V size = dot(q.data(), q.data(), 9);
     return dot(cofactors(cofactors(q)).data(), q.data(), 9) / select(size > 0, size, splat<V>(1));
@@ -81,9 +91,11 @@ class SexticSearch {
 
   // The coefficients of det Q(n) less its mean, scaled to size 1, and those of its second derivatives.
   // Returns that mean, and what they were divided by.
-  std::array<V, 2> fit(const std::array<V, 81>& a) {
+  std::array<V, 2> fit(const std::array<V, kTangentEntries>& a) {
     const Index nodes = tables_.node_count;
-    V mean{}, largest{}, size{};
+    V mean{};
+    V largest{};
+    V size{};
     std::array<Matrix, kPairs.size()> by_pair{};  // Q is the sum of these, each times n[j] n[l]
     for (std::size_t pair = 0; pair < kPairs.size(); ++pair) {
       const auto [j, l] = kPairs[pair];
@@ -106,7 +118,7 @@ class SexticSearch {
       largest = max(largest, abs(at_nodes_[node]));
     }
     for (const V& value : at_nodes_) size = max(size, abs(value - mean));
-    const Mask<V> varies = size > 256 * kEps<V> * largest;
+    const Mask<V> varies = size > tuning::kSexticConstantRoundings * kEps<V> * largest;
     coefficients_.fill(V{});
     for (Index node = 0; node < nodes; ++node) {
       const V value = select(varies, (at_nodes_[node] - mean) / size, V{});
@@ -121,7 +133,8 @@ class SexticSearch {
   // Each lane's grid points that are below their neighbours, and not far above the lowest.
   void find_basins() {
     const Index points = tables_.grid_count;
-    V low = splat<V>(kInfinity), high = -low;
+    V low = splat<V>(kInfinity);
+    V high = -low;
     for (Index next = 0; next < points; next += kBlock) {
       const Index first = std::min(next, points - kBlock);  // the last block may overlap the one before
       const double* monomials = tables_.on_grid + first * kSexticTerms;
@@ -149,6 +162,7 @@ class SexticSearch {
     }
   }
 
+  // The iterate at a unit vector, with its damped Newton step.
   [[nodiscard]] Iterate newton(const Vector& point) const {
     std::array<std::array<V, 5>, 3> powers{};
     for (Index i = 0; i < 3; ++i) {
@@ -166,25 +180,35 @@ class SexticSearch {
       return s[0] * (h[0] * t[0] + h[5] * t[1] + h[4] * t[2]) + s[1] * (h[5] * t[0] + h[1] * t[1] + h[3] * t[2]) +
              s[2] * (h[4] * t[0] + h[3] * t[1] + h[2] * t[2]);
     };
+
+    // Two orthonormal tangents, u and v.
     const V sign = with_sign_of(splat<V>(1), point[2]);
     const V x = sign * point[0];
     const V y = sign * point[1];
     const V w = 1 / (1 + sign * point[2]);
-    const Vector u{1 - x * x * w, -x * y * w, -x}, v{-x * y * w, 1 - y * y * w, -y};
+    const Vector u{1 - x * x * w, -x * y * w, -x};
+    const Vector v{-x * y * w, 1 - y * y * w, -y};
+
+    // Euler's theorem gives the gradient as H n / 5, and the value as nᵀ H n / 30.
     const V value = curvature(point, point) / 30;
     const V gu = curvature(u, point) / 5;
     const V gv = curvature(v, point) / 5;
-    V a = curvature(u, u) - 6 * value, c = curvature(v, v) - 6 * value;
+    V a = curvature(u, u) - 6 * value;
+    V c = curvature(v, v) - 6 * value;
     const V b = curvature(u, v);
+
+    // Damping by the slope keeps a step short where the curvature does not.
     const V slope = sqrt(gu * gu + gv * gv);
     const V least = (a + c) / 2 - sqrt((a - c) * (a - c) / 4 + b * b);
-    const V shift = max(-2 * least, V{}) + select(least > 4 * slope, V{}, slope) + 1e3 * kEps<V>;
+    const V damping = select(least > tuning::kSexticUndampedSlopes * slope, V{}, slope);
+    const V shift = max(-2 * least, V{}) + damping + tuning::kSexticFlatRoundings * kEps<V>;
     a += shift;
     c += shift;
     const V inverse = 1 / (a * c - b * b);
     const V du = (b * gv - c * gu) * inverse;
     const V dv = (b * gu - a * gv) * inverse;
-    return {point, {du * u[0] + dv * v[0], du * u[1] + dv * v[1], du * u[2] + dv * v[2]}, value, -(gu * du + gv * dv)};
+    const Vector step{du * u[0] + dv * v[0], du * u[1] + dv * v[1], du * u[2] + dv * v[2]};
+    return {point, step, value, -(gu * du + gv * dv)};
   }
 
   static void take(Mask<V> lanes, const Iterate& from, Iterate& into) {
@@ -193,7 +217,7 @@ class SexticSearch {
       into.step[i] = select(lanes, from.step[i], into.step[i]);
     }
     into.value = select(lanes, from.value, into.value);
-    into.promise = select(lanes, from.promise, into.promise);
+    into.predicted_decrease = select(lanes, from.predicted_decrease, into.predicted_decrease);
   }
 
   static Vector moved(const Iterate& now, V fraction) {
@@ -205,18 +229,18 @@ class SexticSearch {
 
   [[nodiscard]] Iterate polished(const Vector& start) const {
     Iterate now = newton(start);
-    V reach = splat<V>(kReach);
+    V radius = splat<V>(tuning::kSexticMaxStep);
     for (int iteration = 0;; ++iteration) {
       const V length = sqrt(dot(now.step.data(), now.step.data(), 3));
-      const Mask<V> going = now.promise > 16 * kEps<V>;
-      if (bits(going) == 0 || iteration == kIterations) {
-        now.point = moved(now, select(length < 1e-6, splat<V>(1), V{}));
+      const Mask<V> going = now.predicted_decrease > kConverged;
+      if (bits(going) == 0 || iteration == tuning::kSexticIterations) {
+        now.point = moved(now, select(length < tuning::kSexticLastStep, splat<V>(1), V{}));
         return now;
       }
-      const Iterate trial = newton(moved(now, select(length > reach, reach / length, splat<V>(1))));
-      const Mask<V> taken = going & (trial.value <= now.value + 64 * kEps<V>);
+      const Iterate trial = newton(moved(now, select(length > radius, radius / length, splat<V>(1))));
+      const Mask<V> taken = going & (trial.value <= now.value + tuning::kSexticClimbRoundings * kEps<V>);
       take(taken, trial, now);
-      reach = select(taken, min(2 * reach, splat<V>(kReach)), min(length, reach) / 4);
+      radius = select(taken, min(2 * radius, splat<V>(tuning::kSexticMaxStep)), min(length, radius) / 4);
     }
   }
 
@@ -235,7 +259,7 @@ class SexticSearch {
         for (Index i = 0; i < 3; ++i) start[i][lane] = tables_.grid[i * tables_.grid_count + g];
       }
       const Iterate found = polished(start);
-      take(found.value < best.value - 1e-12, found, best);
+      take(found.value < best.value - tuning::kSexticTie, found, best);
     }
     return best;
   }

@@ -8,7 +8,7 @@
 
 namespace torchbiq {
 
-constexpr double kNoise = 16 * kEps<Wide>;
+constexpr double kNoise = tuning::kSmallNoiseRoundings * kEps<Wide>;
 
 template <Index M, Index N> struct Iterate {
   Wide value, residual;
@@ -54,9 +54,11 @@ template <Index M, Index N> Iterate<M, N> iterate_at(const Packed<Wide, M, N>& m
     solution[1] = (gradient[1] - ratio * gradient[0]) / (abs(pivot) + damping);
     solution[0] -= ratio * solution[1];
   }
-  const Wide predicted_decrease =
-      select(curvature > residual, min(16 * dot(gradient, solution), 2 * residual), 2 * residual);
-  const Wide factor = -0.4 * rsqrt(max(dot(solution, solution), Wide(0.4 * 0.4)));
+  const Wide if_convex = tuning::kWayLeft * residual;
+  const Wide forecast = min(tuning::kForecastSafety * dot(gradient, solution), if_convex);
+  const Wide predicted_decrease = select(curvature > residual, forecast, if_convex);
+  constexpr double kMaxStep = tuning::kSmallMaxStep;
+  const Wide factor = -kMaxStep * rsqrt(max(dot(solution, solution), Wide(kMaxStep * kMaxStep)));
   return {values[0],
           residual,
           curvature,
@@ -77,7 +79,7 @@ template <Index M, Index N>
          select(accepted, next.predicted_decrease, run.predicted_decrease),
          select(accepted, next.x, run.x),
          select(accepted, next.y, run.y),
-         select(accepted, next.step, Wide(0.25) * run.step)};
+         select(accepted, next.step, Wide(tuning::kSmallStepCut) * run.step)};
 }
 
 struct SmallRequest {
@@ -99,7 +101,7 @@ template <Index M, Index N> class SmallSearch {
           condition(entries + (first_ + p) * M * N * M * N, &problems_[p], std::min(kLanes<Doubles>, size() - p));
         }
         problems_[p].starts.clear();
-        problems_[p].starts.reserve(16);
+        problems_[p].starts.reserve(kUsualStarts);
         out_.finish(first_ + p, NAN, NAN, Status::kNonFinite, 0);
         std::fill_n(out_.point + (first_ + p) * (M + N), M + N, NAN);
         all.push_back(&problems_[p]);
@@ -111,7 +113,14 @@ template <Index M, Index N> class SmallSearch {
   }
 
  private:
-  static constexpr Index kBlock = 256;  // problems that stay in the cache from scan to finish
+  static constexpr Index kBlock = 256;       // problems that stay in the cache from scan to finish
+  static constexpr Index kUsualStarts = 16;  // room for these spares most problems a second allocation
+
+  // Shortcuts for a problem whose value is far from 0, where a near tie may be passed over.
+  static constexpr double kArrivedSquaredStep = 2e-3;  // a convex run with a shorter step has shown its minimum
+  static constexpr double kBesideCosine = 0.98;        // about 11°, less than the grid's spacing
+  static constexpr int kRepeatFactor =
+      16;  // a step that ends within a quarter of its length of the best is bound for it
 
   struct Problem : SmallProblem<M, N> {
     double spread, scale;  // their product is the unit, and could underflow
@@ -122,7 +131,9 @@ template <Index M, Index N> class SmallSearch {
   // Symmetrises the next few tensors, takes the mean of the diagonal out, and scales what is left to size one.
   [[gnu::flatten]] void condition(const double* entries, Problem* problems, Index count) const {
     Vector<Doubles, M * N * M * N> a{};
-    Doubles scale{}, mean{}, spread = splat<Doubles>(kEps<Doubles>);
+    Doubles scale{};
+    Doubles mean{};
+    Doubles spread = splat<Doubles>(kEps<Doubles>);
     for (Index lane = 0; lane < count; ++lane) {
       for (Doubles& entry : a) entry[lane] = *entries++;
     }
@@ -162,7 +173,8 @@ template <Index M, Index N> class SmallSearch {
         active_ &= ~bit(lane);
         return;
       }
-      const Problem& problem = problems_[owner_[lane] = order_[next_++]];
+      owner_[lane] = order_[next_++];
+      const Problem& problem = problems_[owner_[lane]];
       problem.copy_to(matrix_, lane);
       offset_[lane] = problem.offset;
       tolerance_[lane] = request_.tol / problem.spread;
@@ -191,19 +203,19 @@ template <Index M, Index N> class SmallSearch {
     const auto is_beside = [&](const Start<M, N>& start) {
       const double on_x = std::abs(dot(start.x, here.x));
       const double on_y = std::abs(dot(start.y, here.y));
-      return on_y > 0.98 && (on_x > 0.98 || start.x == Vector<double, M>{});
+      return on_y > kBesideCosine && (on_x > kBesideCosine || start.x == Vector<double, M>{});
     };
     starts.erase(std::remove_if(starts.begin(), starts.end(), is_beside), starts.end());
   }
 
-  void report(Index lane, bool settled) {
+  void report(Index lane, bool converged) {
     const Problem& problem = problems_[owner_[lane]];
     const Index row = first_ + owner_[lane];
     const auto in_unit = [&](double number) { return number * problem.spread * problem.scale; };
     best_[lane] = run_.value[lane];
     for (Index j = 0; j < N; ++j) best_y_[j][lane] = run_.y[j][lane];
     out_.finish(row, request_.sign * in_unit(run_.value[lane] + problem.offset) + 0.0, in_unit(run_.residual[lane]),
-                settled ? Status::kConverged : Status::kRunning, steps_[lane]);
+                converged ? Status::kConverged : Status::kRunning, steps_[lane]);
     for (Index i = 0; i < M; ++i) out_.point[row * (M + N) + i] = run_.x[i][lane];
     for (Index j = 0; j < N; ++j) out_.point[row * (M + N) + M + j] = run_.y[j][lane];
   }
@@ -212,7 +224,8 @@ template <Index M, Index N> class SmallSearch {
   [[nodiscard]] WideMask repeats_best() const {
     const Vector<Wide, N> target = run_.y + run_.step;
     const Vector<Wide, N> off = target + -dot(target, best_y_) * best_y_;
-    return (run_.value > best_) & (run_.curvature > run_.residual) & (16 * dot(off, off) < dot(run_.step, run_.step));
+    const WideMask ends_near_best = kRepeatFactor * dot(off, off) < dot(run_.step, run_.step);
+    return (run_.value > best_) & (run_.curvature > run_.residual) & ends_near_best;
   }
 
   [[gnu::flatten]] void descend() {
@@ -227,14 +240,20 @@ template <Index M, Index N> class SmallSearch {
       newton<M, N>(matrix_, run_);
       steps_ += 1;
       total_steps_ += __builtin_popcount(active_);
+
       const Wide tolerance = relative_tolerance(tolerance_, request_.rtol, run_.value + offset_, Wide(kNoise));
-      const Wide slack = clamp(1e3 * tolerance, 1e-12, 1e-7) + 4 * run_.residual;
-      const unsigned settled = bits((run_.residual <= tolerance) & (run_.curvature >= -slack));
-      const unsigned promising = bits(run_.value - run_.predicted_decrease < best_ - clamp(tolerance, kNoise, 1e-7));
+      const Wide allowed =
+          clamp(tuning::kSaddleTolerances * tolerance, tuning::kLeastSaddleCurvature, tuning::kMostSaddleCurvature);
+      const Wide slack = allowed + tuning::kSaddleResiduals * run_.residual;
+      const unsigned converged = bits((run_.residual <= tolerance) & (run_.curvature >= -slack));
+
+      const Wide to_beat = best_ - clamp(tolerance, kNoise, tuning::kGainWorthHaving);
+      const unsigned promising = bits(run_.value - run_.predicted_decrease < to_beat);
       const unsigned alive = promising & ~(far_from_zero_ & bits(repeats_best()));
-      const unsigned arrived = far_from_zero_ & bits((dot(run_.step, run_.step) < 2e-3) & (run_.curvature > 0));
-      for_each_lane(active_ & (settled | ~alive | bits(steps_ >= request_.max_iter)), [&](Index lane) {
-        if (has(alive, lane) && run_.value[lane] < best_[lane]) report(lane, has(settled, lane));
+      const unsigned arrived =
+          far_from_zero_ & bits((dot(run_.step, run_.step) < kArrivedSquaredStep) & (run_.curvature > 0));
+      for_each_lane(active_ & (converged | ~alive | bits(steps_ >= request_.max_iter)), [&](Index lane) {
+        if (has(alive, lane) && run_.value[lane] < best_[lane]) report(lane, has(converged, lane));
         if (has(arrived, lane)) drop_starts_beside(lane);
         restart(lane);
       });
@@ -244,13 +263,18 @@ template <Index M, Index N> class SmallSearch {
   Packed<Wide, M, N> matrix_{};
   Iterate<M, N> run_{};
   Vector<Wide, N> best_y_{};
-  Wide offset_{}, tolerance_{}, best_{}, steps_{};
+  Wide offset_{};
+  Wide tolerance_{};
+  Wide best_{};  // the lowest value that the lane's problem has reached
+  Wide steps_{};
   std::array<Index, kLanes<Wide>> owner_{};
   std::array<Index, kBlock> order_{};
   SmallRequest request_;
   Runs out_;
   std::vector<Problem> problems_;
-  Index first_ = 0, next_ = 0, total_steps_ = 0;
+  Index first_ = 0;  // of the block, among all problems
+  Index next_ = 0;   // in `order_`
+  Index total_steps_ = 0;
   unsigned active_ = 0;         // the lanes that have a problem
   unsigned far_from_zero_ = 0;  // those whose value is large, so that a run may end early at a near tie
 };
