@@ -14,7 +14,7 @@ from torchbiq.io import readers
 FLOORS = [
     (
         *("_arrays", "_checks", "_choices", "_display", "_linalg", "_memory"),
-        *("_precision", "_progress", "_random", "_ranks", "_torch_compat", "_version"),
+        *("_precision", "_progress", "_random", "_ranks", "_torch_compat", "_tuning", "_version"),
     ),
     ("forms", "geometry", "manifolds"),
     ("optim",),

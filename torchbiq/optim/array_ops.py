@@ -20,6 +20,7 @@ Vector = Any
 History = Any
 
 _NUMPY: dict[torch.dtype, Any] = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
+_EPS_BY_BYTES = {4: 2.0**-23, 8: 2.0**-52}
 
 
 def to_scalar(number: Tensor) -> Scalar:
@@ -29,18 +30,24 @@ def to_scalar(number: Tensor) -> Scalar:
 def dot(a: Vector, b: Tensor) -> Scalar:
     if not isinstance(a, Tensor):
         return a.dot(b)
-    return to_scalar(a.dot(b)) if a.ndim == 1 else geometry.dot(a, b)
+    if a.ndim == 1:
+        return to_scalar(a.dot(b))
+    return geometry.dot(a, b)
 
 
 def norm(a: Tensor) -> Scalar:
-    return dot(a, a) ** 0.5 if a.ndim == 1 else geometry.norm(a)
+    if a.ndim == 1:
+        return dot(a, a) ** 0.5
+    return geometry.norm(a)
 
 
 def where(mask: Scalar, a: Any, b: Any) -> Any:
     if isinstance(mask, Tensor):
         return torch.where(mask, a, b)
     chosen, other = (a, b) if mask else (b, a)
-    return type(other)(chosen) if isinstance(other, np.generic) else chosen
+    if isinstance(other, np.generic):  # a Python number takes its precision
+        return type(other)(chosen)
+    return chosen
 
 
 def is_never(mask: Scalar) -> bool:
@@ -59,27 +66,37 @@ def clamp(a: Scalar, low: Scalar = None, high: Scalar = None) -> Scalar:
 
 
 def scaled(factor: Scalar, vector: Tensor) -> Tensor:
-    return vector * (factor if isinstance(factor, Tensor) else float(factor))
+    if isinstance(factor, Tensor):
+        return vector * factor
+    return vector * float(factor)
 
 
 def add_(vector: Vector, factor: Scalar, other: Vector) -> Tensor:
     """`vector + factor * other`. An unbatched problem's tensor is overwritten."""
     if isinstance(factor, Tensor):
         return torch.addcmul(vector, factor, other)
-    return vector.add_(other, alpha=float(factor)) if isinstance(vector, Tensor) else vector + factor * other
+    if isinstance(vector, Tensor):
+        return vector.add_(other, alpha=float(factor))
+    return vector + factor * other
 
 
 def stacked(vectors: Sequence[Vector]) -> Vector:
-    return torch.stack(list(vectors)) if isinstance(vectors[0], Tensor) else np.array(vectors)
+    if isinstance(vectors[0], Tensor):
+        return torch.stack(list(vectors))
+    return np.array(vectors)
 
 
 def eps_of(vector: Vector) -> float:
-    return 2.0**-52 if vector.itemsize == 8 else 2.0**-23
+    return _EPS_BY_BYTES[vector.itemsize]
 
 
 def vectors_of(history: History) -> Sequence[Tensor]:
-    return history if isinstance(history, tuple) else history.unbind(2)
+    if isinstance(history, tuple):
+        return history
+    return history.unbind(2)
 
 
 def history_of(vectors: Sequence[Tensor]) -> History:
-    return tuple(vectors) if vectors[0].ndim == 1 else torch.stack(list(vectors), 2)
+    if vectors[0].ndim == 1:
+        return tuple(vectors)
+    return torch.stack(list(vectors), 2)

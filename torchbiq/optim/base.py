@@ -71,7 +71,9 @@ class BatchedOptimizer(torch.optim.Optimizer):
     def _options(self) -> dict[str, Any]:
         first = self.param_groups[0]
         for name in self.defaults:
-            if name not in self._per_group and any(g.get(name) != first.get(name) for g in self.param_groups):
+            if name in self._per_group:
+                continue
+            if any(group.get(name) != first.get(name) for group in self.param_groups):
                 raise ValueError(f"All parameter groups form one problem, so they must agree on {name!r}.")
         return first
 
@@ -86,7 +88,8 @@ class BatchedOptimizer(torch.optim.Optimizer):
 
     def _require_one_kind(self) -> None:
         kinds = {(parameter.dtype.to_real(), parameter.device) for parameter in self._moving()}
-        if len(kinds) > 1 or next(iter(kinds))[0] not in (torch.float32, torch.float64):
+        dtype, _ = next(iter(kinds))
+        if len(kinds) > 1 or dtype not in (torch.float32, torch.float64):
             raise TypeError(f"Parameters must be all of single or all of double precision, on one device, not {kinds}.")
 
     @torch.no_grad()
@@ -102,22 +105,25 @@ class BatchedOptimizer(torch.optim.Optimizer):
         options = self._options()
         holder = self._params()[0]
         lr = require_nonnegative(float(options.get("lr", 1)), "lr")
+        left = options["max_iter"]
+        if lr == 0:  # a scheduler's 0 takes no step, and must not leave a length of 0 for the next
+            lr = 1
+            left = 0
         old = self.state.get(holder, {})
         objective = self._objective(closure, self._moving(), precision, self._group)
         point = objective.start
         space = self._space(objective)
         try:
-            # A scheduler's lr of 0 takes no step, and must not leave a length of 0 for the next.
-            solver = self._solver(space, objective, options | {"lr": lr or 1})
+            solver = self._solver(space, objective, options | {"lr": lr})
             criterion = StoppingCriterion(solver, space, objective, options["tol"], self._finds_roots)
-            state = resume_state(criterion, space.projx(point), old, (lr or 1) / old.get("lr", lr or 1))
-            left = options["max_iter"] if lr else 0
+            state = resume_state(criterion, space.projx(point), old, lr / old.get("lr", lr))
             while left and (running := is_running(state)).any():
                 state, left = run_batched(solver, objective, state, left, compact=space.has_euclidean_metric)
-                if (stopped := running & ~is_running(state)).any():
+                stopped = running & ~is_running(state)
+                if stopped.any():
                     state = criterion.review(state, stopped)
             point = state["point"]
-            self.state[holder] = {**state, "batch": tuple(objective.batch), "lr": lr or 1, "format": STATE_FORMAT}
+            self.state[holder] = {**state, "batch": tuple(objective.batch), "lr": lr, "format": STATE_FORMAT}
         finally:
             objective.write(point)  # never leave a rejected trial behind, even if the closure raised
             torch.clear_autocast_cache()
@@ -163,52 +169,71 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return self._report("iterations")
 
 
+def _loaded_state(saved: dict[str, Any], fresh: State, lr_ratio: float) -> State:
+    """The `saved` state, with the precision and the device of a `fresh` one."""
+    point = fresh["point"]
+    old = {key: saved[key].to(tensor) for key, tensor in fresh.items()}
+    old["tolerance"] = saved["tolerance"].to(point)
+    old["noise"] = saved["noise"].to(point)
+    old["status"] = saved["status"].to(point.device)
+    # Some stored states lack these two.
+    old["size"] = saved.get("size", torch.ones_like(old["value"])).to(point)
+    old["reviewed"] = saved.get("reviewed", old["value"]).to(point)
+    if "length" in old and lr_ratio != 1:
+        old["length"] = old["length"] * lr_ratio
+    return old
+
+
+def _has_changed(now: State, old: State) -> Tensor:
+    """Whether each run's point or loss is another than where it stopped. NaN counts as a change."""
+    has_moved = (now["point"] != old["point"]).any(-1, keepdim=True)
+    value_drift = (now["value"] - old["value"]).abs()
+    gradient_drift = norm(now["gradient"] - old["gradient"])
+    return has_moved | ~(value_drift + gradient_drift <= rounding_noise(now))
+
+
 def resume_state(criterion: StoppingCriterion, point: Tensor, saved: dict[str, Any], lr_ratio: float) -> State:
     """The state to go on from. A run whose point or loss changed since the last step is restarted."""
     solver = criterion.solver
     objective = criterion.objective
     now = solver.evaluate(objective, point)
-    fresh = now | {"iterations": torch.zeros_like(now["value"], dtype=torch.long)} | solver.begin(objective, now)
+    fresh = now | {"iterations": torch.zeros_like(now["value"], dtype=torch.long)}
+    fresh |= solver.begin(objective, now)
     if any(key not in saved or saved[key].shape != tensor.shape for key, tensor in fresh.items()):
         return fresh | criterion.initial_entries(now)
-    old = {key: saved[key].to(tensor) for key, tensor in fresh.items()}
-    old |= {key: saved[key].to(point) for key in ("tolerance", "noise")} | {"status": saved["status"].to(point.device)}
-    old["size"] = saved.get("size", torch.ones_like(old["value"])).to(point)
-    old["reviewed"] = saved.get("reviewed", old["value"]).to(point)
-    if "length" in old and lr_ratio != 1:
-        old["length"] = old["length"] * lr_ratio
-    changed = (point != old["point"]).any(-1, keepdim=True)
-    value_drift = (now["value"] - old["value"]).abs()
-    gradient_drift = norm(now["gradient"] - old["gradient"])
-    changed |= ~(value_drift + gradient_drift <= rounding_noise(now))  # NaN counts as a change
+
+    old = _loaded_state(saved, fresh, lr_ratio)
+    changed = _has_changed(now, old)
     if criterion.tol is not None:
         changed |= old["tolerance"] != criterion.tol
     elif "reviewed" not in saved:  # it may have stopped on a tolerance that was set at its start
         changed |= ~is_running(old)
     if not changed.any():
         return old
+
     now |= criterion.initial_entries(now | {"size": old["size"]})
-    restarted = where_state(
-        old["status"] == Status.NON_FINITE, fresh | now, old | now | solver.resume(objective, old | now)
-    )
+    resumed = old | now
+    resumed |= solver.resume(objective, resumed)
+    has_no_memory = old["status"] == Status.NON_FINITE
+    restarted = where_state(has_no_memory, fresh | now, resumed)
     return where_state(changed, restarted, old)
 
 
 def run_batched(solver: Solver, objective: Objective, state: State, count: int, compact: bool) -> tuple[State, int]:
-    """Iterate until every problem has stopped, or a large share has. Returns the iterations that are left too."""
+    """Iterate until half of the running problems have stopped. Returns the iterations that are left too."""
     running = is_running(state).flatten()
     if len(running) == 1 and isinstance(solver, LineSearch):
         return run_unbatched(solver, objective, state, count)
     rows = running.nonzero()[:, 0]
     some = state
-    if compact and len(rows) < len(running):  # the others then cost only their share of the closure
+    is_subset = compact and len(rows) < len(running)
+    if is_subset:  # the others then cost only their part of the closure
         some = {key: tensor.index_select(1, rows) for key, tensor in state.items()}
         objective = SomeRows(objective, state["point"], rows)
-    whole = some is state
     for done in range(1, count + 1):
         some = some | solver.step(objective, some)
         if done % solver.check_every == 0 and 2 * int(is_running(some).sum()) <= len(rows):
             break
-    return some if whole else {
-        key: tensor.index_copy(1, rows, some[key]) for key, tensor in state.items()
-    }, count - done
+    if is_subset:
+        some = {key: tensor.index_copy(1, rows, some[key]) for key, tensor in state.items()}
+    return some, count - done

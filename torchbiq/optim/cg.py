@@ -1,8 +1,13 @@
-"""Riemannian conjugate gradients."""
+"""Riemannian conjugate gradients (Absil, Mahony and Sepulchre, 2008, section 8.3).
+
+1. Trials along a direction aim at the line's minimum, by the secant of the slopes.
+2. The old direction is transported to the new point, and β times it is added to the negative gradient.
+3. If that does not descend, the method restarts from the gradient.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -19,6 +24,24 @@ from torchbiq.optim.loop import Objective, State
 Variant = Literal["polak-ribiere", "fletcher-reeves"]
 VARIANTS = get_args(Variant)
 
+_EXTRAPOLATION = 4  # of a step along which the slope did not rise, so that the secant has no zero ahead
+_LEVEL_SLOPE = 0.2  # of the first slope: the strong Wolfe condition, which Fletcher-Reeves needs below 1/2
+_POWELL_OVERLAP = 0.2  # successive gradients that overlap more have lost their conjugacy (Powell, 1977)
+_SUFFICIENT_DESCENT = 0.01  # of the gradient's own slope
+
+
+class _SecantLimits(NamedTuple):
+    """How far one retry may change a step's length, and how many there may be."""
+
+    least: float
+    most: float
+    retries: int
+
+
+_ON_BOUNDED_SPACE = _SecantLimits(least=0.1, most=4, retries=2)
+# With no bound on a step, its first guess can be off by the whole condition number.
+_ON_UNBOUNDED_SPACE = _SecantLimits(least=0.01, most=100, retries=5)
+
 
 @dataclass
 class CG(LineSearch):
@@ -32,11 +55,11 @@ class CG(LineSearch):
 
     def accept_step(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
         # Conjugacy needs a point near the line's minimum, so aim at the zero of the slopes' secant.
-        # With no bound on a step, its first guess can be off by the whole condition number.
-        least, most, retries = (0.1, 4, 2) if self.space.max_step < math.inf else (0.01, 100, 5)
-        secant = clamp(where(trial_slope > slope, slope / (slope - trial_slope), 4), least, most)
+        limits = _ON_BOUNDED_SPACE if self.space.max_step < math.inf else _ON_UNBOUNDED_SPACE
+        secant = where(trial_slope > slope, slope / (slope - trial_slope), _EXTRAPOLATION)
+        secant = clamp(secant, limits.least, limits.most)
         factor = where(passed, secant, clamp(secant, high=self.shrink))
-        level = (abs(trial_slope) <= -0.2 * slope) | (state["retries"] >= retries)
+        level = (abs(trial_slope) <= -_LEVEL_SLOPE * slope) | (state["retries"] >= limits.retries)
         length = self.capped(state["length"] * factor, state["direction"])
         return passed & level, {"length": length, "retries": state["retries"] + 1}
 
@@ -45,18 +68,20 @@ class CG(LineSearch):
         gradient = trial["gradient"]
         slope = covector(trial)
         squared = trial["residual"] ** 2
-        before, carried = self.each(
-            self.space.transport, (state["point"], step, point), (state["gradient"], state["direction"])
-        )
-        overlap = dot(slope, before)
+        path = (state["point"], step, point)
+        old_gradient, old_direction = self.each(self.space.transport, path, (state["gradient"], state["direction"]))
+
+        overlap = dot(slope, old_gradient)
         if self.variant == "polak-ribiere":
-            beta = clamp(squared - overlap, low=0)
+            numerator = clamp(squared - overlap, low=0)
         else:
-            beta = where(abs(overlap) < 0.2 * squared, squared, 0)  # Powell's restart
-        direction = self.space.project(point, add_(-gradient, beta / state["residual"] ** 2, carried))
-        climbs = ~(dot(direction, slope) <= -0.01 * squared)
+            numerator = where(abs(overlap) < _POWELL_OVERLAP * squared, squared, 0)
+        beta = numerator / state["residual"] ** 2
+        direction = self.space.project(point, add_(-gradient, beta, old_direction))
+        climbs = ~(dot(direction, slope) <= -_SUFFICIENT_DESCENT * squared)
         if not is_never(climbs):
             direction = where(climbs, -gradient, direction)
+
         # The first trial assumes the curvature that the last step met.
         on_step, on_direction = self.each(self.space.apply_metric, [point], (step, direction))
         curvature = dot(slope - covector(state), step) / dot(on_step, step)
@@ -106,4 +131,5 @@ class RiemannianCG(BatchedOptimizer):
         require_choice(group["variant"], VARIANTS, "variant")
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> CG:
-        return CG(space, stall_on_tiny_step=True, **{k: options[k] for k in ("lr", "armijo", "shrink", "variant")})
+        names = ("lr", "armijo", "shrink", "variant")
+        return CG(space, stall_on_tiny_step=True, **{name: options[name] for name in names})

@@ -17,8 +17,13 @@ from torchbiq.optim.loop import Objective
 
 
 def _as_real(tensor: Tensor) -> Tensor:
-    tensor = tensor.detach() if tensor.layout == torch.strided else tensor.to_dense()
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    if tensor.layout == torch.strided:
+        tensor = tensor.detach()
+    else:
+        tensor = tensor.to_dense()
+    if tensor.is_complex():
+        return torch.view_as_real(tensor.resolve_conj())
+    return tensor
 
 
 class ClosureObjective:
@@ -44,7 +49,8 @@ class ClosureObjective:
         self.widths = [math.prod(view.shape[len(self.batch) :]) for view in self.views]
         self.start = self._join(params, (1, self.batch.numel()))
         group.require_same(self.start, "The parameters")
-        self.at_start: tuple[Tensor, Tensor] | None = self._shared(*self._interpret(self.first, self.start, True))
+        first_evaluation = self._interpret(self.first, self.start, first=True)
+        self.at_start: tuple[Tensor, Tensor] | None = self._mean_over_ranks(*first_evaluation)
 
     def _batch_shape(self) -> torch.Size:
         return self.first.shape
@@ -58,12 +64,16 @@ class ClosureObjective:
         for parameter in self.params:
             parameter.grad = None
         result = self._run()
-        if not isinstance(result, Tensor | float) or (isinstance(result, Tensor) and result.is_complex()):
-            kind = "a complex one" if isinstance(result, Tensor) else type(result).__name__
-            raise TypeError(f"The closure must return a real tensor, not {kind}.")
-        return result if isinstance(result, Tensor) else _as_real(self.params[0]).new_tensor(result)
+        if isinstance(result, float):
+            return _as_real(self.params[0]).new_tensor(result)
+        if not isinstance(result, Tensor):
+            raise TypeError(f"The closure must return a real tensor, not {type(result).__name__}.")
+        if result.is_complex():
+            raise TypeError("The closure must return a real tensor, not a complex one.")
+        return result
 
     def _interpret(self, loss: Tensor, point: Tensor, first: bool = False) -> tuple[Tensor, Tensor]:
+        """The value and the gradient, whether or not the closure called `backward()`."""
         gradients = [parameter.grad for parameter in self.params]
         if all(gradient is None for gradient in gradients):
             if loss.requires_grad:
@@ -78,15 +88,18 @@ class ClosureObjective:
         filled = [torch.zeros_like(p) if g is None else g for p, g in zip(self.params, gradients, strict=True)]
         return loss.detach().to(point, copy=True), self._join(filled, point.shape[:-1])
 
-    def _shared(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _mean_over_ranks(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         if self.group:
             both = self.group.mean(torch.cat([value.reshape(*gradient.shape[:-1], 1), gradient], -1))
             value = both[..., :1]
             gradient = both[..., 1:]
-        return to_scalar(value) if gradient.ndim == 1 else value.reshape(*gradient.shape[:-1], 1), gradient
+        if gradient.ndim == 1:
+            return to_scalar(value), gradient
+        return value.reshape(*gradient.shape[:-1], 1), gradient
 
     def _join(self, tensors: Iterable[Tensor], rows: tuple[int, ...]) -> Tensor:
-        return torch.cat([_as_real(t).reshape(*rows, w) for t, w in zip(tensors, self.widths, strict=True)], -1)
+        pairs = zip(tensors, self.widths, strict=True)
+        return torch.cat([_as_real(tensor).reshape(*rows, width) for tensor, width in pairs], -1)
 
     def write(self, point: Tensor) -> None:
         parts = point.split(self.widths, -1) if len(self.widths) > 1 else [point]
@@ -100,9 +113,11 @@ class ClosureObjective:
             return known
         self.write(point)
         try:
-            return self._shared(*self._interpret(self._call(), point))
+            value, gradient = self._interpret(self._call(), point)
         except (NonFiniteError, LinAlgError, OverflowError):  # the trial went too far, as if it gave NaN
-            return self._shared(point.new_full(point.shape[:-1], math.nan), torch.full_like(point, math.nan))
+            value = point.new_full(point.shape[:-1], math.nan)
+            gradient = torch.full_like(point, math.nan)
+        return self._mean_over_ranks(value, gradient)
 
     def select(self, problems: Tensor) -> Self:
         return self

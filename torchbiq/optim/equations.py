@@ -1,4 +1,9 @@
-"""Derivative-free conjugate gradients for symmetric nonlinear equations (Zeng and Zhou, 2016)."""
+"""Derivative-free conjugate gradients for symmetric nonlinear equations (Zeng and Zhou, 2016).
+
+With a symmetric Jacobian J, the gradient of `‖F‖²/2` is `J F`, which a difference of F along F estimates. So an
+iteration estimates that gradient over a step t, makes a conjugate direction of it, and shrinks t until a step of t
+along that direction lowers `‖F‖` enough. Numbers in brackets are the paper's equations.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +18,8 @@ from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.cg import VARIANTS, Variant
 from torchbiq.optim.closure import ClosureObjective
 from torchbiq.optim.loop import Objective, Solver, State, is_running, update_status, where_state
+
+_STALL_DIVISOR = 16  # a difference step this far below the rounding of the point cannot change it
 
 
 @dataclass
@@ -41,16 +48,26 @@ class RootCG(Solver):
         point = state["point"]
         t = state["length"]
         residual = torch.where(running, state["gradient"], 0)
-        g = (objective(point + t * residual)[1] - residual) / t  # (2.3)
+        _, nearby = objective(point + t * residual)
+        g = (nearby - residual) / t  # (2.3)
         direction = torch.where(running, self._direction(g, state["estimate"], state["direction"]), 0)
         trial = self.evaluate(objective, point + t * direction.nan_to_num(0, 0, 0))
+
         required = t * t * (self.sigma1 * dot(direction, direction) + self.sigma2 * dot(residual, residual))
-        accepted = running & (trial["value"] - state["value"] <= -required) & (trial["value"] < state["value"])
-        memory = {"estimate": g, "direction": direction, "length": torch.ones_like(t)}
-        changes = trial | memory | {"accepted": state["accepted"] + 1}
-        changes = where_state(accepted, changes, state | {"length": torch.where(running, t * self.shrink, t)})
-        stalled = ~accepted & (t * state["residual"] <= torch.finfo(t.dtype).eps * norm(point) / 16)
-        return update_status(state, changes, running, stalled | (changes["length"] == 0))
+        change = trial["value"] - state["value"]
+        accepted = running & (change <= -required) & (trial["value"] < state["value"])
+        if_accepted = trial | {
+            "estimate": g,
+            "direction": direction,
+            "length": torch.ones_like(t),
+            "accepted": state["accepted"] + 1,
+        }
+        if_rejected = state | {"length": torch.where(running, t * self.shrink, t)}
+        changes = where_state(accepted, if_accepted, if_rejected)
+
+        is_tiny = t * state["residual"] <= torch.finfo(t.dtype).eps * norm(point) / _STALL_DIVISOR
+        stalled = (~accepted & is_tiny) | (changes["length"] == 0)
+        return update_status(state, changes, running, stalled)
 
     def _direction(self, g: Tensor, previous: Tensor, direction: Tensor) -> Tensor:
         """Either variant has `g·d = -‖g‖²`, and is `-g` at first, when `direction` is zero."""
@@ -81,7 +98,7 @@ class _ResidualObjective(ClosureObjective):
         residual = loss.reshape(self.start.shape).to(self.start)
         return residual[..., :1], residual
 
-    def _shared(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _mean_over_ranks(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         residual = self.group.mean(gradient)
         return dot(residual, residual) / 2, residual
 

@@ -13,6 +13,8 @@ from torchbiq.geometry import Space, dot
 from torchbiq.manifolds import geoopt
 
 _SIEGEL = geoopt.manifolds.siegel.siegel.SiegelManifold
+_ON_MANIFOLD_POWER = 2 / 3  # of ε: a point that is off by less has only been rounded, and projecting would move it
+_OVERFLOW_POWER = 0.25  # of the largest float: the manifolds' formulas multiply up to four entries
 
 
 class Manifold(Space):
@@ -33,38 +35,50 @@ class Manifold(Space):
 
     def _flat(self, shaped: Tensor) -> Tensor:
         flat = shaped.reshape(*shaped.shape[: shaped.ndim - len(self.shape)], -1)
-        return torch.view_as_real(flat.resolve_conj()).flatten(-2) if self.is_complex else flat
+        if self.is_complex:
+            return torch.view_as_real(flat.resolve_conj()).flatten(-2)
+        return flat
 
     def _call(self, method: Callable[..., Tensor], points: Sequence[Tensor], *vectors: Tensor) -> Tensor:
         try:
-            return self._flat(method(*map(self._shaped, (*points, *vectors)))).to(points[0].dtype)
-        except LinAlgError:  # a rejected trial must not take the other rows down
-            parts = torch.broadcast_tensors(*points, *vectors)
-            wild = ~(torch.cat(parts, -1).abs() < torch.finfo(parts[0].dtype).max ** 0.25).all(-1, keepdim=True)
-            if self.valid is None or not wild.any():
-                return torch.full_like(parts[0], math.nan)
-            tame = [torch.where(wild, self.valid if i < len(points) else 0, part) for i, part in enumerate(parts)]
-            return self._call(method, tame[: len(points)], *tame[len(points) :]).masked_fill(wild, math.nan)
+            result = method(*map(self._shaped, (*points, *vectors)))
+        except LinAlgError:
+            return self._call_without_overflow(method, points, vectors)
+        return self._flat(result).to(points[0].dtype)
+
+    def _call_without_overflow(
+        self, method: Callable[..., Tensor], points: Sequence[Tensor], vectors: Sequence[Tensor]
+    ) -> Tensor:
+        """NaN for the rows that have overflowed. A rejected trial must not take the other rows down."""
+        parts = torch.broadcast_tensors(*points, *vectors)
+        largest = torch.finfo(parts[0].dtype).max ** _OVERFLOW_POWER
+        overflowed = ~(torch.cat(parts, -1).abs() < largest).all(-1, keepdim=True)
+        if self.valid is None or not overflowed.any():
+            return torch.full_like(parts[0], math.nan)
+        safe_points = [torch.where(overflowed, self.valid, part) for part in parts[: len(points)]]
+        safe_vectors = [torch.where(overflowed, 0, part) for part in parts[len(points) :]]
+        return self._call(method, safe_points, *safe_vectors).masked_fill(overflowed, math.nan)
 
     def projx(self, point: Tensor) -> Tensor:
-        slack = torch.finfo(point.dtype).eps ** (2 / 3)
-        is_on = self.manifold.check_point_on_manifold(self._shaped(point), atol=slack, rtol=slack)
-        found = point if is_on else self._call(self.manifold.projx, [point])
-        self.valid = found.reshape(-1, point.shape[-1])[0]
-        return found
+        slack = torch.finfo(point.dtype).eps ** _ON_MANIFOLD_POWER
+        if not self.manifold.check_point_on_manifold(self._shaped(point), atol=slack, rtol=slack):
+            point = self._call(self.manifold.projx, [point])
+        self.valid = point.reshape(-1, point.shape[-1])[0]
+        return point
 
     def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
         return self._call(self.manifold.egrad2rgrad, [point], euclidean.clone())  # some overwrite it
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
-        # A Siegel space's proju applies the metric too.
-        is_siegel = isinstance(self.manifold, _SIEGEL)
-        return self._call((lambda _, u: (u + u.mT) / 2) if is_siegel else self.manifold.proju, [point], vector)
+        if isinstance(self.manifold, _SIEGEL):  # its proju applies the metric too
+            return self._call(lambda _, u: (u + u.mT) / 2, [point], vector)
+        return self._call(self.manifold.proju, [point], vector)
 
     def _apply_metric(self, x: Tensor, u: Tensor) -> Tensor:
         with torch.enable_grad():
             u = u.detach().requires_grad_()
-            return torch.autograd.grad(self.manifold.inner(x.detach(), u, u).real.sum() / 2, u)[0]
+            half_square = self.manifold.inner(x.detach(), u, u).real.sum() / 2
+            return torch.autograd.grad(half_square, u)[0]
 
     def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         if isinstance(self.manifold, geoopt.EuclideanStiefel | geoopt.Sphere):
@@ -78,14 +92,21 @@ class Manifold(Space):
         return self._call(self.manifold.transp, [point, target], vector)
 
 
+def _library_of(array: Any) -> Any:
+    return torch if isinstance(array, Tensor) else np
+
+
 def _tangent(x: Any, u: Any) -> Any:
     overlap = x.swapaxes(-1, -2) @ u
     return u - x @ ((overlap + overlap.swapaxes(-1, -2)) / 2)
 
 
 def _orthonormal(x: Any, u: Any) -> Any:
-    q, r = torch.linalg.qr(x + u) if isinstance(x, Tensor) else np.linalg.qr(x + u)
-    return (torch if isinstance(x, Tensor) else np).where(r.diagonal(0, -2, -1)[..., None, :] < 0, -q, q)
+    """The Q of `x + u`, with the signs that make R's diagonal positive."""
+    library = _library_of(x)
+    q, r = library.linalg.qr(x + u)
+    diagonal = r.diagonal(0, -2, -1)[..., None, :]
+    return library.where(diagonal < 0, -q, q)
 
 
 class Stiefel(Manifold):
@@ -93,7 +114,7 @@ class Stiefel(Manifold):
 
     takes_arrays = True
 
-    def _written(self, formula: Callable[..., Any], *flats: Any) -> Any:
+    def _on_frames(self, formula: Callable[..., Any], *flats: Any) -> Any:
         result = formula(*(flat.reshape(*flat.shape[:-1], *self.shape) for flat in flats))
         return result.reshape(*result.shape[:-2], -1)
 
@@ -104,13 +125,13 @@ class Stiefel(Manifold):
         return self.project(point, euclidean)
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
-        return self._written(_tangent, point, vector)
+        return self._on_frames(_tangent, point, vector)
 
     def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         return vector
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
-        return self._written(_orthonormal, point, step)
+        return self._on_frames(_orthonormal, point, step)
 
     def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         return self.project(target, vector)
@@ -132,7 +153,7 @@ class CanonicalStiefel(Stiefel):
 
     def _rotated(self, x: Any, step: Any, v: Any) -> Any:
         u = _halved(x, step)
-        library = torch if isinstance(x, Tensor) else np
+        library = _library_of(x)
         left = library.concatenate([u, x], -1)
         right = library.concatenate([x, -u], -1).swapaxes(-1, -2)
         overlap = right @ left / 2  # similar to a skew matrix, so that I less it is never singular
@@ -143,10 +164,10 @@ class CanonicalStiefel(Stiefel):
         return v + left @ (inverse @ right @ v)
 
     def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
-        return self._written(lambda x, g: g - x @ (g.swapaxes(-1, -2) @ x), point, euclidean)
+        return self._on_frames(lambda x, g: g - x @ (g.swapaxes(-1, -2) @ x), point, euclidean)
 
     def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
-        return self._written(_halved, point, vector)
+        return self._on_frames(_halved, point, vector)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         def moved(x: Any, u: Any) -> Any:
@@ -154,10 +175,10 @@ class CanonicalStiefel(Stiefel):
             # A Newton-Schulz step, so that rounding does not build up.
             return 1.5 * y - y @ (y.swapaxes(-1, -2) @ y) / 2
 
-        return self._written(moved, point, step)
+        return self._on_frames(moved, point, step)
 
     def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
-        return self._written(self._rotated, point, step, vector)
+        return self._on_frames(self._rotated, point, step, vector)
 
 
 class Lorentz(Manifold):
@@ -178,7 +199,8 @@ class Lorentz(Manifold):
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         length = self._inner(step, step).clamp_min(torch.finfo(point.dtype).tiny).sqrt()
         space = (length.cosh() * point + length.sinh() / length * step)[..., 1:]
-        return torch.cat([(self.manifold.k.to(point) + dot(space, space)).sqrt(), space], -1)
+        time = (self.manifold.k.to(point) + dot(space, space)).sqrt()
+        return torch.cat([time, space], -1)
 
     def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         return vector + self._inner(target, vector) / (1 - self._inner(point, target)) * (point + target)

@@ -1,4 +1,9 @@
-"""Riemannian L-BFGS: Algorithm 1 of Qi and Cui (2025)."""
+"""Riemannian L-BFGS: Algorithm 1 of Qi and Cui (2025). Numbers in brackets are their equations.
+
+1. After each accepted step, store the move and the change of gradient, and drop the oldest such pair.
+2. The two-loop recursion applies the inverse Hessian that those pairs estimate to the negative gradient.
+3. If that direction fails the safeguards (27) and (28), take the gradient's instead, (29).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +14,7 @@ from torch import Tensor
 
 from torchbiq._checks import require_count
 from torchbiq._ranks import ProcessGroup
+from torchbiq._tuning import tuning
 from torchbiq.geometry import Space
 from torchbiq.optim.array_ops import Scalar, add_, dot, history_of, is_never, norm, scaled, vectors_of, where
 from torchbiq.optim.base import BatchedOptimizer, Params
@@ -33,10 +39,14 @@ class LBFGS(LineSearch):
         return memory | self.resume(objective, state | memory)
 
     def resume(self, objective: Objective, state: State) -> State:
-        return self._aimed(-state["gamma"] * state["gradient"], state["gamma"])
+        return self._along(-state["gamma"] * state["gradient"], state["gamma"])
 
-    def _aimed(self, direction: Tensor, like: Scalar) -> State:
-        whole = torch.full_like(like, self.lr) if isinstance(like, Tensor) else type(like)(self.lr)
+    def _along(self, direction: Tensor, like: Scalar) -> State:
+        """The entries that begin a line search along `direction`."""
+        if isinstance(like, Tensor):
+            whole = torch.full_like(like, self.lr)
+        else:
+            whole = type(like)(self.lr)
         return {"direction": direction, "length": self.capped(whole, direction)}
 
     def _pairs(self, state: State, trial: State, step: Tensor) -> tuple[list[Tensor], list[Tensor]]:
@@ -44,35 +54,41 @@ class LBFGS(LineSearch):
         moves = vectors_of(state["moves"])[:-1]
         changes = vectors_of(state["changes"])[:-1]
         if self.space.has_euclidean_metric:  # plain differences, as in the paper
-            return [trial["point"] - state["point"], *moves], [trial["gradient"] - state["gradient"], *changes]
-        path = state["point"], step, trial["point"]
+            move = trial["point"] - state["point"]
+            change = trial["gradient"] - state["gradient"]
+            return [move, *moves], [change, *changes]
+        path = (state["point"], step, trial["point"])
         carried = self.each(self.space.transport, path, [step, *moves, state["gradient"], *changes])
         count = self.history_size
-        return list(carried[:count]), [trial["gradient"] - carried[count], *carried[count + 1 :]]
+        change = trial["gradient"] - carried[count]
+        return list(carried[:count]), [change, *carried[count + 1 :]]
 
     def update_direction(self, state: State, trial: State, step: Tensor) -> State:
         moves, changes = self._pairs(state, trial, step)
         covectors = self.each(self.space.apply_metric, [trial["point"]], moves + changes)
         on_moves = list(covectors[: len(moves)])
         on_changes = list(covectors[len(moves) :])
+
         curvature = dot(on_moves[0], changes[0])
+        move_length = dot(on_moves[0], moves[0]) ** 0.5
         change_squared = dot(on_changes[0], changes[0])
-        convex = curvature > 1e-7 * dot(on_moves[0], moves[0]) ** 0.5 * change_squared**0.5
+        convex = curvature > tuning.LEAST_PAIR_COSINE * move_length * change_squared**0.5
         # A pair is stored over √(s·y), which folds ρ in. One with no positive curvature is stored as zeros.
         weight = where(convex, curvature**-0.5, 0)
         for vectors, covectors in ((moves, on_moves), (changes, on_changes)):
             vectors[0] = scaled(weight, vectors[0])
             covectors[0] = vectors[0] if self.space.has_euclidean_metric else scaled(weight, covectors[0])
-        gamma = where(convex, curvature / change_squared, 2 * state["gamma"])
+        gamma = where(convex, curvature / change_squared, tuning.GAMMA_GROWTH * state["gamma"])
+
         gradient = trial["gradient"]
-        direction = _two_loop(-gradient, gamma, list(zip(moves, changes, on_moves, on_changes, strict=True)))
+        pairs = list(zip(moves, changes, on_moves, on_changes, strict=True))
+        direction = _two_loop(-gradient, gamma, pairs)
         direction = self.space.project(trial["point"], direction)
         unsafe = ~self._safe(direction, trial, gamma)
         if not is_never(unsafe):
             direction = where(unsafe, scaled(-gamma, gradient), direction)  # (29)
-        return {"moves": history_of(moves), "changes": history_of(changes), "gamma": gamma} | self._aimed(
-            direction, gamma
-        )
+        memory = {"moves": history_of(moves), "changes": history_of(changes), "gamma": gamma}
+        return memory | self._along(direction, gamma)
 
     def _safe(self, direction: Tensor, trial: State, gamma: Scalar) -> Scalar:
         """Conditions (27) and (28), on `direction / gamma` so that the unit of the loss drops out."""
@@ -87,7 +103,9 @@ class LBFGS(LineSearch):
         descends = inner(direction, slope) <= -self.c_lower * inner(gradient, slope)
         bounded = inner(direction, direction) <= self.c_upper**2 * inner(gradient, gradient)
         safe = (descends & bounded).all(-1)
-        return safe[..., None] if safe.ndim else np.bool_(safe.item())
+        if safe.ndim == 0:
+            return np.bool_(safe.item())
+        return safe[..., None]
 
 
 def _two_loop(vector: Tensor, gamma: Scalar, pairs: list[tuple[Tensor, Tensor, Tensor, Tensor]]) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbiq._tuning import tuning
 from torchbiq.geometry import Space, Spheres
 from torchbiq.optim.array_ops import Scalar, clamp, dot, eps_of, is_never, norm, scaled, stacked, where
 from torchbiq.optim.loop import Objective, Solver, State, is_running, update_status, where_state
@@ -31,12 +32,13 @@ def armijo_condition(state: State, trial: State, slope: Tensor, trial_slope: Ten
     """
     change = trial["value"] - state["value"]
     change = where(abs(change) <= state["noise"], (slope + trial_slope) / 2, change)
-    return (change <= armijo * slope) & (abs(trial["value"]) + trial["residual"] < math.inf)
+    is_finite = abs(trial["value"]) + trial["residual"] < math.inf
+    return (change <= armijo * slope) & is_finite
 
 
 def covector(state: State) -> Tensor:
     """The gradient in the form whose plain product with a step is its slope."""
-    return state["covector"] if "covector" in state else state["gradient"]
+    return state.get("covector", state["gradient"])
 
 
 @dataclass
@@ -49,7 +51,7 @@ class LineSearch(Solver):
 
     space: Space
     lr: float = 1.0
-    armijo: float = 1e-3  # η
+    armijo: float = tuning.ARMIJO  # η
     shrink: float = 0.5  # β
     stall_on_tiny_step: bool = False
 
@@ -79,13 +81,16 @@ class LineSearch(Solver):
 
     def capped(self, length: Scalar, direction: Tensor) -> Scalar:
         """`length`, cut so that no step is beyond the space's `max_step`."""
-        return clamp(self.space.max_step / norm(direction), high=length) if self.space.max_step < math.inf else length
+        if self.space.max_step == math.inf:
+            return length
+        return clamp(self.space.max_step / norm(direction), high=length)
 
     def step(self, objective: Objective, state: State) -> State:
         running = is_running(state)
         point = state["point"]
         step = where(running, scaled(state["length"], state["direction"]), 0)
         trial = self.evaluate(objective, self.space.retract(point, step))
+
         slope = dot(covector(state), step)
         trial_slope = dot(covector(trial), step)
         passed = armijo_condition(state, trial, slope, trial_slope, self.armijo)
@@ -94,10 +99,14 @@ class LineSearch(Solver):
         changes = state | retry
         if not is_never(accepted):
             changes = where_state(accepted, trial | self.update_direction(state, trial, step), changes)
-        tiny = ~(norm(step) > eps_of(step) * (1 if self.space.max_step < math.inf else norm(point)))
-        return update_status(state, changes, running, tiny if self.stall_on_tiny_step else tiny & ~accepted)
+
+        point_size = 1 if self.space.max_step < math.inf else norm(point)
+        stalled = ~(norm(step) > eps_of(step) * point_size)
+        if not self.stall_on_tiny_step:
+            stalled = stalled & ~accepted
+        return update_status(state, changes, running, stalled)
 
 
 def unit_step(residual: Tensor) -> Tensor:
-    """The length that makes a gradient step half a unit long, whatever the unit of the loss."""
-    return 0.5 / residual.clamp_min(torch.finfo(residual.dtype).tiny)
+    """The multiple of the gradient that is a first step, whatever the unit of the loss."""
+    return tuning.FIRST_STEP / residual.clamp_min(torch.finfo(residual.dtype).tiny)

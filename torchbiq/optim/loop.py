@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbiq._display import Code
 from torchbiq._progress import NEVER, Deadline
 from torchbiq._torch_compat import maybe_compiled
+from torchbiq._tuning import tuning
 from torchbiq.optim.array_ops import norm, where
 
 #: Tensors that all lead with `(P, S)`; a number for each run is `(P, S, 1)`. See `array_ops` for one problem alone.
@@ -18,6 +19,10 @@ State = dict[str, Tensor]
 
 #: The part of the state that every solver has and that survives `minimize`.
 OUTCOME = ("point", "value", "residual", "status", "iterations")
+
+# Moving runs out copies the whole state, so it waits until that saves a fifth of the work, on more than a few runs.
+_COMPACT_BELOW = 0.8
+_FEWEST_TO_COMPACT = 8
 
 
 class Status(Code):
@@ -102,7 +107,9 @@ class Solver(ABC):
 
 def relative_tolerance(tolerance: Tensor, rtol: Tensor | float, size: Tensor, noise: Tensor | float) -> Tensor:
     """`tolerance`, tightened to `rtol` times the value's `size` as far as rounding allows, unless that size is 0."""
-    return torch.where(size <= 4 * noise, tolerance, (rtol * size).clamp(min=8 * noise).minimum(tolerance))
+    relative = (rtol * size).clamp(min=tuning.LEAST_RESIDUAL_NOISES * noise)
+    is_zero = size <= tuning.ZERO_NOISES * noise
+    return torch.where(is_zero, tolerance, relative.minimum(tolerance))
 
 
 def stopping_residual(state: State, now: State) -> Tensor:
@@ -128,7 +135,7 @@ def initial_status(state: State) -> Tensor:
 def rounding_noise(state: State, magnitude: float = 0) -> Tensor:
     """The difference below which two values cannot be told apart."""
     size = state["value"].abs() + torch.linalg.vector_norm(state["euclidean"], dim=-1, keepdim=True)
-    return 8 * torch.finfo(size.dtype).eps * size.clamp_min(magnitude)
+    return tuning.NOISE_ROUNDINGS * torch.finfo(size.dtype).eps * size.clamp_min(magnitude)
 
 
 def is_running(state: State) -> Tensor:
@@ -139,7 +146,11 @@ def where_state(mask: Tensor, new: State, old: State) -> State:
     """The entries of `new` for the runs in `mask`, `(P, S, 1)`, and those of `old` for the others."""
     if not isinstance(mask, Tensor):
         return new if mask else {key: old[key] for key in new}
-    return {key: torch.where(mask if v.ndim == 3 else mask[..., None], v, old[key]) for key, v in new.items()}
+    chosen = {}
+    for key, tensor in new.items():
+        is_history = tensor.ndim == 4
+        chosen[key] = torch.where(mask[..., None] if is_history else mask, tensor, old[key])
+    return chosen
 
 
 def update_status(state: State, changes: State, running: Tensor, stalled: Tensor) -> State:
@@ -171,7 +182,8 @@ def iterate(
                 break
             objective, state = reviewed
         # A handful of runs is not worth compiling again for.
-        state = maybe_compiled(_advance, compile and state["value"].shape[1] > 1)(solver, objective, state)
+        advance = maybe_compiled(_advance, compile and state["value"].shape[1] > 1)
+        state = advance(solver, objective, state)
         if observe is not None:
             observe(state)
     return state
@@ -193,11 +205,12 @@ class ActiveSet:
         return {key: outcome.unflatten(0, self.shape) for key, outcome in self.outcome.items()}
 
     def _given_up(self, state: State) -> Tensor:
+        """The runs that are beaten, and all those of a problem whose candidates no other run could join."""
         values = self.store(state)["value"]
         leaders = values.topk(min(self.control.candidates, self.shape[1]), 1, largest=False).values
         leaders = leaders[self.places[:, 0] // self.shape[1]]
         # Were the function convex, a run could gain at most its gradient times the way left to go.
-        beaten = state["value"] - 2 * state["residual"] > leaders[:, :1]
+        beaten = state["value"] - tuning.WAY_LEFT * state["residual"] > leaders[:, :1]
         challenging = is_running(state) & ~beaten & (state["value"] > leaders[:, -1:])
         return is_running(state) & (beaten | ~challenging.any(1, keepdim=True))
 
@@ -213,13 +226,14 @@ class ActiveSet:
         self.control.deadline.report(f"{unfinished:,} of {self.shape.numel():,} runs left")
         if rows == 0 or self.control.deadline.passed():
             return None
-        if rows * columns <= 0.8 * running.numel() and running.numel() > 8:
+        if rows * columns <= _COMPACT_BELOW * running.numel() and running.numel() > _FEWEST_TO_COMPACT:
             self.store(state)
             problems = (counts == 0).argsort(stable=True)[:rows]
             starts = (~running[problems]).argsort(dim=1, stable=True)[:, :columns]
             state = {key: tensor[problems[:, None], starts] for key, tensor in state.items()}
             self.places = self.places[problems[:, None], starts]
-            objective = objective if rows == len(counts) else objective.select(problems)
+            if rows < len(counts):
+                objective = objective.select(problems)
         return objective, state
 
 

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigh
+from torchbiq._tuning import tuning
 from torchbiq.geometry import dot, norm
 from torchbiq.optim.line_search import SphereSolver, armijo_condition
 from torchbiq.optim.loop import Objective, State, is_running, stopping_residual, update_status, where_state
 
-#: A step along a curved valley climbs its wall a little, and the next one comes down. So a trial need only
-#: stay under a `ceiling`, which keeps this share of its height above each new value (Zhang and Hager, 2004).
-MEMORY = 0.85
+_NEAR_ROUNDING = 64  # noises: a residual this small that no longer falls is all rounding
 
 
 class SecondOrder(Objective, Protocol):
@@ -28,41 +27,55 @@ class SecondOrder(Objective, Protocol):
 class Newton(SphereSolver):
     """Levenberg-Marquardt with a damping of `damping * residual`, for objectives of size one.
 
-    Damping in proportion to the residual keeps convergence fast where the minimisers form a continuum.
-    With `settle` every trial point is `settled`, which returns it to the floor of a narrow valley; the step in
+    Damping in proportion to the residual keeps convergence fast where the minimisers form a continuum. A trial need
+    only stay under a `ceiling`, which sinks towards the values reached (Zhang and Hager, 2004).
+
+    With `eliminate` every trial point is `settled`, which returns it to the floor of a narrow valley; the step in
     the other variables is then Newton's on that floor, by the Schur complement.
     """
 
-    settle: bool = False
+    eliminate: bool = False
     check_every = 3
 
     def begin(self, objective: Objective, state: State) -> State:
-        return {"damping": torch.ones_like(state["value"]), "ceiling": state["value"] + state["residual"] / 100}
+        ceiling = state["value"] + state["residual"] / tuning.FIRST_CEILING_DIVISOR
+        return {"damping": torch.ones_like(state["value"]), "ceiling": ceiling}
 
     def step(self, objective: Objective, state: State) -> State:
+        objective = cast(SecondOrder, objective)
         running = is_running(state)
         point = state["point"]
         gradient = state["gradient"]
-        hessian = cast(SecondOrder, objective).hessian(point)
-        hessian = self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0)
+        eps = torch.finfo(point.dtype).eps
+        hessian = self.spheres.hessian(point, state["euclidean"], objective.hessian(point), radial=1.0)
         # At a small minimum of large terms, only the Hessian shows how large their rounding is.
-        noise = state["noise"].maximum(2 * torch.finfo(point.dtype).eps * norm(hessian.flatten(-2)))
+        noise = state["noise"].maximum(tuning.HESSIAN_ROUNDINGS * eps * norm(hessian.flatten(-2)))
         state = state | {"noise": noise}
+
         hessian.diagonal(dim1=-2, dim2=-1).add_(state["damping"] * state["residual"] + noise)
         factor, failed = torch.linalg.cholesky_ex(hessian)
         convex = failed[..., None] == 0
         step = torch.where(convex, -torch.cholesky_solve(gradient[..., None], factor)[..., 0], 0)
         moved = self.spheres.retract(point, step)
-        trial = self.evaluate(objective, cast(SecondOrder, objective).settled(moved) if self.settle else moved)
-        slopes = dot(gradient, step), dot(trial["gradient"], step)
-        accepted = running & convex & armijo_condition(state | {"value": state["ceiling"]}, trial, *slopes, 1e-3)
-        ceiling = torch.lerp(trial["value"], state["ceiling"], MEMORY).maximum(trial["value"])
-        changes = where_state(accepted, trial | {"ceiling": ceiling}, state) | {"noise": noise}
-        changes["damping"] = (state["damping"] * torch.where(accepted, 0.4, 8.0)).clamp(0.5, 1e16)
-        stalled = convex & ~accepted & (norm(step) <= torch.finfo(step.dtype).eps)
+        if self.eliminate:
+            moved = objective.settled(moved)
+        trial = self.evaluate(objective, moved)
+
+        slope = dot(gradient, step)
+        trial_slope = dot(trial["gradient"], step)
+        passed = armijo_condition(state | {"value": state["ceiling"]}, trial, slope, trial_slope, tuning.ARMIJO)
+        accepted = running & convex & passed
+        ceiling = torch.lerp(trial["value"], state["ceiling"], tuning.CEILING_MEMORY).maximum(trial["value"])
+        changes = where_state(accepted, trial | {"ceiling": ceiling}, state)
+        changes["noise"] = noise
+        damping = state["damping"] * torch.where(accepted, tuning.DAMPING_DECAY, tuning.DAMPING_GROWTH)
+        changes["damping"] = damping.clamp(tuning.LEAST_DAMPING, tuning.MOST_DAMPING)
+        stalled = convex & ~accepted & (norm(step) <= eps)
+
         # One step past the tolerance reaches rounding level, which finite differences of a vector need.
-        within = state["residual"] <= stopping_residual(state, state)
-        tolerance = torch.where(within, state["tolerance"], state["tolerance"].minimum(4 * state["noise"]))
+        was_within = state["residual"] <= stopping_residual(state, state)
+        at_rounding = state["tolerance"].minimum(tuning.FINAL_NOISES * noise)
+        tolerance = torch.where(was_within, state["tolerance"], at_rounding)
         return update_status(state | {"tolerance": tolerance}, changes, running, stalled)
 
 
@@ -81,7 +94,9 @@ class NearestStationary(SphereSolver):
         curvatures, axes = eigh(self.spheres.hessian(point, state["euclidean"], hessian, radial=1.0))
         # Tikhonov's filter: a direction that is flatter than the residual is left alone.
         gains = curvatures / (curvatures.square() + state["residual"].square() + state["noise"].square())
-        step = -dot(axes, (gains * dot(axes.mT, state["gradient"][..., None, :])[..., 0])[..., None, :])[..., 0]
+        along_axes = dot(axes.mT, state["gradient"][..., None, :])[..., 0]
+        step = -dot(axes, (gains * along_axes)[..., None, :])[..., 0]
         trial = self.evaluate(objective, self.spheres.retract(point, self.spheres.project(point, step)))
-        stalled = (state["residual"] <= 64 * state["noise"]) & ~(trial["residual"] < state["residual"])
+        has_fallen = trial["residual"] < state["residual"]
+        stalled = (state["residual"] <= _NEAR_ROUNDING * state["noise"]) & ~has_fallen
         return update_status(state, where_state(running & ~stalled, trial, state), running, stalled)

@@ -1,4 +1,7 @@
-"""Proximal alternating minimization over spheres."""
+"""Proximal alternating minimization over spheres (Chen, He, Wang and Zhou, 2022).
+
+A loss that is linear in one sphere's vector has its minimum there in closed form. A sweep takes each in turn.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -15,6 +18,8 @@ from torchbiq.optim.closure import ClosureObjective
 from torchbiq.optim.line_search import SphereSolver
 from torchbiq.optim.loop import Objective, State, is_running, update_status, where_state
 from torchbiq.optim.product_spaces import space_of, sphere_sizes
+
+_LINEARITY_POWER = 2 / 3  # of ε: a gradient that changes by less has only been rounded
 
 
 @dataclass
@@ -35,12 +40,16 @@ class Alternating(SphereSolver):
         blocks = list(state["point"].split(self.spheres.sizes, -1))
         for index, gamma in enumerate(self.proximal):
             old = blocks[index]
-            gradient = self.partial(objective, blocks, index) if index else state["euclidean"][..., : old.shape[-1]]
+            if index == 0:  # nothing has moved since the last evaluation
+                gradient = state["euclidean"][..., : old.shape[-1]]
+            else:
+                gradient = self.partial(objective, blocks, index)
             target = gamma * old - gradient
             length = norm(target)
             blocks[index] = torch.where((length > 0) & (length < torch.inf), target / length, old)
         trial = self.evaluate(objective, torch.cat(blocks, -1))
-        moved = (trial["value"] + trial["residual"]).isfinite() & (trial["point"] != state["point"]).any(-1, True)
+        is_finite = (trial["value"] + trial["residual"]).isfinite()
+        moved = is_finite & (trial["point"] != state["point"]).any(-1, keepdim=True)
         return update_status(state, where_state(running & moved, trial, state), running, ~moved)
 
 
@@ -56,7 +65,8 @@ class _Linear:
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self.objective(point)
         change = norm((gradient - self.gradient).split(self.sizes, -1)[self.moved])
-        if (change > torch.finfo(point.dtype).eps ** (2 / 3) * (norm(gradient) + norm(self.gradient))).any():
+        rounding = torch.finfo(point.dtype).eps ** _LINEARITY_POWER * (norm(gradient) + norm(self.gradient))
+        if (change > rounding).any():
             raise ValueError(
                 f"PAM needs a loss that is linear in each sphere, but the gradient in sphere {self.moved} changed "
                 "when only that sphere moved. Use RiemannianLBFGS, or give each factor a sphere of its own."
@@ -123,8 +133,11 @@ class PAM(BatchedOptimizer):
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> Alternating:
         spheres = Spheres(sphere_sizes(space) or (), objective.start)
-        weights = [g["proximal"] for g in self.param_groups for p in g["params"] if p.requires_grad]
-        by_coordinate = [w for w, width in zip(weights, objective.widths, strict=True) for _ in range(width)]
-        return _CheckedAlternating(
-            spheres, tuple(by_coordinate[end - 1] for end in itertools.accumulate(spheres.sizes))
-        )
+        weights = []  # of each parameter that moves
+        for group in self.param_groups:
+            weights += [group["proximal"] for parameter in group["params"] if parameter.requires_grad]
+        by_coordinate = []
+        for weight, width in zip(weights, objective.widths, strict=True):
+            by_coordinate += [weight] * width
+        by_sphere = tuple(by_coordinate[end - 1] for end in itertools.accumulate(spheres.sizes))
+        return _CheckedAlternating(spheres, by_sphere)

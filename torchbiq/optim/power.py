@@ -11,6 +11,8 @@ from torchbiq.optim.line_search import SphereSolver
 from torchbiq.optim.loop import Objective, State, is_running, update_status, where_state
 from torchbiq.optim.newton import SecondOrder
 
+_CONCAVITY_MARGIN = 1e-6  # τ of Kolda and Mayo (2014), which keeps the shifted function strictly concave
+
 
 @dataclass
 class ShiftedPower(SphereSolver):
@@ -22,7 +24,9 @@ class ShiftedPower(SphereSolver):
     shift: Tensor | None = None
 
     def begin(self, objective: Objective, state: State) -> State:
-        return {} if self.shift is None else {"shift": torch.zeros_like(state["value"]).add_(self.shift)}
+        if self.shift is None:
+            return {}
+        return {"shift": torch.zeros_like(state["value"]).add_(self.shift)}
 
     def step(self, objective: Objective, state: State) -> State:
         running = is_running(state)
@@ -30,7 +34,7 @@ class ShiftedPower(SphereSolver):
         shift = state.get("shift")
         if shift is None:
             curvature = eigvalsh(cast(SecondOrder, objective).hessian(point))[..., -1:]
-            shift = curvature.clamp_min(0) + 1e-6
+            shift = curvature.clamp_min(0) + _CONCAVITY_MARGIN
         trial = self.evaluate(objective, self.spheres.normalize(shift * point - state["euclidean"]))
         finite = trial["residual"].isfinite()
         return update_status(state, where_state(running & finite, trial, state), running, ~finite)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbiq.geometry import Space, Spheres
 
-_FEW_SPHERES = 64
+_FEW_SPHERES = 64  # up to which they are one `Spheres`, whose tables grow with their number
 
 
 class Repeated(Space):
@@ -39,7 +39,9 @@ class Repeated(Space):
         return self._each(self.space.project, point, vector)
 
     def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
-        return vector if self.has_euclidean_metric else self._each(self.space.apply_metric, point, vector)
+        if self.has_euclidean_metric:
+            return vector
+        return self._each(self.space.apply_metric, point, vector)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         return self._each(self.space.retract, point, step)
@@ -75,7 +77,9 @@ class Product(Space):
         return self._each("project", point, vector)
 
     def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
-        return vector if self.has_euclidean_metric else self._each("apply_metric", point, vector)
+        if self.has_euclidean_metric:
+            return vector
+        return self._each("apply_metric", point, vector)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         return self._each("retract", point, step)
@@ -89,7 +93,9 @@ def _joined(spaces: Sequence[Space], widths: Sequence[int], like: Tensor) -> Spa
         return spaces[0]
     spheres = [space for space in spaces if isinstance(space, Spheres)]
     if len(spheres) == len(spaces) and sum(len(space.sizes) for space in spheres) <= _FEW_SPHERES:
-        return Spheres([n for s in spheres for n in s.sizes], like, [name for s in spheres for name in s.retractions])
+        sizes = [size for space in spheres for size in space.sizes]
+        retractions = [name for space in spheres for name in space.retractions]
+        return Spheres(sizes, like, retractions)
     return Product(spaces, widths)
 
 
@@ -110,7 +116,7 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool, like: Tensor) 
             "result for each row."
         )
     cut = len(shape) - manifold.ndim
-    numbers = 1 + is_complex
+    numbers = 2 if is_complex else 1
     rows = shape[:cut]
     width = math.prod(shape[cut:]) * numbers
     if isinstance(manifold, geoopt.ProductManifold):
@@ -120,7 +126,9 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool, like: Tensor) 
         one = Spheres([width], like, getattr(manifold, "retraction", "projection"))
     else:
         one = geoopt_adapters.space_of(manifold, shape[cut:], is_complex)
-    return one if math.prod(rows) == 1 or type(one) is Space else Repeated(one, rows, width)
+    if math.prod(rows) == 1 or type(one) is Space:
+        return one
+    return Repeated(one, rows, width)
 
 
 def space_of(params: Sequence[Tensor], batch_axes: int, widths: Sequence[int], like: Tensor) -> Space:
@@ -136,5 +144,9 @@ def sphere_sizes(space: Space) -> list[int] | None:
         return sizes and sizes * math.prod(space.shape[:-1])
     if isinstance(space, Product):
         parts = [sphere_sizes(part) for part in space.spaces]
-        return [size for part in parts for size in part or ()] if all(parts) else None
-    return list(space.sizes) if isinstance(space, Spheres) else None
+        if not all(parts):
+            return None
+        return [size for part in parts for size in part or ()]
+    if isinstance(space, Spheres):
+        return list(space.sizes)
+    return None

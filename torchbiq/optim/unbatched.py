@@ -57,7 +57,27 @@ class _Sphere(_Bridge):
 def _for_arrays(space: Space) -> Space:
     if isinstance(space, Spheres) and len(space.sizes) == 1:
         return _Sphere(space)
-    return space if type(space) is Space or space.takes_arrays else _Bridge(space)
+    if type(space) is Space or space.takes_arrays:
+        return space
+    return _Bridge(space)
+
+
+def _without_batch(key: str, tensor: torch.Tensor, in_numpy: bool) -> Any:
+    """An entry of the state as a history, a vector or a scalar."""
+    if tensor.ndim == 3 and key not in _VECTORS:
+        return to_scalar(tensor)
+    item = tensor[0, 0].numpy() if in_numpy else tensor[0, 0]
+    if tensor.ndim == 4:
+        return tuple(item)
+    return item
+
+
+def _with_batch(item: Any, like: torch.Tensor) -> torch.Tensor:
+    """The inverse of `_without_batch`."""
+    if isinstance(item, tuple):
+        vectors = [_with_batch(vector, like) for vector in item]
+        return torch.stack(vectors, 2)
+    return torch.as_tensor(item, dtype=like.dtype, device=like.device).reshape(1, 1, -1)
 
 
 def run_unbatched(solver: LineSearch, objective: Any, state: State, count: int) -> tuple[State, int]:
@@ -68,20 +88,13 @@ def run_unbatched(solver: LineSearch, objective: Any, state: State, count: int) 
         value, gradient = objective(torch.from_numpy(point))
         return value, gradient.numpy()
 
-    own: dict[str, Any] = {}
-    for key, tensor in state.items():
-        item = tensor[0, 0].numpy() if in_numpy else tensor[0, 0]
-        own[key] = tuple(item) if tensor.ndim == 4 else item if key in _VECTORS else to_scalar(tensor)
-    evaluate: Any = on_arrays if in_numpy else objective
-    solver = replace(solver, space=_for_arrays(solver.space)) if in_numpy else solver
+    own = {key: _without_batch(key, tensor, in_numpy) for key, tensor in state.items()}
+    evaluate: Any = objective
+    if in_numpy:
+        evaluate = on_arrays
+        solver = replace(solver, space=_for_arrays(solver.space))
     with np.errstate(all="ignore"):
         while count and is_running(own):
             own = own | solver.step(evaluate, own)
             count = count - 1
-
-    def restored(item: Any, like: torch.Tensor) -> torch.Tensor:
-        if isinstance(item, tuple):
-            return torch.stack([restored(vector, like)[0, 0] for vector in item])[None, None]
-        return torch.as_tensor(item, dtype=like.dtype, device=like.device).reshape(1, 1, -1)
-
-    return {key: restored(item, state[key]) for key, item in own.items()}, count
+    return {key: _with_batch(item, state[key]) for key, item in own.items()}, count
