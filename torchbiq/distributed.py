@@ -25,7 +25,7 @@ from torchbiq.certificate import Certificate, Proof
 from torchbiq.eigen import biquadratic
 from torchbiq.eigen.biquadratic import MEigenpair
 from torchbiq.eigen.diagonal import extreme_diagonal
-from torchbiq.eigen.options import SIGNS, SearchOptions
+from torchbiq.eigen.options import SIGNS, Arguments
 from torchbiq.eigen.search import METHODS, Strategy, choose_route
 from torchbiq.eigen.starts import default_count, random_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
@@ -162,7 +162,7 @@ def _own_starts(
     """The result of this rank's share of the starts, `(1, ..., m + n + 4)`, or no rows if it has none."""
     require_choice(options["method"], ("auto", *METHODS), "method")
     flat = form.flatten()
-    request = SearchOptions.checked(which, options["method"], None, options["max_iter"], seed)
+    request = Arguments(which, options["method"], max_iter=options["max_iter"], seed=seed).checked()
     request = replace(request, starts=starts)
     if starts is None and choose_route(flat, request).strategy == Strategy.SWEEPS:  # it chooses its starts as it goes
         return _rows(biquadratic.m_eig(form, which, seed=seed + ranks.rank, **options))[None]

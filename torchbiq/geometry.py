@@ -9,8 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbiq._tuning import tuning
+
 Retraction = Literal["cayley", "projection"]
 RETRACTIONS = get_args(Retraction)
+
+_SIGN_TIE = 1e-4  # components this close tie, so that rounding cannot flip a symmetric vector
+_OFF_SPHERE_ROUNDINGS = 64  # of a squared length; a point within them is left exactly as it is
+
+# The fastest way to sum over a short axis depends on its size.
+_MANY_NUMBERS = 1000  # above which an axis of 3 is quicker to unroll than to reduce
+_SHORT_POINT = 64  # coordinates, up to which one small matrix product sums over all blocks
+_FEW_BLOCKS = 4  # up to which a reduction for each beats an indexed sum
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -26,19 +36,19 @@ def norm(a: Tensor) -> Tensor:
 def canonical_sign(vector: Tensor) -> Tensor:
     """`vector` or its negative, whichever has its largest component positive.
 
-    Of components that tie to within 1e-4 the first decides, so that rounding cannot flip a symmetric vector.
+    Of components that nearly tie, the first decides.
     """
     size = vector.abs()
-    if vector.shape[-1] <= 3 and vector.numel() > 1000:  # many reductions over so short an axis are slow
+    if vector.shape[-1] <= 3 and vector.numel() > _MANY_NUMBERS:
         sizes = size.unbind(-1)
         columns = vector.unbind(-1)
-        least = (1 - 1e-4) * functools.reduce(torch.maximum, sizes)
+        least = (1 - _SIGN_TIE) * functools.reduce(torch.maximum, sizes)
         leader = columns[-1]
         for own, column in zip(sizes[-2::-1], columns[-2::-1], strict=True):
             leader = torch.where(own >= least, column, leader)
         leader = leader[..., None]
     else:
-        tied = size >= (1 - 1e-4) * size.amax(-1, keepdim=True)
+        tied = size >= (1 - _SIGN_TIE) * size.amax(-1, keepdim=True)
         leader = vector.gather(-1, tied.to(torch.uint8).argmax(-1, keepdim=True))
     return vector * leader.sign() + 0.0  # + 0.0 clears -0.0
 
@@ -98,14 +108,13 @@ class Spheres(Space):
         self.sizes = tuple(sizes)
         names = [retraction] * len(sizes) if isinstance(retraction, str) else retraction
         self.retractions = tuple(names)
-        self.max_step = 2 * len(sizes) ** 0.5  # about a right angle on each
+        self.max_step = tuning.LONGEST_STEP_ON_SPHERE * len(sizes) ** 0.5
         self.owner = torch.tensor(np.repeat(np.arange(len(sizes)), sizes), device=like.device)
         # A Cayley step along u is the projection of x + u - |u|²/4 x.
-        self.bend = like.new_tensor([0.25 * (name == "cayley") for name in names])
+        self.bend = like.new_tensor([1 / 4 if name == "cayley" else 0 for name in names])
         self.bend = self.bend[self.owner] if len(set(names)) > 1 else self.bend[:1]
-        # For a few short blocks one small matrix product is the fastest way to sum over each.
         self.same_block = None
-        if len(sizes) > 1 and len(self.owner) <= 64 and like.is_cpu:
+        if len(sizes) > 1 and len(self.owner) <= _SHORT_POINT and like.is_cpu:
             self.same_block = (self.owner[:, None] == self.owner).to(like.dtype)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
@@ -115,7 +124,7 @@ class Spheres(Space):
         product = a * b
         if self.same_block is not None:
             return product @ self.same_block
-        if len(self.sizes) <= 4:
+        if len(self.sizes) <= _FEW_BLOCKS:
             blocks = product.split(self.sizes, -1)
             return torch.cat([block.sum(-1, keepdim=True).expand_as(block) for block in blocks], -1)
         sums = product.new_zeros(*product.shape[:-1], len(self.sizes)).index_add(-1, self.owner, product)
@@ -126,7 +135,7 @@ class Spheres(Space):
 
     def projx(self, point: Tensor) -> Tensor:
         squares = self.dot(point, point)
-        off = (squares - 1).abs() > 64 * torch.finfo(point.dtype).eps
+        off = (squares - 1).abs() > _OFF_SPHERE_ROUNDINGS * torch.finfo(point.dtype).eps
         if not off.any():
             return point
         if (squares == 0).any():

@@ -14,6 +14,8 @@ with warnings.catch_warnings():
 
 __all__ = ["Sphere", "SphereProduct"]
 
+_SERIES_BELOW = 1e-4  # the squared angle up to which four terms of the sine and the cosine are exact to rounding
+
 
 def _real(tensor: Tensor) -> Tensor:
     """A complex vector as a real one of twice the length."""
@@ -79,7 +81,7 @@ class Sphere(geoopt.Sphere):  # type: ignore[misc]
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic from `x` along `u`. It is smooth at `u = 0`."""
         squared = dot(_real(u), _real(u))
-        short = squared < 1e-4  # where four terms of the series are exact to rounding
+        short = squared < _SERIES_BELOW
         angle = squared.masked_fill(short, 1).sqrt()
         cosine_series = 1 - squared / 2 * (1 - squared / 12 * (1 - squared / 30))
         cosine = torch.where(short, cosine_series, angle.cos())

@@ -14,7 +14,7 @@ from torchbiq._precision import full_precision_eager
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq._torch_compat import is_in_backward, is_traced, is_transforming, require_untraced
 from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
-from torchbiq.eigen.options import SIGNS, Retain, SearchOptions
+from torchbiq.eigen.options import SIGNS, Arguments, Retain
 from torchbiq.eigen.runs import Runs, SearchResult
 from torchbiq.eigen.small import newton
 from torchbiq.eigen.starts import random_starts
@@ -101,7 +101,7 @@ class MEigenvalue(torch.nn.Module):
         """The winning run of each tensor, and its rivals."""
         sizes = (form.m, form.n)
         sign = SIGNS[self.which]
-        request = SearchOptions.checked(self.which, "auto", None, None, self.seed + self.calls)
+        request = Arguments(self.which, seed=self.seed + self.calls).checked()
         if set(sizes) <= set(newton.SIZES):
             return search(form, request).winner, None
         request = replace(request, keep=Retain.SCREENED)

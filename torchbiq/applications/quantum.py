@@ -13,7 +13,7 @@ from torchbiq._choices import Until, Which
 from torchbiq._display import Result
 from torchbiq.certificate import Certificate, certify
 from torchbiq.eigen.biquadratic import m_eig
-from torchbiq.eigen.options import SearchOptions
+from torchbiq.eigen.options import Arguments
 from torchbiq.eigen.product_states import extreme_state, parties
 
 __all__ = ["ProductState", "block_positivity", "complex_vector", "product_extreme", "real_form"]
@@ -114,7 +114,7 @@ def product_extreme(H: ArrayLike, dims: Sequence[int], which: Which = "smallest"
         pair = m_eig(real_form(H, (dims[0], dims[1] if len(dims) == 2 else 1)), which, seed=seed)
         return ProductState(pair.value, complex_vector(pair.x), complex_vector(pair.y), pair.converged)
     matrix = _hermitian(H, dims)
-    request = SearchOptions.checked(which, "auto", None, None, seed)
+    request = Arguments(which, seed=seed).checked()
     batch = matrix.shape[:-2]
     flat = (matrix / 2 + matrix.mH / 2).reshape(-1, *matrix.shape[-2:])
     value, point, runs = extreme_state(flat, tuple(dims), request)

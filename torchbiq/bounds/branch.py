@@ -18,7 +18,7 @@ from torchbiq._precision import full_precision_eager
 from torchbiq._progress import MIN_STAGE_SECONDS, Deadline
 from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest, smaller_side_last
 from torchbiq.eigen.biquadratic import eigenpair, search
-from torchbiq.eigen.options import SearchOptions
+from torchbiq.eigen.options import Arguments
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded
@@ -161,7 +161,7 @@ def branch_and_bound(
     deadline = Deadline(time_limit)
     m = batch.form.m
     n = batch.form.n
-    request = SearchOptions.checked("smallest", "auto", None, None, seed)
+    request = Arguments(seed=seed).checked()
     if min(m, n) > MAX_SIDE:
         raise TooLargeError(
             f"Branch and bound at ({m}, {n}) starts from 2^{min(m, n) - 1} cones and would never close; the "

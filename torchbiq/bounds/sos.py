@@ -15,7 +15,7 @@ from torchbiq.bounds.sdp.gram import gram_size
 from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Relaxation, Target
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.eigen.biquadratic import eigenpair, search
-from torchbiq.eigen.options import SearchOptions
+from torchbiq.eigen.options import Arguments
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.unfolding import unfolded
 
@@ -93,7 +93,7 @@ def sos(
     if max_iter is not None:
         require_count(max_iter, "max_iter", least=0)
     batch = Scaled(A)
-    request = SearchOptions.checked("smallest", "auto", None, None, seed)
+    request = Arguments(seed=seed).checked()
     m = batch.form.m
     n = batch.form.n
     require_gram_size(m, n, order)

@@ -12,7 +12,7 @@ from torchbiq.bounds.bracket import Scaled
 from torchbiq.certificate.incumbents import Incumbents
 from torchbiq.certificate.result import Certificate, Reason
 from torchbiq.certificate.stages import Prover
-from torchbiq.eigen.options import SIGNS, SearchOptions
+from torchbiq.eigen.options import SIGNS, Arguments
 from torchbiq.forms import FormLike, as_form
 
 
@@ -58,7 +58,7 @@ def certify(
     """
     require_choice(which, tuple(SIGNS), "which")
     require_choice(until, ("gap", "verdict"), "until")
-    request = SearchOptions.checked("smallest", "auto", None, None, seed, backend)
+    request = Arguments(seed=seed, backend=backend).checked()
     rtol = None if rtol is None else require_nonnegative(rtol, "rtol")
     deadline = Deadline(time_limit)
     form = as_form(A) if which == "smallest" else -as_form(A)

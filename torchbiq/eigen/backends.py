@@ -19,9 +19,10 @@ def _screen(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     return Runs(*kernels.screen(problems.kernel, start, tolerance, control))
 
 
-def _polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Elimination) -> Runs:
-    settle = settle if control.max_iter else Elimination.NEVER
-    return Runs(*kernels.polish(problems.kernel, start, problems.tolerance, control, problems.rtol, int(settle)))
+def _polish(problems: Problems, start: Tensor, control: LoopOptions, elimination: Elimination) -> Runs:
+    if control.max_iter == 0:
+        elimination = Elimination.NEVER
+    return Runs(*kernels.polish(problems.kernel, start, problems.tolerance, control, problems.rtol, int(elimination)))
 
 
 NATIVE = Backend(_screen, _polish)
@@ -37,6 +38,7 @@ def packed_entries(sizes: tuple[int, ...], degree: int) -> int:
 
 
 def _obstacle(request: SearchOptions, device: torch.device, sizes: tuple[int, ...], degree: int) -> str:
+    """Why the native kernels cannot serve a call, or ""."""
     if request.method != "auto":
         return f"method={request.method!r} runs on torch's optimizers"
     if request.keep == Retain.TRACES:
@@ -61,4 +63,6 @@ def choose_backend(
     obstacle = _obstacle(request, device, sizes, degree)
     if obstacle and request.backend == "native":
         raise ValueError(f"backend='native' cannot serve this call: {obstacle}. backend='auto' uses torch for it.")
-    return NATIVE if not obstacle and (pays or request.backend == "native") else multistart.TORCH
+    if not obstacle and (pays or request.backend == "native"):
+        return NATIVE
+    return multistart.TORCH

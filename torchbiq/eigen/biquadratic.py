@@ -16,7 +16,7 @@ from torchbiq._torch_compat import is_traced, require_untraced
 from torchbiq.eigen import custom_ops, ratio
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.multistart import Trace
-from torchbiq.eigen.options import Retain, SearchOptions
+from torchbiq.eigen.options import Arguments, Retain, SearchOptions
 from torchbiq.eigen.runs import Eigenpair, Runs, SearchResult
 from torchbiq.eigen.search import METHODS, find_extreme
 from torchbiq.eigen.starts import given_starts
@@ -105,62 +105,47 @@ def m_eig(
         >>> round(pair.value.item(), 6)  # λ + 2μ
         3.5
     """
+    arguments = Arguments(which, method, tol, max_iter, seed, backend, time_limit)
     if B is not None:
         if all_starts or trace:
             raise ValueError("all_starts and trace follow one search, and a ratio takes several. Use A - value * B.")
-        return _ratio_pair(A, B, starts, which, method, tol, max_iter, seed, backend, compile, time_limit)
+        return _ratio_pair(A, B, starts, arguments, compile)
     dense = A.entries if isinstance(A, DenseForm) else A
     if is_traced() and isinstance(dense, Tensor) and dense.layout == torch.strided and not (all_starts or trace):
-        return _traced_pair(dense, starts, which, method, tol, max_iter, seed, backend, compile, time_limit)
-    return _pair(A, starts, which, method, tol, max_iter, seed, backend, compile, time_limit, all_starts, trace)
+        return _traced_pair(dense, starts, arguments, compile)
+    return _pair(A, starts, arguments, compile, all_starts=all_starts, trace=trace)
 
 
 @full_precision_eager
 def _pair(
-    A: FormLike,
-    starts: Any,
-    which: str,
-    method: str,
-    tol: float | None,
-    max_iter: int | None,
-    seed: int,
-    backend: BackendName,
-    compile: bool,
-    time_limit: float | None = None,
-    all_starts: bool = False,
-    trace: bool = False,
+    A: FormLike, starts: Any, arguments: Arguments, compile: bool, *, all_starts: bool = False, trace: bool = False
 ) -> MEigenpair:
-    require_choice(method, ("auto", *METHODS), "method")
-    request = SearchOptions.checked(which, method, tol, max_iter, seed, backend, time_limit)
+    require_choice(arguments.method, ("auto", *METHODS), "method")
+    request = arguments.checked()
     form = as_form(A)
     require_untraced(form.tensors, "A sparse or factored form, all_starts or trace")
-    keep = Retain.TRACES if trace else Retain.ENDS if all_starts else Retain.WINNER
+    if trace:
+        keep = Retain.TRACES
+    elif all_starts:
+        keep = Retain.ENDS
+    else:
+        keep = Retain.WINNER
     found = search(form, replace(request, starts=_checked_starts(starts, form), keep=keep, compile=compile))
+
     best = eigenpair(form, found.winner)
     if all_starts and found.every is not None:
         best = replace(best, starts=eigenpair(form.detach(), found.every, keep_starts=True))
-    if found.every is not None and (course := found.every.trace) is not None:
+    if found.every is not None and found.every.trace is not None:
+        course = found.every.trace
         course = course.reshape(*form.batch_shape, *course.shape[1:]).to(form.dtype, copy=True)
         best = replace(best, trace=Trace(*course.unbind(-1)))
     return best
 
 
 @full_precision_eager
-def _ratio_pair(
-    A: FormLike,
-    B: FormLike,
-    starts: Any,
-    which: str,
-    method: str,
-    tol: float | None,
-    max_iter: int | None,
-    seed: int,
-    backend: BackendName,
-    compile: bool,
-    time_limit: float | None,
-) -> MEigenpair:
-    require_choice(method, ("auto", *METHODS), "method")
-    request = SearchOptions.checked(which, method, tol, max_iter, seed, backend, time_limit)
+def _ratio_pair(A: FormLike, B: FormLike, starts: Any, arguments: Arguments, compile: bool) -> MEigenpair:
+    require_choice(arguments.method, ("auto", *METHODS), "method")
+    request = arguments.checked()
     below = as_form(B)
     forms = paired(as_form(A), below)
     require_untraced([*forms[0].tensors, *forms[1].tensors], "A ratio")
@@ -171,9 +156,11 @@ def _ratio_pair(
     with torch.inference_mode(), live_progress(request.deadline, shape.numel(), "m_eig", "ratio"):
         least_of_B = ratio.require_positive(below, request)
         found = SearchResult(ratio.find_ratio(a.precise(), b.precise(), request, least_of_B))
+
     runs = found.released().winner
     dtype = torch.promote_types(a.dtype, b.dtype)
-    value, point = ratio.attached(a, b, runs.value[:, 0], torch.cat(list(_signed(runs.point[:, 0], sizes)), -1))
+    point = torch.cat(list(_with_canonical_signs(runs.point[:, 0], sizes)), -1)
+    value, point = ratio.attach_gradients(a, b, runs.value[:, 0], point)
     x, y = (block.reshape(*shape, block.shape[-1]).to(dtype, copy=True) for block in point.split(sizes, -1))
     return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))
 
@@ -181,7 +168,9 @@ def _ratio_pair(
 def _checked_starts(starts: Any, form: Form) -> Tensor | int | None:
     if isinstance(starts, tuple | list) and len(starts) == 2:
         return given_starts(starts, (form.m, form.n), form.magnitude)
-    return None if starts is None else require_count(starts, "starts, unless it is (x0, y0),")
+    if starts is None:
+        return None
+    return require_count(starts, "starts, unless it is (x0, y0),")
 
 
 def search(form: Form, request: SearchOptions) -> SearchResult:
@@ -199,15 +188,14 @@ class _Biquadratic:
     form: Form
 
     def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
-        return (
-            self.form.with_tensors(tensors)._cast(point.dtype)._evaluate(*point.split((self.form.m, self.form.n), -1))
-        )
+        x, y = point.split((self.form.m, self.form.n), -1)
+        return self.form.with_tensors(tensors)._cast(point.dtype)._evaluate(x, y)
 
     def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
         return self.form.with_tensors(tensors).precise().kernel()
 
 
-def _signed(point: Tensor, sizes: tuple[int, int]) -> Sequence[Tensor]:
+def _with_canonical_signs(point: Tensor, sizes: tuple[int, int]) -> Sequence[Tensor]:
     if sizes[0] == sizes[1]:  # both at once, in half the operations
         return [block.clone() for block in canonical_sign(point.unflatten(-1, (2, sizes[0]))).unbind(-2)]
     return [canonical_sign(block) for block in point.split(sizes, -1)]
@@ -219,7 +207,7 @@ def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
     dtype = form.dtype
     shape = (*form.batch_shape, runs.value.shape[1]) if keep_starts else form.batch_shape
     value = runs.value
-    x, y = _signed(runs.point, sizes)
+    x, y = _with_canonical_signs(runs.point, sizes)
     if is_tracked(form.tensors):
         flat = form.flatten()
         point = torch.cat([x, y], -1).flatten(0, 1)
@@ -230,17 +218,18 @@ def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
     return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))
 
 
-def _search_operator(
-    A: Tensor, starts: Tensor | None, which: str, method: str, count: int | None, *options: Any
-) -> custom_ops.Outcome:
-    pair = _pair(A.detach(), count if starts is None else starts.split(list(A.shape[1:3]), -1), which, method, *options)
+def _search_operator(A: Tensor, starts: Any, arguments: Arguments, compile: bool) -> custom_ops.Outcome:
+    if isinstance(starts, Tensor):
+        starts = starts.split(list(A.shape[1:3]), -1)
+    pair = _pair(A.detach(), starts, arguments, compile)
     point = torch.cat([x / norm(x) for x in (pair.x.double(), pair.y.double())], -1)
-    return pair.value.double(), point, pair.residual.double(), pair.status, pair.iterations
+    return custom_ops.Outcome(pair.value.double(), point, pair.residual.double(), pair.status, pair.iterations)
 
 
 @full_precision_eager
 def _inverse_operator(A: Tensor, point: Tensor) -> Tensor:
-    return torch.cat([inverse for _, inverse in inverse_hessians(DenseForm(A).precise().kernel(), point, A.dtype)])
+    kernel = DenseForm(A).precise().kernel()
+    return torch.cat([inverse for _, inverse in inverse_hessians(kernel, point, A.dtype)])
 
 
 _SEARCH, _INVERSE = custom_ops.register(
@@ -249,24 +238,28 @@ _SEARCH, _INVERSE = custom_ops.register(
 custom_ops.register_result(MEigenpair)
 
 
-def _traced_pair(A: Tensor, starts: Any, which: str, method: str, *options: Any) -> MEigenpair:
+def _traced_pair(A: Tensor, starts: Any, arguments: Arguments, compile: bool) -> MEigenpair:
     A = real_tensor(A, "A")
     m, n = bilinear_size(A.shape)
     batch = A.shape[:-4]
     flat = A.reshape(-1, m, n, m, n)
-    given = isinstance(starts, (tuple, list))
-    points = custom_ops.flat_starts(starts, (m, n), A, batch) if given else None
-    outcome = _SEARCH(flat.detach(), points, which, method, None if given else starts, *options)
+    if isinstance(starts, (tuple, list)):
+        starts = custom_ops.flat_starts(starts, (m, n), A, batch)
+    outcome = custom_ops.call_search(_SEARCH, flat.detach(), starts, arguments, compile)
     matrix = flat.double().reshape(-1, m * n, m * n)
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         x = point[:, :m, None]
         y = point[:, None, m:]
         z = (x * y).flatten(1)
-        image = ((matrix @ z[:, :, None])[:, :, 0] + (z[:, None] @ matrix)[:, 0]).reshape(-1, m, n)
-        return (image * x * y).sum((1, 2)) / 2, torch.cat([(image * y).sum(2), (image * x).sum(1)], 1)
+        from_right = (matrix @ z[:, :, None])[:, :, 0]
+        from_left = (z[:, None] @ matrix)[:, 0]
+        image = (from_right + from_left).reshape(-1, m, n)
+        gradient = torch.cat([(image * y).sum(2), (image * x).sum(1)], 1)
+        return (image * x * y).sum((1, 2)) / 2, gradient
 
-    value, point = custom_ops.attached(outcome, _INVERSE(flat.detach(), outcome[1]), (m, n), evaluate)
+    inverse = _INVERSE(flat.detach(), outcome.point)
+    value, point = custom_ops.attach_gradients(outcome, inverse, (m, n), evaluate)
     x = point[:, :m].reshape(*batch, m).to(A.dtype)
     y = point[:, m:].reshape(*batch, n).to(A.dtype)
     return MEigenpair(value.reshape(batch).to(A.dtype), x, y, **custom_ops.diagnostics(outcome, batch, A.dtype))

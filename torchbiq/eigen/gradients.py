@@ -17,6 +17,8 @@ from torchbiq.forms.floating_point import EPS
 from torchbiq.forms.kernel import Kernel
 from torchbiq.geometry import Spheres, dot, norm
 
+_FLAT_NOISES = 64  # a curvature that is no larger may be the error of the point alone
+
 
 class Polynomial(Protocol):
     """A flat batch of polynomials, as a function of the tensors that define them."""
@@ -34,19 +36,25 @@ def inverse_hessians(kernel: Kernel, point: Tensor, dtype: torch.dtype) -> Itera
     A curvature is flat if the input's `dtype` cannot tell it from 0 beside the value, or the point's residual cannot.
     """
     size = point.shape[-1]
-    require_memory(32 * size * size, "The derivative of an eigenvector", "Differentiate the value alone.")
+    require_memory(32 * size * size, "The derivative of an eigenvector", "Differentiate the value alone.")  # 4 matrices
     spheres = Spheres(kernel.sizes, point)
     rounding = torch.finfo(dtype).eps ** 0.5
-    for part in chunks(len(point), 8 * size * (kernel.workspace + 8 * size)):
+    bytes_each = 8 * size * (kernel.workspace + 8 * size)
+    for part in chunks(len(point), bytes_each):
         piece = kernel.select(part)
         at = point[part, None]
         loss, gradient = piece(at)
         hessian = spheres.hessian(at, gradient, piece.hessian(at), radial=0.0)[:, 0]
-        noise = norm(spheres.project(at, gradient)).flatten() + EPS * (1 + torch.linalg.matrix_norm(hessian))
-        flat = (rounding * piece.eigenvalue(loss.flatten()).abs() / piece.unit).maximum(64 * noise).clamp(max=rounding)
+
+        residual = norm(spheres.project(at, gradient)).flatten()
+        noise = residual + EPS * (1 + torch.linalg.matrix_norm(hessian))
+        beside_value = rounding * piece.eigenvalue(loss.flatten()).abs() / piece.unit
+        flat = beside_value.maximum(_FLAT_NOISES * noise).clamp(max=rounding)
+
         curvatures, axes = eigh(hessian)
         unit = piece.unit[:, None] * (kernel.degree / len(kernel.sizes))
-        yield part, axes * torch.where(curvatures.abs() > flat[:, None], 1 / curvatures / unit, 0)[:, None] @ axes.mT
+        inverses = torch.where(curvatures.abs() > flat[:, None], 1 / curvatures / unit, 0)
+        yield part, axes * inverses[:, None] @ axes.mT
 
 
 class _FirstOrderOnly(torch.autograd.Function):
@@ -59,6 +67,14 @@ class _FirstOrderOnly(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> None:
         raise NotImplementedError("Eigenvalues can be differentiated twice, and eigenvectors once.")
+
+
+def _adjoint_move(polynomial: Polynomial, tensors: Sequence[Tensor], point: Tensor, on_point: Tensor) -> Tensor:
+    """`-H⁺` times the gradient that arrives at the point."""
+    kernel = polynomial.kernel([tensor.detach() for tensor in tensors])
+    inverses = inverse_hessians(kernel, point, tensors[-1].dtype)
+    parts = [dot(inverse, on_point[rows, None])[..., 0] for rows, inverse in inverses]
+    return -torch.cat(parts)
 
 
 class _Eigenpair(torch.autograd.Function):
@@ -75,7 +91,7 @@ class _Eigenpair(torch.autograd.Function):
     @full_precision_eager
     def backward(ctx: Any, on_value: Tensor | None, on_point: Tensor | None) -> Any:
         point, *tensors = ctx.saved_tensors
-        again = torch.is_grad_enabled()
+        create_graph = torch.is_grad_enabled()
         needed = ctx.needs_input_grad[3:]
         totals: list[Tensor | None] = [None] * sum(needed)
         with torch.enable_grad():
@@ -83,16 +99,15 @@ class _Eigenpair(torch.autograd.Function):
             aliases = [tensor.view_as(tensor) for tensor in tensors]
             inputs = [alias for alias, need in zip(aliases, needed, strict=True) if need]
             if on_value is not None:
-                value = ctx.polynomial.value(aliases, point if again else point.detach())
-                totals = list(torch.autograd.grad(value, inputs, on_value, create_graph=again))
+                value = ctx.polynomial.value(aliases, point if create_graph else point.detach())
+                totals = list(torch.autograd.grad(value, inputs, on_value, create_graph=create_graph))
             if on_point is not None:
-                kernel = ctx.polynomial.kernel([tensor.detach() for tensor in tensors])
-                inverses = inverse_hessians(kernel, point.detach(), tensors[-1].dtype)
-                move = -torch.cat([dot(inverse, on_point.detach()[part, None])[..., 0] for part, inverse in inverses])
+                move = _adjoint_move(ctx.polynomial, tensors, point.detach(), on_point.detach())
                 at = point.detach().requires_grad_()
                 (slope,) = torch.autograd.grad(ctx.polynomial.value(aliases, at).sum(), at, create_graph=True)
                 for place, part in enumerate(torch.autograd.grad(slope, inputs, move)):
-                    part = _FirstOrderOnly.apply(part, point, on_point) if again else part  # type: ignore[no-untyped-call]
+                    if create_graph:
+                        part = _FirstOrderOnly.apply(part, point, on_point)  # type: ignore[no-untyped-call]
                     total = totals[place]
                     totals[place] = part if total is None else total + part
         return None, None, None, *(totals.pop(0) if need else None for need in needed)

@@ -1,4 +1,10 @@
-"""Local searches from many starts on any kernel: one named method, or screening and polishing for `"auto"`."""
+"""Local searches from many starts on any kernel: one named method, or screening and polishing for `"auto"`.
+
+1. Screen: L-BFGS in float32 from every start, until it is clear which few are the lowest.
+2. Polish: Newton's method in float64 on those candidates.
+3. If the answer is small and lies in a soft valley, float32 may have misranked the starts. Newton's method then
+   ranks many more of them.
+"""
 
 import enum
 from collections.abc import Callable
@@ -9,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._memory import chunk_bytes, chunks
+from torchbiq._tuning import tuning
 from torchbiq.eigen.options import NEWTON_LIMIT, Retain, SearchOptions
 from torchbiq.eigen.runs import Problems, Runs, SearchResult
 from torchbiq.forms.kernel import Kernel
@@ -21,16 +28,19 @@ from torchbiq.optim.newton import Newton
 #: Takes problems and their starts `(P, S, d)` to the end of each run.
 Method = Callable[[Problems, Tensor, LoopOptions], Runs]
 
-CANDIDATES = 3
-SCREEN_TOLERANCE = 3e-5
-SCREEN_STEPS = 300
+CANDIDATES = 3  # more than one, since screening leaves near ties undecided
+SCREEN_TOLERANCE = 3e-5  # the value's error is about its square, which is all that float32 holds
+SCREEN_STEPS = 300  # a run that needs more is in a valley, where Newton's method does better
 #: Where the value and a curvature are both below this fraction of the entries, float32 cannot rank the starts.
 ILL_CONDITIONED_BELOW = 0.03
-_SCREEN_FLOOR = 4e-6  # what rounding does to a float32 residual, as a fraction of a value far above the scale
-_STIFF_CANDIDATES = 64
-_STIFF_FLOPS = 2**32  # for one step of all of them
+_SCREEN_QUARTERS = 3  # of a small `max_iter`; polishing needs few steps
+# How many screened starts Newton's method ranks again, as far as the flops of one step of all of them allow.
+_FEWEST_RERANKED = 8
+_MOST_RERANKED = 64
+_RERANKING_FLOPS = 2**32
+_PIECE_BYTES = 2**27  # of the runs that advance together on a CPU
 _COSTLY_WORKSPACE = 2**14  # above it, one needless step costs more than a look at the statuses after each
-_ZERO = 64 * torch.finfo(torch.float64).eps
+_ZERO = 64 * torch.finfo(torch.float64).eps  # of the entries: a value that only rounding keeps from 0
 
 
 @dataclass(frozen=True)
@@ -49,7 +59,7 @@ class Elimination(enum.IntEnum):
 
     NEVER = 0
     LONGER = 1
-    BOTH_SIDES = 2  #: besides, every other start begins with its shorter vector settled
+    BOTH_SIDES = 2  #: besides, every other start begins with its shorter vector at its minimum
 
 
 class Backend(NamedTuple):
@@ -105,7 +115,7 @@ def run_bytes(kernel: Kernel, hessian: bool = False) -> int:
 def in_pieces(method: Method, problems: Problems, start: Tensor, control: LoopOptions, hessian: bool = False) -> Runs:
     """`method` on as many runs at a time as memory allows."""
     each = run_bytes(problems.kernel, hessian)
-    budget = chunk_bytes(start, 2**27)
+    budget = chunk_bytes(start, _PIECE_BYTES)
     blocks = []
     for rows in chunks(len(start), each * start.shape[1], budget):
         some = problems if rows.stop - rows.start == len(start) else problems.select(rows)
@@ -118,24 +128,27 @@ def screen(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     """L-BFGS in float32, until it is clear which runs are the `control.candidates`."""
 
     def method(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
-        solver = LBFGS(Spheres(problems.kernel.sizes, start), history_size=4)
-        return run(solver, problems, start, control, _SCREEN_FLOOR)
+        solver = LBFGS(Spheres(problems.kernel.sizes, start), history_size=tuning.SCREEN_HISTORY)
+        return run(solver, problems, start, control, tuning.SCREEN_FLOOR)
 
     rough = Problems(problems.kernel.to(torch.float32), problems.tolerance.clamp_min(SCREEN_TOLERANCE))
     return in_pieces(method, rough, start.float(), control)
 
 
-def polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Elimination) -> Runs:
+def polish(problems: Problems, start: Tensor, control: LoopOptions, elimination: Elimination) -> Runs:
     """Converge from good points in float64, by Newton's method unless its Hessian would be too large."""
     spheres = Spheres(problems.kernel.sizes, problems.tolerance)
     newton = start.shape[-1] <= NEWTON_LIMIT
-    settle = settle if newton and control.max_iter else Elimination.NEVER
+    if not newton or control.max_iter == 0:
+        elimination = Elimination.NEVER
+    eliminates = elimination != Elimination.NEVER
 
     def method(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
-        if settle == Elimination.BOTH_SIDES and start.shape[1] > 1:
+        if elimination == Elimination.BOTH_SIDES and start.shape[1] > 1:
             start[:, 1::2] = problems.kernel.settled(start[:, 1::2], longer=False)
-        start = problems.kernel.settled(start) if settle else start
-        solver = Newton(spheres, bool(settle)) if newton else LBFGS(spheres)
+        if eliminates:
+            start = problems.kernel.settled(start)
+        solver = Newton(spheres, eliminates) if newton else LBFGS(spheres)
         if problems.kernel.workspace > _COSTLY_WORKSPACE:
             solver.check_every = 1
         return run(solver, problems, start, control)
@@ -146,22 +159,28 @@ def polish(problems: Problems, start: Tensor, control: LoopOptions, settle: Elim
 TORCH = Backend(screen, polish)
 
 
+def _joined_traces(earlier: Tensor, later: Tensor, iterations: Tensor) -> Tensor:
+    """Each start's later trace follows on from its own last step, not from the slowest start's."""
+    both = torch.cat([earlier.to(later), later], 2)
+    last = both.shape[2] - 1
+    done = iterations[..., None]
+    steps = torch.arange(last, device=both.device)
+    in_later = (steps - done + earlier.shape[2]).clamp(max=last)
+    places = torch.where(steps < done, steps, in_later)
+    return both.take_along_dim(places[..., None], 2)
+
+
 def _polish_after(
-    backend: Backend, problems: Problems, earlier: Runs, control: LoopOptions, settle: Elimination
+    backend: Backend, problems: Problems, earlier: Runs, control: LoopOptions, elimination: Elimination
 ) -> Runs:
     """Polish runs further. Their counts of iterations, and their traces, go on."""
-    later = backend.polish(problems, earlier.point, control, settle)
+    later = backend.polish(problems, earlier.point, control, elimination)
     if earlier.trace is not None and later.trace is not None:
-        # Each start's polish follows on from its own last step, not from the slowest start's.
-        both = torch.cat([earlier.trace.to(later.trace), later.trace], 2)
-        done = earlier.iterations[..., None]
-        steps = torch.arange(both.shape[2] - 1, device=both.device)
-        onward = (steps - done + earlier.trace.shape[2]).clamp(max=both.shape[2] - 1)
-        later = replace(later, trace=both.take_along_dim(torch.where(steps < done, steps, onward)[..., None], 2))
+        later = replace(later, trace=_joined_traces(earlier.trace, later.trace, earlier.iterations))
     return replace(later, iterations=earlier.iterations + later.iterations)
 
 
-def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
+def _ill_conditioned_rows(problems: Problems, winner: Runs) -> Tensor:
     """The problems whose answer is small beside their entries and lies in a soft valley. A plain 0 is not small."""
     size = problems.relative_size(winner.value[:, 0])
     rows = ((size < ILL_CONDITIONED_BELOW) & (size > _ZERO)).nonzero()[:, 0]
@@ -174,12 +193,13 @@ def _stiff_rows(problems: Problems, winner: Runs) -> Tensor:
     return rows[torch.linalg.cholesky_ex(hessian[:, 0]).info != 0]
 
 
-def _search_stiff(backend: Backend, problems: Problems, screened: Runs, control: LoopOptions) -> Runs:
+def _rerank(backend: Backend, problems: Problems, screened: Runs, control: LoopOptions) -> Runs:
     """Candidates that Newton's method has chosen among many screened starts, polished."""
     size = screened.point.shape[-1]
     control = replace(control, max_iter=control.max_iter // 2)
-    affordable = _STIFF_FLOPS // (size * (problems.kernel.workspace + 4 * size**2))
-    many = screened.lowest(max(8, min(_STIFF_CANDIDATES, affordable)))
+    flops_each = size * (problems.kernel.workspace + 4 * size**2)
+    affordable = _RERANKING_FLOPS // flops_each
+    many = screened.lowest(max(_FEWEST_RERANKED, min(_MOST_RERANKED, affordable)))
     ranked = _polish_after(backend, problems, many, replace(control, candidates=CANDIDATES), Elimination.BOTH_SIDES)
     return _polish_after(backend, problems, ranked.lowest(CANDIDATES), control, Elimination.LONGER)
 
@@ -194,24 +214,25 @@ def best_run(runs: Runs, request: SearchOptions) -> Runs:
 def screen_and_polish(backend: Backend, problems: Problems, start: Tensor, request: SearchOptions) -> SearchResult:
     """Screen from every start and polish the best few, or all if the request keeps them."""
     control = request.control()
-    budget = min(3 * request.max_iter // 4, SCREEN_STEPS)
+    budget = min(_SCREEN_QUARTERS * request.max_iter // 4, SCREEN_STEPS)
     candidates = CANDIDATES if request.keep < Retain.ENDS else 0
     screened = backend.screen(problems, start, replace(control, max_iter=budget, candidates=candidates))
+
     control = replace(control, max_iter=request.max_iter - budget)
-    settle = (
-        Elimination.LONGER
-        if (problems.relative_size(screened.value.amin(1)) < ILL_CONDITIONED_BELOW).any()
-        else Elimination.NEVER
-    )
+    has_small_value = (problems.relative_size(screened.value.amin(1)) < ILL_CONDITIONED_BELOW).any().item()
+    elimination = Elimination.LONGER if has_small_value else Elimination.NEVER
     if not candidates:
-        every = _polish_after(backend, problems, screened, control, settle)
+        every = _polish_after(backend, problems, screened, control, elimination)
         return SearchResult(best_run(every, request), every)
-    winner = _polish_after(backend, problems, screened.lowest(CANDIDATES), control, settle).winner()
-    again = settle and start.shape[1] > CANDIDATES and control.max_iter > 1 and not control.deadline.passed()
-    if again and len(rows := _stiff_rows(problems, winner)):
-        stiff = problems if len(rows) == len(start) else problems.select(rows)
-        rivals = [winner.rows(rows), _search_stiff(backend, stiff, screened.rows(rows), control)]
-        winner = winner.with_rows(rows, Runs.joined(rivals, 1).winner())
+    winner = _polish_after(backend, problems, screened.lowest(CANDIDATES), control, elimination).winner()
+
+    has_other_starts = start.shape[1] > CANDIDATES
+    if has_small_value and has_other_starts and control.max_iter > 1 and not control.deadline.passed():
+        rows = _ill_conditioned_rows(problems, winner)
+        if len(rows):
+            some = problems if len(rows) == len(start) else problems.select(rows)
+            rivals = [winner.rows(rows), _rerank(backend, some, screened.rows(rows), control)]
+            winner = winner.with_rows(rows, Runs.joined(rivals, 1).winner())
     return SearchResult(best_run(winner, request), screened if request.keep == Retain.SCREENED else None)
 
 

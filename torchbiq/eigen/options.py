@@ -3,7 +3,7 @@
 import enum
 import math
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,7 +18,12 @@ SIGNS = {"smallest": 1, "largest": -1}
 DEFAULT_TOL = 1e-10
 VALUE_ROUNDING = 64 * EPS  # of the entries: how far two computations of one value may differ
 NEWTON_LIMIT = 1024  # the largest dimension at which a dense Hessian pays
-_MAX_ITER = {"auto": 1000, "lbfgs": 1000, "cg": 4000, "pam": 10000, "sshopm": 5000}
+_MAX_ITER = {"auto": 1000, "lbfgs": 1000, "cg": 4000, "pam": 10000, "sshopm": 5000}  # slower methods get more
+
+# Rounding leaves a float32 residual that grows with the dimension, and is no smaller below this one.
+_FLOAT32_TOL_PER_DIMENSION = 1e-6
+_LEAST_DIMENSION = 8
+_RTOL_DIVISOR = 10  # of √tol: the value's error is about the residual's square, so this keeps two digits in hand
 
 
 class Retain(enum.IntEnum):
@@ -54,35 +59,6 @@ class SearchOptions:
     compile: bool = False
     deadline: Deadline = field(default_factory=Deadline)
 
-    @classmethod
-    def checked(
-        cls,
-        which: str,
-        method: str,
-        tol: float | None,
-        max_iter: int | None,
-        seed: int,
-        backend: BackendName = "auto",
-        time_limit: float | None = None,
-    ) -> Self:
-        require_choice(which, SIGNS, "which")
-        require_choice(backend, BACKENDS, "backend")
-        if tol is not None:
-            tol = require_nonnegative(tol, "tol")
-        if max_iter is None:
-            max_iter = _MAX_ITER[method]
-        else:
-            max_iter = require_count(max_iter, "max_iter", least=0)
-        return cls(
-            SIGNS[which],
-            method,
-            tol,
-            max_iter,
-            require_count(seed, "seed", least=-(2**63)),
-            backend=backend,
-            deadline=Deadline(time_limit),
-        )
-
     @property
     def tries_diagonal(self) -> bool:
         """Whether the extreme diagonal entry is a start. It is not where the caller studies starts of their choice."""
@@ -104,6 +80,42 @@ class SearchOptions:
         """The residual to reach, relative to the scale; and relative to the value, unless the caller set `tol`."""
         if self.tol is not None:
             return self.tol, None
-        newton = self.method == "auto" and dimension <= NEWTON_LIMIT  # to which more digits cost one more step
-        tol = DEFAULT_TOL if newton or dtype == torch.float64 else 1e-6 * max(8, dimension)
-        return tol, math.sqrt(tol) / 10
+        has_newton = self.method == "auto" and dimension <= NEWTON_LIMIT  # to which more digits cost one more step
+        if has_newton or dtype == torch.float64:
+            tol = DEFAULT_TOL
+        else:
+            tol = _FLOAT32_TOL_PER_DIMENSION * max(_LEAST_DIMENSION, dimension)
+        return tol, math.sqrt(tol) / _RTOL_DIVISOR
+
+
+class Arguments(NamedTuple):
+    """The options that all searches share, as the caller gave them. torch's transforms can trace these."""
+
+    which: str = "smallest"
+    method: str = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+    seed: int = 0
+    backend: BackendName = "auto"
+    time_limit: float | None = None
+
+    def checked(self) -> SearchOptions:
+        """Check all but the method, whose choices differ between searches, and start the clock."""
+        require_choice(self.which, SIGNS, "which")
+        require_choice(self.backend, BACKENDS, "backend")
+        tol = self.tol
+        if tol is not None:
+            tol = require_nonnegative(tol, "tol")
+        if self.max_iter is None:
+            max_iter = _MAX_ITER[self.method]
+        else:
+            max_iter = require_count(self.max_iter, "max_iter", least=0)
+        return SearchOptions(
+            sign=SIGNS[self.which],
+            method=self.method,
+            tol=tol,
+            max_iter=max_iter,
+            seed=require_count(self.seed, "seed", least=-(2**63)),
+            backend=self.backend,
+            deadline=Deadline(self.time_limit),
+        )

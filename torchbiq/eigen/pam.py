@@ -13,6 +13,9 @@ from torchbiq.geometry import Spheres, dot
 from torchbiq.optim.loop import LoopOptions, Objective, Status, minimize
 from torchbiq.optim.pam import Alternating
 
+_SHIFT_MARGIN = 0.01  # at α = λmax(B) exactly, F can be flat across u ≠ w; a little more ties the two halves together
+_SPHERES = 4
+
 
 @dataclass
 class Multilinear:
@@ -22,14 +25,17 @@ class Multilinear:
     alpha: Tensor
 
     def partial(self, blocks: list[Tensor], index: int) -> Tensor:
-        partner, first, second = (blocks[(index + offset) % 4] for offset in (2, 1, 3))
+        """The gradient in one of u, v, w and z. Its `partner` is the other vector of the same size."""
+        partner = blocks[(index + 2) % _SPHERES]
+        first = blocks[(index + 1) % _SPHERES]
+        second = blocks[(index + 3) % _SPHERES]
         along = self.kernel.along_y if index % 2 else self.kernel.along_x
         image = along(partner.mT.contiguous(), first.mT.contiguous(), second.mT.contiguous()).mT
         return image - self.alpha * dot(first, second) * partner
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         blocks = list(point.split(self.kernel.sizes * 2, -1))
-        partials = [self.partial(blocks, index) for index in range(4)]
+        partials = [self.partial(blocks, index) for index in range(_SPHERES)]
         return dot(blocks[0], partials[0]), torch.cat(partials, -1)
 
     def select(self, problems: Tensor) -> Self:
@@ -45,29 +51,34 @@ def best_pair(kernel: BiquadraticKernel, point: Tensor) -> Tensor:
     """The best of (u, v), (u, z), (w, v) and (w, z)."""
     u, v, w, z = point.split(kernel.sizes * 2, -1)
     pairs = torch.stack([torch.cat([x, y], -1) for x in (u, w) for y in (v, z)], 2)
-    best = kernel(pairs.flatten(1, 2))[0].view(*pairs.shape[:3], 1).argmin(2, keepdim=True)
+    values, _ = kernel(pairs.flatten(1, 2))
+    best = values.view(*pairs.shape[:3], 1).argmin(2, keepdim=True)
     return pairs.take_along_dim(best, 2)[:, :, 0]
 
 
 def solve_pam(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     """Run PAM from `(x, y, x, y)`. The outcome, and its status, are those of the pair that it returns."""
     kernel = cast(BiquadraticKernel, problems.kernel)
-    # At α = λmax(B) exactly, F can be flat across u ≠ w; a little more ties the two halves together.
     ceiling = kernel.ceiling()[:, None, None]
-    objective = Multilinear(kernel, ceiling + 0.01 * (1 + ceiling.abs()))
-    solver = _Sweeps(Spheres(kernel.sizes * 2, start), proximal=(0.0,) * 4)
-    state = solver.init(objective, start.repeat(1, 1, 2), problems.tolerance / 4, magnitude=1)
+    objective = Multilinear(kernel, ceiling + _SHIFT_MARGIN * (1 + ceiling.abs()))
+    solver = _Sweeps(Spheres(kernel.sizes * 2, start), proximal=(0.0,) * _SPHERES)
+    # The pair's residual can be as large as those of the four spheres together.
+    state = solver.init(objective, start.repeat(1, 1, 2), problems.tolerance / _SPHERES, magnitude=1)
     if problems.rtol is not None:
         zeros = torch.zeros_like(state["value"])
         offset = objective.alpha + (kernel.shift / kernel.unit)[:, None, None]
-        state |= {"rtol": zeros + problems.rtol / 4, "offset": zeros + offset}
+        state["rtol"] = zeros + problems.rtol / _SPHERES
+        state["offset"] = zeros + offset
     trace: list[Tensor] | None = None if control.trace is None else []
     outcome = minimize(solver, objective, state, replace(control, trace=trace))
-    pair = initial_state(_Sweeps(Spheres(kernel.sizes, start), ()), problems, best_pair(kernel, outcome["point"]))
+
+    on_two_spheres = _Sweeps(Spheres(kernel.sizes, start), proximal=())
+    pair = initial_state(on_two_spheres, problems, best_pair(kernel, outcome["point"]))
     ended = outcome["status"] != Status.MAX_ITER
     converged = (pair["status"] == Status.CONVERGED) | (ended & (pair["residual"] <= problems.tolerance))
     status = outcome["status"].masked_fill(outcome["status"] == Status.CONVERGED, Status.STALLED)
+    pair["status"] = status.masked_fill(converged, Status.CONVERGED)
+    pair["iterations"] = outcome["iterations"]
     for entry in trace or []:
-        entry[..., :1].add_(objective.alpha).div_(2)
-    ending = {"status": status.masked_fill(converged, Status.CONVERGED), "iterations": outcome["iterations"]}
-    return Runs.of(pair | ending, trace)
+        entry[..., :1].add_(objective.alpha).div_(2)  # from F to the loss f/2
+    return Runs.of(pair, trace)

@@ -37,7 +37,8 @@ def _partials(image: Tensor, vectors: Sequence[Tensor]) -> Tensor:
     left = image
     for place, vector in enumerate(vectors):
         matrix = left.unflatten(-1, (vector.shape[-1], -1))
-        parts.append((matrix * _kron(vectors[place + 1 :], image).conj()[..., None, :]).sum(-1))
+        later_parties = _kron(vectors[place + 1 :], image).conj()
+        parts.append((matrix * later_parties[..., None, :]).sum(-1))
         left = (matrix * vector.conj()[..., None]).sum(-2)
     batch = torch.broadcast_tensors(*(part[..., 0] for part in parts))[0].shape
     return torch.cat([part.expand(*batch, part.shape[-1]) for part in parts], -1)
@@ -50,7 +51,7 @@ class ProductKernel(Kernel):
         self.dims = dims
         self.sizes = tuple(2 * size for size in dims)
         self.degree = 2 * len(dims)
-        self.workspace = 12 * math.prod(dims)
+        self.workspace = 12 * math.prod(dims)  # about six complex states
         self.shift = matrix[..., 0].diagonal(dim1=1, dim2=2).mean(1)
         centred = matrix.clone(memory_format=torch.contiguous_format)
         centred[..., 0].diagonal(dim1=1, dim2=2).sub_(self.shift[:, None])
@@ -74,9 +75,11 @@ class ProductKernel(Kernel):
             linear.append(_partials(self._applied(_kron(moved, image)), vectors))
             conjugate.append(_partials(image, moved))
             conjugate[-1].narrow(-1, sum(self.dims[:place]), size).zero_()
+        # A real move of a component changes the gradient by a + b, and an imaginary one by i (a - b).
         a = torch.cat(linear, -2)
         b = torch.cat(conjugate, -2)
-        return torch.view_as_real(torch.stack([a + b, 1j * (a - b)], -2)).flatten(-2).flatten(-3, -2)
+        by_move = torch.stack([a + b, 1j * (a - b)], -2)
+        return torch.view_as_real(by_move).flatten(-2).flatten(-3, -2)
 
 
 @dataclass
@@ -100,7 +103,9 @@ def extreme_state(matrix: Tensor, dims: Sequence[int], request: SearchOptions) -
     stored = torch.view_as_real(matrix)
     kernel = polynomial.kernel([stored.detach()])
     problems = Problems.conditioned(kernel, largest_entry(stored, 3).double(), request, stored.dtype)
-    count = default_count(sum(kernel.sizes), 8 * matrix.shape[-1] ** 2)
+    flops = 8 * matrix.shape[-1] ** 2  # of a complex matrix times a vector
+    count = default_count(sum(kernel.sizes), flops)
     start = random_starts(kernel.sizes, count, request.seed, kernel.unit).expand(len(matrix), -1, -1)
-    runs = screen_and_polish(TORCH, problems, start, request).in_original_units(problems.kernel, request.sign).winner
+    found = screen_and_polish(TORCH, problems, start, request)
+    runs = found.in_original_units(problems.kernel, request.sign).winner
     return *differentiable(polynomial, [stored], runs.value[:, 0], runs.point[:, 0]), runs

@@ -30,15 +30,19 @@ from torchbiq.geometry import Spheres
 from torchbiq.optim.loop import Status
 
 _WHITENED = 1024  # the largest mn at which factored and sparse forms are expanded, to take out their grading
+# Convergence is superlinear, so these only bound the loops.
 _SEARCHES = 20  # from all starts
 _STEPS = 100  # between two of those, from the best point
-_ZERO = 64 * EPS
+_ZERO = 64 * EPS  # of B's entries: a value that only rounding keeps from 0
+_RATIO_NOISE = 16 * EPS  # of the entries, for each variable
 _WELL_CONDITIONED = 1e-6  # B needs no whitening if its least value is above this fraction of its entries
 _TIME_FOR_CHECK = 0.25  # of a time limit, for checking B; the ratio itself takes several searches
 
 
 def _rows(form: Form, rows: Tensor) -> Form:
-    return form if len(rows) == form.batch_shape[0] else form.select(rows)
+    if len(rows) == form.batch_shape[0]:
+        return form
+    return form.select(rows)
 
 
 def _at(form: Form, point: Tensor) -> Tensor:
@@ -65,14 +69,16 @@ def require_positive(B: Form, request: SearchOptions) -> Tensor:
         The least value that was seen, or a bound below it, over the entries, `(P,)`.
     """
     flat = B.precise().flatten()
-    shift = flat.shift if isinstance(flat, FactoredForm) and (flat.weights >= 0).all() else None
-    if shift is not None and (shift > _ZERO * flat.magnitude).all():
-        return shift / flat.magnitude
+    if isinstance(flat, FactoredForm) and (flat.weights >= 0).all():  # a sum of squares is no less than its shift
+        shift = flat.shift
+        if shift is not None and (shift > _ZERO * flat.magnitude).all():
+            return shift / flat.magnitude
     check = SearchOptions(
         seed=request.seed, backend=request.backend, deadline=request.deadline.fraction_of_time(_TIME_FOR_CHECK)
     )
     least = find_extreme(flat, check).winner.value[:, 0]
-    if (bad := least <= _ZERO * flat.magnitude).any():
+    bad = least <= _ZERO * flat.magnitude
+    if bad.any():
         raise ValueError(
             f"B must be positive, but it takes the value {least[bad][0]:.3g} beside entries of "
             f"{flat.magnitude[bad][0]:.3g}{locate(bad.view(B.batch_shape))}. A covariance of fewer than m + n samples, "
@@ -81,15 +87,21 @@ def require_positive(B: Form, request: SearchOptions) -> Tensor:
     return least / flat.magnitude
 
 
-def _changed(entries: Tensor, on_x: Tensor, on_y: Tensor) -> Form:
+def _in_new_variables(entries: Tensor, on_x: Tensor, on_y: Tensor) -> Form:
     for matrix in (on_x, on_y, on_x, on_y):
         entries = torch.einsum("pijkl,pia->pjkla", entries, matrix)
     return DenseForm(entries.contiguous())
 
 
-def _mapped(point: Tensor, on_x: Tensor, on_y: Tensor) -> Tensor:
-    x, y = point.split(sizes := (on_x.shape[1], on_y.shape[1]), -1)
+def _map_points(point: Tensor, on_x: Tensor, on_y: Tensor) -> Tensor:
+    sizes = (on_x.shape[1], on_y.shape[1])
+    x, y = point.split(sizes, -1)
     return Spheres(sizes, point).normalize(torch.cat([x @ on_x, y @ on_y], -1))
+
+
+def _ratio_at(A: Form, B: Form, point: Tensor) -> Tensor:
+    """At points `(P, 1, d)`, as `(P, 1)`."""
+    return (_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None]
 
 
 def _search(pencil: Form, request: SearchOptions) -> Runs:
@@ -97,7 +109,7 @@ def _search(pencil: Form, request: SearchOptions) -> Runs:
 
 
 def _polish(pencil: Form, request: SearchOptions) -> Runs:
-    return finish(cast(FactoredForm, pencil), cast(Tensor, request.starts), request, settle=Elimination.NEVER)
+    return finish(cast(FactoredForm, pencil), cast(Tensor, request.starts), request, elimination=Elimination.NEVER)
 
 
 def _sweeps_serve(A: FactoredForm, B: FactoredForm, request: SearchOptions) -> bool:
@@ -119,14 +131,16 @@ def find_ratio(A: Form, B: Form, request: SearchOptions, least_of_B: Tensor) -> 
         return _dinkelbach(A, B, request)
     a = A.to_dense()
     b = B.to_dense()
-    if (factors := grading(symmetric_part(b) / B.magnitude[:, None, None, None, None])) is None:
+    factors = grading(symmetric_part(b) / B.magnitude[:, None, None, None, None])
+    if factors is None:
         return _dinkelbach(DenseForm(a), DenseForm(b), request)
     if isinstance(request.starts, Tensor):
-        request = replace(request, starts=_mapped(request.starts, *(factor.power(0.5) for factor in factors)))
+        roots = [factor.power(0.5) for factor in factors]
+        request = replace(request, starts=_map_points(request.starts, *roots))
     changes = [factor.power(-0.5) for factor in factors]
-    runs = _dinkelbach(_changed(a, *changes), _changed(b, *changes), request)
-    point = _mapped(runs.point, *changes)
-    return replace(runs, point=point, value=(_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None])
+    runs = _dinkelbach(_in_new_variables(a, *changes), _in_new_variables(b, *changes), request)
+    point = _map_points(runs.point, *changes)
+    return replace(runs, point=point, value=_ratio_at(A, B, point))
 
 
 def _dinkelbach(
@@ -134,9 +148,12 @@ def _dinkelbach(
 ) -> Runs:
     count = A.batch_shape[0]
     starts = request.starts
-    first = starts[:, 0] if isinstance(starts, Tensor) else random_starts((A.m, A.n), 1, request.seed, A.magnitude)[0]
+    if isinstance(starts, Tensor):
+        first = starts[:, 0]
+    else:
+        first = random_starts((A.m, A.n), 1, request.seed, A.magnitude)[0]
     point = first.expand(count, -1)[:, None].clone()
-    value = (_at(A, point[:, 0]) / _at(B, point[:, 0]))[:, None]
+    value = _ratio_at(A, B, point)
     steps = point.new_zeros(count, 1, dtype=torch.long)
     best = Runs(point, value, torch.full_like(value, torch.inf), torch.full_like(steps, Status.MAX_ITER), steps)
 
@@ -146,13 +163,15 @@ def _dinkelbach(
         a = _rows(A, rows)
         b = _rows(B, rows)
         old = best.rows(rows)
-        own = replace(request, starts=starts[rows] if isinstance(starts, Tensor) else starts)
+        own = replace(request, starts=starts).of_rows(rows)
         found = search(_pencil(a, b, old.value[:, 0]), own)
         below = _at(b, found.point[:, 0])[:, None]
         if not (below > 0).all():
             raise ValueError(f"B must be positive, but the search met the value {below.min():.3g}.")
         ratio = _at(a, found.point[:, 0])[:, None] / below
-        noise = 16 * EPS * (a.magnitude[:, None] + ratio.abs() * b.magnitude[:, None]) * (a.m + a.n) / below
+
+        terms = a.magnitude[:, None] + ratio.abs() * b.magnitude[:, None]
+        noise = _RATIO_NOISE * terms * (a.m + a.n) / below
         gain = request.sign * (old.value - ratio)
         as_sure = (found.status == int(Status.CONVERGED)) | (old.status != int(Status.CONVERGED))
         kept = (gain > noise) | ((gain >= -noise) & as_sure)
@@ -172,8 +191,9 @@ def _dinkelbach(
             if len(moving) == 0 or request.deadline.passed():
                 break
             moving = advance(moving, best.point)
-        if isinstance(starts, Tensor) and starts.shape[1] == 1:  # a lone start has no rival to try again
-            rows = moving if not request.deadline.passed() else rows
+        if isinstance(starts, Tensor) and starts.shape[1] == 1:  # a single start has no rival to try again
+            if not request.deadline.passed():
+                rows = moving
             break
     return replace(best, status=best.status.index_fill(0, rows, Status.MAX_ITER))
 
@@ -201,6 +221,6 @@ class _Ratio:
         return stored_multiple(_pencil(A, B, _at(A, self.point) / below), 1 / below).kernel()
 
 
-def attached(A: Form, B: Form, value: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
+def attach_gradients(A: Form, B: Form, value: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
     """A ratio `(P,)` and its point `(P, d)`, joined to the autograd graph of flat forms."""
     return differentiable(_Ratio(A.detach(), B.detach(), point), [*A.tensors, *B.tensors], value, point)

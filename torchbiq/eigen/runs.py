@@ -13,6 +13,9 @@ from torchbiq.forms.base import divisor
 from torchbiq.forms.kernel import Kernel
 from torchbiq.optim.loop import State, Status
 
+_FLOAT32_TIE = 2e-6  # of a value, or of the entries: screening cannot rank runs that are closer
+_TIE_ROUNDINGS = 32  # runs that reach one minimum differ by this much
+
 
 class Eigenpair(Result):
     """How the result of a search prints."""
@@ -46,7 +49,10 @@ class Problems:
     def conditioned(cls, kernel: Kernel, scale: Tensor, request: SearchOptions, dtype: torch.dtype) -> Self:
         """The problems of a float64 kernel, whose tensors have this `scale` and were given in `dtype`."""
         tol, rtol = request.accuracy(sum(kernel.sizes), dtype)
-        return cls(kernel if request.sign > 0 else -kernel, (tol * (divisor(scale) / kernel.unit))[:, None, None], rtol)
+        if request.sign < 0:
+            kernel = -kernel
+        tolerance = tol * (divisor(scale) / kernel.unit)
+        return cls(kernel, tolerance[:, None, None], rtol)
 
     def select(self, rows: Tensor | slice) -> Self:
         return replace(self, kernel=self.kernel.select(rows), tolerance=self.tolerance[rows])
@@ -72,22 +78,28 @@ class Runs:
 
     @classmethod
     def of(cls, outcome: State, trace: list[Tensor] | None = None) -> Self:
-        value, residual, status, iterations = (
-            outcome[k][..., 0] for k in ("value", "residual", "status", "iterations")
+        return cls(
+            point=outcome["point"],
+            value=outcome["value"][..., 0],
+            residual=outcome["residual"][..., 0],
+            status=outcome["status"][..., 0],
+            iterations=outcome["iterations"][..., 0],
+            trace=torch.stack(trace, 2) if trace else None,
         )
-        return cls(outcome["point"], value, residual, status, iterations, torch.stack(trace, 2) if trace else None)
 
     @classmethod
     def joined(cls, parts: Sequence[Self], dim: int) -> Self:
         """Concatenate. Traces of different lengths are padded with their last entry."""
         if len(parts) == 1:
             return parts[0]
+        columns = zip(*(part._columns() for part in parts), strict=True)
+        runs = cls(*(torch.cat(column, dim) for column in columns))
         traces = [part.trace for part in parts if part.trace is not None]
-        if traces:
-            steps = torch.arange(max(trace.shape[2] for trace in traces), device=traces[0].device)
-            traces = [trace[:, :, steps.clamp(max=trace.shape[2] - 1)] for trace in traces]
-        columns = (torch.cat(column, dim) for column in zip(*(part._columns() for part in parts), strict=True))
-        return replace(cls(*columns), trace=torch.cat(traces, dim) if traces else None)
+        if not traces:
+            return runs
+        steps = torch.arange(max(trace.shape[2] for trace in traces), device=traces[0].device)
+        padded = [trace[:, :, steps.clamp(max=trace.shape[2] - 1)] for trace in traces]
+        return replace(runs, trace=torch.cat(padded, dim))
 
     def _columns(self) -> tuple[Tensor, ...]:
         return self.point, self.value, self.residual, self.status, self.iterations
@@ -107,8 +119,9 @@ class Runs:
 
     def lowest(self, count: int) -> Self:
         """The lowest runs, in order. The first start leads those that float32 cannot tell from it."""
-        first = (rank := self.value.clone())[:, 0]
-        first.sub_(first.abs().clamp_min_(1), alpha=2e-6)
+        rank = self.value.clone()
+        first = rank[:, 0]
+        first.sub_(first.abs().clamp_min_(1), alpha=_FLOAT32_TIE)
         return self.take(rank.topk(min(count, rank.shape[1]), 1, largest=False).indices)
 
     def winner(self) -> Self:
@@ -116,7 +129,7 @@ class Runs:
         if self.value.shape[1] == 1:
             return replace(self, trace=None)
         value = self.value.nan_to_num(torch.inf, torch.inf)
-        noise = 32 * torch.finfo(value.dtype).eps * value.abs().clamp_min(1)
+        noise = _TIE_ROUNDINGS * torch.finfo(value.dtype).eps * value.abs().clamp_min(1)
         tied = value <= value.amin(1, keepdim=True) + noise
         rank = torch.where(tied & (self.status == int(Status.CONVERGED)), -torch.inf, value)
         return self.take(rank.argmin(1, keepdim=True))
@@ -134,16 +147,21 @@ class Runs:
         unit = kernel.unit[:, None]
         trace = self.trace
         if trace is not None:
-            trace = torch.stack([sign * kernel.eigenvalue(trace[..., 0]), unit[..., None] * trace[..., 1]], -1)
-        return replace(
-            self, value=sign * kernel.eigenvalue(self.value) + 0.0, residual=unit * self.residual, trace=trace
-        )
+            values = sign * kernel.eigenvalue(trace[..., 0])
+            residuals = unit[..., None] * trace[..., 1]
+            trace = torch.stack([values, residuals], -1)
+        value = sign * kernel.eigenvalue(self.value) + 0.0  # + 0.0 clears -0.0
+        return replace(self, value=value, residual=unit * self.residual, trace=trace)
 
     def diagnostics(self, shape: Sequence[int], dtype: torch.dtype) -> dict[str, Any]:
         """The fields of a result that say how its search ended."""
         status = self.status.reshape(shape)
-        fields = {"residual": self.residual.reshape(shape).to(dtype), "iterations": self.iterations.reshape(shape)}
-        return fields | {"status": status, "converged": status == int(Status.CONVERGED)}
+        return {
+            "residual": self.residual.reshape(shape).to(dtype),
+            "converged": status == int(Status.CONVERGED),
+            "status": status,
+            "iterations": self.iterations.reshape(shape),
+        }
 
 
 @dataclass(frozen=True)
@@ -155,8 +173,9 @@ class SearchResult:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
+        winner = Runs.joined([part.winner for part in parts], 0)
         every = [part.every for part in parts if part.every is not None]
-        return cls(Runs.joined([part.winner for part in parts], 0), Runs.joined(every, 0) if every else None)
+        return cls(winner, Runs.joined(every, 0) if every else None)
 
     def rows(self, index: Tensor) -> Self:
         return type(self)(self.winner.rows(index), self.every and self.every.rows(index))

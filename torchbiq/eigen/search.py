@@ -24,6 +24,7 @@ from torchbiq.eigen.small import newton
 from torchbiq.eigen.starts import default_count, random_starts, sparse_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form, SparseForm
 from torchbiq.forms.dense_kernels import PackedKernel
+from torchbiq.forms.kernel import Kernel
 from torchbiq.native import kernels
 from torchbiq.optim.loop import Status
 
@@ -32,6 +33,13 @@ METHODS: dict[str, Method] = {"lbfgs": multistart.lbfgs, "cg": multistart.cg, "p
 _FEWEST_FOR_SWEEPS = 2  # iterations: with fewer, none would be a sweep, and the starts would go unranked
 _FLOPS_A_SECOND = 5e10  # roughly, in float32 on one core
 _GRID_RESCUE_STARTS = 8  # for the rare problem that the grid leaves unfinished
+
+# Few factors or few entries are cheaper to apply as they are, once dispatch no longer dominates.
+_DISPATCH_ENTRIES = 2**14  # the packed entries that the native kernels go through while torch dispatches
+_NATIVE_SPEEDUP = 4  # for each entry
+
+_REMEMBERED_SHAPES = 8  # whose random starts are kept, since drawing them is much of a small call
+_REMEMBERED_NUMBERS = 2**15
 
 
 class Strategy(enum.Enum):
@@ -48,16 +56,17 @@ class Route(NamedTuple):
 
 def choose_route(form: Form, request: SearchOptions) -> Route:
     sizes = (form.m, form.n)
-    # Few factors or few entries are cheaper to apply as they are, once dispatch no longer dominates.
-    backend = choose_backend(request, form.device, sizes, 4, pays=packed_entries(sizes, 4) <= 2**14 + 4 * form.cost)
+    expansion_pays = packed_entries(sizes, 4) <= _DISPATCH_ENTRIES + _NATIVE_SPEEDUP * form.cost
+    backend = choose_backend(request, form.device, sizes, 4, pays=expansion_pays)
     if request.method != "auto":
         return Route(Strategy.NAMED, backend)
-    scanned = set(sizes) <= set(newton.SIZES) and request.starts is None and request.keep == Retain.WINNER
     if form.batch_shape.numel() == 0:
         return Route(Strategy.SCREEN, backend)
     if isinstance(form, FactoredForm) and _sweeps_pay(form, request, backend):
         return Route(Strategy.SWEEPS, multistart.TORCH)
-    return Route(Strategy.GRID if scanned else Strategy.SCREEN, backend)
+    if set(sizes) <= set(newton.SIZES) and request.starts is None and request.keep == Retain.WINNER:
+        return Route(Strategy.GRID, backend)
+    return Route(Strategy.SCREEN, backend)
 
 
 def _sweeps_pay(form: FactoredForm, request: SearchOptions, backend: Backend) -> bool:
@@ -130,35 +139,45 @@ def _start_count(form: Form, request: SearchOptions) -> int:
 
 
 def _bytes_each(form: Form, route: Route, request: SearchOptions) -> int:
+    """About how much memory the search of one problem takes. It only sets the size of the chunks."""
     size = form.m + form.n
     entries = form.m * form.n
+    copies = 16 * form.stored  # a float64 one, and the kernel's
     if route.strategy == Strategy.GRID:
         in_place = route.backend is NATIVE and isinstance(form, DenseForm)
         in_place &= request.deadline.remaining() == math.inf  # the clock is read between chunks, so keep them short
-        return 400 if in_place else 16 * form.stored + 8000
-    if route.strategy == Strategy.SWEEPS:  # a float64 and a working copy, and the overlaps of all pairs of runs
-        return 12 * form.stored + 2**20
+        results = 400
+        landscapes = 8000
+        return results if in_place else copies + landscapes
+    if route.strategy == Strategy.SWEEPS:
+        overlaps = 2**20  # of all pairs of runs
+        return 12 * form.stored + overlaps  # a float64 and a float32 copy
     if route.backend is NATIVE:
-        return 16 * form.stored + 32 * entries**2 + 32 * (size + 4) * _start_count(form, request)
-    return 16 * form.stored + 8 * (4 * min(entries, form.stored) + 40 * size) * _start_count(form, request)
+        expansion = 32 * entries**2
+        each_start = 32 * (size + 4)  # its outcomes
+        return copies + expansion + each_start * _start_count(form, request)
+    each_start = 8 * (4 * min(entries, form.stored) + 40 * size)  # the kernel's products, and the solver's state
+    return copies + each_start * _start_count(form, request)
 
 
 def _conditioned(form: Form, route: Route, request: SearchOptions) -> Problems:
     precise = form.precise()
     if route.strategy == Strategy.SWEEPS:
         precise = cast(FactoredForm, precise).unexpanded()
-    packed = route.backend is NATIVE or route.strategy == Strategy.GRID
-    kernel = PackedKernel(precise.to_dense(), precise.magnitude) if packed else precise.kernel()
+    if route.backend is NATIVE or route.strategy == Strategy.GRID:
+        kernel: Kernel = PackedKernel(precise.to_dense(), precise.magnitude)
+    else:
+        kernel = precise.kernel()
     return Problems.conditioned(kernel, precise.magnitude, request, form.dtype)
 
 
-@functools.lru_cache(8)
+@functools.lru_cache(_REMEMBERED_SHAPES)
 def _remembered_starts(sizes: tuple[int, int], count: int, seed: int, device: torch.device) -> Tensor:
     return random_starts(sizes, count, seed, torch.empty(0, dtype=torch.float64, device=device))
 
 
 def _random_starts(form: Form, count: int, seed: int) -> Tensor:
-    draw = _remembered_starts if count * (form.m + form.n) <= 2**15 else _remembered_starts.__wrapped__
+    draw = _remembered_starts if count * (form.m + form.n) <= _REMEMBERED_NUMBERS else _remembered_starts.__wrapped__
     return draw((form.m, form.n), count, seed, form.device).expand(form.batch_shape[0], -1, -1)
 
 
@@ -189,7 +208,8 @@ def _scan_grid(form: Form, route: Route, request: SearchOptions) -> SearchResult
     steps = min(request.max_iter, newton.MAX_STEPS)
     if route.backend is NATIVE:  # it conditions each tensor itself, while that is in the cache
         entries = form.entries if isinstance(form, DenseForm) else form.precise().to_dense()
-        runs = Runs(*kernels.search_small(entries, request.sign, *request.accuracy(form.m + form.n, form.dtype), steps))
+        tol, rtol = request.accuracy(form.m + form.n, form.dtype)
+        runs = Runs(*kernels.search_small(entries, request.sign, tol, rtol, steps))
     else:
         problems = _conditioned(form, route, request)
         runs = newton.solve_small(problems, steps, request.compile).in_original_units(problems.kernel, request.sign)

@@ -14,11 +14,14 @@ from torchbiq._random import generator, normal
 from torchbiq.forms.base import Form, divisor
 from torchbiq.forms.sparse import SparseForm
 
-_LANCZOS_TOLERANCES = (1e-3, 1e-9)
-_RESTARTS = 200
+_LANCZOS_TOLERANCES = (1e-3, 1e-9)  # a run that fails returns nothing, so a rough one comes first
+_RESTARTS = 200  # clustered eigenvalues can take any number, and the result is only a start
+_LANCZOS_VECTORS = 24  # ARPACK's basis of 20, and its workspace
 _DENSE_ROWS = 256  # up to which a full decomposition is the quicker
-_CROSSED = 8
-_SPARSE_PAIRS = 4
+_CROSSED = 8  # singular vectors of each side, all of whose pairs are tried
+_SPARSE_PAIRS = 4  # singular pairs of a sparse form, for which each try is a pass over the entries
+_OVERSAMPLING = 4  # subspace iteration finds the leading vectors fast if it carries this many times as many
+_SUBSPACE_STEPS = 8
 
 
 class _OutOfTimeError(Exception):
@@ -45,7 +48,7 @@ def _lowest_pair(matrix: Any, deadline: Deadline) -> tuple[float, NDArray[np.flo
 
     vector = normal(matrix.shape[:1], generator(0), torch.empty(0, dtype=torch.float64, device="cpu")).numpy()
     operator = LinearOperator(matrix.shape, shifted, dtype=np.float64)
-    with contextlib.suppress(ArpackError, _OutOfTimeError):  # a run that fails returns nothing, hence the stages
+    with contextlib.suppress(ArpackError, _OutOfTimeError):
         for tolerance in _LANCZOS_TOLERANCES:
             vector = eigsh(operator, k=1, which="SA", tol=tolerance, v0=vector, maxiter=_RESTARTS)[1][:, 0]
     vector = vector / np.linalg.norm(vector)
@@ -62,13 +65,14 @@ def sparse_lowest(form: SparseForm, deadline: Deadline = NEVER) -> tuple[Tensor,
     m = form.m
     n = form.n
     size = form.m * form.n
-    require_memory(8 * (24 + len(form.scale)) * size, f"Lanczos on {form!r}", "Use m_eig.")
+    require_memory(8 * (_LANCZOS_VECTORS + len(form.scale)) * size, f"Lanczos on {form!r}", "Use m_eig.")
     values = np.zeros(len(form.scale))
     vectors = np.zeros((len(form.scale), size))
     index_type = np.int32 if size < 2**31 else np.int64
     for problem, unit in enumerate(divisor(form.scale).tolist()):
         i, j, k, l = form.indices[problem].cpu().numpy().astype(index_type)
-        quarters = np.tile(form.values[problem].detach().cpu().double().numpy() / unit / 4, 2)
+        entries = form.values[problem].detach().cpu().double().numpy()
+        quarters = np.tile(entries / unit / 4, 2)  # each entry has four images under the form's symmetries
         rows = np.concatenate([i * n + j, k * n + j])
         columns = np.concatenate([k * n + l, i * n + l])
         half = coo_array((quarters, (rows, columns)), shape=(size, size)).tocsr()
@@ -82,13 +86,14 @@ def sparse_lowest(form: SparseForm, deadline: Deadline = NEVER) -> tuple[Tensor,
         else:  # a row with no entries, or a cluster of small ones that Lanczos could not resolve
             values[problem] = unit * diagonal.min()
             vectors[problem, diagonal.argmin()] = 1
-    return torch.from_numpy(values).to(form.device), torch.from_numpy(vectors).to(form.device).view(-1, m, n)
+    lowest = torch.from_numpy(values).to(form.device)
+    return lowest, torch.from_numpy(vectors).to(form.device).view(-1, m, n)
 
 
 def _leading_svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Roughly the leading singular triples, by a few steps of subspace iteration."""
-    basis = matrices @ normal((matrices.shape[-1], 4 * _SPARSE_PAIRS), generator(0), matrices)
-    for _ in range(8):
+    basis = matrices @ normal((matrices.shape[-1], _OVERSAMPLING * _SPARSE_PAIRS), generator(0), matrices)
+    for _ in range(_SUBSPACE_STEPS):
         basis = torch.linalg.qr(matrices @ (matrices.mT @ basis)).Q
     left, weights, right = torch.linalg.svd(basis.mT @ matrices, full_matrices=False)
     return basis @ left, weights, right
@@ -118,8 +123,10 @@ def svd_rounding(form: Form, matrices: Tensor) -> tuple[Tensor, Tensor]:
     vector with every right one too; here that is done among the leading few. Each try is a pass over the
     entries of a sparse form, so only its leading pairs are used.
     """
-    few = isinstance(form, SparseForm) and min(form.m, form.n) > _DENSE_ROWS
-    left, weights, right = _leading_svd(matrices) if few else torch.linalg.svd(matrices, full_matrices=False)
+    if isinstance(form, SparseForm) and min(form.m, form.n) > _DENSE_ROWS:
+        left, weights, right = _leading_svd(matrices)
+    else:
+        left, weights, right = torch.linalg.svd(matrices, full_matrices=False)
     kept = slice(_SPARSE_PAIRS if isinstance(form, SparseForm) else None)
     xs = left.mT[:, :, kept].flatten(1, 2)
     ys = right[:, :, kept].flatten(1, 2)

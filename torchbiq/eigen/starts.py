@@ -14,12 +14,20 @@ from torchbiq.eigen.spectral_start import sparse_lowest, svd_rounding
 from torchbiq.forms import SparseForm
 from torchbiq.geometry import Spheres, norm
 
-_LANCZOS_LIMIT = 2**22
+_LANCZOS_LIMIT = 2**22  # the largest mn at which the unfolding's eigenvector is worth its time and memory
+_TIME_FOR_LANCZOS = 0.5  # of a time limit
+_ENTRY_STARTS = 16  # of a sparse form, each on one entry
+
+_STARTS_PER_DIMENSION = 8
+_FEWEST_STARTS = 16  # they fill a vector of the native kernels, so fewer save nothing
+_MOST_STARTS = 512
+_FLOPS_OF_A_STEP = 2**32  # of all starts together: about a tenth of a second
 
 
 def default_count(dimension: int, cost: int) -> int:
     """More starts for more dimensions, since local minima multiply, but fewer where each is very costly."""
-    return max(16, min(8 * dimension, 512, 2**32 // cost))
+    affordable = _FLOPS_OF_A_STEP // cost
+    return max(_FEWEST_STARTS, min(_STARTS_PER_DIMENSION * dimension, _MOST_STARTS, affordable))
 
 
 def random_starts(sizes: Sequence[int], count: int, seed: int, like: Tensor) -> Tensor:
@@ -58,23 +66,30 @@ def given_starts(vectors: Sequence[ArrayLike], sizes: Sequence[int], scale: Tens
     return torch.cat(blocks, -1).reshape(batch.numel(), count, sum(sizes))
 
 
-def sparse_starts(form: SparseForm, deadline: Deadline, count: int = 16) -> Tensor:
+def sparse_starts(form: SparseForm, deadline: Deadline) -> Tensor:
     """Starts `(P, S, d)` for sparse forms, whose minimisers sit on few entries that random starts miss.
 
     They are the best points on the single entries that reach lowest, and the rounded unfolding vector.
     """
     i, j, k, l = form.indices.unbind(1)
-    x_share = torch.where(i == k, 1, 0.5)
-    y_share = torch.where(j == l, 1, 0.5)
+    # The largest that x[i] x[k] and y[j] y[l] can be.
+    x_product = torch.where(i == k, 1, 0.5)
+    y_product = torch.where(j == l, 1, 0.5)
     diagonal = (i == k) & (j == l)
-    reach = torch.where(diagonal, form.values, -form.values.abs() * x_share * y_share)
-    chosen = reach.topk(min(count, reach.shape[1]), 1, largest=False).indices
+    lowest = torch.where(diagonal, form.values, -form.values.abs() * x_product * y_product)
+    chosen = lowest.topk(min(_ENTRY_STARTS, lowest.shape[1]), 1, largest=False).indices
+
+    # One component takes the sign that makes the entry's term negative: x[k], or y[l] if k is i.
     i, j, k, l = (index.gather(1, chosen)[..., None] for index in (i, j, k, l))
     flip = torch.where(form.values.gather(1, chosen) > 0, -1, 1)[..., None].to(form.dtype)
     point = form.values.new_zeros(*chosen.shape, form.m + form.n)
-    point.scatter_(2, k, flip).scatter_(2, form.m + l, torch.where(i == k, flip, 1))
-    point.scatter_(2, i, 1).scatter_(2, form.m + j, 1)
+    point.scatter_(2, k, flip)
+    point.scatter_(2, form.m + l, torch.where(i == k, flip, 1))
+    point.scatter_(2, i, 1)
+    point.scatter_(2, form.m + j, 1)
+
     if form.m * form.n <= _LANCZOS_LIMIT and not deadline.passed():
-        rounded = svd_rounding(form, sparse_lowest(form, deadline.fraction_of_time(0.5))[1][:, None].to(form.dtype))
+        _, eigenvector = sparse_lowest(form, deadline.fraction_of_time(_TIME_FOR_LANCZOS))
+        rounded = svd_rounding(form, eigenvector[:, None].to(form.dtype))
         point = torch.cat([point, torch.cat(rounded, -1)[:, None]], 1)
     return Spheres((form.m, form.n), point).normalize(point)

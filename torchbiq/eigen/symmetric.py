@@ -19,7 +19,7 @@ from torchbiq.eigen import custom_ops, multistart
 from torchbiq.eigen.backends import choose_backend
 from torchbiq.eigen.gradients import differentiable, inverse_hessians
 from torchbiq.eigen.multistart import Method
-from torchbiq.eigen.options import SearchOptions
+from torchbiq.eigen.options import Arguments
 from torchbiq.eigen.runs import Eigenpair, Problems, Runs, SearchResult
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.kernel import Kernel
@@ -49,8 +49,12 @@ class ZEigenpair(Eigenpair):
 
 
 def sshopm(problems: Problems, start: Tensor, control: LoopOptions, shift: float | None) -> Runs:
-    scaled = None if shift is None else (shift / problems.kernel.unit)[:, None, None]
-    return multistart.run(ShiftedPower(Spheres(problems.kernel.sizes, start), scaled), problems, start, control)
+    spheres = Spheres(problems.kernel.sizes, start)
+    if shift is None:
+        solver = ShiftedPower(spheres)
+    else:
+        solver = ShiftedPower(spheres, (shift / problems.kernel.unit)[:, None, None])
+    return multistart.run(solver, problems, start, control)
 
 
 def check_shift(shift: float | None, method: str) -> None:
@@ -64,7 +68,8 @@ def symmetric_starts(starts: int | ArrayLike, n: int, seed: int, scale: Tensor) 
     """`(P, S, n)` from a count or from the caller's vectors."""
     if isinstance(starts, list | tuple) or getattr(starts, "ndim", 0) > 0:
         return given_starts([starts], [n], scale)
-    return random_starts([n], require_count(starts, "starts"), seed, scale.double()).expand(scale.numel(), -1, -1)
+    points = random_starts([n], require_count(starts, "starts"), seed, scale.double())
+    return points.expand(scale.numel(), -1, -1)
 
 
 @dataclass
@@ -114,47 +119,46 @@ def z_eig(
         >>> round(tb.z_eig(T).value.item(), 6)
         0.5
     """
-    dense = isinstance(T, Tensor) and T.layout == torch.strided
-    solve = _traced_pair if dense and is_traced() else _pair
-    return solve(T, order, starts, which, method, tol, max_iter, seed, backend, shift, time_limit)
+    arguments = Arguments(which, method, tol, max_iter, seed, backend, time_limit)
+    if isinstance(T, Tensor) and T.layout == torch.strided and is_traced():
+        return _traced_pair(T, order, starts, arguments, shift)
+    return _pair(T, order, starts, arguments, shift)
+
+
+def _bytes_each(n: int, degree: int, starts: int) -> int:
+    copies = 32 * n**degree  # four, in float64
+    each_start = 8 * (4 * n * n + 40 * n)  # the kernel's products, and the solver's state
+    return copies + starts * each_start
 
 
 @full_precision_eager
-def _pair(
-    T: ArrayLike,
-    order: int | None,
-    starts: Any,
-    which: str,
-    method: str,
-    tol: float | None,
-    max_iter: int | None,
-    seed: int,
-    backend: BackendName,
-    shift: float | None,
-    time_limit: float | None = None,
-) -> ZEigenpair:
-    methods: dict[str, Method] = {"lbfgs": multistart.lbfgs, "cg": multistart.cg}
-    methods["sshopm"] = functools.partial(sshopm, shift=shift)
-    require_choice(method, ("auto", *methods), "method")
-    check_shift(shift, method)
-    request = SearchOptions.checked(which, method, tol, max_iter, seed, backend, time_limit)
+def _pair(T: ArrayLike, order: int | None, starts: Any, arguments: Arguments, shift: float | None) -> ZEigenpair:
+    methods: dict[str, Method] = {
+        "lbfgs": multistart.lbfgs,
+        "cg": multistart.cg,
+        "sshopm": functools.partial(sshopm, shift=shift),
+    }
+    require_choice(arguments.method, ("auto", *methods), "method")
+    check_shift(shift, arguments.method)
+    request = arguments.checked()
     tensor, scale = as_symmetric(T, order)
     require_float64(tensor.device)
     n = tensor.shape[-1]
     degree = tensor.ndim - 1
     scales = scale.flatten().double()
+
+    backend = choose_backend(request, tensor.device, (n,), degree)
+    if request.method == "auto":
+        follow = functools.partial(multistart.screen_and_polish, backend)
+    else:
+        follow = functools.partial(multistart.by_method, methods[request.method])
+    if starts is None:
+        starts = default_count(degree * n // 2, n**degree)
+
     found = []
-    steps = choose_backend(request, tensor.device, (n,), degree)
-    follow = functools.partial(multistart.screen_and_polish, steps)
-    if method != "auto":
-        follow = functools.partial(multistart.by_method, methods[method])
     with torch.inference_mode(), live_progress(request.deadline, len(tensor), "z_eig", "tensor") as bar:
-        start = symmetric_starts(
-            default_count(degree * n // 2, n**degree) if starts is None else starts, n, seed, scale
-        )
-        for part in chunks(
-            len(tensor), 32 * n**degree + start.shape[1] * 8 * (4 * n * n + 40 * n), chunk_bytes(tensor)
-        ):
+        start = symmetric_starts(starts, n, arguments.seed, scale)
+        for part in chunks(len(tensor), _bytes_each(n, degree, start.shape[1]), chunk_bytes(tensor)):
             kernel = SymmetricKernel(tensor[part].double(), scales[part])
             problems = Problems.conditioned(kernel, scales[part], request, tensor.dtype)
             own_starts = start[part]
@@ -162,25 +166,21 @@ def _pair(
                 own_starts = own_starts[:, :1]
             found.append(follow(problems, own_starts, request).in_original_units(problems.kernel, request.sign))
             bar.update(part.stop - part.start)
+
     best = SearchResult.joined(found).released().winner
-    x = best.point[:, 0] if degree % 2 else canonical_sign(best.point[:, 0])
+    x = best.point[:, 0]
+    if degree % 2 == 0:
+        x = canonical_sign(x)
     value, x = differentiable(_Symmetric(scales), [tensor], best.value.flatten(), x)
     value = value.reshape(scale.shape).to(tensor.dtype)
     x = x.reshape(*scale.shape, n).to(tensor.dtype)
     return ZEigenpair(value, x, **best.diagnostics(scale.shape, tensor.dtype))
 
 
-def _search_operator(
-    T: Tensor, starts: Tensor | None, which: str, method: str, count: int | None, *options: Any
-) -> custom_ops.Outcome:
-    pair = _pair(T.detach(), T.ndim - 1, count if starts is None else starts, which, method, *options)
-    return (
-        pair.value.double(),
-        pair.x.double() / norm(pair.x.double()),
-        pair.residual.double(),
-        pair.status,
-        pair.iterations,
-    )
+def _search_operator(T: Tensor, starts: Any, arguments: Arguments, shift: float | None) -> custom_ops.Outcome:
+    pair = _pair(T.detach(), T.ndim - 1, starts, arguments, shift)
+    x = pair.x.double()
+    return custom_ops.Outcome(pair.value.double(), x / norm(x), pair.residual.double(), pair.status, pair.iterations)
 
 
 @full_precision_eager
@@ -195,14 +195,14 @@ _SEARCH, _INVERSE = custom_ops.register(
 custom_ops.register_result(ZEigenpair)
 
 
-def _traced_pair(T: ArrayLike, order: int | None, starts: Any, which: str, method: str, *options: Any) -> ZEigenpair:
+def _traced_pair(T: ArrayLike, order: int | None, starts: Any, arguments: Arguments, shift: float | None) -> ZEigenpair:
     tensor, degree = cubical(T, order)
     n = tensor.shape[-1]
     batch = tensor.shape[:-degree]
     flat = tensor.reshape(-1, *tensor.shape[-degree:])
-    given = isinstance(starts, (list, tuple)) or getattr(starts, "ndim", 0) > 0
-    points = custom_ops.flat_starts([starts], [n], tensor, batch) if given else None
-    outcome = _SEARCH(flat.detach(), points, which, method, None if given else starts, *options)
+    if isinstance(starts, (list, tuple)) or getattr(starts, "ndim", 0) > 0:
+        starts = custom_ops.flat_starts([starts], [n], tensor, batch)
+    outcome = custom_ops.call_search(_SEARCH, flat.detach(), starts, arguments, shift)
     # A tangent need not be symmetric, and only its symmetric part changes the polynomial.
     slices = sum([flat.double().movedim(axis, 1) for axis in range(1, degree + 1)])
 
@@ -212,6 +212,7 @@ def _traced_pair(T: ArrayLike, order: int | None, starts: Any, which: str, metho
             gradient = torch.einsum("p...i,pi->p...", gradient, x)
         return (gradient * x).sum(1) / degree, gradient
 
-    value, x = custom_ops.attached(outcome, _INVERSE(flat.detach(), outcome[1]), [n], evaluate)
+    inverse = _INVERSE(flat.detach(), outcome.point)
+    value, x = custom_ops.attach_gradients(outcome, inverse, [n], evaluate)
     fields = custom_ops.diagnostics(outcome, batch, tensor.dtype)
     return ZEigenpair(value.reshape(batch).to(tensor.dtype), x.reshape(*batch, n).to(tensor.dtype), **fields)

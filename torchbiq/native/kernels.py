@@ -26,9 +26,15 @@ T = TypeVar("T")
 #: The most packed entries of one tensor. Beyond this they leave the second-level cache, and BLAS is as fast.
 MAX_ENTRIES = 2**18
 MAX_SIDE = 64
-_SMALL_TASK = 4096  # problems of 3 × 3 or less
+# The size of a task, in problems of 3 × 3 or less.
+_SEARCH_TASK = 4096
+_BOUND_TASK = 256
+_SEXTIC_TASK = 2048
+# And from starts.
 _TASK_ENTRIES = 2**21  # starts times packed entries
-_MOST_STARTS = 512  # in one task
+_MOST_STARTS = 512
+_WIDEST_VECTOR = 16  # lanes; fewer starts cost as much
+_ENTRIES_PER_VARIABLE = 200  # the solver's own work, as a number of entries
 
 
 class Outcome(NamedTuple):
@@ -78,9 +84,9 @@ def _array(tensor: Tensor) -> NDArray[Any]:
 
 def _longer_side_first(entries: Tensor, rows: slice) -> NDArray[Any]:
     array = entries.numpy(force=True)[rows]
-    return np.ascontiguousarray(
-        array.transpose(0, 2, 1, 4, 3) if array.shape[1] < array.shape[2] else array, np.float64
-    )
+    if array.shape[1] < array.shape[2]:
+        array = array.transpose(0, 2, 1, 4, 3)
+    return np.ascontiguousarray(array, np.float64)
 
 
 def _blank(count: int, starts: int, size: int) -> list[NDArray[Any]]:
@@ -89,8 +95,10 @@ def _blank(count: int, starts: int, size: int) -> list[NDArray[Any]]:
 
 
 def _outcome(arrays: list[NDArray[Any]], sizes: tuple[int, ...]) -> Outcome:
-    point = np.roll(arrays[0], sizes[0], -1) if sizes[0] < sizes[-1] else arrays[0]
-    return Outcome(*map(torch.from_numpy, (point, *arrays[1:])))
+    point, *others = arrays
+    if sizes[0] < sizes[-1]:  # the kernels had the longer side first
+        point = np.roll(point, sizes[0], -1)
+    return Outcome(*map(torch.from_numpy, (point, *others)))
 
 
 def search_small(entries: Tensor, sign: int, tol: float, rtol: float | None, max_iter: int) -> Outcome:
@@ -100,11 +108,10 @@ def search_small(entries: Tensor, sign: int, tol: float, rtol: float | None, max
     out = _blank(count, 1, m + n)
 
     def work(rows: slice) -> None:
-        module.search_small(
-            _longer_side_first(entries, rows), tuple(a[rows] for a in out), sign, tol, rtol or 0, max_iter
-        )
+        own_out = tuple(array[rows] for array in out)
+        module.search_small(_longer_side_first(entries, rows), own_out, sign, tol, rtol or 0, max_iter)
 
-    _in_threads(work, chunks(count, 1, _SMALL_TASK))
+    _in_threads(work, chunks(count, 1, _SEARCH_TASK))
     return _outcome(out, (m, n))
 
 
@@ -128,7 +135,7 @@ def bound_small(entries: Tensor, enough: Tensor, gap: Tensor) -> Levels:
     def work(rows: slice) -> None:
         module.bound_small(_longer_side_first(entries, rows), *(array[rows] for array in (*given, *out)))
 
-    _in_threads(work, chunks(count, 1, _SMALL_TASK // 16))
+    _in_threads(work, chunks(count, 1, _BOUND_TASK))
     multiplier, level, trace = map(torch.from_numpy, out)
     return Levels(multiplier.mT if m < n else multiplier, level, trace)
 
@@ -145,7 +152,7 @@ def lowest_determinant(entries: Tensor, tables: Iterable[Tensor], slack: float) 
     def work(rows: slice) -> None:
         module.lowest_determinant(given[rows], *arrays, slack, normal[rows], converged[rows], value[rows], spread[rows])
 
-    _in_threads(work, chunks(len(given), 1, _SMALL_TASK // 2))
+    _in_threads(work, chunks(len(given), 1, _SEXTIC_TASK))
     return torch.from_numpy(normal), torch.from_numpy(converged != 0), torch.from_numpy(value), torch.from_numpy(spread)
 
 
@@ -154,10 +161,13 @@ def _matrices(kernel: Kernel) -> tuple[NDArray[Any], int, int, NDArray[Any]]:
     if isinstance(kernel, SymmetricKernel):
         (n,) = kernel.sizes
         rows, columns = np.triu_indices(n)
-        return _array(kernel.matrix.mT[:, rows * n + columns]), n, 0, np.ascontiguousarray(kernel.factors.numpy())
+        matrices = _array(kernel.matrix.mT[:, rows * n + columns])
+        return matrices, n, 0, np.ascontiguousarray(kernel.factors.numpy())
     assert isinstance(kernel, PackedKernel)
     m, n = kernel.sizes
-    return _array(kernel.matrix.mT if m < n else kernel.matrix), max(m, n), min(m, n), np.zeros((0, 0), np.int64)
+    matrices = _array(kernel.matrix.mT if m < n else kernel.matrix)
+    no_factors = np.zeros((0, 0), np.int64)
+    return matrices, max(m, n), min(m, n), no_factors
 
 
 def _from_starts(
@@ -175,15 +185,21 @@ def _from_starts(
     tolerances = _array(tolerance)
     points = _array(start[:1] if shared else start)
     out = _blank(count, starts, size)
-    points = np.roll(points, sizes[1], -1) if sizes[0] < sizes[-1] else points
+    if sizes[0] < sizes[-1]:  # the kernels take the longer side first
+        points = np.roll(points, sizes[1], -1)
+    give_up = control.candidates > 0
 
     def work(task: tuple[slice, slice]) -> None:
-        rows = task[0]
-        limits = (0 if control.deadline.passed() else control.max_iter, control.candidates > 0)
-        own = points[:, task[1]] if shared else points[task]
-        solver((matrices[rows], *shape), own, tolerances[rows], tuple(a[task] for a in out), *limits, *more(rows))
+        rows, columns = task
+        max_iter = 0 if control.deadline.passed() else control.max_iter
+        own_points = points[:, columns] if shared else points[task]
+        own_out = tuple(array[task] for array in out)
+        solver((matrices[rows], *shape), own_points, tolerances[rows], own_out, max_iter, give_up, *more(rows))
 
-    each = _TASK_ENTRIES if starts > _MOST_STARTS else max(starts, 16) * (math.prod(matrices.shape[1:]) + 200 * size)
+    if starts > _MOST_STARTS:
+        each = _TASK_ENTRIES
+    else:
+        each = max(starts, _WIDEST_VECTOR) * (math.prod(matrices.shape[1:]) + _ENTRIES_PER_VARIABLE * size)
     parts = chunks(count, each, _TASK_ENTRIES) if count else ()
     _in_threads(work, ((rows, columns) for rows in parts for columns in chunks(starts, 1, _MOST_STARTS)))
     return _outcome(out, sizes)
@@ -195,10 +211,10 @@ def screen(kernel: Kernel, start: Tensor, tolerance: Tensor, control: LoopOption
 
 
 def polish(
-    kernel: Kernel, start: Tensor, tolerance: Tensor, control: LoopOptions, rtol: float | None, settle: int
+    kernel: Kernel, start: Tensor, tolerance: Tensor, control: LoopOptions, rtol: float | None, elimination: int
 ) -> Outcome:
     """Newton's method in float64, likewise."""
     offset = _array(kernel.shift / kernel.unit)
     return _from_starts(
-        native.module().polish, kernel, start, tolerance, control, lambda rows: (offset[rows], rtol or 0, settle)
+        native.module().polish, kernel, start, tolerance, control, lambda rows: (offset[rows], rtol or 0, elimination)
     )

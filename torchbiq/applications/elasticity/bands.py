@@ -20,7 +20,7 @@ from torchbiq.applications.elasticity.waves import along, real_eigenvalues
 from torchbiq.certificate import Verdict, certify
 from torchbiq.eigen.backends import NATIVE, choose_backend
 from torchbiq.eigen.biquadratic import m_eig
-from torchbiq.eigen.options import SearchOptions
+from torchbiq.eigen.options import Arguments, SearchOptions
 from torchbiq.eigen.symmetric import z_eig
 from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.base import divisor
@@ -247,7 +247,7 @@ def localization(A: FormLike, *, backend: BackendName = "auto") -> Localization:
         3.5
     """
     form = as_form(A)._measured()
-    request = SearchOptions.checked("smallest", "auto", None, None, 0, backend)
+    request = Arguments(backend=backend).checked()
     require_untraced(form.tensors, "localization")
     if form.m != form.n or form.n > 3:
         raise ValueError(f"A must have shape (..., d, d, d, d) with d up to 3, not {tuple(form.shape)}.")

@@ -45,11 +45,11 @@ def finish(
     start: Tensor,
     request: SearchOptions,
     sweeps: Tensor | int = 0,
-    settle: Elimination = Elimination.LONGER,
+    elimination: Elimination = Elimination.LONGER,
 ) -> Runs:
     """The winning run, in the form's unit, from the points `(P, S, d)`, which have taken that many `sweeps`."""
     problems = _problems(form, _precise_kernel(form), request)
-    return _best(multistart.polish(problems, start, _control(request), settle), sweeps, problems, request)
+    return _best(multistart.polish(problems, start, _control(request), elimination), sweeps, problems, request)
 
 
 def finish_maximum(

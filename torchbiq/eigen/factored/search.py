@@ -66,7 +66,9 @@ def _null_point(form: FactoredForm, seed: int) -> Tensor:
 
 
 def _at_known_minimum(form: FactoredForm, point: Tensor, request: SearchOptions) -> SearchResult:
-    winner = finish.finish(form, point, request, settle=Elimination.NEVER)  # it steps only if rounding left a residual
+    winner = finish.finish(
+        form, point, request, elimination=Elimination.NEVER
+    )  # it steps only if rounding left a residual
     return SearchResult(winner, winner.take(winner.status.new_zeros(len(point), rounds.KEPT)))
 
 

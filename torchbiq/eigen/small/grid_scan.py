@@ -2,6 +2,10 @@
 
 For a fixed y the best x is an eigenvector, so a scan of y shows every basin that is wide in y. One that is
 narrow in y is mostly wide in x, so both sides are scanned. The batch is on the last axis throughout.
+
+1. A rough scan in float32 gives the smallest eigenvalue at each direction.
+2. Each local minimum of the grid that might lead below its lowest value becomes a start.
+3. Tensors whose lowest value is too small for float32 get a fine scan in float64 instead.
 """
 
 import functools
@@ -14,19 +18,16 @@ from torch import Tensor
 
 from torchbiq._memory import chunk_bytes, chunks
 from torchbiq._torch_compat import maybe_compiled
+from torchbiq._tuning import tuning
 from torchbiq.eigen.small import linalg as cf
 
-#: Directions on a circle and on a sphere: for the rough scan in float32, and for the fine one in float64.
-DIRECTIONS = {False: {2: 24, 3: 72}, True: {2: 48, 3: 144}}
-NEIGHBOURS = {2: 2, 3: 4}
-#: The fine scan is for tensors whose lowest value on the rough grid lies here, as a fraction of their entries.
-SMALL_VALUES = (-0.003, 0.008)
-#: A low point is followed if falling a fraction of its rise to a neighbour would take it below the lowest. Two minima
-#: can lie in one valley, so a point that only its farthest neighbour undercuts counts too, with the second fraction.
-REACH = (0.7, 0.3)
-#: Beside a value in this range even near ties matter, so low points are followed from farther above.
-NEAR_ZERO = (-0.05, 0.08)
-NEAR_ZERO_REACH = 2.0
+# By the size of the vector.
+_DIRECTIONS = {2: tuning.CIRCLE_DIRECTIONS, 3: tuning.SPHERE_DIRECTIONS}
+_NEIGHBOURS = {2: tuning.CIRCLE_NEIGHBOURS, 3: tuning.SPHERE_NEIGHBOURS}
+
+_CACHE_BYTES = 2**24
+_TEMPORARIES = 32  # arrays of a landscape's size that the closed forms hold at once
+_FEWEST_TO_COMPILE = 200  # problems; fewer are not worth compiling again for
 
 
 class Grid(NamedTuple):
@@ -42,16 +43,19 @@ class Starts(NamedTuple):
 
 @functools.cache
 def grid(n: int, fine: bool) -> Grid:
-    count = DIRECTIONS[fine][n]
-    index = torch.arange(count, dtype=torch.float64, device="cpu") + 0.4
+    count = _DIRECTIONS[n]
+    if fine:
+        count *= tuning.FINE_GRID_FACTOR
+    index = torch.arange(count, dtype=torch.float64, device="cpu") + tuning.GRID_OFFSET
     if n == 2:
-        points = torch.stack([(index * math.pi / count).cos(), (index * math.pi / count).sin()])
+        angle = index * math.pi / count
+        points = torch.stack([angle.cos(), angle.sin()])
     else:
         height = index / count
-        angle = index * math.pi * (3 - math.sqrt(5))
+        angle = index * math.pi * (3 - math.sqrt(5))  # the golden angle
         radius = (1 - height**2).sqrt()
         points = torch.stack([radius * angle.cos(), radius * angle.sin(), height])
-    nearest = (points.T @ points).abs().topk(NEIGHBOURS[n] + 1, dim=0).indices[1:]
+    nearest = (points.T @ points).abs().topk(_NEIGHBOURS[n] + 1, dim=0).indices[1:]
     return Grid(points, torch.stack(cf.pack(points.unbind(), points.unbind()), 1), nearest.contiguous())
 
 
@@ -74,9 +78,10 @@ def _low_points(values: Tensor, neighbours: Tensor, lowest: Tensor, near_zero: T
     direction, problem = (values <= ceiling).nonzero().unbind(1)
     value = values[direction, problem]
     around = values[neighbours[:, direction], problem]
-    reach = torch.where(value <= around[-1], *REACH).masked_fill(near_zero[problem], NEAR_ZERO_REACH)
-    fall = (around.amax(0) - value) * reach
-    noise = 64 * torch.finfo(values.dtype).eps  # a flat landscape needs just one start
+    depth = torch.where(value <= around[-1], tuning.BASIN_DEPTH, tuning.VALLEY_DEPTH)
+    depth = depth.masked_fill(near_zero[problem], tuning.NEAR_ZERO_DEPTH)
+    fall = (around.amax(0) - value) * depth
+    noise = tuning.FLAT_ROUNDINGS * torch.finfo(values.dtype).eps
     lowest = lowest[problem]
     kept = ((value == lowest) | (value - fall + noise < lowest)).nonzero()[:, 0]
     return direction[kept], problem[kept]
@@ -93,29 +98,37 @@ def _scan(matrix: Tensor, offset: Tensor | None, compile: bool) -> tuple[Starts,
         directions, products, neighbours = grid(cf.order(side.shape[1]), fine)
         products = products.to(dtype).to(matrix.device)
         grids.append(Grid(directions.to(matrix), products, neighbours.to(matrix.device)))
+
     points: list[list[Tensor]] = [[], []]
     left = []
-    for part in chunks(matrix.shape[-1], dtype.itemsize * len(grids[0].products), chunk_bytes(matrix, 2**24) // 32):
-        landscape = maybe_compiled(_landscape, compile and not fine and part.stop - part.start > 200)
+    bytes_each = dtype.itemsize * len(grids[0].products)
+    for part in chunks(matrix.shape[-1], bytes_each, chunk_bytes(matrix, _CACHE_BYTES) // _TEMPORARIES):
+        landscape = maybe_compiled(_landscape, compile and not fine and part.stop - part.start > _FEWEST_TO_COMPILE)
         values = [
             landscape(lowest_of, side[..., part].to(dtype).contiguous(), g.products)
             for side, g in zip(sides, grids, strict=True)
         ]
         lowest = torch.minimum(values[0].amin(0), values[1].amin(0))
         own = torch.zeros_like(lowest) if offset is None else lowest + offset[part]
-        near_zero = (own > NEAR_ZERO[0]) & (own < NEAR_ZERO[1])
+        near_zero = (own > tuning.NEAR_ZERO_ABOVE) & (own < tuning.NEAR_ZERO_BELOW)
         if not fine:
-            small = (own > SMALL_VALUES[0]) & (own < SMALL_VALUES[1])
+            small = (own > tuning.FINE_SCAN_ABOVE) & (own < tuning.FINE_SCAN_BELOW)
             lowest = lowest.masked_fill(small, -torch.inf)
             left.append(small)
         for found, landscape_values, g in zip(points, values, grids, strict=True):
             direction, problem = _low_points(landscape_values, g.neighbours, lowest, near_zero)
             found.append(torch.stack([direction, problem + part.start]))
-    (y_place, y_problem), (x_place, x_problem) = (torch.cat(found, 1) for found in points)
+
+    # Newton's method needs only y, so each start from the grid of x gets its best y.
+    y_place, y_problem = torch.cat(points[0], 1)
+    x_place, x_problem = torch.cat(points[1], 1)
     x = columns(grids[1].directions, x_place).unbind()
-    best_y = cf.eigensystem(cf.contract(columns(sides[1], x_problem), cf.pack(x, x)))[1][0]
-    y = torch.cat([columns(grids[0].directions, y_place), torch.stack(list(best_y))], 1)
-    return Starts(torch.cat([y_problem, x_problem]), y), torch.cat(left).nonzero()[:, 0] if left else y_problem[:0]
+    _, vectors = cf.eigensystem(cf.contract(columns(sides[1], x_problem), cf.pack(x, x)))
+    y = torch.cat([columns(grids[0].directions, y_place), torch.stack(list(vectors[0]))], 1)
+    starts = Starts(torch.cat([y_problem, x_problem]), y)
+    if not left:
+        return starts, y_problem[:0]
+    return starts, torch.cat(left).nonzero()[:, 0]
 
 
 def grid_starts(matrix: Tensor, offset: Tensor, compile: bool) -> Starts:

@@ -10,10 +10,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchbiq._tuning import tuning
+
 Vector = Sequence[Tensor]
 
-_PLACES = {2: ((0, 1), (1, 2)), 3: ((0, 1, 2), (1, 3, 4), (2, 4, 5))}
-_COSINE = (0.815964, -0.107118, 0.027735, -0.004544)
+_PLACES = {2: ((0, 1), (1, 2)), 3: ((0, 1, 2), (1, 3, 4), (2, 4, 5))}  # of each row's entries in the upper triangle
+_NEGLIGIBLE = 1e-100  # beside entries of size one, yet its square does not underflow
+_TINY_POWER = 0.4  # of the least float: a variance whose power 3/2 is still in range
 
 
 def dot(a: Vector, b: Vector) -> Tensor:
@@ -66,9 +69,8 @@ def tangents(a: Vector) -> list[list[Tensor]]:
 def _cosine(t: Tensor) -> Tensor:
     """`2 cos(acos(t)/3)` to 3e-5, with no acos: it is analytic in `s = √(1 + t)`, and this is a quartic in s."""
     s = (1 + t).clamp(0, 2).sqrt()
-    c1, c2, c3, c4 = _COSINE
-    tail = c2 + s * (c3 + s * c4)
-    return 1 + s * (c1 + s * tail)
+    tail = tuning.COSINE2 + s * (tuning.COSINE3 + s * tuning.COSINE4)
+    return 1 + s * (tuning.COSINE1 + s * tail)
 
 
 def _centred(matrix: Vector) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
@@ -81,7 +83,7 @@ def _centred(matrix: Vector) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
     bb = b * b
     cc = c * c
     ee = e * e
-    variance = (torch.addcmul(bb + cc + ee, a, a) - d * f) / 3 + torch.finfo(a.dtype).tiny ** 0.4
+    variance = (torch.addcmul(bb + cc + ee, a, a) - d * f) / 3 + torch.finfo(a.dtype).tiny ** _TINY_POWER
     determinant = torch.addcmul(a * d * f, b * c, e, value=2) - dot([a, d, f], [ee, cc, bb])
     return mean, variance, [a, b, c, d, e, f], determinant
 
@@ -89,7 +91,8 @@ def _centred(matrix: Vector) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
 def _halves(matrix: Vector) -> tuple[Tensor, Tensor, Tensor]:
     """A 2 × 2 matrix's mean eigenvalue, half the difference of its diagonal, and half that of its eigenvalues."""
     half = (matrix[0] - matrix[2]) / 2
-    return matrix[0] - half, half, dot([half, matrix[1]], [half, matrix[1]]).sqrt()
+    radius = dot([half, matrix[1]], [half, matrix[1]]).sqrt()
+    return matrix[0] - half, half, radius
 
 
 def rough_lowest_value(matrix: Vector) -> Tensor:
@@ -149,7 +152,7 @@ def eigensystem(matrix: Vector) -> tuple[list[Tensor], list[Vector]]:
     """The eigenvalues and the unit eigenvectors of a float64 matrix, with the smallest first."""
     if len(matrix) == 3:
         mean, half, radius = _halves(matrix)
-        long = half.abs() + radius + 1e-100
+        long = half.abs() + radius + _NEGLIGIBLE
         steep = half > 0
         lowest = normalized([torch.where(steep, -matrix[1], long), torch.where(steep, long, -matrix[1])])
         return [mean - radius, mean + radius], [lowest, *tangents(lowest)]

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchbiq._memory import chunks
 from torchbiq._torch_compat import maybe_compiled
+from torchbiq._tuning import tuning
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.small import linalg as cf
 from torchbiq.eigen.small.grid_scan import columns, grid_starts
@@ -22,10 +23,9 @@ from torchbiq.optim.loop import Status, relative_tolerance
 SIZES = (2, 3)
 _ROUNDS = (2, 1, 1, 1, 1, 2, 4, 6, 10, 12)  # Newton steps between two sweeps of the finished runs
 MAX_STEPS = sum(_ROUNDS)
-_FUSED_BLOCK = 4680  # problems
-_NOISE = 16 * torch.finfo(torch.float64).eps
-_FORECAST_SAFETY = 16  # a run is dropped on its forecast, and Newton's is too low near a flat minimum
-_MAX_STEP = 0.4  # about radians; a longer step may leave the start's basin
+_FUSED_BLOCK = 4680  # problems whose runs fit in the cache
+_FEWEST_COMPILED = 8  # runs; torch.compile would compile again for each smaller count
+_NOISE = tuning.SMALL_NOISE_ROUNDINGS * torch.finfo(torch.float64).eps
 
 
 class _Iterate(NamedTuple):
@@ -72,9 +72,9 @@ def _at(matrix: Tensor, y: cf.Vector) -> _Iterate:
 
     solution, curvature = cf.descent_solve(hessian, gradient, damping)
     is_convex = curvature > residual
-    forecast = torch.where(is_convex, _FORECAST_SAFETY * cf.dot(gradient, solution), torch.inf)
-    predicted_decrease = forecast.minimum(2 * residual)
-    factor = -(_MAX_STEP * cf.dot(solution, solution).rsqrt()).clamp(max=1)
+    forecast = torch.where(is_convex, tuning.FORECAST_SAFETY * cf.dot(gradient, solution), torch.inf)
+    predicted_decrease = forecast.minimum(tuning.WAY_LEFT * residual)
+    factor = -(tuning.SMALL_MAX_STEP * cf.dot(solution, solution).rsqrt()).clamp(max=1)
     step = [factor * cf.dot(entries, solution) for entries in zip(*turns, strict=True)]
     return _Iterate(value, residual, curvature, predicted_decrease, x, y, step)
 
@@ -88,8 +88,15 @@ def _newton(matrix: Tensor, run: _Iterate) -> _Iterate:
         return [torch.where(accepted, *pair) for pair in zip(a, b, strict=True)]
 
     value, residual, curvature, predicted_decrease = either(new[:4], run[:4])
-    step = either(new.step, [move / 4 for move in run.step])
+    step = either(new.step, [move * tuning.SMALL_STEP_CUT for move in run.step])
     return _Iterate(value, residual, curvature, predicted_decrease, either(new.x, run.x), either(new.y, run.y), step)
+
+
+def _is_minimum(run: _Iterate, tolerance: Tensor) -> Tensor:
+    """Whether a run is stationary, and its curvature no further below 0 than its own error explains."""
+    allowed = (tuning.SADDLE_TOLERANCES * tolerance).clamp(tuning.LEAST_SADDLE_CURVATURE, tuning.MOST_SADDLE_CURVATURE)
+    least_curvature = -allowed - tuning.SADDLE_RESIDUALS * run.residual
+    return (run.residual <= tolerance) & (run.curvature >= least_curvature)
 
 
 @dataclass
@@ -126,8 +133,9 @@ class _Search:
         return _Going(problem[index] + part.start, matrix, run)
 
     def _at_least_a_few(self, index: Tensor) -> Tensor:
-        """Repeat a short list of runs, since torch.compile would compile again for each small count."""
-        return index.repeat(8) if self.compile and len(index) < 8 else index
+        if self.compile and len(index) < _FEWEST_COMPILED:
+            return index.repeat(_FEWEST_COMPILED)
+        return index
 
     def advance(self, going: _Going, done: int, count: int) -> _Going:
         """Take `count` more steps after `done`, and return the runs that are to go on."""
@@ -143,16 +151,15 @@ class _Search:
         # Symmetry makes many runs tie. Only a problem's leader goes on, and those that could still beat it.
         best = self.best_finished.scatter_reduce(0, problem, run.value, "amin").index_select(0, problem)
         leader = (run.value == best) & (best < self.best_finished.index_select(0, problem))
-        alive = leader | (run.value - run.predicted_decrease < best - tolerance.clamp(_NOISE, 1e-7))
-        settled = (run.residual <= tolerance) & (
-            run.curvature >= -(1e3 * tolerance).clamp(1e-12, 1e-7) - 4 * run.residual
-        )
-        leaving = alive if steps == self.last_step else alive & settled
+        to_beat = best - tolerance.clamp(_NOISE, tuning.GAIN_WORTH_HAVING)
+        alive = leader | (run.value - run.predicted_decrease < to_beat)
+        converged = _is_minimum(run, tolerance)
+        leaving = alive if steps == self.last_step else alive & converged
 
         index = leaving.nonzero()[:, 0]
         ended = run.take(index)
         point = torch.stack([*ended.y, *ended.x] if self.swapped else [*ended.x, *ended.y], 1)
-        status = torch.where(settled[index], int(Status.CONVERGED), int(Status.RUNNING))
+        status = torch.where(converged[index], int(Status.CONVERGED), int(Status.RUNNING))
         self.finished.append(Runs(point, ended.value / 2, ended.residual, status, torch.full_like(status, steps)))
         self.problems.append(problem[index])
         self.best_finished.scatter_reduce_(0, self.problems[-1], ended.value, "amin")
@@ -160,7 +167,7 @@ class _Search:
         return _Going(problem[index], columns(going.matrix, index), run.take(index))
 
     def winners(self) -> Runs:
-        """Each problem's lowest finished run, a settled one if values tie."""
+        """Each problem's lowest finished run, a converged one if values tie."""
         problem = torch.cat(self.problems)
         runs = Runs.joined(self.finished, 0)
         count = len(self.offset)
