@@ -21,6 +21,28 @@ _CONDITION_LIMIT = 1e7
 _SAME_POINT = 1e-11  # of 1 - |cos|, an angle of 4e-6
 _ERROR_TARGETS = (2e-3, 1e-5, 1e-7)  # of one predictor step: first for all paths, then for the suspect ones
 
+# The step in t. A path that has jumped is caught when two share an end, so these trade speed for second attempts.
+_FIRST_STEP = 0.05
+_SHORTEST_STEP = 1e-10
+_ERROR_POWER = 0.2  # the predictor's error grows as the fifth power of the step
+_LEAST_GROWTH = 0.4
+_MOST_GROWTH = 2.5
+_CUT = 0.35  # of a rejected step
+_MOST_STEPS = 400  # at the first error target
+
+# Corrections that shrink fast show that the prediction lay well inside its own path's basin.
+_ACCEPTED_ERRORS = 8  # times the target
+_ACCEPTED_CONTRACTION = 0.05  # of the second correction, over the first
+_AIMED_CONTRACTION = 0.01
+_NEGLIGIBLE_FIRST = 1e-6  # corrections this small are mostly rounding, and their ratio says nothing
+_NEGLIGIBLE_SECOND = 1e-9
+
+# At the end of a path.
+_FINAL_CORRECTIONS = 3
+_LONGEST_CORRECTION = 0.1  # a longer one may land on another path's solution
+_REGULAR_CORRECTION = 1e-8  # Newton's method gets this far only at a regular solution
+_ENDGAME = 1e-4  # a path that stalls this near to t = 1 has a singular end, and is not lost
+
 
 def _length(vector: Tensor) -> Tensor:
     return torch.view_as_real(vector).square().sum((-2, -1)).sqrt()[..., None]
@@ -44,7 +66,8 @@ class Homotopy:
         euler = point[..., None, :] / (self.target.degree - 1)  # a homogeneous gradient is its Hessian times z
         gradient = (hessian * euler).sum(-1)
         conjugate = point.conj().resolve_conj()
-        value = (((conjugate * gradient) @ self.member) / ((conjugate * point) @ self.member)) @ self.member.T
+        rayleigh = ((conjugate * gradient) @ self.member) / ((conjugate * point) @ self.member)
+        value = rayleigh @ self.member.T
         jacobian = point.new_zeros(*point.shape[:2], size + blocks, size + blocks)
         jacobian[..., :size, :size] = hessian
         jacobian.diagonal(dim1=-2, dim2=-1)[..., :size] -= value
@@ -80,9 +103,17 @@ class Tracker(Solver):
     def begin(self, objective: Objective, state: State) -> State:
         point = state["point"]
         t = point.real.new_zeros(*point.shape[:2], 1)
-        counts = {"iterations": t.long(), "status": t.long() + int(Status.RUNNING)}
-        velocity = cast(Homotopy, objective).directions(point, t)[0]
-        return counts | {"value": t, "residual": t, "length": t + 0.05, "velocity": velocity}
+        iterations = t.long()
+        velocity, _ = cast(Homotopy, objective).directions(point, t)
+        return {
+            "point": point,
+            "value": t,
+            "residual": t,
+            "iterations": iterations,
+            "status": iterations + int(Status.RUNNING),
+            "length": t + _FIRST_STEP,
+            "velocity": velocity,
+        }
 
     def step(self, objective: Objective, state: State) -> State:
         path = cast(Homotopy, objective)
@@ -92,21 +123,25 @@ class Tracker(Solver):
         k1 = state["velocity"]
         end = (t + state["length"]).clamp(max=1)
         h = end - t
-        k2 = path.directions(z + h / 2 * k1, t + h / 2)[0]
-        k3 = path.directions(z + h / 2 * k2, t + h / 2)[0]
-        k4 = path.directions(z + h * k3, end)[0]
+        k2, _ = path.directions(z + h / 2 * k1, t + h / 2)
+        k3, _ = path.directions(z + h / 2 * k2, t + h / 2)
+        k4, _ = path.directions(z + h * k3, end)
         z = path.normalize(z + h / 6 * (k1 + 2 * (k2 + k3) + k4))
-        first = path.directions(z, end)[1]
+
+        _, first = path.directions(z, end)
         velocity, second = path.directions(z + first, end)
         error = _length(first)
         left = _length(second)
-        # Corrections that shrink fast show that the prediction lay well inside its own path's basin.
-        accepted = running & (error <= 8 * self.error_target) & (left <= 0.05 * error + 1e-9)
-        growth = torch.minimum(self.error_target / error, 0.01 * (error + 1e-6) / left).pow(0.2).clamp(0.4, 2.5)
+        is_close = error <= _ACCEPTED_ERRORS * self.error_target
+        contracts = left <= _ACCEPTED_CONTRACTION * error + _NEGLIGIBLE_SECOND
+        accepted = running & is_close & contracts
         arrived = {"point": path.normalize(z + first + second), "value": end, "residual": left, "velocity": velocity}
         changes = where_state(accepted, arrived, state)
-        changes["length"] = h * torch.where(accepted, growth.nan_to_num(2.5), 0.35)
-        status = state["status"].masked_fill(running & (changes["length"] < 1e-10), Status.STALLED)
+
+        room = torch.minimum(self.error_target / error, _AIMED_CONTRACTION * (error + _NEGLIGIBLE_FIRST) / left)
+        growth = room.pow(_ERROR_POWER).clamp(_LEAST_GROWTH, _MOST_GROWTH).nan_to_num(_MOST_GROWTH)
+        changes["length"] = h * torch.where(accepted, growth, _CUT)
+        status = state["status"].masked_fill(running & (changes["length"] < _SHORTEST_STEP), Status.STALLED)
         status = status.masked_fill(accepted & (end == 1), Status.CONVERGED)
         return changes | {"status": status, "iterations": state["iterations"] + running}
 
@@ -114,31 +149,37 @@ class Tracker(Solver):
 def _track(path: Homotopy, start: Tensor, error_target: float, report: Callable[[int], object] | None) -> State:
     """Follow `start`, `(P, N, d)`, to t = 1. Gives each path's end, whether it is regular, and whether lost."""
     ends = []
-    for part in chunks(start.shape[1], len(start) * 16 * 16 * start.shape[-1] ** 2):
-        tracker = Tracker(error_target)
-        state = {"point": path.normalize(start[:, part])}
-        control = LoopOptions(int(400 * (_ERROR_TARGETS[0] / error_target) ** 0.2), finished=report)
-        outcome = minimize(tracker, path, state | tracker.begin(path, state), control)
+    tracker = Tracker(error_target)
+    most_steps = int(_MOST_STEPS * (_ERROR_TARGETS[0] / error_target) ** _ERROR_POWER)
+    matrix_bytes = 16 * start.shape[-1] ** 2
+    for part in chunks(start.shape[1], len(start) * 16 * matrix_bytes):
+        state = tracker.begin(path, {"point": path.normalize(start[:, part])})
+        outcome = minimize(tracker, path, state, LoopOptions(most_steps, finished=report))
         point = outcome["point"]
         one = torch.ones_like(outcome["value"])
-        for _ in range(3):
-            correction = path.directions(point, one)[1]
-            point = torch.where(_length(correction) < 0.1, path.normalize(point + correction), point)
-        inverse = torch.linalg.inv_ex(path.linearize(point, one)[0]).inverse
-        regular = (_length(inverse.flatten(-2)) < _CONDITION_LIMIT) & (_length(correction) < 1e-8)
-        ends.append({"point": point, "regular": regular[..., 0], "lost": outcome["value"][..., 0] < 1 - 1e-4})
+        for _ in range(_FINAL_CORRECTIONS):
+            _, correction = path.directions(point, one)
+            point = torch.where(_length(correction) < _LONGEST_CORRECTION, path.normalize(point + correction), point)
+        jacobian, _ = path.linearize(point, one)
+        inverse = torch.linalg.inv_ex(jacobian).inverse
+        regular = (_length(inverse.flatten(-2)) < _CONDITION_LIMIT) & (_length(correction) < _REGULAR_CORRECTION)
+        lost = outcome["value"] < 1 - _ENDGAME
+        ends.append({"point": point, "regular": regular[..., 0], "lost": lost[..., 0]})
     return {key: torch.cat([end[key] for end in ends], 1) for key in ends[0]}
 
 
-def first_alike(points: Tensor, sizes: tuple[int, ...], closeness: float) -> Tensor:
+def first_alike(points: Tensor, sizes: tuple[int, ...]) -> Tensor:
     """For each of `(N, d)` points with unit blocks, the first whose blocks are all parallel to its own."""
     firsts = []
     for part in chunks(len(points), 64 * len(points)):
         alike = torch.ones((), dtype=torch.bool, device=points.device)
         for block in points.split(sizes, -1):
             overlap = block[part].conj() @ block.T
-            square = overlap.real.square() + overlap.imag.square() if points.is_complex() else overlap.square()
-            alike = alike & (square > 1 - 2 * closeness)
+            if points.is_complex():
+                square = overlap.real.square() + overlap.imag.square()
+            else:
+                square = overlap.square()
+            alike = alike & (square > 1 - 2 * _SAME_POINT)
         firsts.append(alike.to(torch.uint8).argmax(1) if len(points) else alike.sum(1))
     return torch.cat(firsts)
 
@@ -165,7 +206,7 @@ def track_all(start: StartSystem, target: Kernel, report: Callable[[int], object
         end = {key: tensor[problem] for key, tensor in ends.items()}
         for error_target in (*_ERROR_TARGETS[1:], None):
             regular = end["regular"].nonzero()[:, 0]
-            first = regular[first_alike(end["point"][regular], sizes, _SAME_POINT)]
+            first = regular[first_alike(end["point"][regular], sizes)]
             merged = first != regular
             suspects = torch.cat([end["lost"].nonzero()[:, 0], regular[merged], first[merged]]).unique()
             if error_target is None or len(suspects) == 0:

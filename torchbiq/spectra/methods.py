@@ -25,16 +25,23 @@ from torchbiq.spectra.start_systems import StartSystem
 
 MULTISTART = "a multistart search cannot know what it missed"
 _WITHIN_REACH = 0.05  # the residual from which Newton finishes a run; Fletcher-Reeves often jams short of a root
+_ROUGH_TOLERANCE = 1e-4  # of the iterations that Newton's method finishes
+_REAL_WITHIN = 1e-7  # the imaginary part that the error of a regular endpoint explains
+_NO_DIRECTION = 1e-8  # a gradient this short is mostly rounding
+
+# Descent to the two extremes, which are polished again with the other points.
+_DESCENT_STEPS = 300
+_DESCENT_TOLERANCE = 1e-12
 
 
 def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
     """Points `(N, d)` to polish for one problem: the starts, and the extremes that descent finds from them."""
-    request = SearchOptions(max_iter=300)
-    tolerance = start.new_full((1, 1, 1), 1e-12)
-    ends = [
-        multistart.screen_and_polish(multistart.TORCH, Problems(k, tolerance), start, request).winner.point
-        for k in (kernel, -kernel)
-    ]
+    request = SearchOptions(max_iter=_DESCENT_STEPS)
+    tolerance = start.new_full((1, 1, 1), _DESCENT_TOLERANCE)
+    ends = []
+    for signed in (kernel, -kernel):
+        found = multistart.screen_and_polish(multistart.TORCH, Problems(signed, tolerance), start, request)
+        ends.append(found.winner.point)
     return torch.cat([*ends, start], 1)[0]
 
 
@@ -50,7 +57,7 @@ def _from_endpoints(kernel: Kernel, resolution: Resolution, ends: Endpoints, sta
     reached = len(ends.regular)
     total = len(ends.regular) + len(ends.others)
     points, distance = real_parts(ends.regular, kernel.sizes)
-    real = points[distance < 1e-7]
+    real = points[distance < _REAL_WITHIN]
     if reached == total:
         pairs = merged(stationary_pairs(kernel, real, resolution), kernel, resolution, by_value=False)
         if len(pairs["value"]) == len(real) and not (pairs["kind"] == Kind.DEGENERATE).any():
@@ -71,8 +78,10 @@ def _from_endpoints(kernel: Kernel, resolution: Resolution, ends: Endpoints, sta
 def by_homotopy(batch: Batch, system: StartSystem, paths: int, start: Tensor) -> list[Listing]:
     ends: list[Endpoints] = []
     with progress(paths * len(start), "spectrum", "path") as bar:
-        for part in chunks(len(start), paths * 256 * start.shape[-1] ** 2):
-            ends += track_all(system, batch.kernel.select(part), bar.update) if len(start) else []
+        matrix_bytes = 16 * start.shape[-1] ** 2
+        for part in chunks(len(start), paths * 16 * matrix_bytes):
+            if len(start):
+                ends += track_all(system, batch.kernel.select(part), bar.update)
         problems = zip(batch.problems(), ends, start, strict=True)
         return [_from_endpoints(*problem, end, points[None]) for problem, end, points in problems]
 
@@ -98,7 +107,7 @@ def spread_starts(kernel: Kernel, start: Tensor) -> Tensor:
     """Give every other start a power step. Random points have small values, and a root finder stays near them."""
     image = kernel.gradient(start[:, 1::2])
     spread = start.clone()
-    spread[:, 1::2] = torch.where(norm(image) > 1e-8, image / norm(image), start[:, 1::2])
+    spread[:, 1::2] = torch.where(norm(image) > _NO_DIRECTION, image / norm(image), start[:, 1::2])
     return spread
 
 
@@ -106,7 +115,7 @@ def equation_runs(kernel: SymmetricKernel, start: Tensor, variant: str, max_iter
     equations = _EigenEquations(kernel, kernel.frobenius.clamp_min(1)[:, None, None])
     point = torch.cat([start, dot(start, kernel.gradient(start)) / equations.norm], -1)
     solver = RootCG(variant)
-    outcome = minimize(solver, equations, solver.init(equations, point, 1e-4), LoopOptions(max_iter))
+    outcome = minimize(solver, equations, solver.init(equations, point, _ROUGH_TOLERANCE), LoopOptions(max_iter))
     return Runs.of(outcome | {"point": outcome["point"][..., :-1]})
 
 
@@ -122,10 +131,11 @@ def by_iteration(batch: Batch, start: Tensor, runs_of: Callable[[Any, Tensor], R
 
 
 def power_runs(kernel: Kernel, start: Tensor, shift: float | None, max_iter: int) -> Runs:
-    tolerance = start.new_full((1, 1, 1), 1e-4)
-    return Runs.joined(
-        [sshopm(Problems(k, tolerance), start, LoopOptions(max_iter), shift) for k in (kernel, -kernel)], 1
-    )
+    tolerance = start.new_full((1, 1, 1), _ROUGH_TOLERANCE)
+    control = LoopOptions(max_iter)
+    to_minima = sshopm(Problems(kernel, tolerance), start, control, shift)
+    to_maxima = sshopm(Problems(-kernel, tolerance), start, control, shift)
+    return Runs.joined([to_minima, to_maxima], 1)
 
 
 def by_eigh(batch: Batch) -> list[Listing]:

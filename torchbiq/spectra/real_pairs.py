@@ -16,6 +16,18 @@ from torchbiq.optim.loop import LoopOptions, State
 from torchbiq.optim.newton import NearestStationary
 from torchbiq.spectra.homotopy import first_alike
 
+# What float64 arithmetic resolves near a degenerate eigenvector, however exact the entries are.
+_FINEST_RESIDUAL = 1e-11
+_FINEST_VALUE = 1e-9
+_FINEST_CURVATURE = 1e-7
+# How many roundings of the entries can show in a residual, and in a value or a curvature.
+_RESIDUAL_ROUNDINGS = 4
+_VALUE_ROUNDINGS = 32
+
+_POLISH_TOLERANCE = 1e-14
+_POLISH_STEPS = 80  # at a degenerate eigenvector Newton's method converges only linearly
+_KANTOROVICH_FACTOR = 10  # a curvature below this times √residual is one that the true eigenvector may not have
+
 
 class Kind(Code):
     """What an eigenvector is to the polynomial on the spheres. Results hold these as integer tensors."""
@@ -37,14 +49,19 @@ class Resolution:
     @classmethod
     def of(cls, dtype: torch.dtype, scale_over_unit: float) -> "Resolution":
         rounding = torch.finfo(dtype).eps * scale_over_unit  # what rounding the entries did to the tensor
-        return cls(max(1e-11, 4 * rounding), max(1e-9, 32 * rounding), max(1e-7, 32 * rounding))
+        return cls(
+            residual=max(_FINEST_RESIDUAL, _RESIDUAL_ROUNDINGS * rounding),
+            value=max(_FINEST_VALUE, _VALUE_ROUNDINGS * rounding),
+            curvature=max(_FINEST_CURVATURE, _VALUE_ROUNDINGS * rounding),
+        )
 
 
 def real_parts(points: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The real direction nearest to each block of complex `(N, d)`, and how far from real each point is."""
-    blocks = [
-        block * (block * block).sum(-1, keepdim=True).angle().mul(-0.5j).exp() for block in points.split(sizes, -1)
-    ]
+    blocks = []
+    for block in points.split(sizes, -1):
+        doubled_phase = (block * block).sum(-1, keepdim=True).angle()
+        blocks.append(block * doubled_phase.mul(-0.5j).exp())
     turned = torch.cat(blocks, -1)
     return turned.real.contiguous(), turned.imag.abs().amax(-1)
 
@@ -53,10 +70,9 @@ def _marks(curvatures: Tensor, flat: Tensor) -> State:
     """The `kind` and the Morse `index` of points with these `(N, d)` curvatures, of which some are `flat`."""
     index = ((curvatures < 0) & ~flat).sum(-1)
     kind = torch.where(index == curvatures.shape[-1], int(Kind.MAXIMUM), int(Kind.SADDLE))
-    return {
-        "kind": kind.masked_fill(index == 0, Kind.MINIMUM).masked_fill(flat.any(-1), Kind.DEGENERATE),
-        "index": index,
-    }
+    kind = kind.masked_fill(index == 0, Kind.MINIMUM)
+    kind = kind.masked_fill(flat.any(-1), Kind.DEGENERATE)
+    return {"kind": kind, "index": index}
 
 
 def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> State:
@@ -71,9 +87,8 @@ def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> State:
     others = ~torch.eye(size, dtype=torch.bool, device=values.device)
     curvatures = (values - values[:, None])[others].view(size, size - 1)
     residual = (matrix @ vectors - vectors * values).norm(dim=0)
-    return {"point": point, "value": values / 2, "residual": residual} | _marks(
-        curvatures, curvatures.abs() <= resolution.curvature
-    )
+    marks = _marks(curvatures, curvatures.abs() <= resolution.curvature)
+    return {"point": point, "value": values / 2, "residual": residual} | marks
 
 
 def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> State:
@@ -81,10 +96,11 @@ def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> 
     spheres = Spheres(kernel.sizes, points)
     size = points.shape[-1]
     found = []
-    for part in chunks(len(points), 8 * size * (kernel.workspace + 16 * size)):
+    bytes_each = 8 * size * (kernel.workspace + 16 * size)
+    for part in chunks(len(points), bytes_each):
         start = spheres.normalize(points[None, part])
-        problem = Problems(kernel, start.new_full((1, 1, 1), 1e-14))
-        runs = multistart.run(NearestStationary(spheres), problem, start, LoopOptions(80))
+        problem = Problems(kernel, start.new_full((1, 1, 1), _POLISH_TOLERANCE))
+        runs = multistart.run(NearestStationary(spheres), problem, start, LoopOptions(_POLISH_STEPS))
         point = runs.point[:, runs.residual[0] <= resolution.residual]
         point = torch.cat([canonical_sign(block) for block in point.split(kernel.sizes, -1)], -1)
         if kernel.degree % 2:  # (λ, x) and (-λ, -x) are one pair
@@ -92,11 +108,13 @@ def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> 
         value, gradient = kernel(point)
         residual = spheres.project(point, gradient).norm(dim=-1)[0]
         hessian = kernel.hessian(point)
-        above_all = 1 + 4 * float(hessian.abs().sum(-1).max()) if hessian.numel() else 1.0
+        above_all = 1.0  # a curvature for the normals, which sorts them last
+        if hessian.numel():
+            above_all += 4 * float(hessian.abs().sum(-1).max())
         curvatures = eigvalsh(spheres.hessian(point, gradient, hessian, above_all))[0]
         curvatures = curvatures[:, : size - len(kernel.sizes)]
-        # By Kantorovich, a curvature below √residual is one that the true eigenvector may not have at all.
-        flat = curvatures.abs() <= (10 * residual.sqrt()).clamp_min(resolution.curvature)[:, None]
+        uncertainty = (_KANTOROVICH_FACTOR * residual.sqrt()).clamp_min(resolution.curvature)
+        flat = curvatures.abs() <= uncertainty[:, None]
         found.append({"point": point[0], "value": value[0, :, 0], "residual": residual} | _marks(curvatures, flat))
     return {key: torch.cat([part[key] for part in found]) for key in found[0]}
 
@@ -111,10 +129,10 @@ def merged(pairs: State, kernel: Kernel, resolution: Resolution, by_value: bool)
     pairs = {key: tensor[order] for key, tensor in (pairs | {"value": value}).items()}
     count = len(order)
     degenerate = pairs["kind"] == Kind.DEGENERATE
-    level = (pairs["value"].diff(prepend=pairs["value"][:1]) > resolution.value).cumsum(0)
-    group = (
-        level if by_value else torch.where(degenerate, level, count + first_alike(pairs["point"], kernel.sizes, 1e-11))
-    )
+    group = (pairs["value"].diff(prepend=pairs["value"][:1]) > resolution.value).cumsum(0)
+    if not by_value:
+        by_point = count + first_alike(pairs["point"], kernel.sizes)
+        group = torch.where(degenerate, group, by_point)
     ranked = (pairs["residual"] + ~degenerate).argsort(stable=True)  # within a group, the best stands for it
     groups, member, hits = group[ranked].unique(return_inverse=True, return_counts=True)
     places = torch.arange(count, device=order.device)

@@ -31,7 +31,7 @@ from torchbiq.spectra.start_systems import DiagonalBiquadratic, DiagonalSymmetri
 
 #: The most paths that a homotopy tracks for one tensor, unless the caller raises `max_paths`.
 MAX_PATHS = 10_000
-_STARTS = 512
+_STARTS = 512  # as many as m_eig takes at most
 _NEWTON_WORK = 2**36  # starts times the cube of the dimension
 _VARIANTS = {"fr-cg": "fletcher-reeves", "prp-cg": "polak-ribiere"}
 
@@ -47,11 +47,15 @@ def _within_limit(method: str, paths: int, max_paths: int) -> bool:
 
 
 def _spoken(count: int) -> str:
-    return str(count) if count < 10**18 else f"about 1e{math.log10(count):.0f}"
+    if count < 10**18:
+        return str(count)
+    return f"about 1e{math.log10(count):.0f}"
 
 
 def _multistart_reason(method: str, paths: int) -> str:
-    return f"a homotopy would need {_spoken(paths)} paths, and {MULTISTART}" if method == "auto" else MULTISTART
+    if method == "auto":
+        return f"a homotopy would need {_spoken(paths)} paths, and {MULTISTART}"
+    return MULTISTART
 
 
 def _require_hessians(size: int, starts: int = 1) -> None:
@@ -64,8 +68,9 @@ def _require_hessians(size: int, starts: int = 1) -> None:
 
 
 def _require_matrix(size: int) -> None:
+    dozen_matrices = 12 * 8 * size**2
     require_memory(
-        96 * size**2, f"Every eigenpair of a matrix of {size} rows", "m_eig and z_eig find the extreme ones."
+        dozen_matrices, f"Every eigenpair of a matrix of {size} rows", "m_eig and z_eig find the extreme ones."
     )
 
 

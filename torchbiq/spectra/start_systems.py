@@ -21,12 +21,15 @@ class StartSystem(Protocol):
 
 def z_count(n: int, order: int) -> int:
     """The complex eigenvectors of a generic symmetric tensor, up to scale."""
-    return n if order == 2 else ((order - 1) ** n - 1) // (order - 2)
+    if order == 2:
+        return n
+    return ((order - 1) ** n - 1) // (order - 2)
 
 
 def m_count(m: int, n: int) -> int:
     """The complex M-eigenpairs of a generic biquadratic tensor, up to scale."""
-    return sum(4 ** (p - 1) * math.comb(m, p) * math.comb(n, p) for p in range(1, min(m, n) + 1))
+    support_sizes = range(1, min(m, n) + 1)
+    return sum(4 ** (p - 1) * math.comb(m, p) * math.comb(n, p) for p in support_sizes)
 
 
 def _phases(shape: tuple[int, ...], source: torch.Generator, like: Tensor) -> Tensor:
@@ -90,8 +93,11 @@ class DiagonalBiquadratic:
             columns = _supports(n, size, self.weights)[None]
             inverse = torch.linalg.inv(self.weights[rows[..., None], columns[..., None, :]])
             signs = _branches(size, 2, self.weights)
-            x = _spread(inverse.sum(-2).sqrt()[:, :, None] * signs, rows[:, :, None], m)[:, :, :, None]
-            y = _spread(inverse.sum(-1).sqrt()[:, :, None] * signs, columns[:, :, None], n)[:, :, None]
+            x_entries = inverse.sum(-2).sqrt()[:, :, None] * signs
+            y_entries = inverse.sum(-1).sqrt()[:, :, None] * signs
+            # The axes are the support of x, that of y, the signs of x and those of y.
+            x = _spread(x_entries, rows[:, :, None], m)[:, :, :, None]
+            y = _spread(y_entries, columns[:, :, None], n)[:, :, None]
             shape = (*inverse.shape[:2], len(signs), len(signs), -1)
             found.append(torch.cat([x.expand(shape), y.expand(shape)], -1).flatten(0, 3))
         return torch.cat(found)
