@@ -11,6 +11,8 @@ from torchbiq.eigen.spectral_start import best_pair
 from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.dense_kernels import symmetric_part
 
+_INPUT_TOLERANCE = 1e-5  # of the trace and the eigenvalues: what float32, or another solver's stop, leaves
+
 
 def operator(entries: Tensor) -> Tensor:
     """The matrix `(P, m², n²)` for which `f(x, y) = vec(xxᵀ)ᵀ M vec(yyᵀ)`."""
@@ -19,7 +21,9 @@ def operator(entries: Tensor) -> Tensor:
 
 def round_pair(form: Form, X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
     """The best pair of eigenvectors. `(A X) • Y` is a weighted mean over all pairs, so the best is no higher."""
-    return best_pair(form, eigh(X)[1].mT, eigh(Y)[1].mT)
+    _, x_vectors = eigh(X)
+    _, y_vectors = eigh(Y)
+    return best_pair(form, x_vectors.mT, y_vectors.mT)
 
 
 @full_precision_eager
@@ -50,7 +54,9 @@ def round_bilinear(A: FormLike, X: ArrayLike, Y: ArrayLike) -> tuple[Tensor, Ten
         require_finite(matrix, 2, name)
         matrix = (matrix + matrix.mT) / 2
         eigenvalues = eigvalsh(matrix)
-        bad = (eigenvalues[..., 0] < -1e-5) | ((eigenvalues.sum(-1) - 1).abs() > 1e-5)
+        is_indefinite = eigenvalues[..., 0] < -_INPUT_TOLERANCE
+        has_other_trace = (eigenvalues.sum(-1) - 1).abs() > _INPUT_TOLERANCE
+        bad = is_indefinite | has_other_trace
         if bad.any():
             raise ValueError(f"{name} must be positive semidefinite with trace 1, and is not{locate(bad)}.")
         matrices.append(matrix.expand(*form.batch_shape, size, size).reshape(-1, size, size))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
 from torchbiq._precision import full_precision_eager
-from torchbiq.bounds.bracket import EPS, Scaled, densify
+from torchbiq.bounds.bracket import EIGENVALUE_SAFETY, EPS, SAFETY, Scaled, dense_bytes, densify
 from torchbiq.bounds.gershgorin import Intervals, intervals
 from torchbiq.forms import Form, FormLike
 from torchbiq.forms.dense_kernels import symmetric_part
@@ -21,8 +21,8 @@ def _ends(blocks: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
     values = eigvalsh(blocks)
     norms = values.abs().amax(-1)
     own = values.diagonal(dim1=1, dim2=2)
-    eigenvalue_error = 8 * (m + n + 4) * EPS * values.norm(dim=-1).sum(2)
-    rounding = eigenvalue_error + 4 * n**0.5 * error[:, None]
+    eigenvalue_error = EIGENVALUE_SAFETY * (m + n + 4) * EPS * values.norm(dim=-1).sum(2)
+    rounding = eigenvalue_error + SAFETY * n**0.5 * error[:, None]
     radius = (norms - norms.diagonal(dim1=1, dim2=2).diag_embed()).sum(2) + rounding
     return own[:, 0] - radius, own[:, -1] + radius
 
@@ -30,8 +30,9 @@ def _ends(blocks: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
 def _both_sides(form: Form) -> dict[str, Tensor]:
     entries, error = densify(form)
     a = symmetric_part(entries)
-    ends = (*_ends(a.permute(0, 1, 3, 2, 4), error), *_ends(a.permute(0, 2, 4, 1, 3), error))
-    return dict(zip(("row_low", "row_high", "column_low", "column_high"), ends, strict=True))
+    row_low, row_high = _ends(a.permute(0, 1, 3, 2, 4), error)
+    column_low, column_high = _ends(a.permute(0, 2, 4, 1, 3), error)
+    return {"row_low": row_low, "row_high": row_high, "column_low": column_low, "column_high": column_high}
 
 
 @full_precision_eager
@@ -54,4 +55,4 @@ def block_gershgorin(A: FormLike) -> Intervals:
         True
     """
     batch = Scaled(A)
-    return intervals(batch, batch.solve(_both_sides, 40 * (batch.form.m * batch.form.n) ** 2, "block_gershgorin"))
+    return intervals(batch, batch.solve(_both_sides, dense_bytes(batch.form, copies=5), "block_gershgorin"))

@@ -19,6 +19,12 @@ from torchbiq.geometry import canonical_sign, norm
 
 B = TypeVar("B")
 
+# The prover allows several times the rounding that `verify` does, so that a proof passes on another machine too.
+SAFETY = 4
+EIGENVALUE_SAFETY = 8  # LAPACK's eigenvalues err too, and its bound for them has an unstated constant
+
+TIME_FOR_SEARCH = 0.5  # of a time limit; the rest is for the bound
+
 
 @dataclass(frozen=True, repr=False)
 class Bracket(Result):
@@ -102,11 +108,16 @@ class Scaled:
         )
 
 
+def dense_bytes(form: Form, copies: int) -> int:
+    """The memory of that many float64 arrays of one tensor's entries."""
+    return 8 * copies * (form.m * form.n) ** 2
+
+
 def rounded_value(form: Form, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """`f(x, y)` on the spheres, and an allowance that is several times its rounding error."""
     x = x / norm(x)
     y = y / norm(y)
-    return form(x, y), 4 * form.value_error(x, y)
+    return form(x, y), SAFETY * form.value_error(x, y)
 
 
 def attained(form: Form, x: Tensor, y: Tensor) -> Tensor:
@@ -117,12 +128,14 @@ def attained(form: Form, x: Tensor, y: Tensor) -> Tensor:
 def densify(form: Form) -> tuple[Tensor, Tensor]:
     """The entries of a flat batch, and a bound `(P,)` on the 2-norm of what rounding did or will do to them."""
     entries = form.to_dense()
-    return entries, 4 * EPS * entries.flatten(1).norm(dim=1) + form.entry_error()
+    return entries, SAFETY * EPS * entries.flatten(1).norm(dim=1) + form.entry_error()
 
 
 def dense_twin(form: Form, entries: Tensor) -> Form:
     """Whichever of a form and its entries is cheaper to evaluate."""
-    return DenseForm(entries) if form.stored > entries.shape[1:].numel() else form
+    if form.stored > entries.shape[1:].numel():
+        return DenseForm(entries)
+    return form
 
 
 def safe_lowest(eigenvalues: Tensor, error: Tensor) -> Tensor:
@@ -139,9 +152,11 @@ def safe_lowest(eigenvalues: Tensor, error: Tensor) -> Tensor:
 
 def margin(size: int, spread: Tensor, error: Tensor) -> Tensor:
     """What `safe_lowest` allows for a matrix whose norm and whose trace above that eigenvalue add up to `spread`."""
-    return 8 * (size + 4) * EPS * spread + 4 * error
+    return EIGENVALUE_SAFETY * (size + 4) * EPS * spread + SAFETY * error
 
 
 def smaller_side_last(entries: Tensor) -> Tensor:
     """`(P, m, n, m, n)` with x and y exchanged if `m < n`."""
-    return entries.permute(0, 2, 1, 4, 3) if entries.shape[1] < entries.shape[2] else entries
+    if entries.shape[1] < entries.shape[2]:
+        return entries.permute(0, 2, 1, 4, 3)
+    return entries

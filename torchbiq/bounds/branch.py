@@ -16,7 +16,16 @@ from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._memory import MEMORY_LIMIT, chunks
 from torchbiq._precision import full_precision_eager
 from torchbiq._progress import MIN_STAGE_SECONDS, Deadline
-from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest, smaller_side_last
+from torchbiq.bounds.bracket import (
+    EPS,
+    TIME_FOR_SEARCH,
+    Bracket,
+    Scaled,
+    dense_bytes,
+    densify,
+    safe_lowest,
+    smaller_side_last,
+)
 from torchbiq.eigen.biquadratic import eigenpair, search
 from torchbiq.eigen.options import Arguments
 from torchbiq.forms import DenseForm, Form, FormLike
@@ -24,7 +33,15 @@ from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded
 
 MAX_SIDE = 12  # of the smaller sphere, whose 2^(n-1) orthants are only the beginning
-MAX_CELLS = 2_000_000
+MAX_CELLS = 2_000_000  # about a minute's work
+WITNESS_DIVISOR = 200  # a vertex replaces the witness if it is lower by more than this small a part of the width
+
+_NEARLY_ALL = 0.99  # of the width is worked to, so that rounding cannot leave the bracket just open
+_FINEST_VERTEX = 2.0**40  # vertices are whole multiples of its inverse; finer ones would soon not be exact
+_QUOTIENT_SAFETY = 16  # times the roundings in a pair's bound
+_ORTHANTS_AT_ONCE = 16
+_CHUNK_BYTES = 2**23  # small, since the clock is read between chunks
+_BYTES_A_PAIR = 256  # of vertices, while a cone is cut: its two children's bounds and vertices, and their copies
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,24 +69,27 @@ class Cones:
         self.error = error * (self.n**2 + 4)
         signs = entries.new_tensor([(1, *rest) for rest in itertools.product((1, -1), repeat=self.n - 1)])
         self.vertices = torch.diag_embed(signs)
-        self.bounds = torch.cat([self._pair_bounds(v[:, :, None], v[:, None]) for v in self.vertices.split(16)])
+        parts = self.vertices.split(_ORTHANTS_AT_ONCE)
+        self.bounds = torch.cat([self._pair_bounds(part[:, :, None], part[:, None]) for part in parts])
         self.levels: list[Tensor] = []
         self.cells = len(signs)
         self.closed_lower = torch.inf
         self.value = torch.inf
         self.direction = self.vertices[0, 0]
-        self._note(self.vertices[0], self.bounds[0].diagonal())
+        self._offer_witness(self.vertices[0], self.bounds[0].diagonal())
 
     def _pair_bounds(self, u: Tensor, v: Tensor) -> Tensor:
         """The largest γ that each pair of vertices allows."""
-        matrices = ((u[..., :, None] * v[..., None, :]).flatten(-2) @ self.matrix).unflatten(-1, (self.m, self.m))
+        products = (u[..., :, None] * v[..., None, :]).flatten(-2)
+        matrices = (products @ self.matrix).unflatten(-1, (self.m, self.m))
         lowest = safe_lowest(eigvalsh(matrices), self.error)
         overlap = (u * v).sum(-1)
         bound = lowest / overlap
-        bound = bound - 16 * (self.n + self.m**2) * EPS * bound.abs()
-        return torch.where(overlap > 0, bound, torch.where(lowest >= 0, torch.inf, -torch.inf))
+        bound = bound - _QUOTIENT_SAFETY * (self.n + self.m**2) * EPS * bound.abs()
+        if_orthogonal = torch.where(lowest >= 0, torch.inf, -torch.inf)  # γ drops out of the test
+        return torch.where(overlap > 0, bound, if_orthogonal)
 
-    def _note(self, vertices: Tensor, values: Tensor) -> None:
+    def _offer_witness(self, vertices: Tensor, values: Tensor) -> None:
         if float(values.min()) < self.value:
             self.value = float(values.min())
             self.direction = vertices[values.argmin()]
@@ -86,42 +106,46 @@ class Cones:
     def witness(self) -> tuple[Tensor, Tensor]:
         """The `(x, y)` that attains `value`."""
         short = self.direction / self.direction.norm()
-        long = eigh((torch.outer(short, short).flatten() @ self.matrix).view(self.m, self.m))[1][:, 0]
+        acoustic = (torch.outer(short, short).flatten() @ self.matrix).view(self.m, self.m)
+        _, vectors = eigh(acoustic)
+        long = vectors[:, 0]
         return (short, long) if self.swapped else (long, short)
 
     def _bisect(self, vertices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The longest edge of each cone, and the vertices and the pairs' bounds of the two halves."""
         unit = vertices / vertices.norm(dim=2, keepdim=True)
         edge = (unit[:, :, None] - unit[:, None]).square().sum(3).flatten(1).argmax(1)
         edges = torch.stack([edge // self.n, edge % self.n], 1)
         middle = vertices.take_along_dim(edges[..., None], 1).mean(1, keepdim=True)
         fresh = self._pair_bounds(middle, torch.cat([vertices, middle], 1))
-        self._note(middle[:, 0], fresh[:, -1])
+        self._offer_witness(middle[:, 0], fresh[:, -1])
+
+        # Only the row and the column of the vertex that moved have new bounds.
         moved = torch.arange(self.n, device=edges.device) == edges[..., None]  # (cones, child, vertex)
         row = torch.where(moved, fresh[:, None, -1:], fresh[:, None, :-1])
         bounds = torch.where(moved[..., None], row[:, :, None], bounds[:, None])
         bounds = torch.where(moved[:, :, None], row[..., None], bounds)
-        return (
-            edges,
-            torch.where(moved[..., None], middle[:, None], vertices[:, None]).flatten(0, 1),
-            bounds.flatten(0, 1),
-        )
+        vertices = torch.where(moved[..., None], middle[:, None], vertices[:, None])
+        return edges, vertices.flatten(0, 1), bounds.flatten(0, 1)
 
     def refine(self, goal: float, width: float, max_cells: int, deadline: Deadline) -> None:
         """Bisect until every cone reaches `goal` or comes within `width` of `value`, or a limit is met."""
         while True:
             lower = self.bounds.flatten(1).amin(1)
-            cut = lower < min(goal, self.value - 0.99 * width)
+            cut = lower < min(goal, self.value - _NEARLY_ALL * width)
             index = cut.nonzero()[:, 0]
-            if len(index) == 0 or self.cells + len(index) > max_cells or 256 * len(index) * self.n**2 > MEMORY_LIMIT:
+            is_too_large = _BYTES_A_PAIR * len(index) * self.n**2 > MEMORY_LIMIT
+            if len(index) == 0 or self.cells + len(index) > max_cells or is_too_large:
                 return
             parts = []
-            for part in chunks(len(index), 32 * (self.n + 1) * (self.m**2 + self.n**2), 2**23):
+            bytes_each = 32 * (self.n + 1) * (self.m**2 + self.n**2)
+            for part in chunks(len(index), bytes_each, _CHUNK_BYTES):
                 if deadline.passed():
                     return
                 parts.append(self._bisect(self.vertices[index[part]], self.bounds[index[part]]))
             edges, vertices, bounds = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
-            if (vertices * 2.0**40).frac().any():
-                return  # finer than any tolerance needs, and soon no longer exact
+            if (vertices * _FINEST_VERTEX).frac().any():
+                return
             level = torch.full((len(cut), 2), -1, dtype=torch.int8, device=cut.device)
             self.levels.append(level.index_copy(0, index, edges.to(torch.int8)))
             self.closed_lower = min(self.closed_lower, float(lower.masked_fill(cut, torch.inf).min()))
@@ -170,7 +194,7 @@ def branch_and_bound(
 
     def solve(form: Form) -> dict[str, Tensor]:
         entries, error = densify(form)
-        timed = replace(request, deadline=deadline.fraction_of_time(0.5, MIN_STAGE_SECONDS))
+        timed = replace(request, deadline=deadline.fraction_of_time(TIME_FOR_SEARCH, MIN_STAGE_SECONDS))
         pair = eigenpair(form, search(DenseForm(entries), timed).winner)
         lower = safe_lowest(eigvalsh(unfolded(entries)), error)
         x = pair.x.clone()
@@ -180,13 +204,13 @@ def branch_and_bound(
             if lower[row] >= upper - width or deadline.passed():
                 continue
             cones = Cones(entries[row], error[row])
-            cones.refine(upper - 0.99 * width, width, max_cells, deadline)
+            cones.refine(upper - _NEARLY_ALL * width, width, max_cells, deadline)
             lower[row] = max(cones.lower, float(lower[row]))
             cells[row] = cones.cells
-            if cones.value < upper - width / 200:
+            if cones.value < upper - width / WITNESS_DIVISOR:
                 x[row], y[row] = cones.witness()
         gap = (form(x, y) - lower).clamp_min(0)
         return {"lower": lower, "x": x, "y": y, "guarantee": gap, "cells": cells, "closed": gap <= tol * form.scale}
 
-    found = batch.solve(solve, 64 * (m * n) ** 2, "branch_and_bound")
-    return batch.bracket(BranchBracket, found, **{key: batch.shaped(found[key]) for key in ("cells", "closed")})
+    found = batch.solve(solve, dense_bytes(batch.form, copies=8), "branch_and_bound")
+    return batch.bracket(BranchBracket, found, cells=batch.shaped(found["cells"]), closed=batch.shaped(found["closed"]))

@@ -13,10 +13,11 @@ from torchbiq._checks import require_count, require_nonnegative
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bilinear import operator, round_pair
-from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify
+from torchbiq.bounds.bracket import EIGENVALUE_SAFETY, EPS, SAFETY, Bracket, Scaled, dense_bytes, dense_twin, densify
 from torchbiq.forms import Form, FormLike
 
 _BOUND_EVERY = 10  # iterations; the bound costs as much as an iteration, and makes the device wait
+_TINY = 1e-300  # stands in for the α of a zero tensor
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,9 +47,11 @@ def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
     matrix = operator(entries)
     roundings = m * m + n * n
     half_norm = torch.linalg.matrix_norm(matrix, 2) / 2
-    alpha = half_norm * (1 + 8 * roundings * EPS) + error
-    scaled = matrix / (2 * alpha).clamp_min(1e-300)[:, None, None]
-    Y = ahead = torch.eye(n, dtype=matrix.dtype, device=matrix.device).expand(len(matrix), n, n) / n
+    alpha = half_norm * (1 + EIGENVALUE_SAFETY * roundings * EPS) + error
+    scaled = matrix / (2 * alpha).clamp_min(_TINY)[:, None, None]
+
+    Y = torch.eye(n, dtype=matrix.dtype, device=matrix.device).expand(len(matrix), n, n) / n
+    ahead = Y
     age = torch.zeros_like(Y[:, :1, :1])
     lower = torch.full_like(alpha, -torch.inf)
     for iteration in range(max_iter):
@@ -64,17 +67,19 @@ def _solve(form: Form, tol: float, max_iter: int) -> dict[str, Tensor]:
             on_x = _apply(scaled, Y, m) + X
             on_y = _apply(scaled.mT, X, n) + Y
             value = alpha * ((on_x * X).sum((1, 2)) + (on_y * Y).sum((1, 2)))
-            bound = 2 * alpha * (eigvalsh(on_x)[:, 0] + eigvalsh(on_y)[:, 0]) - value
+            lowest_on_plane = eigvalsh(on_x)[:, 0] + eigvalsh(on_y)[:, 0]
+            bound = 2 * alpha * lowest_on_plane - value
             lower = torch.maximum(lower, bound)
             converged = value - lower <= tol * form.scale
             if converged.all():
                 break
+
     x, y = round_pair(dense_twin(form, entries), X, Y)
-    penalty = 2 * alpha * (1 + 32 * roundings * EPS)
+    penalty = 2 * alpha * (1 + SAFETY * EIGENVALUE_SAFETY * roundings * EPS)
     relaxation_gap = alpha * (2 - 1 / m - 1 / n)
     solver_gap = (value - lower).clamp_min(0)
     return {
-        "lower": lower - penalty - 4 * error,
+        "lower": lower - penalty - SAFETY * error,
         "x": x,
         "y": y,
         "guarantee": relaxation_gap + solver_gap,
@@ -107,6 +112,5 @@ def convex_sdp(A: FormLike, *, tol: float = 1e-8, max_iter: int = 5000) -> Conve
     require_nonnegative(tol, "tol")
     require_count(max_iter, "max_iter")
     batch = Scaled(A)
-    size = 56 * (batch.form.m * batch.form.n) ** 2
-    found = batch.solve(lambda form: _solve(form, tol, max_iter), size, "convex_sdp")
+    found = batch.solve(lambda form: _solve(form, tol, max_iter), dense_bytes(batch.form, copies=7), "convex_sdp")
     return batch.bracket(ConvexBracket, found, converged=batch.shaped(found["converged"]))

@@ -15,15 +15,24 @@ from torchbiq._linalg import eigvalsh
 from torchbiq._precision import full_precision_eager
 from torchbiq._random import generator, normal
 from torchbiq.bounds.bilinear import operator, round_pair
-from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_twin, densify, safe_lowest
+from torchbiq.bounds.bracket import EPS, Bracket, Scaled, dense_bytes, dense_twin, densify, safe_lowest
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.forms import Form, FormLike
 from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded
 
+# These change only how tight the bound is: any multipliers give a valid one.
+_MOST_ROUNDS = 200
+_TURNS_A_ROUND = 10  # between two looks at the value, each of which makes the device wait
+_STALLED = 1e-14  # the relative change of the value in a round
+
+_TINY = 1e-300  # stands in for the norm of a zero matrix
+_SAFETY = 16  # times the rounding of the traces that are taken out
+_SQUARE_ROUNDINGS = 8  # of the largest entry: what symmetrising can leave of terms that cancel
+
 
 def _unit(matrix: Tensor) -> Tensor:
-    return matrix / torch.linalg.matrix_norm(matrix, keepdim=True).clamp_min(1e-300)
+    return matrix / torch.linalg.matrix_norm(matrix, keepdim=True).clamp_min(_TINY)
 
 
 def _relax(matrix: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -34,25 +43,30 @@ def _relax(matrix: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor
     first = torch.eye(1, 3, dtype=a.dtype, device=a.device)
     v = _unit(normal((b.shape[1], 3), generator(0), b))
     value = torch.zeros_like(a[:, 0, 0])
-    for _ in range(200):
-        for _ in range(10):
+    for _ in range(_MOST_ROUNDS):
+        for _ in range(_TURNS_A_ROUND):
             pull_u = matrix @ v + a * first
             u = -_unit(pull_u)
             pull_v = matrix.mT @ u + b * first
             v = -_unit(pull_v)
         previous = value
         value = (pull_v * v).sum((1, 2)) + (a * u[..., :1]).sum((1, 2))
-        if ((previous - value).abs() <= 1e-14 * value.abs()).all():
+        if ((previous - value).abs() <= _STALLED * value.abs()).all():
             break
+
     # Any multipliers give a bound through the smallest eigenvalue of the Lagrangian, as |(1, u, v)|² <= 3.
-    on_one = -((a * u[..., :1]).sum(1) + (b * v[..., :1]).sum(1))
-    on_u, on_v = (torch.linalg.matrix_norm(pull)[:, None] for pull in (pull_u, pull_v))
+    u = u[..., :1]
+    v = v[..., :1]
+    on_one = -((a * u).sum(1) + (b * v).sum(1))
+    on_u = torch.linalg.matrix_norm(pull_u)[:, None]
+    on_v = torch.linalg.matrix_norm(pull_v)[:, None]
     p, q = matrix.shape[1:]
     lagrangian = torch.diag_embed(torch.cat([on_one, on_u.expand(-1, p), on_v.expand(-1, q)], 1))
     lagrangian[:, 1:, :1] = torch.cat([a, b], 1)
     lagrangian[:, 1 + p :, 1 : 1 + p] = matrix.mT
     lowest = safe_lowest(eigvalsh(lagrangian), torch.zeros_like(value))
-    return u[..., :1], v[..., :1], (3 * lowest.clamp(max=0) - (on_one + on_u + on_v)[:, 0]) / 2
+    multipliers = (on_one + on_u + on_v)[:, 0]
+    return u, v, (3 * lowest.clamp(max=0) - multipliers) / 2
 
 
 def _solve(form: Form) -> dict[str, Tensor]:
@@ -60,7 +74,8 @@ def _solve(form: Form) -> dict[str, Tensor]:
     m = form.m
     n = form.n
     whole = operator(entries)
-    centre_x, centre_y = (torch.eye(k, dtype=whole.dtype, device=whole.device).view(-1, 1) / k for k in (m, n))
+    centre_x = torch.eye(m, dtype=whole.dtype, device=whole.device).view(-1, 1) / m
+    centre_y = torch.eye(n, dtype=whole.dtype, device=whole.device).view(-1, 1) / n
     a = whole @ centre_y
     b = whole.mT @ centre_x
     mean = centre_x.mT @ a
@@ -71,9 +86,13 @@ def _solve(form: Form) -> dict[str, Tensor]:
     constant = m * n * mean * centre_x * centre_y.mT
     matrix = whole - linear_in_x - linear_in_y - constant
 
+    # The large balls give the bound.
     r = math.sqrt(1 - 1 / m)
     s = math.sqrt(1 - 1 / n)
-    lower = mean[:, 0, 0] + _relax(r * s * matrix, r * a, s * b)[2]
+    _, _, bound = _relax(r * s * matrix, r * a, s * b)
+    lower = mean[:, 0, 0] + bound
+
+    # The small ones give the point.
     u, v, _ = _relax(matrix / (m * n), a / m, b / n)
     # One of the relaxation's point and the top singular pair reaches half of the relaxation's value.
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
@@ -88,14 +107,16 @@ def _solve(form: Form) -> dict[str, Tensor]:
         pairs.append(round_pair(twin, X + X.mT, Y + Y.mT))
     first = (twin(*pairs[0]) <= twin(*pairs[1]))[:, None]
     x, y = (torch.where(first, one, other) for one, other in zip(*pairs, strict=True))
+
     lowest, largest = value_range(eigvalsh(unfolded(entries)), error)
     guarantee = (1 - 1 / (2 * max(m, n) ** 2)) * (largest - lowest)
-    margin = 16 * (m + n) * (error + EPS * lower.abs())
+    margin = _SAFETY * (m + n) * (error + EPS * lower.abs())
     return {"lower": lower - margin, "x": x, "y": y, "guarantee": guarantee}
 
 
 def _bracket(batch: Scaled, name: str) -> dict[str, Tensor]:
-    return batch.solve(_solve, 64 * (batch.form.m**2 + batch.form.n**2) ** 2, name)
+    lagrangian_bytes = 8 * (batch.form.m**2 + batch.form.n**2) ** 2
+    return batch.solve(_solve, 8 * lagrangian_bytes, name)
 
 
 @full_precision_eager
@@ -123,7 +144,7 @@ def ellipsoid(A: FormLike) -> Bracket:
 def _has_squares(form: Form) -> dict[str, Tensor]:
     symmetric = symmetric_part(form.to_dense()).abs()
     on_x, on_y = (symmetric.diagonal(dim1=axis, dim2=axis + 2).flatten(1).amax(1) for axis in (1, 2))
-    return {"bad": torch.maximum(on_x, on_y) > 8 * EPS * form.scale}
+    return {"bad": torch.maximum(on_x, on_y) > _SQUARE_ROUNDINGS * EPS * form.scale}
 
 
 @full_precision_eager
@@ -144,7 +165,7 @@ def square_free(A: FormLike) -> Bracket:
     """
     batch = Scaled(A)
     size = batch.form.m * batch.form.n
-    bad = batch.shaped(batch.solve(_has_squares, 32 * size**2, "square_free")["bad"])
+    bad = batch.shaped(batch.solve(_has_squares, dense_bytes(batch.form, copies=4), "square_free")["bad"])
     if bad.any():
         raise ValueError(f"A has a term in x[i]² or y[j]²{locate(bad)}. bounds.ellipsoid takes any form.")
     found = _bracket(batch, "square_free")

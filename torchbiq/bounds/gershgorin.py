@@ -1,4 +1,8 @@
-"""Gershgorin intervals for M-eigenvalues: Qi-Cui Theorem 4.1."""
+"""Gershgorin intervals for M-eigenvalues: Qi-Cui Theorem 4.1.
+
+Each pair (i, j) has a disc. Its centre is `a[i,j,i,j]`, and its radius a quarter of every other entry in which i and
+j both appear. Every M-eigenvalue lies in one of those discs.
+"""
 
 from dataclasses import dataclass
 
@@ -7,8 +11,10 @@ from torch import Tensor
 
 from torchbiq._display import Result, bracket
 from torchbiq._precision import full_precision_eager
-from torchbiq.bounds.bracket import EPS, Scaled, densify
+from torchbiq.bounds.bracket import EPS, SAFETY, Scaled, dense_bytes, densify
 from torchbiq.forms import Form, FormLike, SparseForm
+
+_SHORT_AXES = 16  # up to this `mn`, one product over a large batch beats four sums
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,7 +48,7 @@ def off_diagonal(entries: Tensor) -> Tensor:
 def star_sum(entries: Tensor) -> Tensor:
     """`¼ Σ_pq a[p,j,i,q] + a[p,q,i,j] + a[i,j,p,q] + a[i,q,p,j]`: a quarter of each entry goes to four (i, j)."""
     m, n = entries.shape[-2:]
-    if m * n <= 16 and entries.shape[:-4].numel() > (m * n) ** 2:  # one product beats sums over such short axes
+    if m * n <= _SHORT_AXES and entries.shape[:-4].numel() > (m * n) ** 2:
         units = torch.eye((m * n) ** 2, dtype=entries.dtype, device=entries.device).view(-1, m, n, m, n)
         return (entries.flatten(-4) @ star_sum(units).flatten(1)).unflatten(-1, (m, n))
     straight = entries.sum((-2, -1)) + entries.sum((-4, -3))
@@ -51,9 +57,10 @@ def star_sum(entries: Tensor) -> Tensor:
 
 def sparse_star_sum(form: SparseForm, amounts: Tensor) -> Tensor:
     i, j, k, l = form.indices.unbind(-2)
-    return (
-        sum((form.accumulate(a, b, amounts) for a, b in ((i, l), (k, j), (k, l))), form.accumulate(i, j, amounts)) / 4
-    )
+    total = form.accumulate(i, j, amounts)
+    for row, column in ((i, l), (k, j), (k, l)):
+        total = total + form.accumulate(row, column, amounts)
+    return total / 4
 
 
 def discs(form: Form) -> tuple[Tensor, Tensor]:
@@ -69,22 +76,29 @@ def discs(form: Form) -> tuple[Tensor, Tensor]:
         centres = torch.einsum("pijij->pij", entries)
         radii = star_sum(off_diagonal(entries).abs_())
         terms = form.m * form.n
-    widened = radii * (1 + 4 * (terms + 4) * EPS)
-    absolute_error = 4 * (error + EPS * form.scale)[:, None, None]
+    widened = radii * (1 + SAFETY * (terms + 4) * EPS)
+    absolute_error = SAFETY * (error + EPS * form.scale)[:, None, None]
     return centres, widened + absolute_error
+
+
+def _lowest_sparse_disc(form: SparseForm) -> Tensor:
+    """Only the pairs (i, j) that some entry touches get a column. A last one of zeros stands for all others."""
+    i, j, k, l = form.indices.unbind(1)
+    touched = torch.stack([row * form.n + column for row in (i, k) for column in (j, l)])
+    pairs, corners = touched.unique(return_inverse=True)
+    quarter = torch.where((i == k) & (j == l), form.values, -form.values.abs()) / 4
+    ends, sizes = form.values.new_zeros(2, len(quarter), len(pairs) + 1)
+    for corner in corners:
+        ends.scatter_add_(1, corner, quarter)
+        sizes.scatter_add_(1, corner, quarter.abs())
+    rounding = 2 * SAFETY * (form.values.shape[1] + 4) * EPS * sizes
+    return (ends - rounding).amin(1) - EPS * form.scale
 
 
 def lowest_disc(form: Form) -> Tensor:
     """The lower end of all discs, `(P,)`. A very sparse form gets it with no m × n array."""
-    if isinstance(form, SparseForm) and form.m * form.n > 4 * form.values.numel():
-        i, j, k, l = form.indices.unbind(1)
-        pairs, corners = torch.stack([a * form.n + b for a in (i, k) for b in (j, l)]).unique(return_inverse=True)
-        quarter = torch.where((i == k) & (j == l), form.values, -form.values.abs()) / 4
-        ends, sizes = form.values.new_zeros(2, len(quarter), len(pairs) + 1)
-        for corner in corners:
-            ends.scatter_add_(1, corner, quarter)
-            sizes.scatter_add_(1, corner, quarter.abs())
-        return (ends - 8 * (form.values.shape[1] + 4) * EPS * sizes).amin(1) - EPS * form.scale
+    if isinstance(form, SparseForm) and form.m * form.n > 4 * form.values.numel():  # each entry touches four pairs
+        return _lowest_sparse_disc(form)
     centres, radii = discs(form)
     return (centres - radii).flatten(1).amin(1)
 
@@ -98,14 +112,17 @@ def _intervals(form: Form) -> dict[str, Tensor]:
 
 def intervals(batch: Scaled, ends: dict[str, Tensor]) -> Intervals:
     """The result from the low and high ends of the rows and of the columns, in the batch's unit."""
-    rows, columns = (
-        torch.stack(
-            [batch.restore(ends[f"{side}_low"], -torch.inf), batch.restore(ends[f"{side}_high"], torch.inf)], -1
-        )
-        for side in ("row", "column")
-    )
+
+    def restored(side: str) -> Tensor:
+        low = batch.restore(ends[f"{side}_low"], -torch.inf)
+        high = batch.restore(ends[f"{side}_high"], torch.inf)
+        return torch.stack([low, high], -1)
+
+    rows = restored("row")
+    columns = restored("column")
     lower = torch.maximum(rows[..., 0].amin(-1), columns[..., 0].amin(-1))
-    return Intervals(lower, torch.minimum(rows[..., 1].amax(-1), columns[..., 1].amax(-1)), rows, columns)
+    upper = torch.minimum(rows[..., 1].amax(-1), columns[..., 1].amax(-1))
+    return Intervals(lower, upper, rows, columns)
 
 
 @full_precision_eager
@@ -127,6 +144,8 @@ def gershgorin(A: FormLike) -> Intervals:
         True
     """
     batch = Scaled(A)
-    size = batch.form.m * batch.form.n
-    each = 64 * size if isinstance(batch.form, SparseForm) else 24 * size**2
-    return intervals(batch, batch.solve(_intervals, each, "gershgorin"))
+    if isinstance(batch.form, SparseForm):
+        bytes_each = 64 * batch.form.m * batch.form.n  # eight arrays of the discs' shape
+    else:
+        bytes_each = dense_bytes(batch.form, copies=3)
+    return intervals(batch, batch.solve(_intervals, bytes_each, "gershgorin"))

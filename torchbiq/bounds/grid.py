@@ -1,4 +1,8 @@
-"""Sampling the smaller sphere on a simplex grid: Ling et al. section 3.3."""
+"""Sampling the smaller sphere on a simplex grid: Ling et al. section 3.3.
+
+At each grid point y the best x is an eigenvector, so the lowest of those eigenvalues is an upper bound. The grid's
+spacing and the range of f say how far below it the minimum can lie.
+"""
 
 import itertools
 import math
@@ -12,13 +16,14 @@ from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._memory import CHUNK_BYTES
 from torchbiq._precision import full_precision_eager
 from torchbiq.bounds.bilinear import operator
-from torchbiq.bounds.bracket import Bracket, Scaled, densify, safe_lowest, smaller_side_last
+from torchbiq.bounds.bracket import Bracket, Scaled, dense_bytes, densify, safe_lowest, smaller_side_last
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.forms import Form, FormLike
 from torchbiq.forms.unfolding import unfolded
 
-#: The most points for one tensor up to 10 rows on the larger side; the limit falls with the square beyond.
+#: The most points for one tensor whose larger side is up to `_SMALL_SIDE`. Beyond it the limit falls with the square.
 MAX_POINTS = 20_000_000
+_SMALL_SIDE = 10
 _COARSEST = 0.99  # of the range; a grid that may miss more says nothing beyond the unfolding
 _ERROR_GROWTH = 400  # the bound multiplies errors by up to 1 / (1 - _COARSEST), and this is four times that
 
@@ -45,8 +50,10 @@ def _points(n: int, resolution: int, at_once: int, like: Tensor) -> Iterator[Ten
         )
         while rows := list(itertools.islice(layouts, max(1, at_once // len(signs)))):
             table = torch.tensor(rows, device=like.device)
-            entries = (table[:, size:].diff().to(like) / resolution).sqrt()[:, None] * signs
-            points = like.new_zeros(*entries.shape[:2], n).scatter(2, table[:, None, :size].expand_as(entries), entries)
+            supports = table[:, None, :size]
+            squares = table[:, size:].diff().to(like) / resolution
+            entries = squares.sqrt()[:, None] * signs
+            points = like.new_zeros(*entries.shape[:2], n).scatter(2, supports.expand_as(entries), entries)
             yield from points.flatten(0, 1).split(at_once)
 
 
@@ -65,7 +72,8 @@ def _solve(form: Form, resolution: int) -> dict[str, Tensor]:
         y = torch.where((value < best)[:, None], points[index], y)
         best = torch.minimum(value, best)
     acoustic = matrix @ (y[:, :, None] * y[:, None]).flatten(1)[..., None]
-    x = eigh(acoustic.view(-1, m, m))[1][..., 0]
+    _, vectors = eigh(acoustic.view(-1, m, m))
+    x = vectors[..., 0]
 
     # Rounding the squares of a minimiser to the grid moves it by a squared distance of at most n/(2d), and
     # so raises f by at most sin² of that angle times the range. The paper's 1/d is too small for large n.
@@ -106,11 +114,12 @@ def grid(A: FormLike, resolution: int) -> Bracket:
     m = max(batch.form.m, batch.form.n)
     n = min(batch.form.m, batch.form.n)
     count = grid_size(n, resolution)
-    limit = MAX_POINTS * 100 // max(m, 10) ** 2
+    limit = MAX_POINTS * _SMALL_SIDE**2 // max(m, _SMALL_SIDE) ** 2
     if count > limit:
         shown = f"{count}" if count < 10**15 else f"about 1e{math.log10(count):.0f}"
         raise TooLargeError(
             f"A grid of resolution {resolution} in {n} dimensions has {shown} points, above the limit of {limit}. "
             "Use a lower resolution, or bounds.branch_and_bound, which refines only where it must."
         )
-    return batch.bracket(Bracket, batch.solve(lambda form: _solve(form, resolution), 64 * (m * n) ** 2, "grid"))
+    found = batch.solve(lambda form: _solve(form, resolution), dense_bytes(batch.form, copies=8), "grid")
+    return batch.bracket(Bracket, found)

@@ -41,7 +41,8 @@ def best_rank_one(A: FormLike, *, starts: int | None = None, seed: int = 0) -> R
         -3.5
     """
     form = as_form(A)
-    low, high = (m_eig(form, which, starts=starts, seed=seed) for which in ("smallest", "largest"))
+    low = m_eig(form, "smallest", starts=starts, seed=seed)
+    high = m_eig(form, "largest", starts=starts, seed=seed)
     negative = low.value.abs() >= high.value.abs()
     return RankOne(
         torch.where(negative, low.value, high.value),

@@ -10,14 +10,17 @@ from torchbiq._checks import TooLargeError, require_count, require_nonnegative
 from torchbiq._linalg import eigvalsh
 from torchbiq._precision import full_precision_eager
 from torchbiq._progress import MIN_STAGE_SECONDS, Deadline
-from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify
+from torchbiq.bounds.bracket import TIME_FOR_SEARCH, Bracket, Scaled, dense_twin, densify
 from torchbiq.bounds.sdp.gram import gram_size
-from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Relaxation, Target
+from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, ROUGH_PROGRESS, Relaxation, Target
 from torchbiq.bounds.unfolding import value_range
 from torchbiq.eigen.biquadratic import eigenpair, search
 from torchbiq.eigen.options import Arguments
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.unfolding import unfolded
+
+_MAX_ORDER = 100  # that `verify` looks for; beyond it the multinomial coefficients near the range of float64
+_TIME_FOR_LOWER_ORDER = 0.3  # of what is left
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,11 +43,11 @@ class SOSBracket(Bracket):
 
 def require_gram_size(m: int, n: int, order: int) -> None:
     size = gram_size(max(m, n), min(m, n), order)
-    if size > MAX_GRAM_SIZE or order > 100:
+    if size > MAX_GRAM_SIZE or order > _MAX_ORDER:
         shown = f"{size}" if size < 10**15 else f"1e{math.log10(size):.0f}"
         raise TooLargeError(
             f"The SOS bound of order {order} at ({m}, {n}) needs a Gram matrix of {shown} × {shown}; the limits "
-            f"are {MAX_GRAM_SIZE} rows and order 100. Use a lower order, bounds.unfolding or certify."
+            f"are {MAX_GRAM_SIZE} rows and order {_MAX_ORDER}. Use a lower order, bounds.unfolding or certify."
         )
 
 
@@ -101,12 +104,8 @@ def sos(
     def solve(form: Form) -> dict[str, Tensor]:
         entries, error = densify(form)
         form = dense_twin(form, entries)
-        pair = eigenpair(
-            form,
-            search(
-                DenseForm(entries), replace(request, deadline=deadline.fraction_of_time(0.5, MIN_STAGE_SECONDS))
-            ).winner,
-        )
+        timed = replace(request, deadline=deadline.fraction_of_time(TIME_FOR_SEARCH, MIN_STAGE_SECONDS))
+        pair = eigenpair(form, search(DenseForm(entries), timed).winner)
         tolerance = tol * form.scale
         x = pair.x
         y = pair.y
@@ -119,10 +118,9 @@ def sos(
             own = replace(request, starts=start, deadline=deadline.fraction_of_time(1, MIN_STAGE_SECONDS))
             found = eigenpair(some, search(some, own).winner)
             better = found.value < value[rows]
-            x, y, value = (
-                old.index_copy(0, rows[better], new[better])
-                for old, new in ((x, found.x), (y, found.y), (value, found.value))
-            )
+            x = x.index_copy(0, rows[better], found.x[better])
+            y = y.index_copy(0, rows[better], found.y[better])
+            value = value.index_copy(0, rows[better], found.value[better])
             return Target(x, y, value - tolerance, tolerance)
 
         below = None
@@ -136,8 +134,8 @@ def sos(
                 min_progress = 0.0
             else:
                 # A lower order only gives the next one its start, so it is solved roughly.
-                time = deadline.fraction_of_time(0.3)
-                min_progress = 0.02
+                time = deadline.fraction_of_time(_TIME_FOR_LOWER_ORDER)
+                min_progress = ROUGH_PROGRESS
             relaxation.solve(Target(x, y, value - tolerance, tolerance), revise, time, max_iter, min_progress)
             below = relaxation
         lowest, largest = value_range(eigvalsh(unfolded(entries)), error)

@@ -9,24 +9,28 @@ from torchbiq._checks import locate
 from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._memory import require_memory
 from torchbiq._precision import full_precision_eager
-from torchbiq.bounds.bracket import EPS, Bracket, Scaled, densify, safe_lowest
+from torchbiq.bounds.bracket import EPS, SAFETY, Bracket, Scaled, dense_bytes, densify, safe_lowest
 from torchbiq.forms import Form, FormLike, SparseForm
 from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.sparse_blocks import SparseBlocks
 
 
 def block_bytes(form: Form) -> int:
-    return 32 * (form.stored if isinstance(form, SparseForm) else (form.m * form.n) ** 2)
+    if isinstance(form, SparseForm):
+        return 32 * form.stored
+    return dense_bytes(form, copies=4)
 
 
 def recognise(form: Form) -> Tensor:
     """`(P, 2)`: whether each form has only squares of x, and whether only squares of y."""
     if isinstance(form, SparseForm):
         i, j, k, l = form.indices.unbind(1)
-        return torch.stack([((a == b) | (form.values == 0)).all(1) for a, b in ((i, k), (j, l))], 1)
+        absent = form.values == 0
+        return torch.stack([((i == k) | absent).all(1), ((j == l) | absent).all(1)], 1)
     present = symmetric_part(form.to_dense()) != 0
-    pairs = present.any(4).any(2), present.any(3).any(1)
-    return torch.stack([~pair.triu(1).flatten(1).any(1) for pair in pairs], 1)
+    products_of_x = present.any(4).any(2)
+    products_of_y = present.any(3).any(1)
+    return torch.stack([~products.triu(1).flatten(1).any(1) for products in (products_of_x, products_of_y)], 1)
 
 
 def _always(count: int, size: int) -> bool:
@@ -42,7 +46,7 @@ def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _
     count = form.n if side else form.m
     if isinstance(form, SparseForm):
         sparse = SparseBlocks(form, side)
-        error = 4 * EPS * form.values.norm(dim=1) + form.entry_error()
+        error = SAFETY * EPS * form.values.norm(dim=1) + form.entry_error()
         bounds, values = error.new_empty(2, len(error), count)
         for blocks, width in sparse.groups():
             if not has_room(len(blocks), width):
@@ -60,7 +64,8 @@ def solve_blocks(form: Form, side: int, has_room: Callable[[int, int], bool] = _
         eigenvalues = eigvalsh(dense)
         bounds = safe_lowest(eigenvalues, (form.m + form.n) * error[:, None])
         lowest, best = eigenvalues[..., 0].min(1)
-        vector = eigh(dense[torch.arange(len(best), device=best.device), best])[1][..., 0]
+        _, vectors = eigh(dense[torch.arange(len(best), device=best.device), best])
+        vector = vectors[..., 0]
     lower = bounds.amin(1)
     axis = (torch.arange(count, device=best.device) == best[:, None]).to(vector)
     x, y = (axis, vector) if side == 0 else (vector, axis)

@@ -1,4 +1,8 @@
-"""The minimum eigenvalue method: Ling et al. (4.4)."""
+"""The minimum eigenvalue method: Ling et al. (4.4).
+
+`x ⊗ y` is a unit vector, so f lies between the extreme eigenvalues of the `mn × mn` unfolding. The lowest
+eigenvector, read as a matrix, is rounded to a pair by its SVD.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +11,7 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh
 from torchbiq._precision import full_precision_eager
-from torchbiq.bounds.bracket import Bracket, Scaled, dense_twin, densify, safe_lowest
+from torchbiq.bounds.bracket import Bracket, Scaled, dense_bytes, dense_twin, densify, safe_lowest
 from torchbiq.eigen.spectral_start import sparse_lowest, svd_rounding
 from torchbiq.forms import Form, FormLike, SparseForm
 from torchbiq.forms.unfolding import unfolded
@@ -59,7 +63,8 @@ def unfolding(A: FormLike) -> UnfoldingBracket:
         True
     """
     batch = Scaled(A)
-    size = batch.form.m * batch.form.n
-    sparse = isinstance(batch.form, SparseForm)
-    found = batch.solve(_sparse if sparse else _dense, 256 * size if sparse else 56 * size**2, "unfolding")
-    return batch.bracket(UnfoldingBracket, found, estimate=sparse)
+    if isinstance(batch.form, SparseForm):
+        lanczos_bytes = 256 * batch.form.m * batch.form.n  # 32 vectors
+        return batch.bracket(UnfoldingBracket, batch.solve(_sparse, lanczos_bytes, "unfolding"), estimate=True)
+    found = batch.solve(_dense, dense_bytes(batch.form, copies=7), "unfolding")
+    return batch.bracket(UnfoldingBracket, found, estimate=False)

@@ -19,6 +19,9 @@ _OVER_RELAXATION = 1.6  # within the usual 1.5 to 1.8 (Boyd et al., section 3.4.
 _IMBALANCE_RANGE = (0.1, 10)  # one erratic round must not move the penalty far
 _PENALTY_DAMPING = 0.2  # the power of the imbalance by which the penalty changes in a round
 _PENALTY_RANGE = (1e-6, 1e4)  # for a cost of size one
+# The first penalty is stiff, which holds the moments at the start while the multiplier catches up.
+_FIRST_PENALTY = 10  # times the slack's median eigenvalue
+_LEAST_MEDIAN = 1e-4
 
 
 class ADMM:
@@ -40,10 +43,17 @@ class ADMM:
         eigenvalues = eigvalsh(state["cost"] + multiplier)
         slack = state["cost"] + multiplier - eigenvalues[:, :1, None] * self.eye
         start = state["minimiser"] * state["minimiser"].mT
-        # Stiff at first, which holds the moments at the start while the multiplier catches up.
-        penalty = 10 * (eigenvalues - eigenvalues[:, :1]).median(1).values.clamp_min(1e-4)[:, None, None]
-        state |= {"gram": gram, "metric": metric, "trace": metric - self.space.project_multiplier(metric.contiguous())}
-        return state | {"point": start - slack / penalty, "penalty": penalty, "slack": slack, "positive": start}
+        median = (eigenvalues - eigenvalues[:, :1]).median(1).values
+        penalty = _FIRST_PENALTY * median.clamp_min(_LEAST_MEDIAN)[:, None, None]
+        return state | {
+            "gram": gram,
+            "metric": metric,
+            "trace": metric - self.space.project_multiplier(metric.contiguous()),
+            "point": start - slack / penalty,
+            "penalty": penalty,
+            "slack": slack,
+            "positive": start,
+        }
 
     def _split(self, point: Tensor, cost: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
         """The PSD part of `point`, and the move to the next point. `trace` is its gradient among moment matrices."""
@@ -51,7 +61,8 @@ class ADMM:
         positive = (vectors * eigenvalues.clamp_min(0)[:, None]) @ vectors.mT
         target = 2 * positive - point - cost
         target = target - self.space.project_multiplier(target)
-        return positive, target - (_inner(target, trace) - 1) / _inner(trace, trace) * trace - positive
+        excess_trace = (_inner(target, trace) - 1) / _inner(trace, trace)
+        return positive, target - excess_trace * trace - positive
 
     def _bound(self, state: State, multiplier: Tensor) -> tuple[Tensor, Tensor]:
         """A multiplier in the caller's variables, and the level that it proves."""
@@ -89,13 +100,17 @@ class ADMM:
         imbalance = ratio.nan_to_num(1).clamp(*_IMBALANCE_RANGE)
         penalty = (penalty * imbalance.pow(_PENALTY_DAMPING)).clamp(*_PENALTY_RANGE)
         point = positive - slack / penalty
-        own = {"point": (point + point.mT) / 2, "slack": slack, "positive": positive, "penalty": penalty}
-        stuck = torch.zeros_like(level, dtype=torch.bool)
-        return (
-            state
-            | own
-            | {"multiplier": multiplier, "level": level, "moments": moments, "gap": gap.flatten(), "stuck": stuck}
-        )
+        return state | {
+            "point": (point + point.mT) / 2,
+            "slack": slack,
+            "positive": positive,
+            "penalty": penalty,
+            "multiplier": multiplier,
+            "level": level,
+            "moments": moments,
+            "gap": gap.flatten(),
+            "stuck": torch.zeros_like(level, dtype=torch.bool),
+        }
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

@@ -27,7 +27,8 @@ class Coefficients:
         counts = like.new_tensor([orderings(term) for term in terms])
         squares = like.new_zeros(len(place)).index_add(0, self.products.flatten(), counts.outer(counts).flatten())
         self.weights = (counts.outer(counts) / squares[self.products]).sqrt()[..., None, None]
-        step = math.ceil(len(terms) / math.ceil(len(terms) * m / _PANEL))
+        panel_count = math.ceil(len(terms) * m / _PANEL)
+        step = math.ceil(len(terms) / panel_count)
         self.count = len(place)
         self.panels = [slice(start, start + step) for start in range(0, len(terms), step)]
 
@@ -56,7 +57,8 @@ class Coefficients:
         for panel in self.panels:
             own = factor[panel]
             onward = slice(panel.start, None)
-            blocks = (own.flatten(0, 1) @ rows[panel.start * self.m :].T).view(len(own), self.m, -1, self.m)
+            products = own.flatten(0, 1) @ rows[panel.start * self.m :].T
+            blocks = products.view(len(own), self.m, -1, self.m)
             weights = self.weights[panel, onward].to(factor.dtype, copy=True)
             weights[:, : len(own)] /= 2
             terms = blocks.transpose(1, 2).contiguous().mul_(weights).view(-1, self.m**2)

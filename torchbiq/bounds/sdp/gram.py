@@ -36,7 +36,8 @@ class GramSpace:
 
     @functools.cached_property
     def coefficients(self) -> Coefficients:
-        return (Coefficients if self.order else FirstOrder)(self.m, self.n, self.order, self.like)
+        kind = FirstOrder if self.order == 0 else Coefficients
+        return kind(self.m, self.n, self.order, self.like)
 
     @functools.cached_property
     def _lifting(self) -> Tensor:
@@ -44,8 +45,10 @@ class GramSpace:
         place = {term: index for index, term in enumerate(monomials(self.n, self.order + 1))}
         products = [[tuple(sorted((*g, j))) for j in range(self.n)] for g in monomials(self.n, self.order)]
         index = torch.tensor([[place[term] for term in row] for row in products], device=self.like.device)
-        shares = self.like.new_tensor([[term.count(j) / len(term) for j, term in enumerate(row)] for row in products])
-        return shares.new_zeros(*index.shape, len(place)).scatter(2, index[..., None], shares.sqrt()[..., None])
+        # The square of each entry is the fraction of the product's degree that y[j] has.
+        squares = self.like.new_tensor([[term.count(j) / len(term) for j, term in enumerate(row)] for row in products])
+        lifting = squares.new_zeros(*index.shape, len(place))
+        return lifting.scatter(2, index[..., None], squares.sqrt()[..., None])
 
     def on_monomials(self, change: Tensor) -> Tensor:
         """What linear maps `(P, n, n)` of y do to its monomials."""
@@ -73,7 +76,8 @@ class GramSpace:
         """The vector of monomials at `(x, y)`, `(P, size)`."""
         terms = monomials(self.n, self.order + 1)
         roots = y.new_tensor([math.sqrt(orderings(term)) for term in terms])
-        return (x[:, :, None] * (y[:, torch.tensor(terms, device=y.device)].prod(-1) * roots)[:, None]).flatten(1)
+        in_y = y[:, torch.tensor(terms, device=y.device)].prod(-1) * roots
+        return (x[:, :, None] * in_y[:, None]).flatten(1)
 
     def first_moments(self, matrix: Tensor) -> Tensor:
         """The `mn × mn` moment matrix inside one of this order: the adjoint of `lift`."""
@@ -93,11 +97,12 @@ class GramSpace:
         """The nearest multiplier that makes a minimiser's monomials z an eigenvector, as an exact relaxation's must.
 
         The bound is then exact as soon as the other eigenvalues lie above, long before a solver has converged.
-        A correction removes a known share of each kind of error, so one for each kind removes all.
+        A correction removes a known fraction of each kind of error, so one for each kind removes all.
         """
         degree = self.order + 1
-        shares = [math.comb(degree, k) / math.comb(2 * degree, k) for k in range(1, degree + 1)]
-        for kept in [*shares, *(2 * fraction for fraction in shares[1:])]:
+        fractions = [math.comb(degree, k) / math.comb(2 * degree, k) for k in range(1, degree + 1)]
+        doubled = [2 * fraction for fraction in fractions[1:]]
+        for kept in [*fractions, *doubled]:
             image = gram @ z + multiplier @ z
             product = (image - z * (z.mT @ image)) * z.mT
             multiplier = torch.sub(multiplier, self.project_multiplier(product + product.mT), alpha=1 / (1 - kept))
@@ -108,9 +113,9 @@ class GramSpace:
         """A basis of the multipliers, `(freedom, size, size)`: each trades one entry against another."""
         products = self.coefficients.products
         device = self.like.device
-        classes = (
-            triangle(self.m, device)[2][:, None, :, None] * self.coefficients.count + products[:, None]
-        ).flatten()
+        # Entries of one class make the same monomial.
+        _, _, monomial_in_x = triangle(self.m, device)
+        classes = (monomial_in_x[:, None, :, None] * self.coefficients.count + products[:, None]).flatten()
         weights = self.coefficients.weights[:, None, :, 0, 0].expand(self.m, -1, self.m, -1).flatten()
         rows, columns = torch.triu_indices(self.size, self.size, device=classes.device)
         entries = rows * self.size + columns

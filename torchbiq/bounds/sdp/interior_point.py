@@ -11,6 +11,17 @@ from torchbiq._linalg import eigvalsh
 from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.optim.loop import State
 
+# These change the speed only: every iterate gives a valid bound.
+_START_DEPTH = 0.1  # the first level lies this fraction of the eigenvalues' range below the lowest
+_START_MARGIN = 1e-9  # and lower still, for a multiple of the identity
+_RIDGE = 1e-14  # on the diagonal of the Schur complement, which is nearly singular at the end
+_LEAST_CENTRING = 0.03  # a step that forecasts a still smaller gap would end too near the boundary
+_TO_BOUNDARY = 0.97  # the fraction of the way to the cone's boundary that a step goes
+
+# A bisection for the log of `1 - length`: where it starts, and its moves.
+_FIRST_SHORTFALL = -2.0
+_SHORTFALL_MOVES = (1.2, 0.6, 0.3)
+
 
 class InteriorPoint:
     steps = 1
@@ -22,7 +33,7 @@ class InteriorPoint:
     def begin(self, entries: Tensor, gram: Tensor, multiplier: Tensor, moments: Tensor) -> State:
         """Start in the middle of the cone, since a point on its boundary would only slow the method."""
         eigenvalues = eigvalsh(gram + multiplier)
-        level = eigenvalues[:, 0] - 0.1 * (eigenvalues[:, -1] - eigenvalues[:, 0]) - 1e-9
+        level = eigenvalues[:, 0] - _START_DEPTH * (eigenvalues[:, -1] - eigenvalues[:, 0]) - _START_MARGIN
         slack = gram + multiplier - level[:, None, None] * self.eye
         return {
             "multiplier": multiplier,
@@ -39,10 +50,12 @@ class InteriorPoint:
         factors, failed = torch.linalg.cholesky_ex(torch.stack([slack, moments]))
         whiten = torch.linalg.solve_triangular(factors, self.eye, upper=False)
         inverse = whiten[0].mT @ whiten[0]
+
+        # The Schur complement, which the predictor and the corrector share.
         flat = self.basis.flatten(1)
         images = (moments @ self.basis.transpose(0, 1).flatten(1)).view(len(slack), -1, size) @ inverse
         schur = images.view(len(slack), size, -1, size).transpose(1, 2).flatten(2) @ flat.T
-        schur.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
+        schur.diagonal(dim1=1, dim2=2).mul_(1 + _RIDGE)
         system, singular = torch.linalg.cholesky_ex(schur)
 
         def direction(target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -53,17 +66,19 @@ class InteriorPoint:
             on_moments = target - moments @ on_slack @ inverse
             return weights[:, 0], on_slack, (on_moments + on_moments.mT) / 2 - moments
 
+        # The predictor aims at a gap of 0. How far it gets decides how much the corrector centres.
         _, on_slack, on_moments = direction(torch.zeros_like(slack))
-        reach = _rough_reach(torch.stack([slack, moments]), torch.stack([on_slack, on_moments]))
+        slack_length, moments_length = _rough_length(torch.stack([slack, moments]), torch.stack([on_slack, on_moments]))
         gap = _inner(slack, moments)
-        forecast = _inner(slack + reach[0] * on_slack, moments + reach[1] * on_moments)
-        centre = (forecast / gap).clamp(0.03, 1).square() * gap / size
+        forecast = _inner(slack + slack_length * on_slack, moments + moments_length * on_moments)
+        centre = (forecast / gap).clamp(_LEAST_CENTRING, 1).square() * gap / size
         on_level, on_slack, on_moments = direction(centre[:, None, None] * inverse - on_moments @ on_slack @ inverse)
 
+        # Each side takes the longest step that keeps it definite.
         whitened = whiten @ torch.stack([on_slack, on_moments]) @ whiten.mT
         sound = (failed.sum(0) + singular == 0) & whitened.sum((0, 2, 3)).isfinite()
         fall = -eigvalsh(whitened.nan_to_num_(0, 0, 0))[..., 0]
-        length = (0.97 / fall.clamp_min(0.97))[..., None, None]
+        length = (_TO_BOUNDARY / fall.clamp_min(_TO_BOUNDARY))[..., None, None]
         on_slack = torch.where(sound[:, None, None], length[0] * on_slack, 0)
         on_level = torch.where(sound, length[0, :, 0, 0] * on_level, 0)
         slack = slack + on_slack
@@ -82,10 +97,11 @@ def _inner(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum((-2, -1))
 
 
-def _rough_reach(matrix: Tensor, step: Tensor) -> Tensor:
+def _rough_length(matrix: Tensor, step: Tensor) -> Tensor:
     """About how much of `step` keeps `matrix` definite, from three Cholesky tests; an eigenvalue costs nine."""
-    shortfall = torch.full_like(matrix[..., :1, :1], -2.0)  # the log of 1 - length
-    for change in (1.2, 0.6, 0.3):
+    shortfall = torch.full_like(matrix[..., :1, :1], _FIRST_SHORTFALL)
+    for change in _SHORTFALL_MOVES:
         fits = torch.linalg.cholesky_ex(torch.addcmul(matrix, 1 - shortfall.exp(), step)).info == 0
         shortfall = shortfall + torch.where(fits, -change, change)[..., None, None]
-    return (1 - (shortfall + 0.3).exp()).clamp_min(0)
+    cautious = shortfall + _SHORTFALL_MOVES[-1]
+    return (1 - cautious.exp()).clamp_min(0)

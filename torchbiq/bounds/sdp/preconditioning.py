@@ -12,13 +12,16 @@ from torchbiq.forms.dense_kernels import symmetric_part, unfold
 from torchbiq.forms.whitening import grading
 from torchbiq.optim.loop import State
 
+_TINY = 1e-100  # stands in for the size of a cost that is 0
+
 
 def _whitening(space: GramSpace, entries: Tensor) -> tuple[Tensor, Tensor] | None:
     """The monomials of (x, y) from those of (u, v), and back, for nonnegative forms; None if all are well scaled.
 
     The factor `|y|^(2N)` is well scaled, so order N takes a lower power of S.
     """
-    if (factors := grading(entries)) is None:
+    factors = grading(entries)
+    if factors is None:
         return None
 
     def kronecker(exponent: float) -> Tensor:
@@ -45,22 +48,29 @@ def variables(space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor
     change = _whitening(space, symmetric_part(entries) - value[..., None, None] * identity)
     if change is None:
         return {"cost": gram, "minimiser": minimiser, "metric": eye.expand_as(gram), "unit": torch.ones_like(value)}
-    length = torch.linalg.matrix_norm(change[1] @ minimiser, keepdim=True)
-    forward = change[0] * length
-    inverse = change[1] / length
+    forward, inverse = change
+    length = torch.linalg.matrix_norm(inverse @ minimiser, keepdim=True)
+    forward = forward * length
+    inverse = inverse / length
     cost = congruent(gram - value * eye, forward)
-    unit = (torch.linalg.matrix_norm(cost, keepdim=True) / space.size**0.5).clamp_min(1e-100)
-    whitened = {"cost": cost / unit, "minimiser": inverse @ minimiser, "metric": forward.mT @ forward}
-    return whitened | {"unit": unit, "forward": forward, "inverse": inverse}
+    unit = (torch.linalg.matrix_norm(cost, keepdim=True) / space.size**0.5).clamp_min(_TINY)
+    return {
+        "cost": cost / unit,
+        "minimiser": inverse @ minimiser,
+        "metric": forward.mT @ forward,
+        "unit": unit,
+        "forward": forward,
+        "inverse": inverse,
+    }
 
 
 def callers_multiplier(space: GramSpace, state: State, multiplier: Tensor) -> Tensor:
-    return (
-        space.project_multiplier(congruent(multiplier, state["inverse"]) * state["unit"])
-        if "inverse" in state
-        else multiplier
-    )
+    if "inverse" not in state:
+        return multiplier
+    return space.project_multiplier(congruent(multiplier, state["inverse"]) * state["unit"])
 
 
 def callers_moments(state: State, moments: Tensor) -> Tensor:
-    return congruent(moments, state["forward"].mT) if "forward" in state else moments
+    if "forward" not in state:
+        return moments
+    return congruent(moments, state["forward"].mT)
