@@ -21,6 +21,11 @@ from torchbiq.forms.floating_point import EPS, SMALLEST, UNDERFLOW, flushed, kee
 from torchbiq.forms.sparse_blocks import SparseBlocks
 
 _BYTES_AN_ENTRY = 64  # in the temporaries of a check
+_LENGTH_TOLERANCE = 1e-9  # of a witness, which is normalised again before it is used
+_FEWEST_ERRORS = 16  # by which `upper` may exceed the value: four times what the prover adds
+_MAX_ORDER = 100  # of a Gram matrix
+_FINEST_VERTEX = 2.0**40  # a cone's vertices are whole multiples of its inverse, so that midpoints are exact
+_CONE_ENTRIES = 2**21  # that are tested at once
 
 
 @full_precision_eager
@@ -58,7 +63,8 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
     def flat(tensor: Tensor) -> Tensor:
         return tensor.to(unit).reshape(len(unit), *tensor.shape[len(given.batch_shape) :])
 
-    lower, upper = (keeping_support(flat(end) / unit, flat(end)) for end in (cert.lower, cert.upper))
+    lower = keeping_support(flat(cert.lower) / unit, flat(cert.lower))
+    upper = keeping_support(flat(cert.upper) / unit, flat(cert.upper))
     closed = form.is_within(upper - lower, cert.tol)
     verdict = flat(cert.verdict)
     expected = torch.where(closed, int(Verdict.BORDERLINE), int(Verdict.UNDECIDED))
@@ -66,7 +72,8 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
     valid = (verdict == expected) & (flat(cert.closed) == closed) & (lower <= upper)
 
     if form.slack is not None:  # the stored form must clear the bound by as much as it may be off
-        lower = torch.where(form.slack > 0, (lower + form.slack).nextafter(torch.full_like(lower, torch.inf)), lower)
+        raised = (lower + form.slack).nextafter(torch.full_like(lower, torch.inf))
+        lower = torch.where(form.slack > 0, raised, lower)
     x = flat(cert.x)
     y = flat(cert.y)
     argument = flat(cert.proof.argument)
@@ -79,8 +86,12 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
 
     for kind in Argument:
         every = (argument == kind).nonzero()[:, 0]
-        size = max(form.stored, (form.m * form.n) ** 2) if kind in ON_THE_UNFOLDING else form.stored
-        for part in chunks(len(every), _BYTES_AN_ENTRY * size) if len(every) else ():
+        if len(every) == 0:
+            continue
+        size = form.stored
+        if kind in ON_THE_UNFOLDING:
+            size = max(size, (form.m * form.n) ** 2)
+        for part in chunks(len(every), _BYTES_AN_ENTRY * size):
             proved[every[part]] = holds(kind, form.select(every[part]), every[part])
 
         # Each storage has its own model of rounding, and a certificate's margins are those of the one it was made from.
@@ -95,7 +106,10 @@ def verify(A: FormLike, cert: Certificate, *, exact: bool = False) -> Tensor:
 def _in_other_storage(form: Form) -> Form:
     """The same numbers: densely if they are sparse, and sparsely if they are dense."""
     entries = form.to_dense()
-    other = DenseForm(entries) if isinstance(form, SparseForm) else SparseForm.from_torch(entries.to_sparse())
+    if isinstance(form, SparseForm):
+        other: Form = DenseForm(entries)
+    else:
+        other = SparseForm.from_torch(entries.to_sparse())
     other.slack = form.slack
     return other
 
@@ -121,7 +135,8 @@ def _bounded(
     a, error = _entries(form)
     if kind == Argument.MULTIPLIER:
         return _by_multiplier(a, error, lower, multiplier)
-    a = a.permute(0, 2, 1, 4, 3) if form.m < form.n else a  # y is the smaller side
+    if form.m < form.n:  # y is the smaller side
+        a = a.permute(0, 2, 1, 4, 3)
     for p, row in enumerate(rows.tolist()):
         if kind == Argument.GRAM and row in proof.grams:
             holds[p] = _by_gram(a[p], error[p], lower[p], proof.grams[row].to(a) / unit[p])
@@ -153,7 +168,8 @@ def _is_psd(matrix: Tensor, shift: Tensor, error: Tensor) -> Tensor:
     cholesky_error = (matrix.shape[-1] + 4) * EPS * diagonal.abs().sum(-1)
     subtraction_error = 2 * EPS * shift.abs()
     margin = error + cholesky_error + subtraction_error
-    factor, failed = torch.linalg.cholesky_ex(matrix.diagonal_scatter(diagonal - margin[..., None], 0, -2, -1))
+    shifted = matrix.diagonal_scatter(diagonal - margin[..., None], 0, -2, -1)
+    factor, failed = torch.linalg.cholesky_ex(shifted)
     return (failed == 0) & factor.sum((-2, -1)).isfinite()
 
 
@@ -172,7 +188,7 @@ def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor, d
     y = y / lengths[1, :, None]
 
     # A sparse form that is padded to `(mn)²` entries allows for `2mn` times the error of a dense one.
-    most_errors = max(16, 4 * form.m * form.n) * (torch.finfo(dtype).eps / EPS)
+    most_errors = max(_FEWEST_ERRORS, 4 * form.m * form.n) * (torch.finfo(dtype).eps / EPS)
 
     def rounded_up(x: Tensor, y: Tensor) -> Tensor:
         excess = upper - form(x, y)
@@ -182,7 +198,7 @@ def _witnessed(form: Form, x: Tensor, y: Tensor, upper: Tensor, grain: Tensor, d
     holds = rounded_up(x, y)
     if not holds.all():  # an upper end of 0 may rest on a zero beside the witness, nearer than underflow can show
         holds |= rounded_up(flushed(x), flushed(y))
-    return ((lengths - 1).abs() < 1e-9).all(0) & holds
+    return ((lengths - 1).abs() < _LENGTH_TOLERANCE).all(0) & holds
 
 
 def _by_dominance(form: Form, lower: Tensor) -> Tensor:
@@ -271,9 +287,12 @@ def _by_blocks(form: Form, lower: Tensor, side: int) -> Tensor:
             holds[blocks] = _is_psd(sparse.matrices(blocks, width), lower[owner], error[owner])
         return only_squares & holds.view(len(lower), -1).all(1)
     a, error = _entries(form)
-    a = a.permute(0, 2, 1, 4, 3) if side else a
-    only_squares = ~(a != 0).any(4).any(2).triu(1).flatten(1).any(1)
-    return only_squares & _is_psd(torch.einsum("pijil->pijl", a), lower[:, None], 2 * error[:, None]).all(1)
+    if side:
+        a = a.permute(0, 2, 1, 4, 3)
+    products_of_x = (a != 0).any(4).any(2)
+    only_squares = ~products_of_x.triu(1).flatten(1).any(1)
+    blocks = torch.einsum("pijil->pijl", a)
+    return only_squares & _is_psd(blocks, lower[:, None], 2 * error[:, None]).all(1)
 
 
 def _by_multiplier(a: Tensor, error: Tensor, lower: Tensor, multiplier: Tensor) -> Tensor:
@@ -289,16 +308,28 @@ def _by_multiplier(a: Tensor, error: Tensor, lower: Tensor, multiplier: Tensor) 
     return _is_psd(matrix, lower, error + EPS * torch.linalg.matrix_norm(matrix))
 
 
+def _order_of(gram: Tensor, m: int, n: int) -> int | None:
+    for order in range(_MAX_ORDER + 1):
+        size = m * math.comb(n + order, order + 1)
+        if gram.shape == (size, size):
+            return order
+    return None
+
+
 def _by_gram(a: Tensor, error: Tensor, lower: Tensor, gram: Tensor) -> bool:
     """`|y|^(2N) f` is `zᵀ gram z` plus a small rest, for the unit vector z of monomials `x[i] y^α √(N+1 choose α)`."""
     m, n = a.shape[:2]
-    order = next((N for N in range(101) if gram.shape == (m * math.comb(n + N, N + 1),) * 2), None)
+    order = _order_of(gram, m, n)
     if order is None:
         return False
 
     def monomials(degree: int) -> dict[tuple[int, ...], int]:
-        terms = itertools.combinations_with_replacement(range(n), degree)
-        return {t: math.factorial(degree) // math.prod(math.factorial(t.count(j)) for j in set(t)) for t in terms}
+        """Each monomial in y, with its multinomial coefficient."""
+        counts = {}
+        for term in itertools.combinations_with_replacement(range(n), degree):
+            repeats = math.prod(math.factorial(term.count(j)) for j in set(term))
+            counts[term] = math.factorial(degree) // repeats
+        return counts
 
     # Coefficients of x[i] x[k] times each monomial in y, as one symmetric m × m matrix for each monomial.
     half = monomials(order + 1)
@@ -312,7 +343,8 @@ def _by_gram(a: Tensor, error: Tensor, lower: Tensor, gram: Tensor) -> bool:
         products = [place[tuple(sorted((*term, *term, j, l)))] for j in range(n) for l in range(n)]
         rest.index_add_(0, torch.tensor(products, device=a.device), a.permute(1, 3, 0, 2).flatten(0, 1), alpha=-count)
     # Spread evenly over the entries that make each monomial, the rest is a matrix of this Frobenius norm.
-    mismatch = (rest / a.new_zeros(len(place)).index_add(0, index, squares).sqrt()[:, None, None]).norm()
+    spread_over = a.new_zeros(len(place)).index_add(0, index, squares)
+    mismatch = (rest / spread_over.sqrt()[:, None, None]).norm()
     terms_norm = gram.norm() + math.sqrt(len(half)) * a.norm()
     rounding = (len(half) + 8) * EPS * terms_norm
     return bool(_is_psd(gram, lower, 2 * mismatch + rounding + error))
@@ -328,10 +360,11 @@ def _by_cells(a: Tensor, error: Tensor, lower: Tensor, cuts: Tensor) -> bool:
     while len(cones):
         edges = cuts[: len(cones)]
         cuts = cuts[len(cones) :]
-        if len(edges) < len(cones) or (cones * 2.0**40).frac().any():  # a cone is missing, or is not exact
+        if len(edges) < len(cones) or (cones * _FINEST_VERTEX).frac().any():  # a cone is missing, or is not exact
             return False
         leaf = (edges < 0).any(1)
-        for leaves in cones[leaf].split(max(1, 2**21 // (n * n * (m * m + n * n)))):
+        entries_a_cone = n * n * (m * m + n * n)
+        for leaves in cones[leaf].split(max(1, _CONE_ENTRIES // entries_a_cone)):
             u = leaves[:, first]
             v = leaves[:, second]
             matrices = torch.einsum("cpjl,ijkl->cpik", u[..., :, None] * v[..., None, :], a)

@@ -10,8 +10,10 @@ from torchbiq.certificate.result import Argument, Certificate, Proof, Reason, Ve
 from torchbiq.forms.floating_point import EPS, SMALLEST, flushed
 from torchbiq.geometry import canonical_sign, norm
 
-_POSITIVE = 1e-300
+_POSITIVE = 1e-300  # the least bound that proves a sign
 _ZERO = 64 * EPS  # of the largest entry: a value that no search can tell from 0
+_NEARLY_ALL = 0.999  # of the width is worked to, so that rounding cannot leave the bracket just open
+_AT_ROUNDING = 4  # a bracket within this many of its allowances for rounding cannot be made much narrower
 
 
 class Incumbents:
@@ -33,37 +35,42 @@ class Incumbents:
         self.margin = torch.zeros_like(form.magnitude)
         self.lower = torch.full_like(form.magnitude, -torch.inf)
         self.upper = torch.full_like(form.magnitude, torch.inf)
-        self.x, self.y = (self.value_error.new_zeros(len(self.value_error), size) for size in (form.m, form.n))
+        count = len(form.magnitude)
+        self.x = form.magnitude.new_zeros(count, form.m)
+        self.y = form.magnitude.new_zeros(count, form.n)
         self.argument = torch.zeros_like(form.magnitude, dtype=torch.long)
         self.reason = torch.full_like(self.argument, Reason.TIME)
-        self.multiplier = self.value_error.new_zeros(len(self.value_error), 0, 0)
+        self.multiplier = form.magnitude.new_zeros(count, 0, 0)
         self.grams: dict[int, Tensor] = {}
         self.cuts: dict[int, Tensor] = {}
         self.component_bounds: dict[int, ComponentBound] = {}
 
-    def _own_gap(self, rows: Tensor) -> Tensor:
+    def _relative_gap(self, rows: Tensor) -> Tensor:
         """The gap that settles the sign, or is narrow beside the value. It is inf for a value of 0."""
         upper = self.upper[rows]
         value_error = self.value_error[rows]
-        if not self.sign_only and self.rtol is None:
+        if self.sign_only:
+            fraction = 1.0
+        elif self.rtol is not None:
+            fraction = self.rtol / (1 + self.rtol)
+        else:
             return torch.full_like(upper, torch.inf)
-        fraction = 1.0 if self.sign_only or self.rtol is None else self.rtol / (1 + self.rtol)
-        gap = (fraction * upper.abs()).maximum(2 * (self.margin[rows] + value_error))
-        return gap.masked_fill(
-            (upper - value_error).abs() <= value_error + _ZERO * self.batch.form.magnitude[rows], torch.inf
-        )
+        rounding = self.margin[rows] + value_error
+        gap = (fraction * upper.abs()).maximum(2 * rounding)
+        is_zero = (upper - value_error).abs() <= value_error + _ZERO * self.batch.form.magnitude[rows]
+        return gap.masked_fill(is_zero, torch.inf)
 
     def width(self, rows: Tensor) -> Tensor:
         """The accuracy that a bound is worked out to."""
-        return (self.tol * self.batch.form.scale[rows]).minimum(self._own_gap(rows))
+        return (self.tol * self.batch.form.scale[rows]).minimum(self._relative_gap(rows))
 
     def goal(self, rows: Tensor) -> Tensor:
         """The lower bound that would finish each problem."""
         upper = self.upper[rows]
-        goal = upper - 0.999 * self.width(rows)
+        goal = upper - _NEARLY_ALL * self.width(rows)
         if not self.sign_only:
             return goal
-        goal = torch.where(self._own_gap(rows) <= upper, _POSITIVE, goal.clamp(max=_POSITIVE))
+        goal = torch.where(self._relative_gap(rows) <= upper, _POSITIVE, goal.clamp(max=_POSITIVE))
         return goal.masked_fill(upper < 0, -torch.inf)
 
     def still_open(self, rows: Tensor) -> Tensor:
@@ -71,13 +78,15 @@ class Incumbents:
             rows = rows[(self.lower[rows] < _POSITIVE) & (self.upper[rows] >= 0)]
         # The goal needs the scale, which for some forms costs more than every stage that fits them.
         wide = self.upper[rows] - self.lower[rows] > 2 * self.tol * self.batch.form.magnitude[rows]
-        return rows if wide.all() else rows[self.lower[rows] < self.goal(rows)]
+        if wide.all():
+            return rows
+        return rows[self.lower[rows] < self.goal(rows)]
 
     def offer_witness(self, rows: Tensor, x: Tensor, y: Tensor) -> None:
-        x, y = (canonical_sign(flushed(vector / norm(vector))) for vector in (x, y))
-        value, value_error = rounded_value(
-            self.batch.form.select(rows if len(self.upper) > 1 else slice(len(rows))), x, y
-        )
+        x = canonical_sign(flushed(x / norm(x)))
+        y = canonical_sign(flushed(y / norm(y)))
+        selection = rows if len(self.upper) > 1 else slice(len(rows))  # a slice spares one large form a copy
+        value, value_error = rounded_value(self.batch.form.select(selection), x, y)
         better = (value + value_error < self.upper[rows]).nonzero()[:, 0]
         rows = rows[better]
         value_error = value_error[better]
@@ -87,7 +96,7 @@ class Incumbents:
         self.y[rows] = y[better]
 
     def offer_bound(self, rows: Tensor, lower: Tensor, argument: Argument) -> Tensor:
-        """Keep the bounds that are better, and return their mask so that the caller can file their proofs."""
+        """Keep the bounds that are better, and return their mask so that the caller can record their proofs."""
         better = lower > self.lower[rows]
         self.lower[rows[better]] = lower[better]
         self.argument.index_fill_(0, rows[better], int(argument))
@@ -105,10 +114,10 @@ class Incumbents:
         multiplier = self.multiplier * used[:, None, None] * batch.unit[:, None, None]
         grams = {row: gram * batch.unit[row] for row, gram in self.grams.items() if self.argument[row] == Argument.GRAM}
         cuts = {row: cuts for row, cuts in self.cuts.items() if self.argument[row] == Argument.CELLS}
-        rows = used * (batch.form.m * batch.form.n)
+        underflows = used * (batch.form.m * batch.form.n)
         sizes = largest_entry(multiplier, 2)
         for row, gram in grams.items():
-            rows[row] = 4 * len(gram)
+            underflows[row] = 4 * len(gram)
             sizes[row] = largest_entry(gram, 2)
         _require_range(batch.shaped(sizes))
         proof = Proof(batch.shaped(self.argument), batch.shaped(multiplier), grams, cuts)
@@ -116,12 +125,12 @@ class Incumbents:
             if self.argument[row] == Argument.COMPONENTS:
                 proof.components[row] = bound.components * batch.unit[row].sqrt()
                 proof.radii[row] = bound.radius * batch.unit[row].sqrt()
-        return proof, rows * (SMALLEST / batch.unit)
+        return proof, underflows * (SMALLEST / batch.unit)
 
     def _reasons(self, unfinished: Tensor, interrupted: bool) -> Tensor:
         reason = torch.full_like(self.reason, Reason.FINISHED)
         if len(unfinished):
-            at_rounding = self.upper - self.lower <= 4 * (self.margin + self.value_error)
+            at_rounding = self.upper - self.lower <= _AT_ROUNDING * (self.margin + self.value_error)
             known = self.reason.masked_fill(at_rounding, Reason.ROUNDING)
             reason[unfinished] = int(Reason.INTERRUPTED) if interrupted else known[unfinished]
         return self.batch.shaped(reason)
@@ -132,9 +141,8 @@ class Incumbents:
         lower = batch.restore(self.lower - loss, -torch.inf, torch.float64)
         upper = batch.restore(self.upper, torch.inf, torch.float64)
         _require_range(torch.maximum(lower.abs(), upper.abs()))
-        closed = batch.shaped(
-            batch.form.is_within(upper.flatten() / batch.unit - lower.flatten() / batch.unit, self.tol)
-        )
+        gap = upper.flatten() / batch.unit - lower.flatten() / batch.unit
+        closed = batch.shaped(batch.form.is_within(gap, self.tol))
         verdict = torch.where(closed, int(Verdict.BORDERLINE), int(Verdict.UNDECIDED))
         verdict = verdict.masked_fill(lower > 0, Verdict.POSITIVE_DEFINITE).masked_fill(upper < 0, Verdict.NOT_PSD)
         x = batch.shaped(self.x)

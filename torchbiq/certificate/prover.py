@@ -59,10 +59,14 @@ def certify(
     require_choice(which, tuple(SIGNS), "which")
     require_choice(until, ("gap", "verdict"), "until")
     request = Arguments(seed=seed, backend=backend).checked()
-    rtol = None if rtol is None else require_nonnegative(rtol, "rtol")
+    if rtol is not None:
+        rtol = require_nonnegative(rtol, "rtol")
     deadline = Deadline(time_limit)
-    form = as_form(A) if which == "smallest" else -as_form(A)
+    form = as_form(A)
+    if which == "largest":
+        form = -form
     incumbents = Incumbents(Scaled(form), require_nonnegative(tol, "tol"), until == "verdict", rtol)
+
     count = len(incumbents.lower)
     rows = torch.arange(count, device=incumbents.lower.device)
     with progress(count, "certify", "tensor") as bar, contextlib.ExitStack() as stack:

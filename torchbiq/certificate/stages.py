@@ -1,4 +1,8 @@
-"""The stages of a proof, from the cheapest bound to the dearest."""
+"""The stages of a proof, from the cheapest bound to the dearest.
+
+The entries give a first bound and a local search the witness. Then come the unfolding, the sum-of-squares bound of
+order 0, and for the few problems that it leaves open, higher orders and branch and bound. `Prover.plan` has the order.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -10,12 +14,12 @@ from torch import Tensor
 
 from torchbiq._memory import MEMORY_LIMIT, chunk_bytes, chunks
 from torchbiq._progress import MIN_STAGE_SECONDS, Deadline
-from torchbiq.bounds.bracket import EPS, dense_twin, densify, margin
-from torchbiq.bounds.branch import MAX_CELLS, Cones
+from torchbiq.bounds.bracket import EPS, SAFETY, TIME_FOR_SEARCH, dense_twin, densify, margin
+from torchbiq.bounds.branch import MAX_CELLS, WITNESS_DIVISOR, Cones
 from torchbiq.bounds.components import component_bound
 from torchbiq.bounds.gershgorin import lowest_disc
 from torchbiq.bounds.sdp.gram import GramSpace, gram_size, pack_multiplier
-from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, Relaxation, Target, by_factor
+from torchbiq.bounds.sdp.relaxation import EVEN_SHARES, MAX_GRAM_SIZE, ROUGH_PROGRESS, Relaxation, Target, by_factor
 from torchbiq.bounds.squared import block_bytes, recognise, solve_blocks
 from torchbiq.certificate.incumbents import Incumbents
 from torchbiq.certificate.result import Argument, Reason
@@ -33,12 +37,55 @@ _FEW_ENTRIES = 256
 # Rough rates on one core. They decide what is worth starting, never what is valid.
 _EIGH_SECONDS = 4e-10  # per cubed row
 _FLOP_SECONDS = 4e-11
+_BYTES_A_NUMBER = 32  # that a form stores, with its float64 copies
+_SMALL_BOUND_BYTES = 2**12  # for the entries and the results of one problem up to 3 × 3
+
+# The local search.
+_SEARCH_ITERATIONS = 1000
+_STEPS_A_START = 100  # that it usually takes
+_FEWEST_STARTS = 4
+
+# The time that a stage needs to be of use, in eigenproblems of its Gram matrix's size.
+_TO_GUESS = 1
+_TO_ROUND_MOMENTS = 3
+_TO_SOLVE_BY_FACTOR = 5
+_TO_SOLVE_BATCHED = 50
+
+# Solvers work to a tenth of the width, which leaves the rest for the witness and for rounding.
+_WIDTH_DIVISOR = 10
+_FINEST_GAP = 1e-15
+_COARSEST_NATIVE_GAP = 1e-11  # narrowing it this far costs next to nothing
+_CLEARLY_POSITIVE = 1e-9  # a level that is still above 0 after its margin
+
+# Where the hierarchy and branch and bound compete. Sides are those of the smaller sphere.
+_CHEAP_FIRST_ORDER = 200  # free parameters, up to which order 1 goes first
+_QUICK_BRANCH_SIDE = 4  # up to which a short try of branch and bound goes before the rest of the hierarchy
+_QUICK_BRANCH_CELLS = 5000
+_MOST_BRANCH_SIDE = 8  # beyond which it never closes
+_TIME_FOR_SOS = 0.6  # of what is left, if branch and bound can follow
+# Between two offers of its witness and its bound, the cones grow by this factor and this many more.
+_CELL_GROWTH = 4
+_FIRST_CELLS = 2000
 
 
 class Stage(NamedTuple):
     name: str  # for the progress bar
     run: Callable[[Tensor], None]  # on the rows that are still open
     always: bool = False  # whether it runs whatever the time limit
+
+
+def _sum_of_negative_terms(form: FactoredForm) -> Tensor:
+    """A lower bound, `(P,)`: each square `(xᵀ F y)²` lies between 0 and `‖F‖²`."""
+    squared_norms = form.factors.flatten(2).norm(dim=2).square()
+    total = (form.weights.clamp(max=0) * squared_norms).sum(1)
+    roundings = form.m * form.n + form.entry_roundings
+    lower = total * (1 + SAFETY * roundings * EPS)
+    lower -= SAFETY * UNDERFLOW * (form.weights < 0).any(1).to(total)
+    if form.shift is not None:
+        rounding = 2 * SAFETY * EPS * form.shift.abs()
+        underflow = SAFETY * UNDERFLOW * form.shift.sign().abs()
+        lower += form.shift - rounding - underflow
+    return lower
 
 
 class Prover:
@@ -49,8 +96,9 @@ class Prover:
         self.form = incumbents.batch.form
         self.long = max(self.form.m, self.form.n)
         self.short = min(self.form.m, self.form.n)
-        factored = isinstance(self.form, FactoredForm)
-        self.expansion = 2 * _FLOP_SECONDS * self.form.stored * self.long * self.short if factored else 0.0  # seconds
+        self.expansion_seconds = 0.0
+        if isinstance(self.form, FactoredForm):
+            self.expansion_seconds = 2 * _FLOP_SECONDS * self.form.stored * self.long * self.short
 
     def pieces(self, rows: Tensor, bytes_each: int) -> Iterator[tuple[Tensor, Form]]:
         for part in chunks(len(rows), bytes_each, chunk_bytes(rows)):
@@ -61,20 +109,25 @@ class Prover:
         size = gram_size(self.long, self.short, order)
         if size > MAX_GRAM_SIZE or (isinstance(self.form, SparseForm) and self.long * self.short > SPARSE_GRAM_LIMIT):
             return Reason.MEMORY
-        return None if self.affords(eigenproblems, size, self.expansion) else Reason.TIME
+        if not self.affords(eigenproblems, size, self.expansion_seconds):
+            return Reason.TIME
+        return None
 
     def affords(self, eigenproblems: float, size: int, seconds: float = 0) -> bool:
-        return seconds + eigenproblems * _EIGH_SECONDS * size**3 <= max(self.deadline.remaining(), MIN_STAGE_SECONDS)
+        needed = seconds + eigenproblems * _EIGH_SECONDS * size**3
+        return needed <= max(self.deadline.remaining(), MIN_STAGE_SECONDS)
 
     def plan(self) -> list[Stage]:
         """The stages in order. Those that always run come first."""
         native = choose_route(self.form, self.request).backend is NATIVE and 2 <= self.short <= self.long <= 3
-        tiny = self.long <= 3 and self.incumbents.sign_only
+        # For most small tensors the best start settles the sign, with no search from it.
+        defers_search = self.long <= 3 and self.incumbents.sign_only
+        first_search = functools.partial(self.search, max_iter=0 if defers_search else _SEARCH_ITERATIONS)
         guess = functools.partial(self.relax, order=0, iterate=False)
 
         stages = [
             Stage("entries", self.read_entries, always=True),
-            Stage("local search", functools.partial(self.search, max_iter=0 if tiny else 1000), always=True),
+            Stage("local search", first_search, always=True),
         ]
         if isinstance(self.form, FactoredForm) and self.long * self.short > _FEW_ENTRIES:
             stages.append(Stage("components", self.bound_components, always=True))
@@ -82,7 +135,7 @@ class Prover:
             stages.append(Stage("sum of squares", self.bound_natively, always=True))
         else:
             stages.append(Stage("unfolding", guess, always=True))
-        if tiny:
+        if defers_search:
             stages.append(Stage("local search", self.search))
         if native:
             stages.append(Stage("unfolding", guess))
@@ -93,35 +146,32 @@ class Prover:
 
         hierarchy = [Stage(f"order {order}", functools.partial(self.relax, order=order)) for order in (1, 2)]
         # Order 1 is batched, and unharmed by a continuum of minimisers; but it grows fast with the long side.
-        if GramSpace(self.long, self.short, 1, self.form.magnitude).freedom <= 200:
+        if GramSpace(self.long, self.short, 1, self.form.magnitude).freedom <= _CHEAP_FIRST_ORDER:
             stages.append(hierarchy.pop(0))
-        if self.short <= 4:
-            stages.append(Stage("branch and bound", functools.partial(self.branch, max_cells=5000)))
+        if self.short <= _QUICK_BRANCH_SIDE:
+            stages.append(Stage("branch and bound", functools.partial(self.branch, max_cells=_QUICK_BRANCH_CELLS)))
         return [*stages, *hierarchy, Stage("branch and bound", functools.partial(self.branch, max_cells=MAX_CELLS))]
 
     def read_entries(self, rows: Tensor) -> None:
         """A bound for every problem that needs no eigenvalue."""
-        for part, form in self.pieces(rows, 32 * self.form.stored):
+        for part, form in self.pieces(rows, _BYTES_A_NUMBER * self.form.stored):
             if isinstance(form, FactoredForm):
-                mass = (form.weights.clamp(max=0) * form.factors.flatten(2).norm(dim=2).square()).sum(1)
-                lower = mass * (1 + 4 * (form.m * form.n + form.entry_roundings) * EPS)
-                lower -= 4 * UNDERFLOW * (form.weights < 0).any(1).to(mass)
-                if form.shift is not None:
-                    lower += form.shift - 8 * EPS * form.shift.abs() - 4 * UNDERFLOW * form.shift.sign().abs()
-                self.incumbents.offer_bound(part, lower, Argument.SQUARES)
+                self.incumbents.offer_bound(part, _sum_of_negative_terms(form), Argument.SQUARES)
             else:
                 self.incumbents.offer_bound(part, lowest_disc(form), Argument.GERSHGORIN)
 
-    def search(self, rows: Tensor, start: tuple[Tensor, Tensor] | None = None, max_iter: int = 1000) -> None:
+    def search(
+        self, rows: Tensor, start: tuple[Tensor, Tensor] | None = None, max_iter: int = _SEARCH_ITERATIONS
+    ) -> None:
         """A local search, from the usual starts or from one given point for each problem."""
-        deadline = self.deadline.fraction_of_time(0.5, MIN_STAGE_SECONDS)
+        deadline = self.deadline.fraction_of_time(TIME_FOR_SEARCH, MIN_STAGE_SECONDS)
         form = self.form if len(rows) == len(self.incumbents.lower) else self.form.select(rows)
         # Where one search would not fit in the time, a few starts that converge beat many that do not.
-        affordable = max(4, deadline.remaining() / (100 * _FLOP_SECONDS * form.cost))
+        affordable = max(_FEWEST_STARTS, deadline.remaining() / (_STEPS_A_START * _FLOP_SECONDS * form.cost))
         starts = None if start is None else torch.cat(start, 1)[:, None]
         request = replace(self.request, max_iter=max_iter, starts=starts, most_starts=affordable, deadline=deadline)
         best = find_extreme(form, request).winner.point[:, 0]
-        for part in chunks(len(rows), 32 * form.stored, chunk_bytes(rows)):
+        for part in chunks(len(rows), _BYTES_A_NUMBER * form.stored, chunk_bytes(rows)):
             self.incumbents.offer_witness(rows[part], *best[part].split((form.m, form.n), 1))
 
     def bound_components(self, rows: Tensor) -> None:
@@ -144,17 +194,20 @@ class Prover:
                 incumbents.component_bounds[row] = bound
 
     def bound_natively(self, rows: Tensor) -> None:
-        """The bound of order 0 for tensors up to 3 × 3. Narrowing it far beyond `tol` costs next to nothing."""
+        """The bound of order 0 for tensors up to 3 × 3."""
         incumbents = self.incumbents
         deadline = self.deadline.fraction_of_time(1, MIN_STAGE_SECONDS)
-        for part, form in self.pieces(rows, 32 * self.form.stored + 2**12):
+        for part, form in self.pieces(rows, _BYTES_A_NUMBER * self.form.stored + _SMALL_BOUND_BYTES):
             if deadline.passed():
                 return
             entries, error = densify(form)
-            gap = (incumbents.width(part) / 10).clamp(1e-15, 1e-11)
-            found = kernels.bound_small(entries, torch.full_like(gap, 1e-9 if incumbents.sign_only else torch.inf), gap)
-            error = error + 8 * EPS * found.multiplier.flatten(1).norm(dim=1)
-            allowance = margin(form.m * form.n, 2 * found.trace + 3 * found.level.abs(), error)
+            gap = (incumbents.width(part) / _WIDTH_DIVISOR).clamp(_FINEST_GAP, _COARSEST_NATIVE_GAP)
+            enough = torch.full_like(gap, _CLEARLY_POSITIVE if incumbents.sign_only else torch.inf)
+            found = kernels.bound_small(entries, enough, gap)
+
+            error = error + 2 * SAFETY * EPS * found.multiplier.flatten(1).norm(dim=1)
+            spread = 2 * found.trace + 3 * found.level.abs()  # its trace above the level and its norm are no more
+            allowance = margin(form.m * form.n, spread, error)
             better = incumbents.offer_bound(part, found.level - allowance, Argument.MULTIPLIER)
             incumbents.margin[part[better]] = allowance[better]
             incumbents.record_multipliers(part[better], found.multiplier[better])
@@ -164,13 +217,15 @@ class Prover:
         sparse = isinstance(self.form, SparseForm)
         if not sparse and (block_bytes(self.form) > MEMORY_LIMIT or not self.affords(1, self.long)):
             return
-        if isinstance(self.form, FactoredForm) and self.obstacle(0, 1):
+        if isinstance(self.form, FactoredForm) and self.obstacle(0, _TO_GUESS):
             return
         for part, form in self.pieces(rows, block_bytes(self.form)):
             sides = recognise(form)
             for side, argument in enumerate((Argument.BLOCKS_IN_X, Argument.BLOCKS_IN_Y)):
                 chosen = sides[:, side].nonzero()[:, 0]
-                found = solve_blocks(form.select(chosen), side, self.has_room) if len(chosen) else None
+                if len(chosen) == 0:
+                    continue
+                found = solve_blocks(form.select(chosen), side, self.has_room)
                 if found is not None:
                     self.incumbents.offer_witness(part[chosen], found["x"], found["y"])
                     better = self.incumbents.offer_bound(part[chosen], found["lower"], argument)
@@ -179,27 +234,35 @@ class Prover:
 
     def has_room(self, count: int, size: int) -> bool:
         """Whether there is still time, and memory, for the eigenvalues of that many matrices of that size."""
-        return not self.deadline.passed() and 32 * size**2 <= MEMORY_LIMIT and self.affords(count / 2, size)
+        fits = _BYTES_A_NUMBER * size**2 <= MEMORY_LIMIT
+        return not self.deadline.passed() and fits and self.affords(count / 2, size)  # half, without the vectors
 
     def relax(self, rows: Tensor, order: int, iterate: bool = True) -> None:
         """The SOS bound of one order, or without `iterate` only the multipliers that can be guessed."""
         incumbents = self.incumbents
-        m, n = (self.form.m, self.form.n)
         factored = by_factor(gram_size(self.long, self.short, order), order)
-        obstacle = self.obstacle(order, 1 if not iterate else 5 if factored else 50)
+        if not iterate:
+            obstacle = self.obstacle(order, _TO_GUESS)
+        elif factored:
+            obstacle = self.obstacle(order, _TO_SOLVE_BY_FACTOR)
+        else:
+            obstacle = self.obstacle(order, _TO_SOLVE_BATCHED)
         if obstacle is Reason.TIME or (obstacle and order == 0):
             incumbents.reason[rows] = obstacle
         elif obstacle and order == 1:  # a gap at order 0 is common, and order 1 is its remedy
             incumbents.reason[rows[incumbents.reason[rows] == Reason.RELAXATION]] = obstacle
         if obstacle:
             return
-        deadline = (
-            self.deadline.fraction_of_time(0.6 if 3 <= self.short <= 8 else 1)
-            if iterate
-            else self.deadline.fraction_of_time(1, MIN_STAGE_SECONDS)
-        )
+
+        bytes_each = Relaxation.bytes_each(self.form.m, self.form.n, order)
+        if iterate:
+            branch_can_follow = 3 <= self.short <= _MOST_BRANCH_SIDE
+            deadline = self.deadline.fraction_of_time(_TIME_FOR_SOS if branch_can_follow else 1)
+        else:
+            deadline = self.deadline.fraction_of_time(1, MIN_STAGE_SECONDS)
+            bytes_each //= 2
         incumbents.reason[rows] = Reason.TIME
-        for part, form in self.pieces(rows, Relaxation.bytes_each(m, n, order) // (1 if iterate else 2)):
+        for part, form in self.pieces(rows, bytes_each):
             if deadline.passed():
                 return
             entries, error = densify(form)
@@ -208,22 +271,18 @@ class Prover:
                 relaxation.guess(incumbents.goal(part))
             if iterate:
                 revise = functools.partial(self.revise, relaxation, part, dense_twin(form, entries))
-                relaxation.solve(self.target(part), revise, deadline, min_progress=0.02)
+                relaxation.solve(self.target(part), revise, deadline, min_progress=ROUGH_PROGRESS)
                 incumbents.reason[part[~relaxation.late]] = Reason.RELAXATION
             self.record_proof(part, relaxation)
 
     def target(self, rows: Tensor) -> Target:
         incumbents = self.incumbents
-        return Target(
-            incumbents.x[rows],
-            incumbents.y[rows],
-            incumbents.goal(rows),
-            (incumbents.width(rows) / 10).clamp_min(1e-15),
-        )
+        tol = (incumbents.width(rows) / _WIDTH_DIVISOR).clamp_min(_FINEST_GAP)
+        return Target(incumbents.x[rows], incumbents.y[rows], incumbents.goal(rows), tol)
 
     def revise(self, relaxation: Relaxation, rows: Tensor, form: Form, short: Tensor) -> Target:
         """Search from the rounded moments of those of `rows` that fall `short`."""
-        if self.obstacle(0, 3) is None:
+        if self.obstacle(0, _TO_ROUND_MOMENTS) is None:
             self.search(rows[short], relaxation.rounded(form.select(short), short))
         return self.target(rows)
 
@@ -239,7 +298,11 @@ class Prover:
             self.incumbents.record_multipliers(rows[better], multipliers)
 
     def branch(self, rows: Tensor, max_cells: int) -> None:
-        if self.short > 8 or self.obstacle(0, 1) or not self.affords(2 ** (self.short - 1) * self.short**2, self.long):
+        """Branch and bound, a problem at a time."""
+        if self.short > _MOST_BRANCH_SIDE or self.obstacle(0, _TO_GUESS):
+            return
+        pairs_of_orthants = 2 ** (self.short - 1) * self.short**2
+        if not self.affords(pairs_of_orthants, self.long):
             return
         incumbents = self.incumbents
         for done, row in enumerate(rows.split(1)):
@@ -249,11 +312,12 @@ class Prover:
             entries, error = densify(self.form.select(row))
             cones = Cones(entries[0], error[0])
             width = float(incumbents.width(row))
-            deadline = self.deadline.fraction_of_time(min(1.0, 4 / (len(rows) - done)))  # leave time for the others
+            deadline = self.deadline.fraction_of_time(min(1.0, EVEN_SHARES / (len(rows) - done)))
             while len(incumbents.still_open(row)):
                 cells = cones.cells
-                cones.refine(float(incumbents.goal(row)), width, min(max_cells, 4 * cells + 2000), deadline)
-                if cones.value < float(incumbents.upper[row]) - width / 200:
+                next_cells = min(max_cells, _CELL_GROWTH * cells + _FIRST_CELLS)
+                cones.refine(float(incumbents.goal(row)), width, next_cells, deadline)
+                if cones.value < float(incumbents.upper[row]) - width / WITNESS_DIVISOR:
                     x, y = cones.witness()
                     incumbents.offer_witness(row, x[None], y[None])
                     self.search(row, (x[None], y[None]))

@@ -35,13 +35,18 @@ def _layers(term: Term) -> list[Tensor]:
 
 
 def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof: Proof, row: int) -> None:
+    """Count the big integers that a check would hold, multiply and test, and refuse if they are too many."""
     size = form.m * form.n
     long = max(form.m, form.n)
     short = min(form.m, form.n)
-    held = products = factors = 0
+    held = 0
+    products = 0
+    factors = 0
     for source, *_ in terms:
-        if isinstance(source, Entries | Listed):
-            held += 2 * (size**2 if isinstance(source, Entries) else form.stored // 5)
+        if isinstance(source, Entries):
+            held += 2 * size**2
+        elif isinstance(source, Listed):
+            held += 2 * (form.stored // 5)  # an entry is stored as a value and four indices
         else:
             count = source[0][0].shape[-3]
             held += count * size
@@ -58,7 +63,9 @@ def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof:
         rows = max(rows, math.isqrt(proof.grams[row].numel()))
     held = max(held, rows**2)
     products = products + rows**3
-    tested = proof.cuts[row].numel() * short * long**2 if argument == Argument.CELLS and row in proof.cuts else 0
+    tested = 0
+    if argument == Argument.CELLS and row in proof.cuts:
+        tested = proof.cuts[row].numel() * short * long**2
     seconds = (held + tested) * _ENTRY_SECONDS + products * _PRODUCT_SECONDS
     if seconds > _MOST_SECONDS or held * _ENTRY_BYTES > MEMORY_LIMIT:
         raise TooLargeError(
@@ -114,18 +121,24 @@ def verify_exactly(given: Form, cert: Certificate) -> Tensor:
             "This form no longer holds the numbers that it was made from, so it cannot be checked exactly. "
             "Certify A.to_dense() instead, or verify without exact."
         )
-    fields = (cert.lower, cert.upper, cert.x, cert.y, cert.verdict, cert.closed, proof.argument, proof.multiplier)
-    flat = [field.reshape(count, *field.shape[len(given.batch_shape) :]) for field in fields]
-    for row, argument in enumerate(flat[6].tolist()):
+
+    def flat(field: Tensor) -> Tensor:
+        return field.reshape(count, *field.shape[len(given.batch_shape) :])
+
+    for row, argument in enumerate(flat(proof.argument).tolist()):
         _require_feasible(form, terms, argument, proof, row)
     # The caller's numbers are not copied, so they and the form may have parted since it was made.
-    point = ranges = None
+    point = None
+    ranges = None
     if form._terms is not None:
         *vectors, ranges = _stored_values(form)
         point = [integers(vector)[0] for vector in vectors]
+
+    fields = (cert.lower, cert.upper, cert.x, cert.y, cert.verdict, cert.closed, proof.argument, proof.multiplier)
+    problems = zip(*map(flat, fields), strict=True)
     holds = []
     with progress(count, "verify", "tensor") as bar:
-        for row, (lower, upper, x, y, verdict, closed, argument, multiplier) in enumerate(zip(*flat, strict=True)):
+        for row, (lower, upper, x, y, verdict, closed, argument, multiplier) in enumerate(problems):
             bar.update(1)
             if not (all(t.isfinite().all() for t in (lower, upper, x, y)) and 0 <= cert.tol < math.inf):
                 holds.append(False)

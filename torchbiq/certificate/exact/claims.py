@@ -20,22 +20,29 @@ from torchbiq.certificate.result import Verdict
 
 _CONE_ENTRIES = 2**19  # that are tested at once
 _BITS = 60  # that are kept where a number is rounded to a whole one: more than a float64 has
+_LENGTH_TOLERANCE = Fraction(1, 10**9)  # of a witness
+_MAX_ORDER = 100  # of a Gram matrix
+_VERTEX_BITS = 40  # a cone's vertices are held times 2 to this power, so that that many midpoints are whole
 
 
 def verdict(f: Polynomial, lower: Fraction, upper: Fraction, tol: Fraction) -> tuple[Verdict, bool]:
     """The verdict of a bracket, and whether it is closed."""
     closed = upper <= lower or (tol > 0 and f.has_entry_of((upper - lower) / tol))
-    if upper < 0 or lower > 0:
-        return Verdict.NOT_PSD if upper < 0 else Verdict.POSITIVE_DEFINITE, closed
-    return Verdict.BORDERLINE if closed else Verdict.UNDECIDED, closed
+    if upper < 0:
+        return Verdict.NOT_PSD, closed
+    if lower > 0:
+        return Verdict.POSITIVE_DEFINITE, closed
+    if closed:
+        return Verdict.BORDERLINE, closed
+    return Verdict.UNDECIDED, closed
 
 
 def is_witness(f: Polynomial, upper: Fraction, x: Tensor, y: Tensor) -> bool:
     """x and y have length one to nine digits, and f along them is at most `upper`."""
     u, unit_u = integers(x)
     v, unit_v = integers(y)
-    lengths = (u @ u * unit_u**2, v @ v * unit_v**2)
-    are_unit = all(abs(length - 1) * 10**9 < 2 for length in lengths)
+    squared_lengths = (u @ u * unit_u**2, v @ v * unit_v**2)
+    are_unit = all(abs(square - 1) < 2 * _LENGTH_TOLERANCE for square in squared_lengths)
     return are_unit and f.at(u, v) <= upper
 
 
@@ -138,15 +145,25 @@ def by_blocks(f: Polynomial, lower: Fraction, side: int | None) -> bool:
     touched = np.unique(rows)
     rows = touched.searchsorted(rows)
     columns = touched.searchsorted(columns)
-    inside = rows != columns
-    inside &= False if side is None else indices[side] == indices[side + 2]
+    if side is None:
+        inside = np.zeros(len(rows), bool)
+    else:
+        inside = (rows != columns) & (indices[side] == indices[side + 2])
+
+    # Each entry outside the blocks takes its size from the diagonal of its row.
     diagonal = np.full(len(touched), -level, object)
-    np.add.at(diagonal, rows[~inside], np.where(rows == columns, values, -abs(values))[~inside])
-    if (diagonal < 0).any() or (level > 0 and len(touched) < f.m * f.n):
+    to_diagonal = np.where(rows == columns, values, -abs(values))
+    np.add.at(diagonal, rows[~inside], to_diagonal[~inside])
+    has_empty_rows = len(touched) < f.m * f.n
+    if (diagonal < 0).any() or (level > 0 and has_empty_rows):
         return False
+    if side is None or not inside.any():
+        return True
+
     entries = inside.nonzero()[0]
-    entries = entries[indices[side or 0, entries].argsort()]
-    for block in np.split(entries, np.diff(indices[side or 0, entries]).nonzero()[0] + 1) if len(entries) else ():
+    entries = entries[indices[side, entries].argsort()]
+    block_starts = np.diff(indices[side, entries]).nonzero()[0] + 1
+    for block in np.split(entries, block_starts):
         own = np.unique(rows[block])
         matrix = np.diag(diagonal[own])
         matrix[own.searchsorted(rows[block]), own.searchsorted(columns[block])] = values[block]
@@ -171,28 +188,37 @@ def by_multiplier(f: Polynomial, lower: Fraction, multiplier: Tensor) -> bool:
 
 
 def _smaller_side_last(g: Integers) -> Integers:
-    return g.transpose(1, 0, 3, 2) if g.shape[0] < g.shape[1] else g
+    if g.shape[0] < g.shape[1]:
+        return g.transpose(1, 0, 3, 2)
+    return g
 
 
 def _monomials(n: int, degree: int) -> dict[tuple[int, ...], int]:
     """Each monomial in n variables, with its multinomial coefficient."""
-    terms = itertools.combinations_with_replacement(range(n), degree)
-    return {t: math.factorial(degree) // math.prod(map(math.factorial, Counter(t).values())) for t in terms}
+    counts = {}
+    for term in itertools.combinations_with_replacement(range(n), degree):
+        repeats = math.prod(map(math.factorial, Counter(term).values()))
+        counts[term] = math.factorial(degree) // repeats
+    return counts
 
 
 def by_gram(f: Polynomial, lower: Fraction, gram: Tensor) -> bool:
     """`|y|^(2N) g = zᵀ Q z` for the monomials `z = x[i] y^α`, `|α| = N + 1`, and a PSD matrix Q."""
     g, unit = _tensor(f, lower)
-    m, n = (g := _smaller_side_last(g)).shape[:2]
-    order = next((N for N in range(101) if gram.shape == (m * math.comb(n + N, N + 1),) * 2), None)
+    g = _smaller_side_last(g)
+    m, n = g.shape[:2]
+    sizes = {order: m * math.comb(n + order, order + 1) for order in range(_MAX_ORDER + 1)}
+    order = next((order for order, size in sizes.items() if gram.shape == (size, size)), None)
     if order is None:
         return False
     half = _monomials(n, order + 1)
 
     # The proposal, from the certificate's weighted monomials to plain ones. Its rounding does not matter.
     roots = gram.new_tensor([math.sqrt(count) for count in half.values()] * m)
-    proposal = (gram - gram.new_full((len(gram),), float(lower)).diag()) * (roots.outer(roots) / 2)
-    if not (proposal := proposal + proposal.T).isfinite().all():
+    level = gram.new_full((len(gram),), float(lower)).diag()
+    proposal = (gram - level) * (roots.outer(roots) / 2)
+    proposal = proposal + proposal.T
+    if not proposal.isfinite().all():
         return False
     Q, size = integers(proposal)
     ratio = size / unit
@@ -206,7 +232,8 @@ def by_gram(f: Polynomial, lower: Fraction, gram: Tensor) -> bool:
         lack[tuple(sorted((*term, *term, j, l)))] += count * g[:, j, :, l]
     pair = {}
     for (a, first), (b, second) in itertools.product(enumerate(half), repeat=2):
-        lack[term := tuple(sorted(first + second))] -= blocks[a, b]
+        term = tuple(sorted(first + second))
+        lack[term] -= blocks[a, b]
         pair[term] = a, b
     # Add it to one pair of blocks that makes the monomial. It is symmetric, as Q is, and even by the factors 2.
     for term, (a, b) in pair.items():
@@ -225,7 +252,9 @@ def by_cells(f: Polynomial, lower: Fraction, cuts: Tensor) -> bool:
     left = cuts.cpu().long().numpy()
     if left.ndim != 2 or left.shape[1] != 2 or len(left) < 2 ** (n - 1) or (left >= n).any():
         return False
-    cones = np.array([np.diag((1, *signs)) for signs in itertools.product((1, -1), repeat=n - 1)], np.int64) << 40
+    orthants = [np.diag((1, *signs)) for signs in itertools.product((1, -1), repeat=n - 1)]
+    cones = np.array(orthants, np.int64) << _VERTEX_BITS
+    step = max(1, _CONE_ENTRIES // m**2)
     by_pair = g.transpose(0, 2, 1, 3).reshape(m * m, n * n)
     a, b = np.triu_indices(n)
     while len(cones):
@@ -234,10 +263,13 @@ def by_cells(f: Polynomial, lower: Fraction, cuts: Tensor) -> bool:
         if len(edges) < len(cones):
             return False
         leaf = (edges < 0).any(1)
-        pairs = np.unique(np.concatenate([cones[leaf][:, a], cones[leaf][:, b]], 2).reshape(-1, 2 * n), axis=0)
-        for start in range(0, len(pairs), step := max(1, _CONE_ENTRIES // m**2)):
+        leaves = cones[leaf]
+        pairs = np.concatenate([leaves[:, a], leaves[:, b]], 2).reshape(-1, 2 * n)
+        pairs = np.unique(pairs, axis=0)  # neighbouring cones share most of theirs
+        for start in range(0, len(pairs), step):
             u, v = np.split(pairs[start : start + step].astype(object), 2, 1)
-            if not are_psd(product((u[:, :, None] * v[:, None]).reshape(-1, n * n), by_pair).reshape(-1, m, m)):
+            outer = (u[:, :, None] * v[:, None]).reshape(-1, n * n)
+            if not are_psd(product(outer, by_pair).reshape(-1, m, m)):
                 return False
         cones = cones[~leaf]
         edges = edges[~leaf]

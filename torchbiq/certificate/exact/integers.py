@@ -10,17 +10,22 @@ from torch import Tensor
 #: A NumPy array of Python ints.
 Integers = NDArray[Any]
 
-_FACTOR_BITS = 58
+_MANTISSA_BITS = 53
+_FACTOR_BITS = 58  # of a proposed factor: more than a float64 has, and within an int64
+_WIDEST_DIGIT = 21  # bits, so that three digits fit in an int64
 _ELIMINATED = 32  # the most rows of a matrix that is decided by elimination
 _AT_ONCE = 2**20  # entries of a product
+_FEW_PRODUCTS = 2**12  # below which Python's own integers are quicker than digits
 
 
 def integers(*layers: Tensor) -> tuple[Integers, Fraction]:
     """The sum of finite float tensors, as whole numbers times one power of two."""
     mantissas, exponents = np.frexp(np.stack([layer.detach().cpu().double().numpy() for layer in layers]))
-    least = int(exponents[mantissas != 0].min()) if mantissas.any() else 53
-    whole = (mantissas * 2.0**53).astype(np.int64).astype(object) << (exponents - least).clip(0).astype(object)
-    return np.asarray(whole.sum(0), object), Fraction(2) ** (least - 53)
+    least = int(exponents[mantissas != 0].min()) if mantissas.any() else _MANTISSA_BITS
+    whole_mantissas = (mantissas * 2.0**_MANTISSA_BITS).astype(np.int64).astype(object)
+    shifts = (exponents - least).clip(0).astype(object)
+    whole = whole_mantissas << shifts
+    return np.asarray(whole.sum(0), object), Fraction(2) ** (least - _MANTISSA_BITS)
 
 
 def bit_length(array: Integers) -> int:
@@ -39,7 +44,7 @@ def _digits(array: Integers, width: int) -> NDArray[np.float64]:
 
 def _width(terms: int) -> int:
     """Digits so short that a sum of that many of their products stays below 2^53, where float64 is exact."""
-    return min(21, (53 - terms.bit_length()) // 2)
+    return min(_WIDEST_DIGIT, (_MANTISSA_BITS - terms.bit_length()) // 2)
 
 
 def _long_product(left: NDArray[np.float64], right: NDArray[np.float64], width: int) -> Integers:
@@ -54,7 +59,7 @@ def _long_product(left: NDArray[np.float64], right: NDArray[np.float64], width: 
 
 def product(left: Integers, right: Integers) -> Integers:
     """`left @ right.T`."""
-    if left.size * len(right) < 2**12:
+    if left.size * len(right) < _FEW_PRODUCTS:
         return left @ right.T
     width = _width(left.shape[-1])
     return _long_product(_digits(left, width), _digits(right, width), width)
@@ -69,7 +74,8 @@ def are_psd(matrices: Integers) -> bool:
     half = np.array([(bit_length(matrix) + 1) // 2 for matrix in matrices], object)[:, None, None]
     values, vectors = np.linalg.eigh((matrices / 4**half).astype(np.float64))
     # Leave half of the least eigenvalue on the diagonal, to dominate the rounding.
-    factor = vectors * np.sqrt((values - values[:, :1].clip(0) / 2).clip(0))[:, None]
+    left_out = values[:, :1].clip(0) / 2
+    factor = vectors * np.sqrt((values - left_out).clip(0))[:, None]
     width = _width(size)
     digits = _digits(np.rint(factor * 2.0**_FACTOR_BITS).astype(np.int64), width)
 

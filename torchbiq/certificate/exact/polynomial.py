@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchbiq.certificate.exact.integers import Integers, integers, product
-from torchbiq.forms.origin import Entries, Layers, Listed, Source, Squares, Term
+from torchbiq.forms.origin import Entries, Layers, Listed, Samples, Source, Squares, Term
 
 
 @dataclass(frozen=True)
@@ -113,13 +113,25 @@ def _of_source(source: Source, place: int, m: int, n: int) -> Polynomial:
         weights, unit = _one(source.weights, place, 1)
         squares = replace(zero, unit=unit * size**2, factors=factors.reshape(-1, m * n), weights=weights)
         return squares + replace(zero, shift=1) * _number(source.shift, place)
+    return _of_samples(source, place, m, n)
+
+
+def _of_samples(source: Samples, place: int, m: int, n: int) -> Polynomial:
+    """The covariance. Each row is centred times the total count, which keeps it whole."""
+    zero = Polynomial.zero(m, n)
     samples, size = _one(source.samples, place, 3)
     rows = samples.reshape(-1, m * n)
-    counts, each = _one(source.frequencies, place, 1) if source.frequencies else (np.ones(len(rows), object), 1)
-    centred = counts.sum() * rows - counts @ rows
-    unit = (size / counts.sum()) ** 2 * each / (counts.sum() * each - Fraction(source.correction))
+    if source.frequencies:
+        counts, each = _one(source.frequencies, place, 1)
+    else:
+        counts = np.ones(len(rows), object)
+        each = Fraction(1)
+    total = counts.sum()
+    centred = total * rows - counts @ rows
+    unit = (size / total) ** 2 * each / (total * each - Fraction(source.correction))
     covariance = replace(zero, unit=unit, factors=centred, weights=counts)
-    if not (intensity := _number(source.shrinkage, place)):
+    intensity = _number(source.shrinkage, place)
+    if intensity == 0:
         return covariance
     trace_times_identity = replace(zero, unit=unit, shift=counts @ (centred**2).sum(1))
     return covariance * (1 - intensity) + trace_times_identity * (intensity / (m * n))
