@@ -17,7 +17,7 @@ from torchbiq._precision import full_precision_eager
 from torchbiq.certificate.exact.batch import verify_exactly
 from torchbiq.certificate.result import ON_THE_UNFOLDING, Argument, Certificate, Proof, Verdict
 from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, SparseForm, as_form
-from torchbiq.forms.floating_point import EPS, SMALLEST, UNDERFLOW, flushed, keeping_support
+from torchbiq.forms.floating_point import EPS, SMALLEST, UNDERFLOW, UNDERFLOW_IN_A_NORM, flushed, keeping_support
 from torchbiq.forms.sparse_blocks import SparseBlocks
 
 _BYTES_AN_ENTRY = 64  # in the temporaries of a check
@@ -263,7 +263,7 @@ def _by_components(form: Form, lower: Tensor, components: Tensor, radius: Tensor
     normal.diagonal().add_(radius.square())
     C = torch.cholesky_solve(V @ F.T, torch.linalg.cholesky_ex(normal).L).T
     terms_norm = F.norm() + C.norm() * V.norm()
-    mismatch = (len(V) + 8) * EPS * terms_norm + UNDERFLOW**0.4  # between F and C V + r E
+    mismatch = (len(V) + 8) * EPS * terms_norm + UNDERFLOW_IN_A_NORM  # between F and C V + r E
     E = F.addmm_(C, V, alpha=-1).div_(radius)
     if not _norm_is_within(torch.cat([C, E], 1), torch.ones_like(radius)):
         return False

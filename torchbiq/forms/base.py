@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import require_float64
 from torchbiq._memory import require_memory
-from torchbiq.forms.floating_point import EPS, UNDERFLOW, keeping_support
+from torchbiq.forms.floating_point import EPS, UNDERFLOW, UNDERFLOW_IN_A_NORM, keeping_support
 from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Entries, Source, Term
 
@@ -73,7 +73,9 @@ class Form(ABC):
     def is_within(self, width: Tensor, tol: float) -> Tensor:
         """Whether `width <= tol * scale`, `(...)`, without computing the scale where `magnitude` settles it."""
         possible = width <= 2 * tol * self.magnitude
-        return possible if not possible.any() else width <= tol * self.scale
+        if not possible.any():
+            return possible
+        return width <= tol * self.scale
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -166,7 +168,9 @@ class Form(ABC):
 
     def terms(self) -> tuple[Term, ...]:
         """The caller's own numbers, whose terms add up to these forms exactly. Empty if they are no longer known."""
-        return self._one_term(self.precise()._source()) if self._terms is None else self._terms
+        if self._terms is not None:
+            return self._terms
+        return self._one_term(self.precise()._source())
 
     def _source(self) -> Source:
         return Entries((self.to_dense(),))
@@ -183,15 +187,19 @@ class Form(ABC):
         return form
 
     def _with_unrounded(self, function: Callable[["Form"], "Form"]) -> Self:
-        return self if self._unrounded is None else self._replace(_unrounded=function(self._unrounded))
+        if self._unrounded is None:
+            return self
+        return self._replace(_unrounded=function(self._unrounded))
 
     def _map_stored(self, function: Callable[[Tensor], Tensor]) -> Self:
-        names = [*(name for name in ("scale", "magnitude") if name in vars(self)), *self._batched]
+        computed_sizes = [name for name in ("scale", "magnitude") if name in vars(self)]
+        names = [*computed_sizes, *self._batched]
         return self._replace(**{name: function(getattr(self, name)) for name in names})
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         form = self._map_stored(function)._with_unrounded(lambda form: form._map(function))
-        form.slack = None if self.slack is None else function(self.slack)
+        if self.slack is not None:
+            form.slack = function(self.slack)
         form._terms = self._terms and tuple(term.mapped(function) for term in self._terms)
         return form
 
@@ -203,7 +211,9 @@ class Form(ABC):
         """The same forms along one batch axis."""
         count = self.batch_shape.numel()
         axes = len(self.batch_shape)
-        return self if axes == 1 else self._map(lambda tensor: tensor.reshape(count, *tensor.shape[axes:]))
+        if axes == 1:
+            return self
+        return self._map(lambda tensor: tensor.reshape(count, *tensor.shape[axes:]))
 
     def select(self, problems: Tensor | slice | int) -> Self:
         """The forms at these places of the first batch axis."""
@@ -219,7 +229,9 @@ class Form(ABC):
         return self.flatten().select(places[index])
 
     def detach(self) -> Self:
-        return self._map(Tensor.detach) if any(tensor.requires_grad for tensor in self.tensors) else self
+        if any(tensor.requires_grad for tensor in self.tensors):
+            return self._map(Tensor.detach)
+        return self
 
     def to(
         self,
@@ -279,9 +291,12 @@ class Form(ABC):
     def normalised(self) -> tuple["Form", Tensor]:
         """`precise()` along one axis, over the powers of four `(P,)` that bring `magnitude` to [1, 4); and those."""
         form = self.precise().flatten()
-        size = form.magnitude if form.slack is None else form.magnitude.maximum(form.slack)
-        exponent = torch.frexp(size.masked_fill(size == 0, 2.0**-1022)).exponent  # 0 may be a size that underflowed
-        unit = torch.exp2(2.0 * (exponent - 1).div(2, rounding_mode="floor").double())
+        size = form.magnitude
+        if form.slack is not None:
+            size = size.maximum(form.slack)
+        size = size.masked_fill(size == 0, torch.finfo(torch.float64).tiny)  # 0 may be a size that underflowed
+        half_exponent = (torch.frexp(size).exponent - 1).div(2, rounding_mode="floor")
+        unit = torch.exp2(2.0 * half_exponent.double())
         return form.divided(unit), unit
 
     @property
@@ -296,17 +311,20 @@ class Form(ABC):
         """
 
         def of_terms(size: Callable[[Tensor], Tensor]) -> Tensor:
-            return self.with_tensors([size(t) if t.is_floating_point() else t for t in self.tensors])(size(x), size(y))
+            tensors = [size(tensor) if tensor.is_floating_point() else tensor for tensor in self.tensors]
+            return self.with_tensors(tensors)(size(x), size(y))
 
-        error = (self._roundings + 2 * (self.m + self.n) + 16) * EPS / 2 * of_terms(torch.abs)
-        error = error if self.slack is None else error + self.slack
+        of_unit_vectors = 2 * (self.m + self.n) + 16  # their lengths, in each of four factors, and a few to spare
+        error = (self._roundings + of_unit_vectors) * EPS / 2 * of_terms(torch.abs)
+        if self.slack is not None:
+            error = error + self.slack
         if (error == 0).any():
             return error + UNDERFLOW * of_terms(lambda tensor: tensor.sign().abs()).sign()
         return error + UNDERFLOW
 
     def entry_error(self) -> Tensor:
         """How far `to_dense()` of `normalised` forms can be off in Frobenius norm, beyond a rounding of each entry."""
-        return UNDERFLOW**0.4 * self.magnitude.sign()  # so much that its square cannot underflow
+        return UNDERFLOW_IN_A_NORM * self.magnitude.sign()
 
     def __repr__(self) -> str:
         public = next(kind for kind in type(self).__mro__ if not kind.__name__.startswith("_"))
@@ -334,21 +352,29 @@ def field_hint(shape: torch.Size) -> str:
     return ""
 
 
+def _repairing_permutation(shape: torch.Size) -> tuple[int, ...] | None:
+    """The axes that turn `(..., m, m, n, n)` or `(..., m, n, n, m)` into `(..., m, n, m, n)`."""
+    lead = len(shape) - 4
+    for order in ((0, 2, 1, 3), (0, 1, 3, 2)):
+        a, b, c, d = (shape[lead + axis] for axis in order)
+        if (a, b) == (c, d) and a > 0 and b > 0:
+            return (*range(lead), *(lead + axis for axis in order))
+    return None
+
+
 def bilinear_size(shape: torch.Size) -> tuple[int, int]:
     """`(m, n)` of a biquadratic shape, or an error that says how to repair the shape."""
     if len(shape) >= 4:
         m, n, m2, n2 = shape[-4:]
         if (m, n) == (m2, n2) and m > 0 and n > 0:
             return m, n
-        for order in () if field_hint(shape) else ((0, 2, 1, 3), (0, 1, 3, 2)):
-            a, b, c, d = (shape[-4 + axis] for axis in order)
-            if (a, b) == (c, d) and a > 0 and b > 0:
-                lead = len(shape) - 4
-                axes = (*range(lead), *(lead + axis for axis in order))
-                raise ValueError(
-                    f"A has shape {tuple(shape)}, but must be (..., m, n, m, n). A.permute{axes} puts it in that order."
-                )
     hint = field_hint(shape)
+    if len(shape) >= 4 and not hint:
+        axes = _repairing_permutation(shape)
+        if axes is not None:
+            raise ValueError(
+                f"A has shape {tuple(shape)}, but must be (..., m, n, m, n). A.permute{axes} puts it in that order."
+            )
     if not hint and shape[-2:] in ((6, 6), (3, 3)):
         hint = " For a stiffness matrix use from_voigt(C)."
     if len(shape) == 3:

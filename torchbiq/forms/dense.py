@@ -31,8 +31,10 @@ class DenseForm(Form):
         self.entries = real_tensor(entries, "A")
         self.m, self.n = bilinear_size(self.entries.shape)
         self.scale = require_finite(self.entries, 4, "A")
-        if entries is not self.entries and len(given := layers(entries, self.entries)) > 1:
-            self._terms = self._one_term(Entries(given))
+        if entries is not self.entries:
+            given = layers(entries, self.entries)
+            if len(given) > 1:  # the cast lost something
+                self._terms = self._one_term(Entries(given))
 
     @property
     def stored(self) -> int:

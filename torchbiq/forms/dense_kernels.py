@@ -15,6 +15,12 @@ from torchbiq.forms.base import divisor
 from torchbiq.forms.kernel import BiquadraticKernel
 
 _PACKING_PAYS = 12  # the smaller side from which halving the flops outweighs unpacking
+_FEW_POINTS = 16  # fewer do not fill a vector register along their axis
+_DEEP_SUBNORMAL = 2**-20  # of the least normal number: a unit that is not 0, and below any real one
+_CACHED_SHAPES = 8  # whose tables are kept, since making them is much of a small call
+_CACHED_ENTRIES = 2**17  # of one tensor
+_FEW_NUMBERS = 2**16  # in a batch, for which operations cost more to dispatch than to do
+_SMALL_TENSOR = 81  # entries
 
 
 def unfold(entries: Tensor) -> Tensor:
@@ -38,7 +44,9 @@ def symmetric_part(entries: Tensor) -> Tensor:
 
 def dense_kernel(entries: Tensor, scale: Tensor) -> BiquadraticKernel:
     """The faster kernel for entries `(P, m, n, m, n)`."""
-    return (PackedKernel if min(entries.shape[1:3]) >= _PACKING_PAYS else UnfoldedKernel)(entries, scale)
+    if min(entries.shape[1:3]) >= _PACKING_PAYS:
+        return PackedKernel(entries, scale)
+    return UnfoldedKernel(entries, scale)
 
 
 def _normalise(matrix: Tensor, size: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,7 +54,7 @@ def _normalise(matrix: Tensor, size: Tensor, mean: Tensor) -> tuple[Tensor, Tens
     limits = torch.finfo(matrix.dtype)
     spread = largest_entry(matrix, matrix.ndim - 1).clamp_min(limits.eps)
     matrix.div_(spread.view(-1, *[1] * (matrix.ndim - 1)))
-    return size * mean, (size * spread).clamp_min(limits.tiny * 2**-20)
+    return size * mean, (size * spread).clamp_min(limits.tiny * _DEEP_SUBNORMAL)
 
 
 class UnfoldedKernel(BiquadraticKernel):
@@ -55,7 +63,8 @@ class UnfoldedKernel(BiquadraticKernel):
     _batched = ("matrix",)
 
     def __init__(self, entries: Tensor, scale: Tensor) -> None:
-        self.sizes = m, n = entries.shape[1], entries.shape[2]
+        m, n = entries.shape[1:3]
+        self.sizes = (m, n)
         self.workspace = 4 * m * n
         size = divisor(scale)
         self.matrix = unfold(symmetric_part(entries / size[:, None, None, None, None])).contiguous()
@@ -68,14 +77,16 @@ class UnfoldedKernel(BiquadraticKernel):
         return (self.matrix @ (x[:, :, None] * y[:, None]).flatten(1, 2)).unflatten(1, self.sizes)
 
     def gradient(self, point: Tensor) -> Tensor:
-        if point.shape[1] < 16:  # too few points to fill a vector register along their axis
+        if point.shape[1] < _FEW_POINTS:
             x = point[..., : self.sizes[0], None]
             y = point[..., None, self.sizes[0] :]
             image = ((x * y).flatten(2) @ self.matrix).unflatten(2, self.sizes)
             return torch.cat([(image * y).sum(3), (image * x).sum(2)], 2)
         x, y = point.mT.contiguous().split(self.sizes, 1)
         image = self._image(x, y)
-        return torch.cat([(image * y[:, None]).sum(2), (image * x[:, :, None]).sum(1)], 1).mT.contiguous()
+        along_x = (image * y[:, None]).sum(2)
+        along_y = (image * x[:, :, None]).sum(1)
+        return torch.cat([along_x, along_y], 1).mT.contiguous()
 
     def along_x(self, x: Tensor, y: Tensor, y2: Tensor) -> Tensor:
         return (self._image(x, y2) * y[:, None]).sum(2)
@@ -91,7 +102,8 @@ class UnfoldedKernel(BiquadraticKernel):
         with_x = (x @ self.matrix.view(len(x), m, n * m * n)).unflatten(2, (n, m, n))
         xx = (with_y * y[:, :, None, :, None]).sum(3)
         xy = (with_y * x[:, :, :, None, None]).sum(2).mT
-        return xx, 2 * xy, (with_x * x[:, :, None, :, None]).sum(3)
+        yy = (with_x * x[:, :, None, :, None]).sum(3)
+        return xx, 2 * xy, yy
 
     def ceiling(self) -> Tensor:
         return eigvalsh(self.matrix)[:, -1]
@@ -109,13 +121,15 @@ def _tables(m: int, n: int, dtype: torch.dtype, device: torch.device) -> _Tables
     j, l, y_places = triangle(n, device)
     x_diagonal = (i == k).to(dtype)[:, None]
     y_diagonal = (j == l).to(dtype)[:, None]
-    rows = [(a * n * m + c)[:, None] * n for a, c in ((i, k), (k, i))]
-    orbits = torch.stack([(row + (b * m * n + d)).flatten() for row in rows for b, d in ((j, l), (l, j))])
+    # The flat place of entry [a, b, c, d] is a part from (a, c) plus a part from (b, d).
+    from_x = [(a * n * m + c)[:, None] * n for a, c in ((i, k), (k, i))]
+    from_y = [b * m * n + d for b, d in ((j, l), (l, j))]
+    orbits = torch.stack([(row + column).flatten() for row in from_x for column in from_y])
     identity = (x_diagonal * y_diagonal.mT).flatten()
     return _Tables((i, k, x_places, 2 - x_diagonal), (j, l, y_places, 2 - y_diagonal), orbits, identity)
 
 
-_cached_tables = functools.lru_cache(8)(torch.inference_mode(False)(_tables))
+_cached_tables = functools.lru_cache(_CACHED_SHAPES)(torch.inference_mode(False)(_tables))
 
 
 class PackedKernel(BiquadraticKernel):
@@ -124,9 +138,11 @@ class PackedKernel(BiquadraticKernel):
     _batched = ("matrix",)
 
     def __init__(self, entries: Tensor, scale: Tensor) -> None:
-        self.sizes = m, n = entries.shape[1], entries.shape[2]
+        m, n = entries.shape[1:3]
+        self.sizes = (m, n)
         self.workspace = 2 * (m * m + n * n)
-        tables = (_cached_tables if (m * n) ** 2 <= 2**17 else _tables)(m, n, entries.dtype, entries.device)
+        make_tables = _cached_tables if (m * n) ** 2 <= _CACHED_ENTRIES else _tables
+        tables = make_tables(m, n, entries.dtype, entries.device)
         self.x_rows, self.x_columns, self.x_places, self.x_weights = tables.x
         self.y_rows, self.y_columns, self.y_places, self.y_weights = tables.y
         size = divisor(scale)
@@ -161,14 +177,14 @@ class PackedKernel(BiquadraticKernel):
 
 def _orbit_means(flat: Tensor, orbits: Tensor) -> Tensor:
     """The mean of the four columns of `flat` that each place of `orbits` names."""
-    if flat.numel() <= 2**16:  # the fewest operations
+    if flat.numel() <= _FEW_NUMBERS:
         return flat.index_select(1, orbits.flatten()).div_(4).unflatten(1, orbits.shape).sum(1)
-    if flat.shape[1] <= 81:  # one product beats gathering, and lays the batch last, as the small kernel wants it
+    if flat.shape[1] <= _SMALL_TENSOR:  # one product beats gathering, and lays the batch last for the grid scan
         eye = torch.eye(flat.shape[1], dtype=flat.dtype, device=flat.device)
         return (eye[orbits].mean(0) @ flat.T).T
     total = flat.new_zeros(len(flat), len(orbits[0]))
     for index in orbits:
-        total.add_(flat.gather(1, index.expand_as(total)), alpha=0.25)
+        total.add_(flat.gather(1, index.expand_as(total)), alpha=1 / 4)
     return total
 
 

@@ -19,7 +19,7 @@ from torchbiq.forms.factored_kernel import FactoredKernel
 from torchbiq.forms.floating_point import (
     EPS,
     SMALLEST,
-    UNDERFLOW,
+    UNDERFLOW_IN_A_NORM,
     flat_places,
     grouped_sums,
     keeping_support,
@@ -31,6 +31,12 @@ from torchbiq.forms.origin import Source, Squares, layers
 
 _CACHE_BYTES = 2**20  # of factors at a time, so that their squares are summed while still in the cache
 _WEIGHT_ROUNDINGS = 4  # a division and a shrinking, in a term itself and again in the shift
+_SPARE_ROUNDINGS = 20  # for the few single operations between the caller's numbers and a factor or a weight
+_MOST_EXPANDED = 4096  # the largest mn whose dense matrix is built for a search: it takes 128 MiB
+_SCALE_BLOCK_BYTES = 2**24  # of the unfolding's rows that are searched at a time for the largest entry
+# The dense matrix is summed over a cache's worth of factors at a time, unless the running sum costs more than it saves.
+_EXPANSION_BYTES = 2**22
+_LARGEST_RUNNING_SUM = 2**18  # entries
 
 
 class FactoredForm(Form):
@@ -55,22 +61,27 @@ class FactoredForm(Form):
     def __init__(self, factors: ArrayLike, weights: ArrayLike | None = None, *, shift: ArrayLike | None = None) -> None:
         self.factors, given_factors = checked_matrices(factors, "factors")
         self.m, self.n = self.factors.shape[-2:]
-        passed = {"weights": 1.0 if weights is None else weights} | ({} if shift is None else {"shift": shift})
-        unrounded = {}
+        passed = {"weights": 1.0 if weights is None else weights}
+        shapes = {"weights": self.factors.shape[:-2], "shift": self.factors.shape[:-3]}
         if shift is not None:
+            passed["shift"] = shift
             self._batched = (*self._batched, "shift")
+        unrounded = {}
         for name, data in passed.items():
-            given = broadcast(data, name, self.factors.shape[: -2 if name == "weights" else -3], self.factors.device)
+            given = broadcast(data, name, shapes[name], self.factors.device)
             setattr(self, name, given.to(self.factors.dtype))
             unrounded[name] = given.detach()
-        if given_factors is not self.factors or any((getattr(self, k) != v).any() for k, v in unrounded.items()):
+
+        is_rounded = any((getattr(self, name) != given).any() for name, given in unrounded.items())
+        if is_rounded or given_factors is not self.factors:
             copies = {name: given.clone() for name, given in unrounded.items()}
             self._unrounded = self._replace(factors=given_factors.detach(), **copies)
             self._rounded_to = self.dtype
         self._require_in_range()
+
         exact = {name: layers(data, unrounded[name]) for name, data in passed.items()}
         source = Squares(layers(factors, given_factors), exact["weights"], exact.get("shift", ()))
-        if max(map(len, source)) > 1:
+        if max(map(len, source)) > 1:  # a cast lost something
             self._terms = self._one_term(source)
 
     @classmethod
@@ -118,7 +129,9 @@ class FactoredForm(Form):
         return self.factors.device
 
     def _on_shift(self, function: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
-        return {} if self.shift is None else {"shift": function(self.shift)}
+        if self.shift is None:
+            return {}
+        return {"shift": function(self.shift)}
 
     @functools.cached_property
     def magnitude(self) -> Tensor:
@@ -137,7 +150,8 @@ class FactoredForm(Form):
         """The largest absolute entry, `(...)`. With weights of both signs it can cost `(mn)² T` at first use."""
         # With weights of one sign the unfolding is semidefinite, so its largest entry is on the diagonal.
         weights = self.weights if self.shift is None else torch.cat([self.weights, self.shift[..., None]], -1)
-        if not ((weights > 0).any(-1) & (weights < 0).any(-1)).any():
+        has_both_signs = (weights > 0).any(-1) & (weights < 0).any(-1)
+        if not has_both_signs.any():
             return self.magnitude
         form = self.detach()
         rows = form.factors.flatten(-2)
@@ -145,11 +159,12 @@ class FactoredForm(Form):
         # By Cauchy and Schwarz, entry (p, q) is at most roots[p] roots[q]. So the largest roots go first.
         roots, order = self._absolute_diagonal().flatten(-2).sqrt().sort(descending=True)
         rows = rows.take_along_dim(order[..., None, :], -1)
-        for part in chunks(rows.shape[-1], 8 * rows.shape[-1] * scale.numel(), 2**24):
-            reach = int((roots * roots[..., part.start, None] > scale[..., None]).sum(-1).max())
-            if reach <= part.start:
+        for part in chunks(rows.shape[-1], 8 * rows.shape[-1] * scale.numel(), _SCALE_BLOCK_BYTES):
+            could_be_larger = roots * roots[..., part.start, None] > scale[..., None]
+            end = int(could_be_larger.sum(-1).max())
+            if end <= part.start:
                 break
-            block = (form.weights[..., None] * rows[..., part]).mT @ rows[..., part.start : reach]
+            block = (form.weights[..., None] * rows[..., part]).mT @ rows[..., part.start : end]
             block.diagonal(dim1=-2, dim2=-1).zero_()  # the scale began with the diagonal, shift and all
             scale = torch.maximum(scale, largest_entry(block, 2))
         return scale
@@ -168,7 +183,9 @@ class FactoredForm(Form):
     def entry_roundings(self) -> float:
         """The most roundings between the caller's numbers and a term of an entry, those of `centre` included."""
         count = self.factors.shape[-3]
-        return count + 2 * math.sqrt(count) + count**3 * EPS + 20
+        of_centring = 2 * math.sqrt(count)
+        second_order = count**3 * EPS
+        return count + of_centring + second_order + _SPARE_ROUNDINGS
 
     @property
     def _roundings(self) -> float:
@@ -176,11 +193,11 @@ class FactoredForm(Form):
 
     def entry_error(self) -> Tensor:
         mass = (self.weights.abs() * self.factors.flatten(-2).norm(dim=-1).square()).sum(-1)
-        error = self.entry_roundings * EPS / 2 * mass + UNDERFLOW**0.4 * self.weights.any(-1).to(mass)
+        error = self.entry_roundings * EPS / 2 * mass + UNDERFLOW_IN_A_NORM * self.weights.any(-1).to(mass)
         if self.shift is None:
             return error
         shift_rounding = 2 * EPS * math.sqrt(self.m * self.n) * self.shift.abs()
-        shift_underflow = UNDERFLOW**0.4 * self.shift.sign().abs()
+        shift_underflow = UNDERFLOW_IN_A_NORM * self.shift.sign().abs()
         return error + shift_rounding + shift_underflow
 
     @property
@@ -190,7 +207,7 @@ class FactoredForm(Form):
     @property
     def _dense_is_cheaper(self) -> bool:
         """Whether the dense matrix is both faster to apply and small enough to be worth building."""
-        return self._expands and self.m * self.n <= min(2 * self.factors.shape[-3], 4096)
+        return self._expands and self.m * self.n <= min(2 * self.factors.shape[-3], _MOST_EXPANDED)
 
     def unexpanded(self) -> Self:
         """The same forms, for a search too short to repay building their dense matrix."""
@@ -200,13 +217,17 @@ class FactoredForm(Form):
 
     @property
     def cost(self) -> int:
-        return (self.m * self.n) ** 2 if self._dense_is_cheaper else super().cost
+        if self._dense_is_cheaper:
+            return (self.m * self.n) ** 2
+        return super().cost
 
     def _dense(self) -> Tensor:
         rows = self.factors.flatten(-2)
-        parts = chunks(rows.shape[-2], 8 * rows.shape[-1] * self.batch_shape.numel(), 2**22)
-        if rows.shape[-1] ** 2 * self.batch_shape.numel() > 2**18:
-            parts = iter([slice(None)])  # the running sum would cost more than the cache saves
+        count, size = rows.shape[-2:]
+        if size**2 * self.batch_shape.numel() > _LARGEST_RUNNING_SUM:
+            parts = [slice(None)]
+        else:
+            parts = list(chunks(count, 8 * size * self.batch_shape.numel(), _EXPANSION_BYTES))
         blocks = (rows[..., p, :].mT @ (self.weights[..., p, None] * rows[..., p, :]) for p in parts)
         matrix = sum(blocks, start=next(blocks))
         matrix = matrix / 2 + matrix.mT / 2
@@ -221,7 +242,9 @@ class FactoredForm(Form):
         z = (x[..., :, None] * y[..., None, :]).flatten(-2)
         bilinear = torch.einsum("...tp,...p->...t", self.factors.flatten(-2), z)
         value = (self.weights * bilinear * bilinear).sum(-1)
-        return value if self.shift is None else value + self.shift * (x * x).sum(-1) * (y * y).sum(-1)
+        if self.shift is None:
+            return value
+        return value + self.shift * (x * x).sum(-1) * (y * y).sum(-1)
 
     def __neg__(self) -> Self:
         return self._negated(weights=-self.weights, **self._on_shift(torch.neg))
@@ -245,7 +268,9 @@ class FactoredForm(Form):
         for factors, weights in zip(self.factors.split(step, -3), self.weights.split(step, -1), strict=True):
             squares = (weights[..., None, None] * factors).mul_(factors)  # in this order a large factor stays in range
             total = total + squares.sum(-3)
-        return total if self.shift is None else total + self.shift[..., None, None]
+        if self.shift is None:
+            return total
+        return total + self.shift[..., None, None]
 
     def kernel(self) -> BiquadraticKernel:
         form = self.detach()
@@ -271,7 +296,8 @@ def broadcast(data: ArrayLike, name: str, shape: torch.Size, device: torch.devic
 
 def checked_matrices(data: ArrayLike, name: str) -> tuple[Tensor, Tensor]:
     """Checked matrices in their working precision, and in float64 if summing a sparse tensor rounded those."""
-    tensor = given = real_tensor(data, name)
+    tensor = real_tensor(data, name)
+    given = tensor
     if tensor.ndim < 3 or 0 in tensor.shape[-3:]:
         raise ValueError(f"{name} must have shape (..., T, m, n) with T, m, n >= 1, not {tuple(tensor.shape)}.")
     if tensor.layout != torch.strided:

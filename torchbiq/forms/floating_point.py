@@ -13,6 +13,12 @@ EPS = 2.0**-52  # twice the unit roundoff of float64
 SMALLEST = 2.0**-1074
 #: More than underflow can do to a sum of products of numbers of size one.
 UNDERFLOW = 2.0**-1000
+#: The same in a norm: so much that its square cannot underflow.
+UNDERFLOW_IN_A_NORM = UNDERFLOW**0.4
+
+_EXACT_INTEGERS = 2.0**53  # float64 holds every one below this
+_LOW_BITS = 2**11 - 1  # of a 64-bit integer; the other 53 fit in a float64
+_SMALLEST_COMPONENT = 2.0**-200  # a product of four such, and an entry, is still in range
 
 
 def cast_remainder(data: ArrayLike) -> Tensor | None:
@@ -22,16 +28,18 @@ def cast_remainder(data: ArrayLike) -> Tensor | None:
             return None
         data = data.cpu().numpy()
     array = np.asarray(data)
-    if isinstance(data, list | tuple) and array.dtype.kind == "f" and (np.abs(array) >= 2.0**53).any():
+    if isinstance(data, list | tuple) and array.dtype.kind == "f" and (np.abs(array) >= _EXACT_INTEGERS).any():
         array = np.asarray(data, dtype=np.longdouble)  # integers among floats
     if array.dtype.kind in "iu" and array.itemsize == 8:
-        low = array & 2047
+        low = array & _LOW_BITS
         rest = ((array - low).astype(np.float64) - array.astype(np.float64)) + low
     elif array.dtype == np.longdouble and np.isfinite(array).all():
         rest = array - array.astype(np.float64)
     else:
         return None
-    return torch.from_numpy(np.array(rest, dtype=np.float64)) if rest.any() else None
+    if not rest.any():
+        return None
+    return torch.from_numpy(np.array(rest, dtype=np.float64))
 
 
 def _fsum(terms: list[float]) -> float:
@@ -53,7 +61,9 @@ def grouped_sums(values: Tensor, group: Tensor, count: int) -> Tensor:
         listed = terms[members][group[members].argsort()].tolist()
         ends = itertools.pairwise([0, *sizes[crowded].cumsum(0).tolist()])
         sums[crowded] = sums.new_tensor([_fsum(listed[start:stop]) for start, stop in ends])
-    return sums.index_add(0, group, values - terms) if values.requires_grad else sums
+    if values.requires_grad:  # zeros carry the gradient
+        return sums.index_add(0, group, values - terms)
+    return sums
 
 
 def listed_entries(tensor: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,12 +91,14 @@ def flat_places(indices: Tensor, shape: torch.Size) -> Tensor:
 
 
 def times_power_of_two(tensor: Tensor, exponent: Tensor) -> Tensor:
-    """`tensor * 2^exponent`, also where the power itself is out of range."""
-    limit = 3 * math.frexp(torch.finfo(tensor.dtype).max)[1] - 6
+    """`tensor * 2^exponent`, also where the power itself is out of range. It is applied in three parts."""
+    _, largest_exponent = math.frexp(torch.finfo(tensor.dtype).max)
+    limit = 3 * (largest_exponent - 2)
     exponent = exponent.clamp(-limit, limit)
     third = exponent.div(3, rounding_mode="trunc")
     step = torch.exp2(third.to(tensor.dtype))
-    return (tensor * step).mul_(step).mul_(torch.exp2((exponent - 2 * third).to(tensor.dtype)))
+    rest = torch.exp2((exponent - 2 * third).to(tensor.dtype))
+    return (tensor * step).mul_(step).mul_(rest)
 
 
 def keeping_support(scaled: Tensor, original: Tensor) -> Tensor:
@@ -99,4 +111,4 @@ def keeping_support(scaled: Tensor, original: Tensor) -> Tensor:
 
 def flushed(vector: Tensor) -> Tensor:
     """A unit vector without the components that are so small that their products could underflow."""
-    return vector.masked_fill(vector.abs() < 2.0**-200, 0)
+    return vector.masked_fill(vector.abs() < _SMALLEST_COMPONENT, 0)

@@ -100,7 +100,8 @@ class BiquadraticKernel(Kernel):
         side = int((self.sizes[0] < self.sizes[1]) == longer)
         vectors = list(point.split(self.sizes, -1))
         matrix = self.quadratic(vectors[0].mT.contiguous(), vectors[1].mT.contiguous(), side)
-        lowest = eigh(matrix.nan_to_num(0))[1][..., 0]
+        _, axes = eigh(matrix.nan_to_num(0))
+        lowest = axes[..., 0]
         vectors[side] = torch.where((lowest * vectors[side]).sum(-1, keepdim=True) < 0, -lowest, lowest)
         return torch.cat(vectors, -1)
 

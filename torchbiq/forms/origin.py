@@ -13,23 +13,31 @@ from torchbiq.forms.floating_point import cast_remainder, flat_places, grouped_s
 Layers = tuple[Tensor, ...]
 
 
+def _layers_of_sparse(data: Tensor, tensor: Tensor) -> Layers:
+    """Summing repeated entries rounds, and so does each rest. So rests are taken until nothing is left."""
+    found = [tensor.detach()]
+    indices, values = listed_entries(data.detach())
+    parts = layers(values, values.double())
+    places = flat_places(indices, data.shape).repeat(len(parts))
+    values = torch.cat(parts)
+    every = torch.arange(data.numel(), device=data.device)
+    while True:
+        places = torch.cat([places, every])
+        values = torch.cat([values, -found[-1].flatten()])
+        rest = grouped_sums(values, places, len(every)).view(data.shape)
+        if not (rest.any() and rest.isfinite().all()):
+            return tuple(found)
+        found.append(rest)
+
+
 def layers(data: ArrayLike, tensor: Tensor) -> Layers:
     """`tensor`, which is `data` in floating point, and what that cast lost."""
-    found = [tensor.detach()]
-    if isinstance(data, Tensor) and data.is_sparse:  # summing repeated entries rounds, and so does each rest
-        indices, values = listed_entries(data.detach())
-        places = flat_places(indices, data.shape).repeat(len(parts := layers(values, values.double())))
-        every = torch.arange(data.numel(), device=data.device)
-        values = torch.cat(parts)
-        while True:
-            places = torch.cat([places, every])
-            values = torch.cat([values, -found[-1].flatten()])
-            rest = grouped_sums(values, places, len(every)).view(data.shape)
-            if not (rest.any() and rest.isfinite().all()):
-                return tuple(found)
-            found.append(rest)
+    if isinstance(data, Tensor) and data.is_sparse:
+        return _layers_of_sparse(data, tensor)
     lost = cast_remainder(data)
-    return (*found,) if lost is None else (*found, lost.to(tensor.device).expand_as(tensor))
+    if lost is None:
+        return (tensor.detach(),)
+    return tensor.detach(), lost.to(tensor.device).expand_as(tensor)
 
 
 class Entries(NamedTuple):

@@ -50,7 +50,7 @@ class _SinglePrecisionCovariance(FactoredForm):
 
 
 def _centred(
-    samples: Tensor, dtype: torch.dtype, remainder: Tensor | None = None, shares: Tensor | None = None
+    samples: Tensor, dtype: torch.dtype, remainder: Tensor | None = None, probabilities: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The samples less their mean, in one new array of `dtype`, and that mean.
 
@@ -58,19 +58,25 @@ def _centred(
     """
 
     def heaviest(tensor: Tensor) -> Tensor:
-        if shares is None:
+        if probabilities is None:
             return tensor[..., :1, :, :]
-        return tensor.expand_as(samples).take_along_dim(shares.argmax(-1)[..., None, None, None], -3)
+        return tensor.expand_as(samples).take_along_dim(probabilities.argmax(-1)[..., None, None, None], -3)
 
     first = heaviest(samples.detach()).to(dtype)
-    centred = samples - first if samples.dtype == dtype else samples.to(dtype).sub_(first)
+    if samples.dtype == dtype:
+        centred = samples - first
+    else:
+        centred = samples.to(dtype).sub_(first)
     if remainder is not None:
         centred += (remainder.to(samples.device) - heaviest(remainder.to(samples.device))).to(centred)
-    if shares is None:
+    if probabilities is None:
         offset = centred.mean(-3, keepdim=True)
         return centred.sub_(offset), (first + offset).squeeze(-3)
-    offset = (shares[..., None, :] @ centred.flatten(-2)).view_as(first)
-    return centred - offset if shares.requires_grad else centred.sub_(offset), (first + offset).squeeze(-3)
+    offset = (probabilities[..., None, :] @ centred.flatten(-2)).view_as(first)
+    mean = (first + offset).squeeze(-3)
+    if probabilities.requires_grad:  # their gradient needs the samples as they were
+        return centred - offset, mean
+    return centred.sub_(offset), mean
 
 
 def centre(samples: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -83,7 +89,8 @@ def _require_in_range(form: FactoredForm) -> None:
     """Refuse a covariance that overflows, and say whether its centred samples do or only their squares."""
     if form.magnitude.isfinite().all():
         return
-    if not (finite := largest_entry(form.factors, 3).isfinite()).all():
+    finite = largest_entry(form.factors, 3).isfinite()
+    if not finite.all():
         raise ValueError(f"The spread of the samples overflows {form.dtype}{locate(~finite)}; rescale.")
     form._require_in_range()
 
@@ -91,7 +98,8 @@ def _require_in_range(form: FactoredForm) -> None:
 def _frequencies(weights: ArrayLike | None, samples: Tensor, correction: float) -> tuple[Tensor, Tensor]:
     """The checked weights `(..., T)`, and their sum less the correction with one rounding, `(..., 1)`."""
     given = broadcast(1.0 if weights is None else weights, "weights", samples.shape[:-2], samples.device).double()
-    if (negative := (given < 0).any(-1)).any():
+    negative = (given < 0).any(-1)
+    if negative.any():
         raise ValueError(f"weights count samples, so cannot be negative{locate(negative)}. Subtract two covariances.")
     if weights is None:
         total = torch.full_like(given[..., :1], given.shape[-1] - correction)
@@ -101,7 +109,9 @@ def _frequencies(weights: ArrayLike | None, samples: Tensor, correction: float) 
         problems = torch.arange(given.shape[:-1].numel(), device=given.device)
         total = grouped_sums(terms.flatten(), problems.repeat_interleave(terms.shape[-1]), len(problems))
         total = total.view(*given.shape[:-1], 1)
-    if (bad := ~((total > 0) & (total + correction).isfinite())[..., 0]).any():
+    is_valid = (total > 0) & (total + correction).isfinite()
+    bad = ~is_valid[..., 0]
+    if bad.any():
         raise ValueError(f"The weights must have a finite sum above correction={correction:g}{locate(bad)}.")
     return given, total
 
@@ -111,7 +121,8 @@ def _intensity(shrinkage: ArrayLike, centred: Tensor, frequencies: Tensor) -> Te
         require_choice(shrinkage, ("auto",), "shrinkage, unless it is a number,")
         return ledoit_wolf(centred, frequencies)
     intensity = broadcast(shrinkage, "shrinkage", centred.shape[:-3], centred.device).double()
-    if (bad := (intensity < 0) | (intensity > 1)).any():
+    bad = (intensity < 0) | (intensity > 1)
+    if bad.any():
         raise ValueError(f"shrinkage must lie in [0, 1]{locate(bad)}, or be 'auto'.")
     return intensity
 
@@ -136,13 +147,13 @@ def _in_single_precision(form: FactoredForm) -> FactoredForm:
 
 
 @full_precision_eager
-def _weighted(
+def _weighted_covariance(
     data: ArrayLike, samples: Tensor, correction: float, weights: ArrayLike | None, shrinkage: ArrayLike | None
 ) -> FactoredForm:
     """In float64, whatever the samples' precision."""
     frequencies, total = _frequencies(weights, samples, correction)
-    shares = None if weights is None else frequencies / frequencies.sum(-1, keepdim=True)
-    centred, _ = _centred(samples, torch.float64, cast_remainder(data), shares)
+    probabilities = None if weights is None else frequencies / frequencies.sum(-1, keepdim=True)
+    centred, _ = _centred(samples, torch.float64, cast_remainder(data), probabilities)
     form = FactoredForm._unchecked(centred, frequencies / total)
     variances = form.diagonal()
     form.magnitude = largest_entry(variances, 2)
@@ -156,8 +167,12 @@ def _weighted(
     for error in errors:
         if error is not None:
             form.slack = error if form.slack is None else form.slack + error
-    counts = () if weights is None else layers(weights, frequencies)
-    source = Samples(layers(data, samples), correction, counts, () if intensity is None else (intensity.detach(),))
+
+    source = Samples(layers(data, samples), correction)
+    if weights is not None:
+        source = source._replace(frequencies=layers(weights, frequencies))
+    if intensity is not None:
+        source = source._replace(shrinkage=(intensity.detach(),))
     form._terms = form._one_term(source)
     return form
 
@@ -186,12 +201,17 @@ def covariance(
         9.0
     """
     tensor, given = checked_matrices(samples, "samples")
-    if (correction := require_nonnegative(correction, "correction")) >= (count := tensor.shape[-3]) and weights is None:
+    correction = require_nonnegative(correction, "correction")
+    count = tensor.shape[-3]
+    if correction >= count and weights is None:
         raise ValueError(f"correction={correction:g} needs more than the {count} samples given.")
     form: FactoredForm
     if weights is not None or shrinkage is not None:
-        form = _weighted(samples, given, correction, weights, shrinkage)
-        return form if tensor.dtype == torch.float64 else _in_single_precision(form)
+        form = _weighted_covariance(samples, given, correction, weights, shrinkage)
+        if tensor.dtype == torch.float32:
+            return _in_single_precision(form)
+        return form
+
     centred, _ = _centred(tensor, tensor.dtype, cast_remainder(samples))
     weight = centred.new_tensor(1 / (count - correction))
     if tensor.dtype == torch.float32:

@@ -7,6 +7,8 @@ from torchbiq._checks import largest_entry
 from torchbiq._memory import chunks
 from torchbiq.forms.base import divisor
 
+_SPHERICAL = 1e-14  # of ‖S‖²: a squared distance that is only the rounding of a difference
+
 
 def ledoit_wolf(centred: Tensor, frequencies: Tensor) -> Tensor:
     """The intensity `(...)` for centred samples `(..., T, m, n)` that were each seen `frequencies` times, `(..., T)`.
@@ -22,12 +24,12 @@ def ledoit_wolf(centred: Tensor, frequencies: Tensor) -> Tensor:
     if size <= count:
         squared = (rows.mT @ (probabilities[..., None] * rows)).square().sum((-2, -1))
     else:  # ‖S‖² from the samples' inner products
-        parts = chunks(count, 8 * probabilities.numel())
-        terms = (
-            probabilities[..., None, p] @ (rows[..., p, :] @ rows.mT).square() @ probabilities[..., None] for p in parts
-        )
-        squared = torch.stack(list(terms)).sum(0)[..., 0, 0]
+        terms = []
+        for part in chunks(count, 8 * probabilities.numel()):
+            products = rows[..., part, :] @ rows.mT
+            terms.append(probabilities[..., None, part] @ products.square() @ probabilities[..., None])
+        squared = torch.stack(terms).sum(0)[..., 0, 0]
     distance = squared - (probabilities * lengths).sum(-1).square() / size
     variance = ((probabilities * lengths.square()).sum(-1) - squared) / total
-    spherical = distance <= 1e-14 * squared  # every intensity then gives the same tensor
+    spherical = distance <= _SPHERICAL * squared  # every intensity then gives the same tensor
     return (variance / distance.masked_fill(spherical, 1)).clamp(0, 1).masked_fill(spherical, 0)

@@ -14,6 +14,12 @@ from torchbiq.forms.floating_point import cast_remainder, flat_places, grouped_s
 from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Listed, Source
 
+_NUMBERS_AN_ENTRY = 5  # its value and four indices
+_CACHE_BYTES = 2**19  # of the terms that the kernel gathers at a time
+# Gathers and long vectors run far below the rate of a matrix product. These are their times, in its flops.
+_FLOPS_AN_ENTRY = 400
+_FLOPS_A_VARIABLE = 4000
+
 
 class SparseForm(Form):
     """Forms given by their nonzero entries. No symmetry is assumed, and duplicates are summed.
@@ -41,12 +47,14 @@ class SparseForm(Form):
         _check_entries(index, numbers, full)
         index = index.long()
         terms = numbers
-        if (rest := cast_remainder(values)) is not None:
+        rest = cast_remainder(values)
+        if rest is not None:
             index = index.repeat(1, 2)
             terms = torch.cat([numbers, rest.to(numbers.device)])
         self.indices, sums, merged = _summed_by_problem(index, terms, full)
         self.values = sums.to(numbers.dtype)
-        if numbers.isfinite().all() and not (finite := self.values.isfinite().all(-1)).all():
+        finite = self.values.isfinite().all(-1)
+        if numbers.isfinite().all() and not finite.all():
             raise ValueError(f"The sum of repeated entries overflows {numbers.dtype}{locate(~finite)}; rescale.")
         self.scale = require_finite(self.values, 1, "A")
         if not torch.equal(self.values.double(), sums):
@@ -70,17 +78,17 @@ class SparseForm(Form):
 
     @property
     def stored(self) -> int:
-        return 5 * self.values.shape[-1] + self.m + self.n
+        return _NUMBERS_AN_ENTRY * self.values.shape[-1] + self.m + self.n
 
     @property
     def cost(self) -> int:
-        # Gathers and long vectors run far below the rate of a matrix product.
-        return 400 * self.values.shape[-1] + 4000 * (self.m + self.n)
+        return _FLOPS_AN_ENTRY * self.values.shape[-1] + _FLOPS_A_VARIABLE * (self.m + self.n)
 
     def _dense(self) -> Tensor:
         i, j, k, l = self.indices.unbind(-2)
         flat = self.values.new_zeros(*self.batch_shape, (self.m * self.n) ** 2)
-        return flat.scatter_add(-1, ((i * self.n + j) * self.m + k) * self.n + l, self.values).view(self.shape)
+        places = ((i * self.n + j) * self.m + k) * self.n + l
+        return flat.scatter_add(-1, places, self.values).view(self.shape)
 
     def _source(self) -> Source:
         problems = torch.arange(self.scale.numel(), device=self.device).repeat_interleave(self.values.shape[-1])
@@ -92,9 +100,8 @@ class SparseForm(Form):
         for part in chunks(self.values.shape[-1], 32 * batch.numel()):
             terms = self.values[..., part]
             for vector, index in zip((x, y, x, y), self.indices[..., part].unbind(-2), strict=True):
-                terms = terms * vector.expand(*batch, vector.shape[-1]).gather(
-                    -1, index.expand(*batch, index.shape[-1])
-                )
+                places = index.expand(*batch, index.shape[-1])
+                terms = terms * vector.expand(*batch, vector.shape[-1]).gather(-1, places)
             total = total + terms.sum(-1)
         return total
 
@@ -128,7 +135,8 @@ def _check_entries(indices: Tensor, values: Tensor, shape: torch.Size) -> None:
             f"indices must have shape ({len(shape)}, nnz) and values (nnz,), "
             f"not {tuple(indices.shape)} and {tuple(values.shape)}."
         )
-    outside = ((indices < 0) | (indices >= torch.tensor(shape, device=indices.device)[:, None])).any(0)
+    sizes = torch.tensor(shape, device=indices.device)[:, None]
+    outside = ((indices < 0) | (indices >= sizes)).any(0)
     if outside.any():
         entry = int(outside.nonzero()[0])
         raise ValueError(
@@ -149,7 +157,8 @@ def _summed_by_problem(indices: Tensor, values: Tensor, shape: torch.Size) -> tu
     problem = key // (m * n) ** 2
     place = torch.arange(len(key), device=key.device) - torch.searchsorted(problem, problem)
     width = int(place.max()) + 1 if len(key) else 1
-    require_memory(40 * width * batch.numel(), "This batch of sparse tensors", "Pass them one at a time.")
+    size = 8 * _NUMBERS_AN_ENTRY * width * batch.numel()
+    require_memory(size, "This batch of sparse tensors", "Pass them one at a time.")
     slot = problem * width + place
     key = key.new_zeros(batch.numel() * width).index_copy(0, slot, key).view(*batch, width)
     values = values.new_zeros(batch.numel() * width).index_copy(0, slot, values).view(*batch, width)
@@ -174,7 +183,7 @@ class SparseKernel(BiquadraticKernel):
         self.values = form.values / self.unit[:, None]
 
     def _runs(self, points: int) -> Iterator[tuple[Tensor, Tensor]]:
-        for part in chunks(self.values.shape[1], 4 * points * len(self.values), 2**19):
+        for part in chunks(self.values.shape[1], 4 * points * len(self.values), _CACHE_BYTES):
             yield self.indices[:, :, part], self.values[:, part, None]
 
     def _contract(self, own: Tensor, first: Tensor, second: Tensor, side: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbiq._linalg import eigh
 from torchbiq.forms.sparse import SparseForm
 
-_GROUP_ENTRIES = 2**19
+_GROUP_ENTRIES = 2**19  # of the matrices that are decomposed at once; the clock is read between groups
 
 
 class SparseBlocks:
@@ -27,14 +27,16 @@ class SparseBlocks:
         self.values = form.values[problem, entry]
         self.used, ends = (self.block * self.size + torch.stack([row, column])).unique(return_inverse=True)
         owner = self.used // self.size
-        self.places = (torch.arange(len(owner), device=owner.device) - torch.searchsorted(owner, owner))[ends]
+        rank_in_block = torch.arange(len(owner), device=owner.device) - torch.searchsorted(owner, owner)
+        self.places = rank_in_block[ends]
         rows = owner.bincount(minlength=len(form.values) * self.count)
         self.widths = (rows + 1).clamp(max=self.size)
 
     def groups(self) -> Iterator[tuple[Tensor, int]]:
         """The numbers of all matrices, in ascending groups of about one width, and the greatest width in each."""
         classes = torch.frexp(self.widths.double()).exponent
-        for members in ((classes == size).nonzero()[:, 0] for size in classes.unique()):
+        for size in classes.unique():
+            members = (classes == size).nonzero()[:, 0]
             width = int(self.widths[members].max())
             yield from zip(members.split(max(1, _GROUP_ENTRIES // width**2)), itertools.repeat(width))
 
@@ -48,7 +50,9 @@ class SparseBlocks:
 
     def lowest_vector(self, block: Tensor) -> Tensor:
         """The lowest eigenvector of the matrix numbered `block`, `(1,)`, at its full size."""
-        vector = eigh(self.matrices(block, int(self.widths[block]))[0])[1][:, 0]
+        (matrix,) = self.matrices(block, int(self.widths[block]))
+        _, vectors = eigh(matrix)
+        vector = vectors[:, 0]
         used = self.used[self.used // self.size == block] % self.size
         full = vector.new_zeros(self.size).index_copy_(0, used, vector[: len(used)])
         if len(used) < self.size:  # the padding stands for the first row with no entries

@@ -14,6 +14,8 @@ from torchbiq._memory import require_memory
 from torchbiq.forms.base import divisor
 from torchbiq.forms.kernel import Kernel
 
+_SYMMETRY_POWER = 2 / 3  # of ε: entries that differ by less have only been rounded differently
+
 
 def cubical(T: ArrayLike, order: int | None) -> tuple[Tensor, int]:
     """`T` as a dense tensor that ends in `order` equal sizes, and that order."""
@@ -61,7 +63,7 @@ def as_symmetric(T: ArrayLike, order: int | None) -> tuple[Tensor, Tensor]:
     tensor, order = cubical(T, order)
     scale = require_finite(tensor, order, "T")
     entries = tensor.detach()
-    allowed = torch.finfo(tensor.dtype).eps ** (2 / 3) * scale
+    allowed = torch.finfo(tensor.dtype).eps ** _SYMMETRY_POWER * scale
     for axis in range(1, order):
         bad = largest_entry(entries - entries.transpose(-axis, -axis - 1), order) > allowed
         if bad.any():
@@ -101,11 +103,15 @@ def symmetric_tensor(entries: Mapping[str, float] | Mapping[tuple[int, ...], flo
         raise ValueError(f"Indices must run from 1 to n = {n}, as in a paper.")
     (order,) = orders
     require_memory(8 * (2 * order + 2) * n**order, f"A tensor of order {order} and dimension {n}", "")
-    powers = n ** torch.arange(order - 1, -1, -1)
+
+    # The table holds each unique entry at its sorted index, and every index looks it up there.
+    strides = n ** torch.arange(order - 1, -1, -1)
+    given_places = ((torch.tensor(list(unique)) - 1) * strides).sum(1)
     table = torch.zeros(n**order, dtype=torch.float64)
-    table[((torch.tensor(list(unique)) - 1) * powers).sum(1)] = table.new_tensor(list(unique.values()))
-    every_index = torch.arange(n**order)[:, None] // powers % n
-    return table[(every_index.sort(1).values * powers).sum(1)].view((n,) * order)
+    table[given_places] = table.new_tensor(list(unique.values()))
+    every_index = torch.arange(n**order)[:, None] // strides % n
+    sorted_places = (every_index.sort(1).values * strides).sum(1)
+    return table[sorted_places].view((n,) * order)
 
 
 def monomials(n: int, degree: int) -> list[tuple[int, ...]]:

@@ -11,13 +11,15 @@ from torchbiq._choices import NOTATIONS, Notation
 from torchbiq.forms.base import Form, field_hint
 from torchbiq.forms.convert import FormLike, as_form
 
+# The row of each pair of axes, by the size of the matrix; and the axes of each row, by the dimension.
 _POSITIONS = {6: [[0, 5, 4], [5, 1, 3], [4, 3, 2]], 3: [[0, 2], [2, 1]]}
 _PAIRS = {3: ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]), 2: ([0, 1, 0], [0, 1, 1])}
 
 
 def _mandel_weights(matrix: Tensor) -> Tensor:
     normal = 3 if matrix.shape[-1] == 6 else 2
-    weights = matrix.new_tensor([1.0] * normal + [math.sqrt(2)] * (matrix.shape[-1] - normal))
+    shear = matrix.shape[-1] - normal
+    weights = matrix.new_tensor([1.0] * normal + [math.sqrt(2)] * shear)
     return weights[:, None] * weights
 
 
@@ -76,4 +78,6 @@ def to_voigt(A: FormLike, notation: Notation = "voigt") -> Tensor:
     tensor = tensor / 2 + tensor.transpose(-2, -1) / 2
     i, j = torch.tensor(_PAIRS[tensor.shape[-1]], device=tensor.device)
     matrix = tensor[..., i[:, None], j[:, None], i, j]
-    return matrix * _mandel_weights(matrix) if notation == "mandel" else matrix
+    if notation == "mandel":
+        return matrix * _mandel_weights(matrix)
+    return matrix

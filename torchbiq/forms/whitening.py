@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchbiq._linalg import eigh
 
-_SWEEPS = 3
+_SWEEPS = 3  # a rough whitening does as well as an exact one
+_LEAST_EIGENVALUE = 1e-12  # of the largest: whitening a smaller one would magnify rounding
 _BADLY_SCALED = 100  # the condition number of `R ⊗ S` from which a change of variables pays
 
 
@@ -24,7 +25,7 @@ class Factor(NamedTuple):
 def _factor(matrix: Tensor) -> Factor:
     values, vectors = eigh(matrix)
     values = values.abs() + torch.finfo(values.dtype).tiny
-    return Factor((values / values.amax(1, keepdim=True)).clamp_min(1e-12), vectors)
+    return Factor((values / values.amax(1, keepdim=True)).clamp_min(_LEAST_EIGENVALUE), vectors)
 
 
 def grading(entries: Tensor) -> tuple[Factor, Factor] | None:
@@ -40,6 +41,6 @@ def grading(entries: Tensor) -> tuple[Factor, Factor] | None:
     badly_scaled = (on_x.values.amin(1) * on_y.values.amin(1) < 1 / _BADLY_SCALED)[:, None]
     if not badly_scaled.any():
         return None
-    return Factor(on_x.values.where(badly_scaled, 1), on_x.vectors), Factor(
-        on_y.values.where(badly_scaled, 1), on_y.vectors
-    )
+    on_x = Factor(on_x.values.where(badly_scaled, 1), on_x.vectors)
+    on_y = Factor(on_y.values.where(badly_scaled, 1), on_y.vectors)
+    return on_x, on_y
