@@ -11,6 +11,8 @@ from torch import Tensor
 #: Anything that `real_tensor` accepts: a torch tensor, a NumPy array, nested lists of numbers or a number.
 ArrayLike = Tensor | NDArray[Any] | Sequence[Any] | float
 
+_SMALLEST_LONG_DOUBLE = 2.0**-900  # below it, what the cast to float64 loses would underflow too
+
 
 def numeric_tensor(data: ArrayLike, name: str) -> Tensor:
     """`data` as a torch tensor, sharing memory where it can. Python floats stay float64."""
@@ -35,7 +37,8 @@ def numeric_tensor(data: ArrayLike, name: str) -> Tensor:
 def _in_double_precision(array: NDArray[Any], name: str) -> NDArray[Any]:
     with np.errstate(over="ignore", under="ignore"):
         cast = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
-    if ((cast != array) & np.isfinite(array) & (np.isinf(cast) | (np.abs(cast) < 2.0**-900))).any():
+    out_of_range = np.isinf(cast) | (np.abs(cast) < _SMALLEST_LONG_DOUBLE)
+    if ((cast != array) & np.isfinite(array) & out_of_range).any():
         raise ValueError(f"{name} holds long doubles that overflow or underflow float64; rescale it.")
     return cast
 
@@ -47,4 +50,6 @@ def real_tensor(data: ArrayLike, name: str) -> Tensor:
         raise TypeError(f"{name} is complex. For a Hermitian operator use torchbiq.applications.quantum.")
     if not tensor.is_floating_point():
         return tensor.double()
-    return tensor if tensor.dtype == torch.float64 else tensor.float()
+    if tensor.dtype == torch.float64:
+        return tensor
+    return tensor.float()

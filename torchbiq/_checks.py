@@ -8,6 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# A large batch is reduced in parts, so that the second of the two passes reads the cache.
+_LARGE_BATCH = 2**20  # numbers
+_PART = 2**16
+
 
 class TooLargeError(ValueError):
     """The work would exhaust memory or never end, so it was not started."""
@@ -24,10 +28,12 @@ def largest_entry(tensor: Tensor, dims: int) -> Tensor:
         return tensor.new_zeros(tensor.shape[:-dims])
     axes = tuple(range(-dims, 0))
     parts = [tensor]
-    if tensor.is_cpu and tensor.ndim > dims and tensor.numel() > 2**20:  # the second pass then reads the cache
-        parts = list(tensor.split(max(1, 2**16 * len(tensor) // tensor.numel())))
+    if tensor.is_cpu and tensor.ndim > dims and tensor.numel() > _LARGE_BATCH:
+        parts = list(tensor.split(max(1, _PART * len(tensor) // tensor.numel())))
     sizes = [torch.maximum(part.amax(axes), -part.amin(axes)) for part in parts]
-    return sizes[0] if len(sizes) == 1 else torch.cat(sizes)
+    if len(sizes) == 1:
+        return sizes[0]
+    return torch.cat(sizes)
 
 
 def locate(bad: Tensor) -> str:

@@ -6,30 +6,37 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchbiq._checks import (
-    TooLargeError,
-)
+from torchbiq._checks import TooLargeError
 
 #: Work is cut into chunks of about this many bytes of temporaries.
 CHUNK_BYTES = 2**26
 #: A single step that needs more than this is refused before it starts.
 MEMORY_LIMIT = 2**32
+GIB = 2**30
+
+_LONGEST_WRITTEN_OUT = 2**70  # bytes
+_GPU_DIVISOR = 8  # a chunk takes this small a part of a GPU's memory, since the caller's model needs the rest
 
 
 def require_memory(size: int, work: str, alternative: str) -> None:
     """Refuse `work` if it needs more than `MEMORY_LIMIT` bytes."""
-    if size > MEMORY_LIMIT:
-        need = f"{size / 2**30:,.1f}" if size < 2**70 else f"1e{math.log10(size) - 9:.0f}"
-        raise TooLargeError(
-            f"{work} needs about {need} GiB, above the limit of {MEMORY_LIMIT >> 30} GiB. {alternative}"
-        )
+    if size <= MEMORY_LIMIT:
+        return
+    if size < _LONGEST_WRITTEN_OUT:
+        need = f"{size / GIB:,.1f}"
+    else:
+        need = f"1e{math.log10(size) - 9:.0f}"
+    raise TooLargeError(f"{work} needs about {need} GiB, above the limit of {MEMORY_LIMIT // GIB} GiB. {alternative}")
 
 
 def chunk_bytes(like: Tensor, on_cpu: int = CHUNK_BYTES) -> int:
     """The budget of a chunk: what suits a CPU's cache, or elsewhere what memory allows, since launches cost most."""
     if like.is_cpu:
         return on_cpu
-    return min(MEMORY_LIMIT, torch.cuda.mem_get_info(like.device)[1] // 8) if like.is_cuda else MEMORY_LIMIT
+    if like.is_cuda:
+        _, total = torch.cuda.mem_get_info(like.device)
+        return min(MEMORY_LIMIT, total // _GPU_DIVISOR)
+    return MEMORY_LIMIT
 
 
 def chunks(count: int, bytes_each: int, budget: int = CHUNK_BYTES) -> Iterator[slice]:

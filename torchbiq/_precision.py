@@ -27,9 +27,10 @@ class Precision:
         with contextlib.ExitStack() as stack:
             for device, dtype in self.autocast.items():
                 stack.enter_context(torch.autocast(device, dtype, enabled=not full))
-            for backend, own in zip(_MATMULS, self.products, strict=True) if self.is_short else ():
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee" if full else own
+            if self.is_short:
+                for backend, own in zip(_MATMULS, self.products, strict=True):
+                    stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                    backend.fp32_precision = "ieee" if full else own
             return call()
 
     def in_full(self, call: Callable[[], R]) -> R:

@@ -58,7 +58,9 @@ class Deadline:
         self.end = time.monotonic() + span
 
     def remaining(self) -> float:
-        return 0.0 if self.progress_state.interrupted else max(0.0, self.end - time.monotonic())
+        if self.progress_state.interrupted:
+            return 0.0
+        return max(0.0, self.end - time.monotonic())
 
     def passed(self) -> bool:
         self.progress_state.listener(None)

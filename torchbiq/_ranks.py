@@ -45,10 +45,14 @@ class Group:
         return Group, ()
 
     def sum(self, tensor: Tensor) -> Tensor:
-        return _Sum.apply(tensor, self) if self else tensor  # type: ignore[no-untyped-call]
+        if not self:
+            return tensor
+        return _Sum.apply(tensor, self)  # type: ignore[no-untyped-call]
 
     def mean(self, tensor: Tensor) -> Tensor:
-        return self.sum(tensor / dist.get_world_size(self.ranks)) if self else tensor
+        if not self:
+            return tensor
+        return self.sum(tensor / dist.get_world_size(self.ranks))
 
     def last_rows(self, rows: Tensor, most: int) -> tuple[Tensor, int]:
         """The last `most` of all ranks' rows, in rank order and differentiably; and how many there were in all."""

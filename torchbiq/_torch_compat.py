@@ -21,7 +21,8 @@ def derivative_depth() -> int:
     """How many of torch.func's derivatives are being taken, as far as that can be told."""
     if torch.compiler.is_compiling():
         return 0
-    return sum(level.key().name in ("Grad", "Jvp") for level in torch._C._functorch.get_interpreter_stack() or ())
+    levels = torch._C._functorch.get_interpreter_stack() or ()
+    return sum(level.key().name in ("Grad", "Jvp") for level in levels)
 
 
 def is_traced() -> bool:
@@ -45,11 +46,18 @@ def is_in_backward() -> bool:
     return torch._C._current_graph_task_id() != -1
 
 
+def active_ddp_module() -> Any:
+    """The DistributedDataParallel whose forward pass is running, or None."""
+    return torch.nn.parallel.DistributedDataParallel._get_active_ddp_module()
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    return not tensor.is_sparse and forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def require_untraced(tensors: Iterable[Tensor], what: str) -> None:
     """Refuse tensors whose derivatives or batches of torch.func, or whose tangents, would be lost."""
-    if is_traced() and any(
-        is_transformed(t) or (not t.is_sparse and forward_ad.unpack_dual(t).tangent is not None) for t in tensors
-    ):
+    if is_traced() and any(is_transformed(tensor) or _has_tangent(tensor) for tensor in tensors):
         raise NotImplementedError(
             f"{what} does not work under torch.func or forward-mode AD. The searches do, on a dense tensor."
         )
@@ -83,4 +91,6 @@ _fused = functools.cache(_Fused)
 
 def maybe_compiled(function: Callable[P, R], enabled: bool) -> Callable[P, R]:
     """`function`, fused by torch.compile if `enabled`."""
-    return cast(Callable[P, R], _fused(function)) if enabled else function
+    if enabled:
+        return cast(Callable[P, R], _fused(function))
+    return function

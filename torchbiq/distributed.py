@@ -34,6 +34,8 @@ from torchbiq.optim import Status
 
 __all__ = ["RankLostError", "certify", "covariance", "init", "m_eig", "shard"]
 
+_LEADING_NUMBERS = 4  # of a result's row, before its vectors: the value, the residual, the status and the iterations
+
 
 class RankLostError(RuntimeError):
     """Another rank died, failed, or did not arrive within the timeout."""
@@ -51,11 +53,11 @@ def init(timeout: float = 300.0) -> torch.device:
     if "RANK" not in os.environ and not dist.is_initialized():
         raise ValueError("No ranks were started. Run the script with: torchrun --nproc-per-node 2 script.py")
     if not dist.is_initialized():
+        backend = "gloo"
         if torch.cuda.is_available():
+            backend = "nccl"
             torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
-        dist.init_process_group(
-            "nccl" if torch.cuda.is_available() else "gloo", timeout=datetime.timedelta(seconds=timeout)
-        )
+        dist.init_process_group(backend, timeout=datetime.timedelta(seconds=timeout))
     return _Ranks(timeout).device
 
 
@@ -96,8 +98,11 @@ class _Ranks:
         """This rank's problems."""
         if split == "shards" and not form.batch_shape:
             raise ValueError("With split='shards', A needs a leading batch axis; it may be empty.")
-        facts.update(shape=str(tuple(form.shape[split == "shards" :])), dtype=str(form.dtype), split=split)
-        return form.flatten().select(self.shard(form.batch_shape.numel())) if split == "batch" else form
+        common_shape = form.shape[1:] if split == "shards" else form.shape
+        facts.update(shape=str(tuple(common_shape)), dtype=str(form.dtype), split=split)
+        if split == "batch":
+            return form.flatten().select(self.shard(form.batch_shape.numel()))
+        return form
 
     def _exchange(self, tensor: Tensor) -> list[Tensor]:
         parts = [torch.empty_like(tensor) for _ in range(self.size)]
@@ -116,9 +121,11 @@ class _Ranks:
         """Every rank's `rows`, which may differ in number."""
         counts = [int(count) for count in self._exchange(torch.tensor([len(rows)], device=self.device))]
         padded = rows.to(self.device).contiguous()
-        if len(rows) < max(*counts, 1):
-            padded = torch.cat([padded, padded.new_zeros(max(*counts, 1) - len(rows), *rows.shape[1:])])
-        return [part[:count].to(rows.device) for part, count in zip(self._exchange(padded), counts, strict=True)]
+        longest = max(*counts, 1)
+        if len(rows) < longest:
+            padded = torch.cat([padded, padded.new_zeros(longest - len(rows), *rows.shape[1:])])
+        parts = self._exchange(padded)
+        return [part[:count].to(rows.device) for part, count in zip(parts, counts, strict=True)]
 
     @contextlib.contextmanager
     def together(self) -> Iterator[dict[str, str]]:
@@ -144,22 +151,24 @@ class _Ranks:
 
 
 def _rows(pair: MEigenpair) -> Tensor:
-    """`m + n + 4` numbers for each problem."""
+    """A row of numbers for each problem."""
     numbers = torch.stack([pair.value, pair.residual, pair.status.to(pair.x), pair.iterations.to(pair.x)], -1)
     return torch.cat([numbers, pair.x, pair.y], -1)
 
 
 def _pair(rows: Tensor, m: int) -> MEigenpair:
-    value, residual, status, iterations = rows[..., :4].unbind(-1)
-    x = rows[..., 4 : 4 + m]
-    y = rows[..., 4 + m :]
+    """The inverse of `_rows`."""
+    value, residual, status, iterations = rows[..., :_LEADING_NUMBERS].unbind(-1)
+    vectors = rows[..., _LEADING_NUMBERS:]
+    x = vectors[..., :m]
+    y = vectors[..., m:]
     return MEigenpair(value, x, y, residual, status == Status.CONVERGED, status.long(), iterations.long())
 
 
 def _own_starts(
     ranks: _Ranks, form: Form, which: Which, starts: int | None, seed: int, options: dict[str, Any]
 ) -> Tensor:
-    """The result of this rank's share of the starts, `(1, ..., m + n + 4)`, or no rows if it has none."""
+    """The result of this rank's part of the starts, as rows `(1, ..., numbers)`, or no rows if it has none."""
     require_choice(options["method"], ("auto", *METHODS), "method")
     flat = form.flatten()
     request = Arguments(which, options["method"], max_iter=options["max_iter"], seed=seed).checked()
@@ -173,7 +182,7 @@ def _own_starts(
     if ranks.rank == 0 and request.tries_diagonal:
         points = torch.cat([points, extreme_diagonal(flat, request.sign).point(form.m, form.n).to(points)], 1)
     if points.shape[1] == 0:
-        return points.new_zeros(0, *form.batch_shape, 4 + form.m + form.n)
+        return points.new_zeros(0, *form.batch_shape, _LEADING_NUMBERS + form.m + form.n)
     x0, y0 = points.reshape(*form.batch_shape, *points.shape[1:]).split((form.m, form.n), -1)
     return _rows(biquadratic.m_eig(form, which, starts=(x0, y0), **options))[None]
 
@@ -213,7 +222,8 @@ def m_eig(
         require_choice(split, ("batch", "shards", "starts"), "split")
         if starts is not None:
             require_count(starts, "starts")
-        own = ranks.own(form := as_form(A), split, facts)
+        form = as_form(A)
+        own = ranks.own(form, split, facts)
         facts.update(call=str((which, method, starts, seed)))
         if split == "starts":
             rows = _own_starts(ranks, form, which, starts, seed, options)
@@ -221,8 +231,11 @@ def m_eig(
             rows = _rows(biquadratic.m_eig(own, which, starts=starts, seed=seed, **options))
     rows = torch.cat(ranks.gather(rows))
     if split == "starts":
-        rows = rows.take_along_dim((SIGNS[which] * rows[..., :1]).argmin(0, keepdim=True), 0)[0]
-    return _pair(rows.reshape(*form.batch_shape, rows.shape[-1]) if split == "batch" else rows, form.m)
+        best_rank = (SIGNS[which] * rows[..., :1]).argmin(0, keepdim=True)
+        rows = rows.take_along_dim(best_rank, 0)[0]
+    elif split == "batch":
+        rows = rows.reshape(*form.batch_shape, rows.shape[-1])
+    return _pair(rows, form.m)
 
 
 def _packed(cert: Certificate) -> bytes:
@@ -235,14 +248,16 @@ def _packed(cert: Certificate) -> bytes:
 def _joined(parts: list[dict[str, Any]], batch: Sequence[int]) -> Certificate:
     def field(tensors: list[Tensor]) -> Tensor:
         whole = torch.cat(tensors)
-        return whole.reshape(*batch, *whole.shape[1:]) if whole.ndim > 1 else whole.reshape(batch)
+        return whole.reshape((*batch, *whole.shape[1:]))
 
     counts = [len(part["lower"]) for part in parts]
     shape = max(part["multiplier"].shape[1:] for part in parts)  # it is empty on a rank that needed none
-    multipliers = [
-        part["multiplier"] if part["multiplier"].shape[1:] == shape else part["lower"].new_zeros(count, *shape)
-        for part, count in zip(parts, counts, strict=True)
-    ]
+    multipliers = []
+    for part, count in zip(parts, counts, strict=True):
+        if part["multiplier"].shape[1:] == shape:
+            multipliers.append(part["multiplier"])
+        else:
+            multipliers.append(part["lower"].new_zeros(count, *shape))
     by_row: dict[str, dict[int, Tensor]] = {"grams": {}, "cuts": {}, "components": {}, "radii": {}}
     for rank, part in enumerate(parts):
         for name, items in by_row.items():
@@ -280,14 +295,16 @@ def certify(
     ranks = _Ranks(timeout, group)
     with ranks.together() as facts:
         require_choice(split, ("batch", "shards"), "split")
-        own = ranks.own(form := as_form(A), split, facts)
+        form = as_form(A)
+        own = ranks.own(form, split, facts)
         facts.update(call=str((tol, until, seed, rtol, which)))
         data = _packed(certificate.certify(own.flatten(), tol, until, time_limit, seed, rtol=rtol, which=which))
     parts = [torch.load(io.BytesIO(part), form.device, weights_only=True) for part in ranks.gather_bytes(data)]
     if split == "batch":
         return _joined(parts, form.batch_shape)
     rest = form.batch_shape[1:]
-    return _joined(parts, (sum(len(part["lower"]) for part in parts) // max(rest.numel(), 1), *rest))
+    count = sum(len(part["lower"]) for part in parts)
+    return _joined(parts, (count // max(rest.numel(), 1), *rest))
 
 
 @torch.no_grad()
@@ -317,11 +334,12 @@ def covariance(
     counts = torch.cat(ranks.gather(torch.tensor([len(own)], device=own.device)))
     if int(counts.max()) <= m * n:
         return forms.covariance(torch.cat(ranks.gather(own)), correction)
-    mine, total = (StreamingCovariance(m, n, correction, own.device) for _ in range(2))
+    mine = StreamingCovariance(m, n, correction, own.device)
+    total = StreamingCovariance(m, n, correction, own.device)
     mine.update(own)
-    for count, (mean,), (scatter,) in zip(
-        counts, ranks.gather(mine.mean[None]), ranks.gather(mine.scatter[None]), strict=True
-    ):
+    means = ranks.gather(mine.mean[None])
+    scatters = ranks.gather(mine.scatter[None])
+    for count, (mean,), (scatter,) in zip(counts, means, scatters, strict=True):
         mine.count = count
         mine.mean = mean
         mine.scatter = scatter

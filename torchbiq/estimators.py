@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchbiq._arrays import real_tensor
 from torchbiq._checks import require_count, require_nonnegative
+from torchbiq._choices import Which
 from torchbiq._memory import chunks
 from torchbiq._precision import full_precision_eager
 from torchbiq.eigen.biquadratic import MEigenpair, m_eig
@@ -40,6 +41,8 @@ Array = NDArray[np.floating[Any]]
 
 _BATCHED_ENTRIES = 256  # of a sample: up to here a call costs more than its arithmetic, so classes share one
 _AUTO_SHRINKAGE = (1e-3, 0.99)  # at 0 a class can be singular, and at 1 no difference between classes is left
+_ONLY_ROUNDING = 1e-26  # of the total sum of squares: regressing on a score this small would amplify rounding
+_LEAST_RATIO = 1e-300  # stands in for a ratio of 0, which has no log
 
 
 class _Separable(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -62,7 +65,8 @@ class _Separable(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _flattened(self, X: Any) -> tuple[Any, tuple[int, ...] | None]:
         """X with a row for each sample, and the samples' own shape if they had one."""
-        X = X if hasattr(X, "ndim") else np.asarray(X)
+        if not hasattr(X, "ndim"):
+            X = np.asarray(X)
         if X.ndim > 3:
             raise ValueError(
                 f"X has shape {tuple(X.shape)}, but each sample must be a matrix. For images (N, C, H, W), "
@@ -79,8 +83,11 @@ class _Separable(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             warnings.warn(
                 f"X is flat and there is no shape=(m, n), so each sample is taken as {rows.shape[1]} × 1.", stacklevel=3
             )
+        shape: Any = self.shape
+        if shape is None:
+            shape = own or (-1, 1)
         try:
-            samples = rows.reshape(len(rows), *(self.shape if self.shape is not None else own or (-1, 1)))
+            samples = rows.reshape(len(rows), *shape)
         except (TypeError, ValueError):
             samples = rows
         if samples.ndim != 3 or own not in (None, samples.shape[1:]):
@@ -133,7 +140,8 @@ class _Separable(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
 def _normalise(samples: Tensor) -> float:
     """Divide in place by a power of two, so that variances are in range. Returns it."""
-    unit = 2.0 ** (math.frexp(float(max(samples.max(), -samples.min())))[1] - 1)
+    _, exponent = math.frexp(float(max(samples.max(), -samples.min())))
+    unit = 2.0 ** (exponent - 1)
     samples /= unit
     return unit
 
@@ -153,8 +161,10 @@ def _deflate(samples: Tensor, pair: MEigenpair, total: float) -> _Component:
     """Regress centred samples on their score, and subtract that in place."""
     rows = samples.view(len(samples), -1)
     score = rows @ pair.x.outer(pair.y).flatten()
-    spent = score @ score <= 1e-26 * total  # only rounding is left, and regressing on that would amplify it
-    loading = torch.zeros_like(rows[0]) if spent else score @ rows / (score @ score)
+    if score @ score <= _ONLY_ROUNDING * total:
+        loading = torch.zeros_like(rows[0])
+    else:
+        loading = score @ rows / (score @ score)
     rows.addr_(score, loading, alpha=-1)
     return _Component(pair, score, loading.view(samples.shape[1:]))
 
@@ -218,7 +228,9 @@ class SeparablePCA(_Separable):
         """The samples `(T, m, n)` that scores predict. They are flat if `shape` is set."""
         check_is_fitted(self, "components_")
         samples = np.tensordot(check_array(X), self.loadings_, 1) + self.mean_
-        return samples if self.shape is None else samples.reshape(len(samples), -1)
+        if self.shape is None:
+            return samples
+        return samples.reshape(len(samples), -1)
 
 
 class SeparableDiscriminant(_Separable):
@@ -303,7 +315,7 @@ class SeparableDiscriminant(_Separable):
         for removed in range(most):
             found = _extremes([(variance(chosen, removed), variance(~chosen, removed)) for chosen in contrasted], seed)
             ratios = torch.stack([pair.value for pair in found])
-            winners.append(int(ratios.clamp_min(1e-300).log().abs().argmax()))
+            winners.append(int(ratios.clamp_min(_LEAST_RATIO).log().abs().argmax()))
             component = _deflate(samples, found[winners[-1]], total)
             factors[len(given) + removed] = component.loading * component.score.square().mean().sqrt()
             components.append(component)
@@ -318,9 +330,15 @@ class SeparableDiscriminant(_Separable):
 
 def _extremes(contrasts: list[tuple[FactoredForm, FactoredForm]], seed: int) -> list[MEigenpair]:
     """The largest and the smallest ratio of each pair of variances. Small ones are searched as one batch."""
-    if contrasts[0][0].m * contrasts[0][0].n > _BATCHED_ENTRIES:
-        return [m_eig(A, which, seed=seed, B=B) for A, B in contrasts for which in ("largest", "smallest")]
-    above, below = (torch.stack([form.to_dense() for form in side]) for side in zip(*contrasts, strict=True))
-    ends = [m_eig(above, which, seed=seed, B=below) for which in ("largest", "smallest")]
-    fields = [[field for field in vars(end).values() if field is not None] for end in ends]
-    return [MEigenpair(*(field[row] for field in end)) for row in range(len(contrasts)) for end in fields]
+    first, _ = contrasts[0]
+    extremes: tuple[Which, Which] = ("largest", "smallest")
+    if first.m * first.n > _BATCHED_ENTRIES:
+        return [m_eig(A, which, seed=seed, B=B) for A, B in contrasts for which in extremes]
+    above = torch.stack([A.to_dense() for A, _ in contrasts])
+    below = torch.stack([B.to_dense() for _, B in contrasts])
+    ends = [m_eig(above, which, seed=seed, B=below) for which in extremes]
+    return [_one_of(end, row) for row in range(len(contrasts)) for end in ends]
+
+
+def _one_of(batch: MEigenpair, row: int) -> MEigenpair:
+    return MEigenpair(*(field[row] for field in vars(batch).values() if field is not None))

@@ -12,7 +12,7 @@ from torchbiq._choices import Which
 from torchbiq._memory import require_memory
 from torchbiq._precision import full_precision_eager
 from torchbiq._ranks import Group, ProcessGroup
-from torchbiq._torch_compat import is_in_backward, is_traced, is_transforming, require_untraced
+from torchbiq._torch_compat import active_ddp_module, is_in_backward, is_traced, is_transforming, require_untraced
 from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
 from torchbiq.eigen.options import SIGNS, Arguments, Retain
 from torchbiq.eigen.runs import Runs, SearchResult
@@ -27,6 +27,7 @@ _STATE_FORMAT = 1
 _BYTES_A_NUMBER = 32  # of a stream: float64, in its state, the one before, the batch's and the result
 _RIVALS = 11  # with the last answer and the default of fresh points, sixteen starts
 _SAME_BASIN = 0.8  # the overlap above which two points count as one
+_MOST_COMPARED = 128  # of the lowest runs, since all pairs of them are
 
 
 def _overlaps(first: Tensor, second: Tensor, sizes: tuple[int, int]) -> Tensor:
@@ -41,8 +42,9 @@ def _rivals(searches: list[SearchResult], sizes: tuple[int, int], sign: int) -> 
 
     Training that raises one minimum soon ties it with others, and any of those may be the next to lead.
     """
-    runs = Runs.joined([runs for found in searches for runs in (found.winner, found.every) if runs is not None], 1)
-    order = (sign * runs.value).argsort(dim=1, stable=True)[:, :128]
+    parts = [runs for found in searches for runs in (found.winner, found.every) if runs is not None]
+    runs = Runs.joined(parts, 1)
+    order = (sign * runs.value).argsort(dim=1, stable=True)[:, :_MOST_COMPARED]
     points = runs.take(order).point.float()
     repeated = (_overlaps(points, points, sizes) > _SAME_BASIN).tril(-1).any(2)
     places = torch.arange(1, _RIVALS + 1, device=points.device) % points.shape[1]
@@ -87,7 +89,7 @@ class MEigenvalue(torch.nn.Module):
         self.rivals = None
         self.calls = 0
 
-    def _remembered(self, form: Form) -> Tensor | None:
+    def _last_points(self, form: Form) -> Tensor | None:
         """The last answer and its rivals, `(P, 1 + K, m + n)`, if they fit the form."""
         batch = form.batch_shape
         if self.x is None or self.y is None or (self.x.shape, self.y.shape) != ((*batch, form.m), (*batch, form.n)):
@@ -105,15 +107,19 @@ class MEigenvalue(torch.nn.Module):
         if set(sizes) <= set(newton.SIZES):
             return search(form, request).winner, None
         request = replace(request, keep=Retain.SCREENED)
-        known = self._remembered(form)
+        known = self._last_points(form)
         if known is None:
             found = search(form, request)
             return found.winner, _rivals([found], sizes, sign)
+
         fresh = random_starts(sizes, self.fresh, request.seed, known).expand(len(known), -1, -1)
         warm = search(form, replace(request, starts=torch.cat([known, fresh], 1), warm=True))
         winner = warm.winner
         rivals = _rivals([warm], sizes, sign)
-        jumped = (_overlaps(winner.point, known[:, :1], sizes).flatten() <= _SAME_BASIN).nonzero()[:, 0]
+
+        # An answer that has left its basin may have left those of the rivals too, so it is searched in full.
+        overlap = _overlaps(winner.point, known[:, :1], sizes).flatten()
+        jumped = (overlap <= _SAME_BASIN).nonzero()[:, 0]
         if len(jumped) == 0:
             return winner, rivals
         both = [warm.rows(jumped), search(form.flatten().select(jumped), request)]
@@ -142,7 +148,9 @@ class MEigenvalue(torch.nn.Module):
             self.x = pair.x.detach().clone()
             self.y = pair.y.detach().clone()
             self.calls = self.calls + 1
-            self.rivals = None if rivals is None else rivals.reshape(form.batch_shape + rivals.shape[1:]).to(form.dtype)
+            if rivals is not None:
+                rivals = rivals.reshape(form.batch_shape + rivals.shape[1:]).to(form.dtype)
+            self.rivals = rivals
         return pair
 
     def forward(self, A: FormLike) -> Tensor:
@@ -190,7 +198,9 @@ class DefinitenessPenalty(torch.nn.Module):
         shortfall = torch.relu(self.margin - self.smallest(A))
         if self.reduction == "none":
             return shortfall
-        return shortfall.sum() / (max(shortfall.numel(), 1) if self.reduction == "mean" else 1)
+        if self.reduction == "sum":
+            return shortfall.sum()
+        return shortfall.sum() / max(shortfall.numel(), 1)  # the mean of an empty batch is 0
 
     def extra_repr(self) -> str:
         return f"margin={self.margin}, reduction={self.reduction!r}"
@@ -293,7 +303,7 @@ class StreamingCovariance(torch.nn.Module):
     def _sample_shape(self) -> tuple[int, ...]:
         return tuple(self.mean.shape if self.window is None else self.samples.shape[1:])
 
-    def _of(self, samples: ArrayLike) -> Moments | Window:
+    def _record_of(self, samples: ArrayLike) -> Moments | Window:
         """The record of these samples, and of the other ranks'."""
         tensor = real_tensor(samples, "samples").to(self.count.device, torch.float64)
         if tensor.shape[1:] != self._sample_shape:
@@ -309,7 +319,7 @@ class StreamingCovariance(torch.nn.Module):
         return self
 
     def _require_own_buffers(self) -> None:
-        wrapper = torch.nn.parallel.DistributedDataParallel._get_active_ddp_module()
+        wrapper = active_ddp_module()
         if wrapper is None or self._group or wrapper.process_group.size() == 1:
             return
         if wrapper.broadcast_buffers and any(buffer is self.count for buffer in wrapper.module.buffers()):
@@ -318,9 +328,9 @@ class StreamingCovariance(torch.nn.Module):
                 "group=dist.group.WORLD to take in every rank's samples, or give DDP broadcast_buffers=False."
             )
 
-    def _taken_in(self, samples: ArrayLike) -> Moments | Window:
+    def _take_in(self, samples: ArrayLike) -> Moments | Window:
         """The state with these samples, which count once even if a checkpoint computes the call again."""
-        batch = self._of(samples)
+        batch = self._record_of(samples)
         state = self._state
         if not is_in_backward():
             self._require_own_buffers()
@@ -343,7 +353,7 @@ class StreamingCovariance(torch.nn.Module):
     def update(self, samples: ArrayLike) -> Self:
         """Take in `samples`, `(T, m, n)`."""
         with torch.no_grad():
-            self._taken_in(samples)
+            self._take_in(samples)
         return self
 
     def merge(self, other: "StreamingCovariance") -> Self:
@@ -364,9 +374,9 @@ class StreamingCovariance(torch.nn.Module):
         if samples is None:
             state = before
         elif self.training:
-            state = self._taken_in(samples)
+            state = self._take_in(samples)
         else:
-            state = before.merged(self._of(samples))
+            state = before.merged(self._record_of(samples))
         if state.held <= self.correction:
             self._keep(before)
             raise ValueError(f"A covariance with correction={self.correction:g} needs more than {state.held} samples.")

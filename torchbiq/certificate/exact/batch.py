@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchbiq._checks import TooLargeError
-from torchbiq._memory import MEMORY_LIMIT
+from torchbiq._memory import GIB, MEMORY_LIMIT
 from torchbiq._progress import progress
 from torchbiq._random import generator, normal
 from torchbiq.certificate.exact import claims
@@ -70,7 +70,7 @@ def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof:
     if seconds > _MOST_SECONDS or held * _ENTRY_BYTES > MEMORY_LIMIT:
         raise TooLargeError(
             f"Checking this proof at ({form.m}, {form.n}) exactly needs about {seconds:,.0f} s and "
-            f"{held * _ENTRY_BYTES / 2**30:,.1f} GiB; the limits are {_MOST_SECONDS:,} s and {MEMORY_LIMIT >> 30} GiB. "
+            f"{held * _ENTRY_BYTES / GIB:,.1f} GiB; the limits are {_MOST_SECONDS:,} s and {MEMORY_LIMIT // GIB} GiB. "
             "Verify it without exact, which allows for rounding."
         )
 
