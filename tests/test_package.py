@@ -49,7 +49,8 @@ def test_verify_shares_no_solver_code():
     folder = ROOT / "torchbiq/certificate"
     names = {name for path in (folder / "checker.py", *folder.glob("exact/*.py")) for name in imports(path)}
     assert {name for name in names if not name.startswith("certificate.exact.")} == {
-        *("_checks", "_memory", "_precision", "_progress", "_random", "certificate.exact", "certificate.result"),
+        *("_checks", "_memory", "_precision", "_progress", "_random", "_torch_compat"),
+        *("certificate.exact", "certificate.result"),
         *("forms", "forms.floating_point", "forms.origin", "forms.sparse_blocks"),
     }
 

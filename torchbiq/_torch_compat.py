@@ -8,12 +8,15 @@ from typing import Any, ParamSpec, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils import _pytree
+from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 # One loop for a whole unrolled step, with fused multiply-adds.
 _COMPILER_OPTIONS: dict[str, Any] = {"max_fusion_size": 512, "cpp.enable_floating_point_contract_flag": "fast"}
+pytree = _pytree
 LinAlgError: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 
@@ -40,6 +43,11 @@ def is_transforming() -> bool:
 def is_transformed(tensor: Tensor) -> bool:
     """Whether a tensor stands for a batch or a derivative of torch.func."""
     return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def stored_entries(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    """The indices and the values of a sparse COO tensor as it stores them, with no repeated index summed."""
+    return tensor._indices(), tensor._values()
 
 
 def is_in_backward() -> bool:

@@ -14,7 +14,7 @@ from torchbiq._display import Result
 from torchbiq._precision import full_precision_eager
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import FormLike, as_form
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 from torchbiq.spectra.result import Spectrum
 from torchbiq.spectra.spectrum import m_spectrum
 

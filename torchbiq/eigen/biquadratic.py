@@ -22,8 +22,8 @@ from torchbiq.eigen.search import METHODS, find_extreme
 from torchbiq.eigen.starts import given_starts
 from torchbiq.forms import DenseForm, Form, FormLike, as_form
 from torchbiq.forms.arithmetic import paired
-from torchbiq.forms.base import bilinear_size
 from torchbiq.forms.kernel import Kernel
+from torchbiq.forms.shapes import bilinear_size
 from torchbiq.geometry import canonical_sign, norm
 
 

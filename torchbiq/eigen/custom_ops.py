@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
-from torchbiq._torch_compat import derivative_depth
+from torchbiq._torch_compat import derivative_depth, pytree
 from torchbiq.eigen.options import Arguments
 from torchbiq.optim.loop import Status
 
@@ -49,7 +48,7 @@ def _register(name: str, schema: str, run: Callable[..., Any], fake: Callable[..
         pairs = zip(args, axes, strict=True)
         given = [_batch_first(a, axis, info.batch_size) if isinstance(a, Tensor) else a for a, axis in pairs]
         results = operator(*(a.flatten(0, 1) if isinstance(a, Tensor) else a for a in given))
-        return _pytree.tree_map(lambda result: result.unflatten(0, given[0].shape[:2]), results), 0
+        return pytree.tree_map(lambda result: result.unflatten(0, given[0].shape[:2]), results), 0
 
     torch.library.register_vmap(qualified, mapped, lib=_library)
     return operator
@@ -151,13 +150,13 @@ def register_result(kind: type) -> None:
 
     def flatten_with_keys(result: Any) -> tuple[list[Any], list[str]]:
         present = fields(result)
-        keyed = [(_pytree.GetAttrKey(name), item) for name, item in present.items()]
+        keyed = [(pytree.GetAttrKey(name), item) for name, item in present.items()]
         return keyed, list(present)
 
     def unflatten(items: Any, names: list[str]) -> Any:
         return kind(**dict(zip(names, items, strict=True)))
 
-    _pytree.register_pytree_node(
+    pytree.register_pytree_node(
         kind,
         flatten,
         unflatten,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbiq.forms import DenseForm, Form, SparseForm
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 
 
 class DiagonalEntry(NamedTuple):

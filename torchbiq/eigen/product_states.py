@@ -18,7 +18,7 @@ from torchbiq.eigen.multistart import TORCH, screen_and_polish
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.starts import default_count, random_starts
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.kernel import Kernel
 
 

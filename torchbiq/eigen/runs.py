@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbiq._display import Result, brief, span
 from torchbiq.eigen.options import SearchOptions
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.kernel import Kernel
 from torchbiq.optim.loop import State, Status
 

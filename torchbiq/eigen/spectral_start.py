@@ -11,7 +11,8 @@ from torch import Tensor
 from torchbiq._memory import chunks, require_memory
 from torchbiq._progress import NEVER, Deadline
 from torchbiq._random import generator, normal
-from torchbiq.forms.base import Form, divisor
+from torchbiq.forms.base import Form
+from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.sparse import SparseForm
 
 _LANCZOS_TOLERANCES = (1e-3, 1e-9)  # a run that fails returns nothing, so a rough one comes first

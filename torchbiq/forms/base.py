@@ -1,6 +1,5 @@
 """The `Form` protocol: a batch of biquadratic tensors, however it is stored."""
 
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -11,9 +10,10 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import require_float64
 from torchbiq._memory import require_memory
-from torchbiq.forms.floating_point import EPS, UNDERFLOW, UNDERFLOW_IN_A_NORM, keeping_support
+from torchbiq.forms.floating_point import UNDERFLOW_IN_A_NORM
 from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Entries, Source, Term
+from torchbiq.forms.rounding import evaluation_error, exact_unit, in_precision, mapped_alike, one_term, unrounded_twin
 
 
 class Form(ABC):
@@ -28,10 +28,13 @@ class Form(ABC):
     n: int
     scale: Tensor  # (...), the largest absolute entry of each tensor
     _batched: tuple[str, ...]  # the attributes that lead with the batch axes
-    _unrounded: "Form | None" = None  # the forms as they were given, if storing them in float32 rounded them
-    _rounded_to: torch.dtype | None = None  # that precision, if each stored number is exactly its twin's rounding
-    _terms: tuple[Term, ...] | None = None  # what they were made of, if even float64 rounds that; () if it is lost
-    slack: Tensor | None = None  # (...), float64: the most that rounded arithmetic has moved a value on the spheres
+
+    # What the caller's numbers were: see `rounding.py`. Pickles name these attributes.
+    _unrounded: "Form | None" = None
+    _rounded_to: torch.dtype | None = None
+    _terms: tuple[Term, ...] | None = None
+    slack: Tensor | None = None
+
     __array_ufunc__ = None  # NumPy then leaves `array * form` to the form
 
     @abstractmethod
@@ -127,57 +130,42 @@ class Form(ABC):
         return self._cast(dtype)._evaluate(x.to(dtype), y.to(dtype))
 
     def __add__(self, other: "Form | ArrayLike") -> "Form":
-        from torchbiq.forms import arithmetic  # which imports every kind of form
+        from torchbiq.forms.arithmetic import add, summand  # which imports every kind of form
 
         if isinstance(other, int) and other == 0:  # `sum` starts with it
             return self
-        return arithmetic.add(self, arithmetic.summand(other))
+        return add(self, summand(other))
 
     __radd__ = __add__
 
     def __sub__(self, other: "Form | ArrayLike") -> "Form":
-        from torchbiq.forms import arithmetic
+        from torchbiq.forms.arithmetic import summand
 
-        return self + -arithmetic.summand(other)
+        return self + -summand(other)
 
     def __rsub__(self, other: "Form | ArrayLike") -> "Form":
         return -self + other
 
     def __mul__(self, number: ArrayLike) -> "Form":
-        from torchbiq.forms import arithmetic
+        from torchbiq.forms.arithmetic import scale
 
-        return arithmetic.scale(self, number, 1)
+        return scale(self, number, 1)
 
     __rmul__ = __mul__
 
     def __truediv__(self, number: ArrayLike) -> "Form":
-        from torchbiq.forms import arithmetic
+        from torchbiq.forms.arithmetic import scale
 
-        return arithmetic.scale(self, number, -1)
-
-    def _divided(self, unit: Tensor, **stored: Tensor) -> Self:
-        """For `divided`: these stored tensors, and all else that is in the forms' unit."""
-        slack = None if self.slack is None else keeping_support(self.slack / unit, self.slack)
-        twin = None if self._unrounded is None else self.precise().divided(unit.double())
-        return self._replace(slack=slack, _unrounded=twin, _rounded_to=None, **stored)
-
-    def _negated(self, **stored: Tensor) -> Self:
-        """For `__neg__`: these stored tensors, and all else that has a sign."""
-        form = self._replace(**stored)._with_unrounded(operator.neg)
-        return form._replace(_terms=self._terms and tuple(term.negated() for term in self._terms))
+        return scale(self, number, -1)
 
     def terms(self) -> tuple[Term, ...]:
         """The caller's own numbers, whose terms add up to these forms exactly. Empty if they are no longer known."""
         if self._terms is not None:
             return self._terms
-        return self._one_term(self.precise()._source())
+        return one_term(self, self.precise()._source())
 
     def _source(self) -> Source:
         return Entries((self.to_dense(),))
-
-    def _one_term(self, source: Source) -> tuple[Term]:
-        places = torch.arange(self.batch_shape.numel(), device=self.device).view(self.batch_shape)
-        return (Term(source, places, torch.ones_like(places, dtype=torch.float64)[..., None]),)
 
     def _replace(self, **attributes: object) -> Self:
         """A copy with these attributes. It may be another form, so it keeps no `_terms` but those passed."""
@@ -186,22 +174,14 @@ class Form(ABC):
         vars(form).update(attributes)
         return form
 
-    def _with_unrounded(self, function: Callable[["Form"], "Form"]) -> Self:
-        if self._unrounded is None:
-            return self
-        return self._replace(_unrounded=function(self._unrounded))
-
     def _map_stored(self, function: Callable[[Tensor], Tensor]) -> Self:
         computed_sizes = [name for name in ("scale", "magnitude") if name in vars(self)]
         names = [*computed_sizes, *self._batched]
         return self._replace(**{name: function(getattr(self, name)) for name in names})
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        form = self._map_stored(function)._with_unrounded(lambda form: form._map(function))
-        if self.slack is not None:
-            form.slack = function(self.slack)
-        form._terms = self._terms and tuple(term.mapped(function) for term in self._terms)
-        return form
+        """`function` along the batch axes of all that the forms hold."""
+        return mapped_alike(self._map_stored(function), self, function)
 
     def _measured(self) -> Self:
         """The same forms with their scale taken anew, since a cast or an update in place may have changed it."""
@@ -257,14 +237,7 @@ class Form(ABC):
             return self
         if not isinstance(target, torch.dtype):
             return self._map(lambda tensor: tensor.to(target))
-        if self._unrounded is not None:
-            is_rounding = self._rounded_to is not None and target in (torch.float32, torch.float64)
-            cast = self._cast(target)._replace(_terms=self._terms, _unrounded=self.precise())
-            cast._rounded_to = torch.float32 if is_rounding else None
-            return cast
-        if target == torch.float64:
-            return self._cast(target)._replace(_terms=self._terms)
-        return self._cast(target)._replace(slack=None)  # a new form, about whose own numbers proofs then are
+        return in_precision(self, target)
 
     def _cast(self, dtype: torch.dtype) -> Self:
         """The stored tensors in another precision, for evaluating them."""
@@ -275,28 +248,12 @@ class Form(ABC):
     def precise(self) -> "Form":
         """The forms as they were given, in float64 and with no gradient: what answers and proofs are about."""
         require_float64(self.device)
-        return self._unchanged_twin().detach()._cast(torch.float64)._measured()
-
-    def _unchanged_twin(self) -> "Form":
-        """The unrounded numbers. A stored one that has been changed in place is no longer a rounding, and wins."""
-        if self._unrounded is None or self._rounded_to is None:
-            return self._unrounded or self
-        tensors = []
-        for stored, given in zip(self.tensors, self._unrounded.tensors, strict=True):
-            rounded = given.to(self._rounded_to) if given.is_floating_point() else given
-            is_unchanged = rounded == stored
-            tensors.append(given if is_unchanged.all() else torch.where(is_unchanged, given, stored.detach()))
-        return self._unrounded.with_tensors(tensors)
+        return unrounded_twin(self).detach()._cast(torch.float64)._measured()
 
     def normalised(self) -> tuple["Form", Tensor]:
         """`precise()` along one axis, over the powers of four `(P,)` that bring `magnitude` to [1, 4); and those."""
         form = self.precise().flatten()
-        size = form.magnitude
-        if form.slack is not None:
-            size = size.maximum(form.slack)
-        size = size.masked_fill(size == 0, torch.finfo(torch.float64).tiny)  # 0 may be a size that underflowed
-        half_exponent = (torch.frexp(size).exponent - 1).div(2, rounding_mode="floor")
-        unit = torch.exp2(2.0 * half_exponent.double())
+        unit = exact_unit(form)
         return form.divided(unit), unit
 
     @property
@@ -309,18 +266,7 @@ class Form(ABC):
 
         It is 0 where every term has a factor that is 0.
         """
-
-        def of_terms(size: Callable[[Tensor], Tensor]) -> Tensor:
-            tensors = [size(tensor) if tensor.is_floating_point() else tensor for tensor in self.tensors]
-            return self.with_tensors(tensors)(size(x), size(y))
-
-        of_unit_vectors = 2 * (self.m + self.n) + 16  # their lengths, in each of four factors, and a few to spare
-        error = (self._roundings + of_unit_vectors) * EPS / 2 * of_terms(torch.abs)
-        if self.slack is not None:
-            error = error + self.slack
-        if (error == 0).any():
-            return error + UNDERFLOW * of_terms(lambda tensor: tensor.sign().abs()).sign()
-        return error + UNDERFLOW
+        return evaluation_error(self, x, y)
 
     def entry_error(self) -> Tensor:
         """How far `to_dense()` of `normalised` forms can be off in Frobenius norm, beyond a rounding of each entry."""
@@ -338,45 +284,3 @@ class Form(ABC):
     def double(self) -> Self:
         """The same forms in float64."""
         return self.to(torch.float64)
-
-
-def divisor(scale: Tensor) -> Tensor:
-    """`scale`, with 1 in place of 0."""
-    return scale.masked_fill(scale == 0, 1)
-
-
-def field_hint(shape: torch.Size) -> str:
-    """Advice for an array whose tensor axes come first, as in finite-element codes; else nothing."""
-    if len(shape) > 4 and shape[:2] == shape[2:4] and min(shape[:2]) > 1:
-        return " If its first four axes are the tensor's, A.movedim((0, 1, 2, 3), (-4, -3, -2, -1)) puts them last."
-    return ""
-
-
-def _repairing_permutation(shape: torch.Size) -> tuple[int, ...] | None:
-    """The axes that turn `(..., m, m, n, n)` or `(..., m, n, n, m)` into `(..., m, n, m, n)`."""
-    lead = len(shape) - 4
-    for order in ((0, 2, 1, 3), (0, 1, 3, 2)):
-        a, b, c, d = (shape[lead + axis] for axis in order)
-        if (a, b) == (c, d) and a > 0 and b > 0:
-            return (*range(lead), *(lead + axis for axis in order))
-    return None
-
-
-def bilinear_size(shape: torch.Size) -> tuple[int, int]:
-    """`(m, n)` of a biquadratic shape, or an error that says how to repair the shape."""
-    if len(shape) >= 4:
-        m, n, m2, n2 = shape[-4:]
-        if (m, n) == (m2, n2) and m > 0 and n > 0:
-            return m, n
-    hint = field_hint(shape)
-    if len(shape) >= 4 and not hint:
-        axes = _repairing_permutation(shape)
-        if axes is not None:
-            raise ValueError(
-                f"A has shape {tuple(shape)}, but must be (..., m, n, m, n). A.permute{axes} puts it in that order."
-            )
-    if not hint and shape[-2:] in ((6, 6), (3, 3)):
-        hint = " For a stiffness matrix use from_voigt(C)."
-    if len(shape) == 3:
-        hint += " For samples (T, m, n) use covariance(samples)."
-    raise ValueError(f"A must have shape (..., m, n, m, n) with m, n >= 1, not {tuple(shape)}.{hint}")

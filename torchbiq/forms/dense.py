@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import require_finite
-from torchbiq.forms.base import Form, bilinear_size
+from torchbiq.forms.base import Form
 from torchbiq.forms.dense_kernels import dense_kernel, unfold
 from torchbiq.forms.floating_point import keeping_support
 from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Entries, layers
+from torchbiq.forms.rounding import as_negative, as_quotient, one_term
+from torchbiq.forms.shapes import bilinear_size
 
 
 class DenseForm(Form):
@@ -34,7 +36,7 @@ class DenseForm(Form):
         if entries is not self.entries:
             given = layers(entries, self.entries)
             if len(given) > 1:  # the cast lost something
-                self._terms = self._one_term(Entries(given))
+                self._terms = one_term(self, Entries(given))
 
     @property
     def stored(self) -> int:
@@ -54,11 +56,11 @@ class DenseForm(Form):
         return (torch.einsum("...pq,...q->...p", unfold(self.entries), z) * z).sum(-1)
 
     def __neg__(self) -> Self:
-        return self._negated(entries=-self.entries)
+        return as_negative(self, entries=-self.entries)
 
     def divided(self, unit: Tensor) -> Self:
         entries = keeping_support(self.entries / unit[..., None, None, None, None], self.entries)
-        return self._divided(unit, entries=entries, scale=self.scale / unit)
+        return as_quotient(self, unit, entries=entries, scale=self.scale / unit)
 
     def _measured(self) -> Self:
         return self._replace(scale=require_finite(self.entries, 4, "A"))

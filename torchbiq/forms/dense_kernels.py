@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbiq._checks import largest_entry
 from torchbiq._linalg import eigvalsh
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.kernel import BiquadraticKernel
 
 _PACKING_PAYS = 12  # the smaller side from which halving the flops outweighs unpacking

@@ -28,6 +28,7 @@ from torchbiq.forms.floating_point import (
 )
 from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Source, Squares, layers
+from torchbiq.forms.rounding import as_negative, as_quotient, one_term
 
 _CACHE_BYTES = 2**20  # of factors at a time, so that their squares are summed while still in the cache
 _WEIGHT_ROUNDINGS = 4  # a division and a shrinking, in a term itself and again in the shift
@@ -82,7 +83,7 @@ class FactoredForm(Form):
         exact = {name: layers(data, unrounded[name]) for name, data in passed.items()}
         source = Squares(layers(factors, given_factors), exact["weights"], exact.get("shift", ()))
         if max(map(len, source)) > 1:  # a cast lost something
-            self._terms = self._one_term(source)
+            self._terms = one_term(self, source)
 
     @classmethod
     def _unchecked(cls, factors: Tensor, weights: Tensor, shift: Tensor | None = None) -> Self:
@@ -247,7 +248,7 @@ class FactoredForm(Form):
         return value + self.shift * (x * x).sum(-1) * (y * y).sum(-1)
 
     def __neg__(self) -> Self:
-        return self._negated(weights=-self.weights, **self._on_shift(torch.neg))
+        return as_negative(self, weights=-self.weights, **self._on_shift(torch.neg))
 
     def divided(self, unit: Tensor) -> Self:
         # Each factor's size moves into its weight, so that no product on the way to an entry is out of range.
@@ -258,7 +259,7 @@ class FactoredForm(Form):
         factors = keeping_support(times_power_of_two(self.factors, -shifts[..., None, None]), self.factors)
         weights = keeping_support(times_power_of_two(weights, 2 * shifts - exponent) / fraction, weights)
         shift = self._on_shift(lambda shift: keeping_support(shift / unit, shift))
-        return self._divided(unit, factors=factors, weights=weights, **shift)._measured()
+        return as_quotient(self, unit, factors=factors, weights=weights, **shift)._measured()
 
     def diagonal(self) -> Tensor:
         sample_bytes = self.batch_shape.numel() * self.m * self.n * self.dtype.itemsize

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.kernel import BiquadraticKernel
 
 # While the weights are within this factor of 1, the factors that count and all their products fit in float32.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._arrays import ArrayLike
+from torchbiq._torch_compat import stored_entries
 
 EPS = 2.0**-52  # twice the unit roundoff of float64
 SMALLEST = 2.0**-1074
@@ -69,8 +70,7 @@ def grouped_sums(values: Tensor, group: Tensor, count: int) -> Tensor:
 def listed_entries(tensor: Tensor) -> tuple[Tensor, Tensor]:
     """The indices `(ndim, nnz)` and values `(nnz,)` of a torch sparse tensor, with no repeated index summed."""
     tensor = tensor.to_sparse()
-    indices = tensor._indices()
-    values = tensor._values()
+    indices, values = stored_entries(tensor)
     if tensor.requires_grad:  # torch differentiates only the coalesced values, so zeros carry their gradient
         merged = tensor.coalesce()
         carrier = merged.values() - merged.values().detach()
@@ -107,6 +107,11 @@ def keeping_support(scaled: Tensor, original: Tensor) -> Tensor:
         return scaled
     limits = torch.finfo(scaled.dtype)
     return torch.where(scaled == 0, original.sign() * (limits.tiny * limits.eps), scaled)
+
+
+def divisor(scale: Tensor) -> Tensor:
+    """`scale`, with 1 in place of 0."""
+    return scale.masked_fill(scale == 0, 1)
 
 
 def flushed(vector: Tensor) -> Tensor:

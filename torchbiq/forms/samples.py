@@ -12,6 +12,7 @@ from torchbiq.forms.base import Form
 from torchbiq.forms.factored import FactoredForm, broadcast, checked_matrices
 from torchbiq.forms.floating_point import EPS, SMALLEST, cast_remainder, grouped_sums
 from torchbiq.forms.origin import Samples, layers
+from torchbiq.forms.rounding import one_term
 from torchbiq.forms.shrinkage import ledoit_wolf
 
 _CENTRING_ERROR = 64 * torch.finfo(torch.float32).eps  # of the largest centred sample; torch's sums stay far below it
@@ -173,7 +174,7 @@ def _weighted_covariance(
         source = source._replace(frequencies=layers(weights, frequencies))
     if intensity is not None:
         source = source._replace(shrinkage=(intensity.detach(),))
-    form._terms = form._one_term(source)
+    form._terms = one_term(form, source)
     return form
 
 
@@ -220,5 +221,5 @@ def covariance(
     else:
         form = FactoredForm._unchecked(centred, weight)
     _require_in_range(form)
-    form._terms = form._one_term(Samples(layers(samples, given), correction))
+    form._terms = one_term(form, Samples(layers(samples, given), correction))
     return form

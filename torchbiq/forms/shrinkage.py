@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbiq._checks import largest_entry
 from torchbiq._memory import chunks
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 
 _SPHERICAL = 1e-14  # of ‖S‖²: a squared distance that is only the rounding of a difference
 

@@ -9,10 +9,19 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, numeric_tensor, real_tensor
 from torchbiq._checks import locate, require_count, require_finite
 from torchbiq._memory import chunks, require_memory
-from torchbiq.forms.base import Form, bilinear_size, divisor
-from torchbiq.forms.floating_point import cast_remainder, flat_places, grouped_sums, keeping_support, listed_entries
+from torchbiq.forms.base import Form
+from torchbiq.forms.floating_point import (
+    cast_remainder,
+    divisor,
+    flat_places,
+    grouped_sums,
+    keeping_support,
+    listed_entries,
+)
 from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Listed, Source
+from torchbiq.forms.rounding import as_negative, as_quotient, one_term
+from torchbiq.forms.shapes import bilinear_size
 
 _NUMBERS_AN_ENTRY = 5  # its value and four indices
 _CACHE_BYTES = 2**19  # of the terms that the kernel gathers at a time
@@ -61,7 +70,7 @@ class SparseForm(Form):
             self._unrounded = self._replace(values=sums.detach())
             self._rounded_to = self.dtype
         if merged:
-            self._terms = self._one_term(Listed(flat_places(index[:-4], full[:-4]), index[-4:], terms.detach()))
+            self._terms = one_term(self, Listed(flat_places(index[:-4], full[:-4]), index[-4:], terms.detach()))
 
     @classmethod
     def from_torch(cls, tensor: Tensor) -> Self:
@@ -106,11 +115,11 @@ class SparseForm(Form):
         return total
 
     def __neg__(self) -> Self:
-        return self._negated(values=-self.values)
+        return as_negative(self, values=-self.values)
 
     def divided(self, unit: Tensor) -> Self:
         values = keeping_support(self.values / unit[..., None], self.values)
-        return self._divided(unit, values=values, scale=self.scale / unit)
+        return as_quotient(self, unit, values=values, scale=self.scale / unit)
 
     def diagonal(self) -> Tensor:
         i, j, k, l = self.indices.unbind(-2)

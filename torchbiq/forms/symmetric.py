@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import largest_entry, locate, require_count, require_finite
 from torchbiq._memory import require_memory
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.kernel import Kernel
 
 _SYMMETRY_POWER = 2 / 3  # of ε: entries that differ by less have only been rounded differently

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import require_choice, require_finite
 from torchbiq._choices import NOTATIONS, Notation
-from torchbiq.forms.base import Form, field_hint
+from torchbiq.forms.base import Form
 from torchbiq.forms.convert import FormLike, as_form
+from torchbiq.forms.shapes import field_hint
 
 # The row of each pair of axes, by the size of the matrix; and the axes of each row, by the dimension.
 _POSITIONS = {6: [[0, 5, 4], [5, 1, 3], [4, 3, 2]], 3: [[0, 2], [2, 1]]}

@@ -13,7 +13,7 @@ from torchbiq._arrays import real_tensor
 from torchbiq._checks import require_choice
 from torchbiq._choices import FORMATS, ArrayKind, Notation, Symmetry
 from torchbiq.forms import Form, as_form, covariance, from_voigt
-from torchbiq.forms.base import bilinear_size
+from torchbiq.forms.shapes import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
 from torchbiq.io import limits
 from torchbiq.io.content import Content

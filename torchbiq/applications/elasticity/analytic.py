@@ -3,8 +3,8 @@
 from typing import Any
 
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+
+from torchbiq._torch_compat import TorchDispatchMode, pytree
 
 # ATen's names. Each is analytic wherever autograd's derivatives of it are finite. One that is missing only costs time.
 _ARITHMETIC = "add sub rsub mul div neg reciprocal pow sqrt rsqrt addcmul addcdiv lerp sum mean prod cumsum trace"
@@ -33,7 +33,7 @@ class OperationCheck(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, Tensor)]
+        tensors = [leaf for leaf in pytree.tree_leaves(args) if isinstance(leaf, Tensor)]
         if any(tensor.is_floating_point() or tensor.is_complex() for tensor in tensors):
             self.is_analytic &= _is_analytic(func, kwargs, result)
         return result

@@ -23,7 +23,7 @@ from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.eigen.options import Arguments, SearchOptions
 from torchbiq.eigen.symmetric import z_eig
 from torchbiq.forms import FormLike, as_form
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 from torchbiq.geometry import canonical_sign, norm
 from torchbiq.native import kernels
 

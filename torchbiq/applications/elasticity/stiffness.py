@@ -12,7 +12,7 @@ from torchbiq._display import Result
 from torchbiq._linalg import eigvalsh
 from torchbiq.certificate import Verdict
 from torchbiq.forms import FormLike, as_form, to_voigt
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 
 
 def _on_strains(A: FormLike) -> tuple[Tensor, torch.dtype]:

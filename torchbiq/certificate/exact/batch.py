@@ -5,12 +5,12 @@ from fractions import Fraction
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchbiq._checks import TooLargeError
 from torchbiq._memory import GIB, MEMORY_LIMIT
 from torchbiq._progress import progress
 from torchbiq._random import generator, normal
+from torchbiq._torch_compat import pytree
 from torchbiq.certificate.exact import claims
 from torchbiq.certificate.exact.integers import integers
 from torchbiq.certificate.exact.polynomial import Polynomial, read
@@ -31,7 +31,7 @@ _CHANGED = (
 
 
 def _layers(term: Term) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(term.source) if isinstance(leaf, Tensor)]
+    return [leaf for leaf in pytree.tree_leaves(term.source) if isinstance(leaf, Tensor)]
 
 
 def _require_feasible(form: Form, terms: tuple[Term, ...], argument: int, proof: Proof, row: int) -> None:

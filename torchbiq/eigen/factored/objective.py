@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbiq._linalg import eigh
 from torchbiq._memory import chunk_bytes, chunks
 from torchbiq.forms import FactoredForm
-from torchbiq.forms.base import divisor
+from torchbiq.forms.floating_point import divisor
 
 _SAFE_SUMS = 1e10  # sums of squares within this factor of 1 can be squared again in float32
 _PIECE_BYTES = 2**20  # of factors at a time, so that temporaries stay in the cache

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbiq.forms.base import bilinear_size
+from torchbiq.forms.shapes import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
 from torchbiq.io.content import Content
 from torchbiq.io.limits import ReadError
