@@ -22,8 +22,9 @@ from torchbiq.forms.kernel import Kernel
 from torchbiq.geometry import Spheres
 from torchbiq.optim.cg import CG
 from torchbiq.optim.lbfgs import LBFGS
-from torchbiq.optim.loop import LoopOptions, Solver, State, Status, initial_status, minimize, stopping_residual
+from torchbiq.optim.loop import LoopOptions, Solver, Status, initial_status, minimize, stopping_residual
 from torchbiq.optim.newton import Newton
+from torchbiq.optim.state import State
 
 #: Takes problems and their starts `(P, S, d)` to the end of each run.
 Method = Callable[[Problems, Tensor, LoopOptions], Runs]

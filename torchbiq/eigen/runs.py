@@ -11,7 +11,8 @@ from torchbiq._display import Result, brief, span
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.kernel import Kernel
-from torchbiq.optim.loop import State, Status
+from torchbiq.optim.loop import Status
+from torchbiq.optim.state import State
 
 _FLOAT32_TIE = 2e-6  # of a value, or of the entries: screening cannot rank runs that are closer
 _TIE_ROUNDINGS = 32  # runs that reach one minimum differ by this much

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -14,8 +14,9 @@ from torchbiq._ranks import Group, ProcessGroup
 from torchbiq.geometry import Space, norm
 from torchbiq.optim.closure import ClosureObjective, SomeRows
 from torchbiq.optim.line_search import LineSearch
-from torchbiq.optim.loop import Objective, Solver, State, Status, is_running, rounding_noise, where_state
+from torchbiq.optim.loop import Objective, Solver, Status, is_running, rounding_noise
 from torchbiq.optim.product_spaces import space_of
+from torchbiq.optim.state import State, map_state, tensors_of, where_state
 from torchbiq.optim.stopping import StoppingCriterion
 from torchbiq.optim.unbatched import run_unbatched
 
@@ -172,7 +173,7 @@ class BatchedOptimizer(torch.optim.Optimizer):
 def _loaded_state(saved: dict[str, Any], fresh: State, lr_ratio: float) -> State:
     """The `saved` state, with the precision and the device of a `fresh` one."""
     point = fresh["point"]
-    old = {key: saved[key].to(tensor) for key, tensor in fresh.items()}
+    old = {key: saved[key].to(tensor) for key, tensor in tensors_of(fresh).items()}
     old["tolerance"] = saved["tolerance"].to(point)
     old["noise"] = saved["noise"].to(point)
     old["status"] = saved["status"].to(point.device)
@@ -181,7 +182,7 @@ def _loaded_state(saved: dict[str, Any], fresh: State, lr_ratio: float) -> State
     old["reviewed"] = saved.get("reviewed", old["value"]).to(point)
     if "length" in old and lr_ratio != 1:
         old["length"] = old["length"] * lr_ratio
-    return old
+    return cast(State, old)
 
 
 def _has_changed(now: State, old: State) -> Tensor:
@@ -199,7 +200,7 @@ def resume_state(criterion: StoppingCriterion, point: Tensor, saved: dict[str, A
     now = solver.evaluate(objective, point)
     fresh = now | {"iterations": torch.zeros_like(now["value"], dtype=torch.long)}
     fresh |= solver.begin(objective, now)
-    if any(key not in saved or saved[key].shape != tensor.shape for key, tensor in fresh.items()):
+    if any(key not in saved or saved[key].shape != tensor.shape for key, tensor in tensors_of(fresh).items()):
         return fresh | criterion.initial_entries(now)
 
     old = _loaded_state(saved, fresh, lr_ratio)
@@ -219,6 +220,11 @@ def resume_state(criterion: StoppingCriterion, point: Tensor, saved: dict[str, A
     return where_state(changed, restarted, old)
 
 
+def _with_rows(state: State, rows: Tensor, some: State) -> State:
+    new = tensors_of(some)
+    return cast(State, {key: tensor.index_copy(1, rows, new[key]) for key, tensor in tensors_of(state).items()})
+
+
 def run_batched(solver: Solver, objective: Objective, state: State, count: int, compact: bool) -> tuple[State, int]:
     """Iterate until half of the running problems have stopped. Returns the iterations that are left too."""
     running = is_running(state).flatten()
@@ -228,12 +234,12 @@ def run_batched(solver: Solver, objective: Objective, state: State, count: int, 
     some = state
     is_subset = compact and len(rows) < len(running)
     if is_subset:  # the others then cost only their part of the closure
-        some = {key: tensor.index_select(1, rows) for key, tensor in state.items()}
+        some = map_state(lambda tensor: tensor.index_select(1, rows), state)
         objective = SomeRows(objective, state["point"], rows)
     for done in range(1, count + 1):
         some = some | solver.step(objective, some)
         if done % solver.check_every == 0 and 2 * int(is_running(some).sum()) <= len(rows):
             break
     if is_subset:
-        some = {key: tensor.index_copy(1, rows, some[key]) for key, tensor in state.items()}
+        some = _with_rows(state, rows, some)
     return some, count - done

@@ -18,8 +18,9 @@ from torchbiq.geometry import Space
 from torchbiq.optim.array_ops import add_, clamp, dot, is_never, where
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.line_search import LineSearch, covector, unit_step
-from torchbiq.optim.loop import Objective, State
+from torchbiq.optim.line_search import LineSearch, LineSearchState, covector, unit_step
+from torchbiq.optim.loop import Objective
+from torchbiq.optim.state import State
 
 Variant = Literal["polak-ribiere", "fletcher-reeves"]
 VARIANTS = get_args(Variant)
@@ -43,17 +44,21 @@ _ON_BOUNDED_SPACE = _SecantLimits(least=0.1, most=4, retries=2)
 _ON_UNBOUNDED_SPACE = _SecantLimits(least=0.01, most=100, retries=5)
 
 
+class CGState(LineSearchState, total=False):
+    retries: Tensor  # the trials along the present direction
+
+
 @dataclass
 class CG(LineSearch):
-    """The functional core of `RiemannianCG`. `retries` counts the trials along the present direction."""
+    """The functional core of `RiemannianCG`."""
 
     variant: str = "polak-ribiere"
 
-    def begin(self, objective: Objective, state: State) -> State:
+    def begin(self, objective: Objective, state: State) -> CGState:
         length = self.lr * unit_step(state["residual"])
         return {"direction": -state["gradient"], "length": length, "retries": torch.zeros_like(length)}
 
-    def accept_step(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
+    def accept_step(self, state: CGState, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, CGState]:
         # Conjugacy needs a point near the line's minimum, so aim at the zero of the slopes' secant.
         limits = _ON_BOUNDED_SPACE if self.space.max_step < math.inf else _ON_UNBOUNDED_SPACE
         secant = where(trial_slope > slope, slope / (slope - trial_slope), _EXTRAPOLATION)
@@ -63,7 +68,7 @@ class CG(LineSearch):
         length = self.capped(state["length"] * factor, state["direction"])
         return passed & level, {"length": length, "retries": state["retries"] + 1}
 
-    def update_direction(self, state: State, trial: State, step: Tensor) -> State:
+    def update_direction(self, state: CGState, trial: State, step: Tensor) -> CGState:
         point = trial["point"]
         gradient = trial["gradient"]
         slope = covector(trial)

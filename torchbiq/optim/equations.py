@@ -17,17 +17,24 @@ from torchbiq.geometry import Space, dot, norm
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.cg import VARIANTS, Variant
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.loop import Objective, Solver, State, is_running, update_status, where_state
+from torchbiq.optim.loop import Objective, Solver, is_running, update_status
+from torchbiq.optim.state import State, where_state
 
 _STALL_DIVISOR = 16  # a difference step this far below the rounding of the point cannot change it
+
+
+class RootState(State, total=False):
+    length: Tensor  # the t to try next
+    accepted: Tensor  # how many of the paper's iterations are done
+    estimate: Tensor  # g of the last of them
+    direction: Tensor  # and d
 
 
 @dataclass
 class RootCG(Solver):
     """The functional core of `EquationCG`. The objective gives `φ = ‖F‖²/2` and, for a gradient, `F`.
 
-    An iteration tries one `t`, the entry `length`; `accepted` counts the paper's iterations. `estimate` and
-    `direction` are `g` and `d` of the last accepted one.
+    An iteration here tries one t.
     """
 
     variant: str = "fletcher-reeves"
@@ -38,12 +45,12 @@ class RootCG(Solver):
     def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
         return gradient
 
-    def begin(self, objective: Objective, state: State) -> State:
+    def begin(self, objective: Objective, state: State) -> RootState:
         zero = torch.zeros_like(state["point"])
         one = torch.ones_like(state["value"])
         return {"estimate": zero, "direction": zero, "length": one, "accepted": torch.zeros_like(one)}
 
-    def step(self, objective: Objective, state: State) -> State:
+    def step(self, objective: Objective, state: RootState) -> RootState:
         running = is_running(state)
         point = state["point"]
         t = state["length"]
@@ -56,7 +63,8 @@ class RootCG(Solver):
         required = t * t * (self.sigma1 * dot(direction, direction) + self.sigma2 * dot(residual, residual))
         change = trial["value"] - state["value"]
         accepted = running & (change <= -required) & (trial["value"] < state["value"])
-        if_accepted = trial | {
+        if_accepted: RootState = {
+            **trial,
             "estimate": g,
             "direction": direction,
             "length": torch.ones_like(t),

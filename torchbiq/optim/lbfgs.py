@@ -19,29 +19,37 @@ from torchbiq.geometry import Space
 from torchbiq.optim.array_ops import Scalar, add_, dot, history_of, is_never, norm, scaled, vectors_of, where
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.line_search import LineSearch, covector, unit_step
-from torchbiq.optim.loop import Objective, State
+from torchbiq.optim.line_search import LineSearch, LineSearchState, covector, unit_step
+from torchbiq.optim.loop import Objective
+from torchbiq.optim.state import State
+
+
+class LBFGSState(LineSearchState, total=False):
+    moves: Tensor  # (P, S, history_size, d), the newest first
+    changes: Tensor  # of the gradient over each move
+    gamma: Tensor  # the scale of the initial inverse Hessian
 
 
 @dataclass
 class LBFGS(LineSearch):
-    """The functional core of `RiemannianLBFGS`. `gamma` is the scale of the initial inverse Hessian."""
+    """The functional core of `RiemannianLBFGS`."""
 
     history_size: int = 8
     c_lower: float = 1e-16
     c_upper: float = 1e16
     blockwise: bool = False
 
-    def begin(self, objective: Objective, state: State) -> State:
+    def begin(self, objective: Objective, state: State) -> LBFGSState:
         point = state["point"]
         empty = point.new_zeros(*point.shape[:2], self.history_size, point.shape[2])
-        memory = {"moves": empty, "changes": empty, "gamma": unit_step(state["residual"])}
-        return memory | self.resume(objective, state | memory)
+        gamma = unit_step(state["residual"])
+        memory: LBFGSState = {"moves": empty, "changes": empty, "gamma": gamma}
+        return memory | self._along(-gamma * state["gradient"], gamma)
 
-    def resume(self, objective: Objective, state: State) -> State:
+    def resume(self, objective: Objective, state: LBFGSState) -> LBFGSState:
         return self._along(-state["gamma"] * state["gradient"], state["gamma"])
 
-    def _along(self, direction: Tensor, like: Scalar) -> State:
+    def _along(self, direction: Tensor, like: Scalar) -> LBFGSState:
         """The entries that begin a line search along `direction`."""
         if isinstance(like, Tensor):
             whole = torch.full_like(like, self.lr)
@@ -49,7 +57,7 @@ class LBFGS(LineSearch):
             whole = type(like)(self.lr)
         return {"direction": direction, "length": self.capped(whole, direction)}
 
-    def _pairs(self, state: State, trial: State, step: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    def _pairs(self, state: LBFGSState, trial: State, step: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """The moves and the changes of the gradient, at the new point. The first are this step's."""
         moves = vectors_of(state["moves"])[:-1]
         changes = vectors_of(state["changes"])[:-1]
@@ -63,7 +71,7 @@ class LBFGS(LineSearch):
         change = trial["gradient"] - carried[count]
         return list(carried[:count]), [change, *carried[count + 1 :]]
 
-    def update_direction(self, state: State, trial: State, step: Tensor) -> State:
+    def update_direction(self, state: LBFGSState, trial: State, step: Tensor) -> LBFGSState:
         moves, changes = self._pairs(state, trial, step)
         covectors = self.each(self.space.apply_metric, [trial["point"]], moves + changes)
         on_moves = list(covectors[: len(moves)])
@@ -87,7 +95,7 @@ class LBFGS(LineSearch):
         unsafe = ~self._safe(direction, trial, gamma)
         if not is_never(unsafe):
             direction = where(unsafe, scaled(-gamma, gradient), direction)  # (29)
-        memory = {"moves": history_of(moves), "changes": history_of(changes), "gamma": gamma}
+        memory: LBFGSState = {"moves": history_of(moves), "changes": history_of(changes), "gamma": gamma}
         return memory | self._along(direction, gamma)
 
     def _safe(self, direction: Tensor, trial: State, gamma: Scalar) -> Scalar:

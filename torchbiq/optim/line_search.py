@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,8 @@ from torch import Tensor
 from torchbiq._tuning import tuning
 from torchbiq.geometry import Space, Spheres
 from torchbiq.optim.array_ops import Scalar, clamp, dot, eps_of, is_never, norm, scaled, stacked, where
-from torchbiq.optim.loop import Objective, Solver, State, is_running, update_status, where_state
+from torchbiq.optim.loop import Objective, Solver, is_running, update_status
+from torchbiq.optim.state import State, updated, where_state
 
 
 @dataclass
@@ -41,6 +43,11 @@ def covector(state: State) -> Tensor:
     return state.get("covector", state["gradient"])
 
 
+class LineSearchState(State, total=False):
+    direction: Tensor
+    length: Tensor  # the multiple of `direction` to try next
+
+
 @dataclass
 class LineSearch(Solver):
     """Backtracking along a `direction` that a subclass chooses.
@@ -56,7 +63,7 @@ class LineSearch(Solver):
     stall_on_tiny_step: bool = False
 
     @abstractmethod
-    def update_direction(self, state: State, trial: State, step: Tensor) -> State:
+    def update_direction(self, state: Any, trial: State, step: Tensor) -> LineSearchState:
         """The solver's entries once `trial` is accepted, with the next `direction` and `length`."""
 
     def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
@@ -75,7 +82,9 @@ class LineSearch(Solver):
             return [method(*at, vector) for vector in vectors]
         return tuple(method(*at, stacked(vectors)))
 
-    def accept_step(self, state: State, passed: Tensor, slope: Tensor, trial_slope: Tensor) -> tuple[Tensor, State]:
+    def accept_step(
+        self, state: Any, passed: Tensor, slope: Tensor, trial_slope: Tensor
+    ) -> tuple[Tensor, LineSearchState]:
         """Which trials to accept, given which passed Armijo's test, and what changes if one is not."""
         return passed, {"length": state["length"] * self.shrink}
 
@@ -85,7 +94,7 @@ class LineSearch(Solver):
             return length
         return clamp(self.space.max_step / norm(direction), high=length)
 
-    def step(self, objective: Objective, state: State) -> State:
+    def step(self, objective: Objective, state: LineSearchState) -> LineSearchState:
         running = is_running(state)
         point = state["point"]
         step = where(running, scaled(state["length"], state["direction"]), 0)
@@ -98,7 +107,8 @@ class LineSearch(Solver):
         accepted = accepted & running
         changes = state | retry
         if not is_never(accepted):
-            changes = where_state(accepted, trial | self.update_direction(state, trial, step), changes)
+            if_accepted = updated(self.update_direction(state, trial, step), trial)
+            changes = where_state(accepted, if_accepted, changes)
 
         point_size = 1 if self.space.max_step < math.inf else norm(point)
         stalled = ~(norm(step) > eps_of(step) * point_size)

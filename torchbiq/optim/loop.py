@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import torch
 from torch import Tensor
@@ -13,9 +13,7 @@ from torchbiq._progress import NEVER, Deadline
 from torchbiq._torch_compat import maybe_compiled
 from torchbiq._tuning import tuning
 from torchbiq.optim.array_ops import norm, where
-
-#: Tensors that all lead with `(P, S)`; a number for each run is `(P, S, 1)`. See `array_ops` for one problem alone.
-State = dict[str, Tensor]
+from torchbiq.optim.state import S, State, map_state, tensors_of, updated
 
 #: The part of the state that every solver has and that survives `minimize`.
 OUTCOME = ("point", "value", "residual", "status", "iterations")
@@ -63,7 +61,10 @@ class LoopOptions:
 
 
 class Solver(ABC):
-    """An algorithm, as pure functions of its state. Each run moves alone and a finished one is frozen."""
+    """An algorithm, as pure functions of its state. Each run moves alone and a finished one is frozen.
+
+    `step` and `resume` take the solver's own kind of `State`.
+    """
 
     check_every = 5  # iterations between two looks at the statuses, each a host synchronisation
 
@@ -72,14 +73,14 @@ class Solver(ABC):
         """Add the solver's own entries to a state that was just evaluated."""
 
     @abstractmethod
-    def step(self, objective: Objective, state: State) -> State:
+    def step(self, objective: Objective, state: Any) -> State:
         """One iteration. Returns the entries that change."""
 
     @abstractmethod
     def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
         """The vector that vanishes at a solution."""
 
-    def resume(self, objective: Objective, state: State) -> State:
+    def resume(self, objective: Objective, state: Any) -> State:
         """The entries to replace when the objective or the point changed under a running solver."""
         return self.begin(objective, state)
 
@@ -142,23 +143,12 @@ def is_running(state: State) -> Tensor:
     return state["status"] == int(Status.RUNNING)
 
 
-def where_state(mask: Tensor, new: State, old: State) -> State:
-    """The entries of `new` for the runs in `mask`, `(P, S, 1)`, and those of `old` for the others."""
-    if not isinstance(mask, Tensor):
-        return new if mask else {key: old[key] for key in new}
-    chosen = {}
-    for key, tensor in new.items():
-        is_history = tensor.ndim == 4
-        chosen[key] = torch.where(mask[..., None] if is_history else mask, tensor, old[key])
-    return chosen
-
-
-def update_status(state: State, changes: State, running: Tensor, stalled: Tensor) -> State:
+def update_status(state: State, changes: S, running: Tensor, stalled: Tensor) -> S:
     """Count the iteration, and stop the runs that converged or stalled."""
     status = where(running & stalled, int(Status.STALLED), state["status"])
     limit = stopping_residual(state, changes)
     status = where(running & (changes["residual"] <= limit), int(Status.CONVERGED), status)
-    return changes | {"status": status, "iterations": state["iterations"] + running}
+    return updated(changes, {"status": status, "iterations": state["iterations"] + running})
 
 
 def _advance(solver: Solver, objective: Objective, state: State) -> State:
@@ -194,15 +184,15 @@ class ActiveSet:
 
     def __init__(self, state: State, control: LoopOptions) -> None:
         self.shape = state["value"].shape[:2]
-        self.outcome = {key: state[key].flatten(0, 1).clone() for key in OUTCOME}
+        self.outcome = {key: tensors_of(state)[key].flatten(0, 1).clone() for key in OUTCOME}
         self.places = torch.arange(self.shape.numel(), device=state["value"].device).view(self.shape)
         self.control = control
         self.unfinished = self.shape.numel()
 
     def store(self, state: State) -> State:
         for key, outcome in self.outcome.items():
-            outcome.index_copy_(0, self.places.flatten(), state[key].flatten(0, 1))
-        return {key: outcome.unflatten(0, self.shape) for key, outcome in self.outcome.items()}
+            outcome.index_copy_(0, self.places.flatten(), tensors_of(state)[key].flatten(0, 1))
+        return cast(State, {key: outcome.unflatten(0, self.shape) for key, outcome in self.outcome.items()})
 
     def _given_up(self, state: State) -> Tensor:
         """The runs that are beaten, and all those of a problem whose candidates no other run could join."""
@@ -230,7 +220,7 @@ class ActiveSet:
             self.store(state)
             problems = (counts == 0).argsort(stable=True)[:rows]
             starts = (~running[problems]).argsort(dim=1, stable=True)[:, :columns]
-            state = {key: tensor[problems[:, None], starts] for key, tensor in state.items()}
+            state = map_state(lambda tensor: tensor[problems[:, None], starts], state)
             self.places = self.places[problems[:, None], starts]
             if rows < len(counts):
                 objective = objective.select(problems)

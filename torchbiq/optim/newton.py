@@ -10,7 +10,8 @@ from torchbiq._linalg import eigh
 from torchbiq._tuning import tuning
 from torchbiq.geometry import dot, norm
 from torchbiq.optim.line_search import SphereSolver, armijo_condition
-from torchbiq.optim.loop import Objective, State, is_running, stopping_residual, update_status, where_state
+from torchbiq.optim.loop import Objective, is_running, stopping_residual, update_status
+from torchbiq.optim.state import State, updated, where_state
 
 _NEAR_ROUNDING = 64  # noises: a residual this small that no longer falls is all rounding
 
@@ -21,6 +22,11 @@ class SecondOrder(Objective, Protocol):
 
     def settled(self, point: Tensor) -> Tensor:
         """A point that is no higher, with whatever variables can be minimised exactly at their minimum."""
+
+
+class NewtonState(State, total=False):
+    damping: Tensor  # in residuals
+    ceiling: Tensor  # that a trial's value must stay under
 
 
 @dataclass
@@ -37,11 +43,11 @@ class Newton(SphereSolver):
     eliminate: bool = False
     check_every = 3
 
-    def begin(self, objective: Objective, state: State) -> State:
+    def begin(self, objective: Objective, state: State) -> NewtonState:
         ceiling = state["value"] + state["residual"] / tuning.FIRST_CEILING_DIVISOR
         return {"damping": torch.ones_like(state["value"]), "ceiling": ceiling}
 
-    def step(self, objective: Objective, state: State) -> State:
+    def step(self, objective: Objective, state: NewtonState) -> NewtonState:
         objective = cast(SecondOrder, objective)
         running = is_running(state)
         point = state["point"]
@@ -66,7 +72,8 @@ class Newton(SphereSolver):
         passed = armijo_condition(state | {"value": state["ceiling"]}, trial, slope, trial_slope, tuning.ARMIJO)
         accepted = running & convex & passed
         ceiling = torch.lerp(trial["value"], state["ceiling"], tuning.CEILING_MEMORY).maximum(trial["value"])
-        changes = where_state(accepted, trial | {"ceiling": ceiling}, state)
+        if_accepted = updated(NewtonState(ceiling=ceiling), trial)
+        changes = where_state(accepted, if_accepted, state)
         changes["noise"] = noise
         damping = state["damping"] * torch.where(accepted, tuning.DAMPING_DECAY, tuning.DAMPING_GROWTH)
         changes["damping"] = damping.clamp(tuning.LEAST_DAMPING, tuning.MOST_DAMPING)

@@ -16,8 +16,9 @@ from torchbiq.geometry import Space, Spheres, norm
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
 from torchbiq.optim.line_search import SphereSolver
-from torchbiq.optim.loop import Objective, State, is_running, update_status, where_state
+from torchbiq.optim.loop import Objective, is_running, update_status
 from torchbiq.optim.product_spaces import space_of, sphere_sizes
+from torchbiq.optim.state import State, where_state
 
 _LINEARITY_POWER = 2 / 3  # of ε: a gradient that changes by less has only been rounded
 

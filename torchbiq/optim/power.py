@@ -8,10 +8,15 @@ from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
 from torchbiq.optim.line_search import SphereSolver
-from torchbiq.optim.loop import Objective, State, is_running, update_status, where_state
+from torchbiq.optim.loop import Objective, is_running, update_status
 from torchbiq.optim.newton import SecondOrder
+from torchbiq.optim.state import State, where_state
 
 _CONCAVITY_MARGIN = 1e-6  # τ of Kolda and Mayo (2014), which keeps the shifted function strictly concave
+
+
+class PowerState(State, total=False):
+    shift: Tensor  # α, if it is fixed
 
 
 @dataclass
@@ -23,12 +28,12 @@ class ShiftedPower(SphereSolver):
 
     shift: Tensor | None = None
 
-    def begin(self, objective: Objective, state: State) -> State:
+    def begin(self, objective: Objective, state: State) -> PowerState:
         if self.shift is None:
             return {}
         return {"shift": torch.zeros_like(state["value"]).add_(self.shift)}
 
-    def step(self, objective: Objective, state: State) -> State:
+    def step(self, objective: Objective, state: PowerState) -> State:
         running = is_running(state)
         point = state["point"]
         shift = state.get("shift")

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from torchbiq.geometry import Space, dot, norm
-from torchbiq.optim.loop import Objective, Solver, State, Status, initial_status, rounding_noise, where_state
+from torchbiq.optim.loop import Objective, Solver, Status, initial_status, rounding_noise
+from torchbiq.optim.state import State, where_state
 
 # Powers of the precision's epsilon. Each lies a little below the power at which rounding takes over.
 _PROBE_POWER = 2 / 3  # of the step that measures the curvature, over the length of the point
@@ -41,9 +42,6 @@ class _LocalModel(NamedTuple):
 @dataclass
 class StoppingCriterion:
     """Sets the tolerance of runs that begin, and reviews those that stop.
-
-    Two entries of the state are its own: `size`, the least length that a point is taken to have, and `reviewed`,
-    the value at which the run last began or was reviewed.
 
     Attributes:
         tol: the caller's, if there is one.
@@ -104,7 +102,7 @@ class StoppingCriterion:
 
     def _entries(self, state: State) -> tuple[State, Tolerances]:
         size = norm(state["point"]).clamp(max=1)
-        entries = {"size": state.get("size", size.masked_fill(size == 0, 1)), "reviewed": state["value"]}
+        entries: State = {"size": state.get("size", size.masked_fill(size == 0, 1)), "reviewed": state["value"]}
         tolerances = self._tolerances(state | entries)
         entries["tolerance"] = tolerances.wanted
         entries["noise"] = tolerances.noise

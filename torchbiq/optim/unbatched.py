@@ -1,7 +1,7 @@
 """Runs a line search on one problem, in the form that `array_ops` describes."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,7 +9,8 @@ import torch
 from torchbiq.geometry import Space, Spheres
 from torchbiq.optim.array_ops import norm, to_scalar
 from torchbiq.optim.line_search import LineSearch
-from torchbiq.optim.loop import State, is_running
+from torchbiq.optim.loop import is_running
+from torchbiq.optim.state import State, tensors_of
 
 _VECTORS = ("point", "euclidean", "gradient", "covector", "direction")
 _SHORT = 2**13  # coordinates, up to which a torch operation costs more to dispatch than to do
@@ -88,7 +89,8 @@ def run_unbatched(solver: LineSearch, objective: Any, state: State, count: int) 
         value, gradient = objective(torch.from_numpy(point))
         return value, gradient.numpy()
 
-    own = {key: _without_batch(key, tensor, in_numpy) for key, tensor in state.items()}
+    batched = tensors_of(state)
+    own: Any = {key: _without_batch(key, tensor, in_numpy) for key, tensor in batched.items()}
     evaluate: Any = objective
     if in_numpy:
         evaluate = on_arrays
@@ -97,4 +99,4 @@ def run_unbatched(solver: LineSearch, objective: Any, state: State, count: int) 
         while count and is_running(own):
             own = own | solver.step(evaluate, own)
             count = count - 1
-    return {key: _with_batch(item, state[key]) for key, item in own.items()}, count
+    return cast(State, {key: _with_batch(item, batched[key]) for key, item in own.items()}), count

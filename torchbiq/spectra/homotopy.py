@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchbiq._memory import chunks
 from torchbiq.forms.kernel import Kernel
-from torchbiq.optim.loop import LoopOptions, Objective, Solver, State, Status, is_running, minimize, where_state
+from torchbiq.optim.loop import LoopOptions, Objective, Solver, Status, is_running, minimize
+from torchbiq.optim.state import State, where_state
 from torchbiq.spectra.start_systems import StartSystem
 
 #: An endpoint whose Jacobian has a larger inverse than this is singular, as far as float64 can tell.
@@ -90,9 +91,16 @@ class Homotopy:
         return replace(self, target=self.target.select(problems))
 
 
+class PathState(State, total=False):
+    """A path's `value` is its t."""
+
+    length: Tensor  # the step in t to try next
+    velocity: Tensor
+
+
 @dataclass
 class Tracker(Solver):
-    """A Runge-Kutta predictor and two Newton corrections. A path's `value` is its t, `length` its step."""
+    """A Runge-Kutta predictor and two Newton corrections."""
 
     error_target: float
     check_every = 2
@@ -100,7 +108,7 @@ class Tracker(Solver):
     def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
         return gradient
 
-    def begin(self, objective: Objective, state: State) -> State:
+    def begin(self, objective: Objective, state: State) -> PathState:
         point = state["point"]
         t = point.real.new_zeros(*point.shape[:2], 1)
         iterations = t.long()
@@ -115,7 +123,7 @@ class Tracker(Solver):
             "velocity": velocity,
         }
 
-    def step(self, objective: Objective, state: State) -> State:
+    def step(self, objective: Objective, state: PathState) -> PathState:
         path = cast(Homotopy, objective)
         running = is_running(state)
         z = state["point"]
@@ -135,7 +143,12 @@ class Tracker(Solver):
         is_close = error <= _ACCEPTED_ERRORS * self.error_target
         contracts = left <= _ACCEPTED_CONTRACTION * error + _NEGLIGIBLE_SECOND
         accepted = running & is_close & contracts
-        arrived = {"point": path.normalize(z + first + second), "value": end, "residual": left, "velocity": velocity}
+        arrived: PathState = {
+            "point": path.normalize(z + first + second),
+            "value": end,
+            "residual": left,
+            "velocity": velocity,
+        }
         changes = where_state(accepted, arrived, state)
 
         room = torch.minimum(self.error_target / error, _AIMED_CONTRACTION * (error + _NEGLIGIBLE_FIRST) / left)
@@ -146,7 +159,9 @@ class Tracker(Solver):
         return changes | {"status": status, "iterations": state["iterations"] + running}
 
 
-def _track(path: Homotopy, start: Tensor, error_target: float, report: Callable[[int], object] | None) -> State:
+def _track(
+    path: Homotopy, start: Tensor, error_target: float, report: Callable[[int], object] | None
+) -> dict[str, Tensor]:
     """Follow `start`, `(P, N, d)`, to t = 1. Gives each path's end, whether it is regular, and whether lost."""
     ends = []
     tracker = Tracker(error_target)

@@ -12,7 +12,7 @@ from torchbiq.eigen import multistart
 from torchbiq.eigen.runs import Problems
 from torchbiq.forms.kernel import Kernel
 from torchbiq.geometry import Spheres, canonical_sign
-from torchbiq.optim.loop import LoopOptions, State
+from torchbiq.optim.loop import LoopOptions
 from torchbiq.optim.newton import NearestStationary
 from torchbiq.spectra.homotopy import first_alike
 
@@ -27,6 +27,10 @@ _VALUE_ROUNDINGS = 32
 _POLISH_TOLERANCE = 1e-14
 _POLISH_STEPS = 80  # at a degenerate eigenvector Newton's method converges only linearly
 _KANTOROVICH_FACTOR = 10  # a curvature below this times √residual is one that the true eigenvector may not have
+
+
+#: For each of N pairs: its "point", "value", "residual", "kind" and Morse "index", and once merged its "hits".
+Pairs = dict[str, Tensor]
 
 
 class Kind(Code):
@@ -66,7 +70,7 @@ def real_parts(points: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     return turned.real.contiguous(), turned.imag.abs().amax(-1)
 
 
-def _marks(curvatures: Tensor, flat: Tensor) -> State:
+def _marks(curvatures: Tensor, flat: Tensor) -> Pairs:
     """The `kind` and the Morse `index` of points with these `(N, d)` curvatures, of which some are `flat`."""
     index = ((curvatures < 0) & ~flat).sum(-1)
     kind = torch.where(index == curvatures.shape[-1], int(Kind.MAXIMUM), int(Kind.SADDLE))
@@ -75,7 +79,7 @@ def _marks(curvatures: Tensor, flat: Tensor) -> State:
     return {"kind": kind, "index": index}
 
 
-def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> State:
+def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> Pairs:
     """Every pair of one problem that is a matrix: of order 2, or biquadratic with a side of size 1."""
     size = max(kernel.sizes)
     ones = kernel.unit.new_ones(1, 1, sum(kernel.sizes))
@@ -91,7 +95,7 @@ def quadratic_pairs(kernel: Kernel, resolution: Resolution) -> State:
     return {"point": point, "value": values / 2, "residual": residual} | marks
 
 
-def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> State:
+def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> Pairs:
     """Polish `(N, d)` points of one problem, keep those that became eigenvectors, and mark each."""
     spheres = Spheres(kernel.sizes, points)
     size = points.shape[-1]
@@ -119,7 +123,7 @@ def stationary_pairs(kernel: Kernel, points: Tensor, resolution: Resolution) -> 
     return {key: torch.cat([part[key] for part in found]) for key in found[0]}
 
 
-def merged(pairs: State, kernel: Kernel, resolution: Resolution, by_value: bool) -> State:
+def merged(pairs: Pairs, kernel: Kernel, resolution: Resolution, by_value: bool) -> Pairs:
     """One entry for each pair up to sign, ascending, with its `hits`. Degenerate ones merge by value.
 
     With `by_value` all do, and a value that is degenerate anywhere is listed as degenerate.

@@ -12,8 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchbiq._display import MOST_ITEMS, Result, brief
 from torchbiq.forms.kernel import Kernel
-from torchbiq.optim.loop import State
-from torchbiq.spectra.real_pairs import Kind, Resolution
+from torchbiq.spectra.real_pairs import Kind, Pairs, Resolution
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +65,7 @@ class Spectrum(Result):
 class Listing:
     """One problem's pairs, in the unit of its kernel."""
 
-    pairs: State
+    pairs: Pairs
     reason: str
     complex_count: int = 0
 

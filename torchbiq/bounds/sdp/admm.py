@@ -5,6 +5,8 @@ trace one. One matrix carries both sides: its positive part is the moments, and 
 A badly scaled form is solved in whitened variables, where the trace becomes a weighted one.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from torchbiq._linalg import eigh, eigvalsh
 from torchbiq._progress import Deadline
 from torchbiq.bounds.sdp.gram import GramSpace
 from torchbiq.bounds.sdp.preconditioning import callers_moments, callers_multiplier, congruent, variables
-from torchbiq.optim.loop import State
+from torchbiq.bounds.sdp.state import Progress, Variables
 
 # These change the speed only: every iterate gives a valid bound.
 _OVER_RELAXATION = 1.6  # within the usual 1.5 to 1.8 (Boyd et al., section 3.4.3)
@@ -24,9 +26,16 @@ _FIRST_PENALTY = 10  # times the slack's median eigenvalue
 _LEAST_MEDIAN = 1e-4
 
 
-class ADMM:
-    """In the state, `gram`, `multiplier`, `level` and `moments` are in the caller's variables, and no others."""
+class ADMMState(Progress, Variables):
+    gram: Tensor  # in the caller's variables; all below are in the solver's
+    trace: Tensor  # the gradient of the weighted trace among moment matrices
+    penalty: Tensor
+    point: Tensor  # `positive - slack / penalty`
+    positive: Tensor
+    slack: Tensor
 
+
+class ADMM:
     steps = 10  # the bound is evaluated once in a round of steps
 
     def __init__(self, space: GramSpace, deadline: Deadline) -> None:
@@ -34,10 +43,10 @@ class ADMM:
         self.deadline = deadline
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
 
-    def begin(self, entries: Tensor, gram: Tensor, multiplier: Tensor, moments: Tensor) -> State:
+    def begin(self, entries: Tensor, gram: Tensor, multiplier: Tensor, moments: Tensor) -> ADMMState:
         """Start from a local minimiser's `moments`, `(P, size)`, and from a `multiplier`."""
         state = variables(self.space, entries, gram, moments[:, :, None])
-        metric = state.pop("metric")
+        metric = state["metric"]
         if "forward" in state:
             multiplier = congruent(multiplier, state["forward"]) / state["unit"]
         eigenvalues = eigvalsh(state["cost"] + multiplier)
@@ -45,9 +54,8 @@ class ADMM:
         start = state["minimiser"] * state["minimiser"].mT
         median = (eigenvalues - eigenvalues[:, :1]).median(1).values
         penalty = _FIRST_PENALTY * median.clamp_min(_LEAST_MEDIAN)[:, None, None]
-        return state | {
+        return cast(ADMMState, state) | {
             "gram": gram,
-            "metric": metric,
             "trace": metric - self.space.project_multiplier(metric.contiguous()),
             "point": start - slack / penalty,
             "penalty": penalty,
@@ -64,12 +72,12 @@ class ADMM:
         excess_trace = (_inner(target, trace) - 1) / _inner(trace, trace)
         return positive, target - excess_trace * trace - positive
 
-    def _bound(self, state: State, multiplier: Tensor) -> tuple[Tensor, Tensor]:
+    def _bound(self, state: ADMMState, multiplier: Tensor) -> tuple[Tensor, Tensor]:
         """A multiplier in the caller's variables, and the level that it proves."""
         multiplier = callers_multiplier(self.space, state, multiplier)
         return multiplier, eigvalsh(state["gram"] + multiplier)[:, 0]
 
-    def advance(self, state: State) -> State:
+    def advance(self, state: ADMMState) -> ADMMState:
         """Several iterations. `level` is the bound, and `gap` estimates how far it is from the best."""
         cost = state["cost"]
         point = state["point"]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbiq._linalg import eigvalsh
 from torchbiq.bounds.sdp.gram import GramSpace
-from torchbiq.optim.loop import State
+from torchbiq.bounds.sdp.state import Progress
 
 # These change the speed only: every iterate gives a valid bound.
 _START_DEPTH = 0.1  # the first level lies this fraction of the eigenvalues' range below the lowest
@@ -23,6 +23,10 @@ _FIRST_SHORTFALL = -2.0
 _SHORTFALL_MOVES = (1.2, 0.6, 0.3)
 
 
+class InteriorState(Progress, total=False):
+    slack: Tensor  # S
+
+
 class InteriorPoint:
     steps = 1
 
@@ -30,7 +34,7 @@ class InteriorPoint:
         self.eye = torch.eye(space.size, dtype=space.like.dtype, device=space.like.device)
         self.basis = torch.cat([-self.eye[None], space.basis])
 
-    def begin(self, entries: Tensor, gram: Tensor, multiplier: Tensor, moments: Tensor) -> State:
+    def begin(self, entries: Tensor, gram: Tensor, multiplier: Tensor, moments: Tensor) -> InteriorState:
         """Start in the middle of the cone, since a point on its boundary would only slow the method."""
         eigenvalues = eigvalsh(gram + multiplier)
         level = eigenvalues[:, 0] - _START_DEPTH * (eigenvalues[:, -1] - eigenvalues[:, 0]) - _START_MARGIN
@@ -42,7 +46,7 @@ class InteriorPoint:
             "moments": (self.eye / len(self.eye)).expand_as(gram),
         }
 
-    def advance(self, state: State) -> State:
+    def advance(self, state: InteriorState) -> InteriorState:
         """One iteration. `level` estimates the bound, and `gap` how far it is from the best."""
         slack = state["slack"]
         moments = state["moments"]

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbiq.bounds.sdp.gram import GramSpace
+from torchbiq.bounds.sdp.state import Variables
 from torchbiq.forms.dense_kernels import symmetric_part, unfold
 from torchbiq.forms.whitening import grading
-from torchbiq.optim.loop import State
 
 _TINY = 1e-100  # stands in for the size of a cost that is 0
 
@@ -37,11 +37,8 @@ def congruent(matrix: Tensor, change: Tensor) -> Tensor:
     return (product + product.mT) / 2
 
 
-def variables(space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor) -> State:
-    """The problem as: maximise γ with `cost + multiplier - γ metric` PSD. `minimiser`, `(P, size, 1)`, has length one.
-
-    If the variables have changed, `forward` and `inverse` change between them, and a `cost` of 1 is worth `unit`.
-    """
+def variables(space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor) -> Variables:
+    """Whitened ones if the form is badly scaled, and else the caller's. `minimiser`, `(P, size, 1)`, has length one."""
     eye = torch.eye(space.size, dtype=gram.dtype, device=gram.device)
     value = minimiser.mT @ gram @ minimiser
     identity = eye[: space.m * space.n, : space.m * space.n].reshape(entries.shape[1:])
@@ -64,13 +61,13 @@ def variables(space: GramSpace, entries: Tensor, gram: Tensor, minimiser: Tensor
     }
 
 
-def callers_multiplier(space: GramSpace, state: State, multiplier: Tensor) -> Tensor:
+def callers_multiplier(space: GramSpace, state: Variables, multiplier: Tensor) -> Tensor:
     if "inverse" not in state:
         return multiplier
     return space.project_multiplier(congruent(multiplier, state["inverse"]) * state["unit"])
 
 
-def callers_moments(state: State, moments: Tensor) -> Tensor:
+def callers_moments(state: Variables, moments: Tensor) -> Tensor:
     if "forward" not in state:
         return moments
     return congruent(moments, state["forward"].mT)

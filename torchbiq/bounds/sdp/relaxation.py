@@ -10,7 +10,7 @@ Whatever a solver returns is only offered: `Relaxation.offer` computes the bound
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -259,7 +259,9 @@ class Relaxation:
         """Advance the problems `rows` together. Each leaves, and offers its best multiplier, when it is done."""
         goal = target.goal
         tol = target.tol
-        state = solver.begin(self.entries[rows], self.gram[rows], self.multiplier[rows], self._monomials(target)[rows])
+        state: Any = solver.begin(
+            self.entries[rows], self.gram[rows], self.multiplier[rows], self._monomials(target)[rows]
+        )
         best = self.multiplier[rows]
         best_level = self.lower[rows]
         for left in reversed(range(rounds)):
