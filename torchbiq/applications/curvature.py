@@ -137,9 +137,17 @@ def sectional_range(R: FormLike, metric: ArrayLike | None = None, *, seed: int =
     """
     entries, frame = orthonormal_form(R, metric)
     scale = divisor(largest_entry(entries, 4))
-    beyond = scale * (1 + (entries.detach() / scale[..., None, None, None, None]).flatten(-4).norm(dim=-1) / 2)
-    sphere = beyond[..., None, None, None, None] * constant_curvature(torch.eye(frame.shape[-1], device=frame.device))
+    # Half the Frobenius norm bounds every sectional curvature.
+    relative_norm = (entries.detach() / scale[..., None, None, None, None]).flatten(-4).norm(dim=-1)
+    beyond = scale * (1 + relative_norm / 2)
+    unit_sphere = constant_curvature(torch.eye(frame.shape[-1], device=frame.device))
+    sphere = beyond[..., None, None, None, None] * unit_sphere
     low = m_eig(entries - sphere, seed=seed)
     high = m_eig(entries + sphere, "largest", seed=seed)
-    planes = [torch.stack([pair.x, pair.y], -2) @ frame for pair in (low, high)]
-    return SectionalRange(low.value + beyond, high.value - beyond, planes[0], planes[1], low.converged & high.converged)
+    return SectionalRange(
+        least=low.value + beyond,
+        greatest=high.value - beyond,
+        least_plane=torch.stack([low.x, low.y], -2) @ frame,
+        greatest_plane=torch.stack([high.x, high.y], -2) @ frame,
+        converged=low.converged & high.converged,
+    )

@@ -14,6 +14,8 @@ from torchbiq.forms import FormLike, SparseForm, as_form
 
 __all__ = ["Matching", "adjacency", "laplacian", "match", "matching_scores"]
 
+_SYMMETRIC_ORDERS = [[0, 1, 2, 3], [2, 1, 0, 3], [0, 3, 2, 1], [2, 3, 0, 1]]  # ijkl, kjil, ilkj and klij
+
 
 def _entries(edges: ArrayLike, weights: ArrayLike) -> tuple[Tensor, Tensor]:
     table = numeric_tensor(edges, "edges")
@@ -22,7 +24,7 @@ def _entries(edges: ArrayLike, weights: ArrayLike) -> tuple[Tensor, Tensor]:
     values = real_tensor(weights, "weights").to(table.device)
     if values.shape not in ((), (len(table),)):
         raise ValueError(f"weights must be a number or have shape ({len(table)},), not {tuple(values.shape)}.")
-    indices = table[:, [0, 1, 2, 3, 2, 1, 0, 3, 0, 3, 2, 1, 2, 3, 0, 1]].view(-1, 4).T
+    indices = table[:, _SYMMETRIC_ORDERS].reshape(-1, 4).T
     return indices, values.expand(len(table)).repeat_interleave(4)
 
 
@@ -65,7 +67,8 @@ def laplacian(edges: ArrayLike, shape: tuple[int, int], weights: ArrayLike = 1.0
         2.0
     """
     indices, values = _entries(edges, weights)
-    indices = torch.cat([indices[[0, 1, 0, 1]], indices], 1)
+    diagonal = indices[[0, 1, 0, 1]]
+    indices = torch.cat([diagonal, indices], 1)
     return SparseForm(indices, torch.cat([values, values if signless else -values]), shape)
 
 
@@ -86,12 +89,12 @@ def matching_scores(first: ArrayLike, second: ArrayLike, width: float) -> Tensor
         require_finite(graph, 2, name)
     if not width > 0:
         raise ValueError(f"width must be positive, not {width}.")
-    require_memory(
-        24 * graphs[0].numel() * graphs[1].numel(), "The score tensor", "Build a SparseForm of likely pairs."
-    )
+    three_arrays = 3 * 8 * graphs[0].numel() * graphs[1].numel()
+    require_memory(three_arrays, "The score tensor", "Build a SparseForm of likely pairs.")
     one = graphs[0][:, None, :, None]
     other = graphs[1][None, :, None, :]
-    return torch.exp(-((one - other) / width).square()) * ((one != 0) & (other != 0))
+    are_edges = (one != 0) & (other != 0)
+    return torch.exp(-((one - other) / width).square()) * are_edges
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,5 +142,7 @@ def match(scores: FormLike, *, seed: int = 0) -> Matching:
     pair = m_eig(form, "largest", seed=seed)
     relaxed = torch.outer(pair.x.abs(), pair.y.abs())
     support = ((entries + entries.permute(2, 3, 0, 1)) * relaxed.detach()).sum((2, 3))
-    rows, columns = (torch.from_numpy(i).to(form.device) for i in linear_sum_assignment(support.cpu().numpy(), True))
-    return Matching(pair.value, relaxed, rows, columns)
+    rows, columns = linear_sum_assignment(support.cpu().numpy(), maximize=True)
+    return Matching(
+        pair.value, relaxed, torch.from_numpy(rows).to(form.device), torch.from_numpy(columns).to(form.device)
+    )

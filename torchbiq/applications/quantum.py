@@ -18,6 +18,8 @@ from torchbiq.eigen.product_states import extreme_state, parties
 
 __all__ = ["ProductState", "block_positivity", "complex_vector", "product_extreme", "real_form"]
 
+_HERMITIAN_POWER = 2 / 3  # of ε: entries that differ by less have only been rounded differently
+
 
 @dataclass(frozen=True, repr=False)
 class ProductState(Result):
@@ -43,7 +45,8 @@ def _hermitian(H: ArrayLike, dims: Sequence[int]) -> Tensor:
     if not matrix.is_complex():
         matrix = real_tensor(matrix, "H") * (1 + 0j)
     scale = require_finite(matrix.abs(), 2, "H")
-    bad = largest_entry((matrix - matrix.mH).abs(), 2) > torch.finfo(scale.dtype).eps ** (2 / 3) * scale
+    allowed = torch.finfo(scale.dtype).eps ** _HERMITIAN_POWER * scale
+    bad = largest_entry((matrix - matrix.mH).abs(), 2) > allowed
     if bad.any():
         raise ValueError(f"H is not Hermitian{locate(bad)}; (H + H.mH) / 2 is.")
     return matrix
@@ -66,6 +69,7 @@ def real_form(H: ArrayLike, dims: tuple[int, int]) -> Tensor:
         )
     matrix = _hermitian(H, dims)
     m, n = dims
+    # Each index gains an axis for the real and the imaginary part, whose unit is 1 or i.
     unit = matrix.new_tensor([1, 1j])
     phases = torch.einsum("p,q,r,s->pqrs", unit.conj(), unit.conj(), unit, unit)
     blocks = matrix.reshape(*matrix.shape[:-2], 1, m, 1, n, 1, m, 1, n) * phases.view(2, 1, 2, 1, 2, 1, 2, 1)
@@ -85,11 +89,12 @@ def complex_vector(real: ArrayLike) -> Tensor:
     if parts.ndim == 0 or parts.shape[-1] % 2 or not parts.shape[-1]:
         raise ValueError(f"real must have shape (..., 2m), not {tuple(parts.shape)}.")
     require_finite(parts, 1, "real")
-    return _dephased(torch.complex(*parts.chunk(2, -1)))
+    return _without_phase(torch.complex(*parts.chunk(2, -1)))
 
 
-def _dephased(vector: Tensor) -> Tensor:
-    return vector * vector.gather(-1, vector.abs().argmax(-1, keepdim=True)).sgn().conj()
+def _without_phase(vector: Tensor) -> Tensor:
+    largest = vector.gather(-1, vector.abs().argmax(-1, keepdim=True))
+    return vector * largest.sgn().conj()
 
 
 def product_extreme(H: ArrayLike, dims: Sequence[int], which: Which = "smallest", *, seed: int = 0) -> ProductState:
@@ -97,7 +102,7 @@ def product_extreme(H: ArrayLike, dims: Sequence[int], which: Which = "smallest"
 
     Args:
         H: Hermitian, `(..., D, D)` with D the product of `dims`, and the first party's index varying slowest.
-        dims: the size of each party. A lone party gets a second of size 1.
+        dims: the size of each party. A single party gets a second of size 1.
         which: "smallest" or "largest".
         seed: of the local search.
 
@@ -111,14 +116,16 @@ def product_extreme(H: ArrayLike, dims: Sequence[int], which: Which = "smallest"
         0.5
     """
     if len(dims) in (1, 2):
-        pair = m_eig(real_form(H, (dims[0], dims[1] if len(dims) == 2 else 1)), which, seed=seed)
+        second = dims[1] if len(dims) == 2 else 1
+        pair = m_eig(real_form(H, (dims[0], second)), which, seed=seed)
         return ProductState(pair.value, complex_vector(pair.x), complex_vector(pair.y), pair.converged)
     matrix = _hermitian(H, dims)
     request = Arguments(which, seed=seed).checked()
     batch = matrix.shape[:-2]
     flat = (matrix / 2 + matrix.mH / 2).reshape(-1, *matrix.shape[-2:])
     value, point, runs = extreme_state(flat, tuple(dims), request)
-    a, b, *others = (_dephased(v).reshape(*batch, v.shape[-1]).to(matrix.dtype) for v in parties(point, dims))
+    states = [_without_phase(state) for state in parties(point, dims)]
+    a, b, *others = (state.reshape(*batch, state.shape[-1]).to(matrix.dtype) for state in states)
     converged = runs.diagnostics(batch, matrix.real.dtype)["converged"]
     return ProductState(value.reshape(batch).to(matrix.real.dtype), a, b, converged, tuple(others))
 

@@ -100,11 +100,11 @@ class StackedEnergy:
         """The energies, the spectra of what is decomposed on the way, and whether vectors are."""
         mode = SpectralMode(record=True)
 
-        def watched(one: Tensor) -> tuple[Tensor, list[Tensor]]:
+        def recording(one: Tensor) -> tuple[Tensor, list[Tensor]]:
             mode.spectra = []
             return self._scalar(one, mode), mode.spectra
 
-        values, spectra = torch.func.vmap(watched, chunk_size=CHUNK)(F)
+        values, spectra = torch.func.vmap(recording, chunk_size=CHUNK)(F)
         return values, spectra, mode.has_vectors
 
     def decomposition_error(self, F: Tensor) -> tuple[Tensor, Tensor]:

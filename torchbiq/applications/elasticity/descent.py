@@ -9,14 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbiq._tuning import tuning
 from torchbiq.forms.floating_point import EPS
 
-_ITERATIONS = 100
-_REACH = 0.3  # the longest step, in radians: about a third of a sextic's shortest wave
-_CONVERGED = 16 * EPS  # a predicted decrease that cannot be told from rounding
-_NO_CLIMB = 64 * EPS
-_LEAST_CURVATURE = 1e3 * EPS
-_LAST_STEP = 1e-6  # a step that is too small to check still sharpens the point, if it is shorter than this
+_CONVERGED = tuning.SEXTIC_CONVERGED_ROUNDINGS * EPS
+_NO_CLIMB = tuning.SEXTIC_CLIMB_ROUNDINGS * EPS
+_LEAST_CURVATURE = tuning.SEXTIC_FLAT_ROUNDINGS * EPS
 _COMPACT_AT = 4  # finished runs are moved out once they are one in this many
 
 
@@ -58,7 +56,8 @@ def _newton_step(expand: Expand, data: Tensor, point: Tensor) -> tuple[Tensor, T
     slope = (slope_u * slope_u + slope_v * slope_v).sqrt()
 
     # Damping by the slope keeps a step short where the curvature does not.
-    shift = (-2 * lowest).clamp_min(0) + torch.where(lowest > 4 * slope, 0, slope) + _LEAST_CURVATURE
+    damping = torch.where(lowest > tuning.SEXTIC_UNDAMPED_SLOPES * slope, 0, slope)
+    shift = (-2 * lowest).clamp_min(0) + damping + _LEAST_CURVATURE
     a = a + shift
     c = c + shift
     step_u = (b * slope_v - c * slope_u) / (a * c - b * b)
@@ -71,21 +70,21 @@ def descend(expand: Expand, data: Tensor, point: Tensor) -> Minima:
     value, step, decrease = _newton_step(expand, data, point)
     found = Minima(value.clone(), point.clone(), torch.zeros_like(value, dtype=torch.bool))
     rows = torch.arange(len(value), device=value.device)
-    reach = torch.full_like(value, _REACH)
-    for _ in range(_ITERATIONS):
+    radius = torch.full_like(value, tuning.SEXTIC_MAX_STEP)
+    for _ in range(tuning.SEXTIC_ITERATIONS):
         length = step.square().sum(0).sqrt()
-        trial = point + step * (reach / length).clamp(max=1)
+        trial = point + step * (radius / length).clamp(max=1)
         trial = trial / trial.square().sum(0).sqrt()
         done = decrease <= _CONVERGED
         if _COMPACT_AT * int(done.sum()) > len(rows):
             found.value[rows] = value
-            found.point[:, rows] = torch.where(done & (length < _LAST_STEP), trial, point)
+            found.point[:, rows] = torch.where(done & (length < tuning.SEXTIC_LAST_STEP), trial, point)
             found.converged[rows] = done
             going = (~done).nonzero()[:, 0]
             if len(going) == 0:
                 return found
-            rows, data, value, decrease, reach, length = (
-                t[going] for t in (rows, data, value, decrease, reach, length)
+            rows, data, value, decrease, radius, length = (
+                t[going] for t in (rows, data, value, decrease, radius, length)
             )
             point, step, trial = (t[:, going] for t in (point, step, trial))
 
@@ -95,7 +94,7 @@ def descend(expand: Expand, data: Tensor, point: Tensor) -> Minima:
         value = torch.where(taken, new_value, value)
         step = torch.where(taken, new_step, step)
         decrease = torch.where(taken, new_decrease, decrease)
-        reach = torch.where(taken, (2 * reach).clamp(max=_REACH), length.minimum(reach) / 4)
+        radius = torch.where(taken, (2 * radius).clamp(max=tuning.SEXTIC_MAX_STEP), length.minimum(radius) / 4)
     found.value[rows] = value
     found.point[:, rows] = point
     found.converged[rows] = decrease <= _CONVERGED

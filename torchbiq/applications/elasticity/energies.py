@@ -36,7 +36,8 @@ def st_venant_kirchhoff(lam: Constant, mu: Constant) -> Energy:
 
     def energy(F: Tensor) -> Tensor:
         strain = (F.mT @ F - torch.eye(F.shape[-1], dtype=F.dtype, device=F.device)) / 2
-        return lam / 2 * strain.diagonal(dim1=-2, dim2=-1).sum(-1) ** 2 + mu * strain.square().sum((-2, -1))
+        trace = strain.diagonal(dim1=-2, dim2=-1).sum(-1)
+        return lam / 2 * trace**2 + mu * strain.square().sum((-2, -1))
 
     return energy
 

@@ -1,4 +1,8 @@
-"""Where a path of deformations loses strong ellipticity."""
+"""Where a path of deformations loses strong ellipticity.
+
+1. A scan proves evenly spaced loads elliptic, up to the first that has a witness or no tangent.
+2. The bracket before that load is subdivided again and again, by local search alone.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -136,10 +140,11 @@ def _first_loss(tangents: Tangents, loads: Tensor, first_scale: Tensor) -> _Even
             f"in [{float(cert.lower[place]):.3g}, {float(cert.upper[place]):.3g}], beside entries of up to "
             f"{float(entries[first].abs().max()):.3g}. Lower the stiffest modulus, or scan other loads."
         )
-    return _Event(float(loads[first]), float(loads[first - 1]) if first else None, (y[first], x[first]))
+    before = float(loads[first - 1]) if first else None
+    return _Event(float(loads[first]), before, (y[first], x[first]))
 
 
-def _narrowed(path: _Path, event: _Event, before: float, first_scale: Tensor) -> _Event:
+def _narrow(path: _Path, event: _Event, before: float, first_scale: Tensor) -> _Event:
     """The first event among the loads between `before` and this one. Loads on a kink are passed over."""
     loads = _loads(before, event.load, _SUBDIVISIONS + 1)[1:-1]
     tangents = path.tangents(loads)
@@ -154,7 +159,9 @@ def _narrowed(path: _Path, event: _Event, before: float, first_scale: Tensor) ->
     elliptic = _count_leading(~_is_witness(tangents, pair.x, pair.y, first_scale))
     if elliptic < len(loads):
         event = _Event(float(loads[elliptic]), before, (pair.y[elliptic], pair.x[elliptic]))
-    return event._replace(before=float(loads[elliptic - 1])) if elliptic else event
+    if elliptic:
+        return event._replace(before=float(loads[elliptic - 1]))
+    return event
 
 
 def ellipticity_limit(
@@ -199,7 +206,7 @@ def ellipticity_limit(
         event = _Event(load, float(loads[usable - 1]) if usable else None, None)
 
     while event.before is not None and abs(event.load - event.before) > _RESOLUTION * abs(stop - start):
-        narrower = _narrowed(states, event, event.before, first_scale)
+        narrower = _narrow(states, event, event.before, first_scale)
         is_stuck = narrower[:2] == event[:2]  # between neighbouring floats, or on a kink
         event = narrower
         if is_stuck:

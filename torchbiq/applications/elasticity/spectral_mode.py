@@ -28,9 +28,22 @@ def determinant(M: Tensor) -> Tensor:
     return (M[..., 0, :] * linalg.cross(M[..., 1, :], M[..., 2, :])).sum(-1)
 
 
+def _argument(args: Any, kwargs: dict[str, Any], place: int, *names: str) -> Any:
+    """An argument that may be given by position or by one of these names; None if it is not."""
+    if len(args) > place:
+        return args[place]
+    return next((kwargs[name] for name in names if name in kwargs), None)
+
+
+def _is_in_place(func: Any) -> bool:
+    name = getattr(func, "__name__", "")
+    has_trailing_underscore = name.endswith("_") and not name.endswith("__")
+    return has_trailing_underscore or name.startswith(("__i", "__set", "__get__"))
+
+
 def _is_spectral_norm(func: Any, matrix: Tensor, args: Any, kwargs: dict[str, Any]) -> bool:
-    order = args[1] if len(args) > 1 else kwargs.get("ord", kwargs.get("p"))
-    axes = args[2] if len(args) > 2 else kwargs.get("dim")
+    order = _argument(args, kwargs, 1, "ord", "p")
+    axes = _argument(args, kwargs, 2, "dim")
     if axes is None:
         over_two_axes = func is linalg.norm and matrix.ndim == 2
     else:
@@ -44,7 +57,9 @@ def _widened(item: Any) -> Any:
         return type(item)(map(_widened, item))
     if isinstance(item, torch.dtype) and item.is_floating_point:
         return torch.float64
-    return item.double() if isinstance(item, Tensor) and item.is_floating_point() else item
+    if isinstance(item, Tensor) and item.is_floating_point():
+        return item.double()
+    return item
 
 
 class SpectralMode(TorchFunctionMode):
@@ -63,20 +78,24 @@ class SpectralMode(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        name = getattr(func, "__name__", "")
-        in_place = name.startswith(("__i", "__set", "__get__")) or (name.endswith("_") and not name.endswith("__"))
-        args = (*args[:1], *_widened(args[1:])) if in_place else _widened(args)
+        in_place = _is_in_place(func)
+        if in_place:  # its target must stay the caller's own tensor
+            args = (*args[:1], *_widened(args[1:]))
+        else:
+            args = _widened(args)
         kwargs = {key: item if key == "out" else _widened(item) for key, item in kwargs.items()}
         if func in _NARROWING_CASTS:
             func = Tensor.double
-        matrix = args[0] if args else kwargs.get("A", kwargs.get("input"))
+
+        matrix = _argument(args, kwargs, 0, "A", "input")
         if func in _DETERMINANTS + _LOG_DETERMINANTS and matrix.shape[-2:] in ((2, 2), (3, 3)):
             return determinant(matrix) if func in _DETERMINANTS else determinant(matrix).log()
         if self.record and (func in _SPECTRA or (func in _NORMS and _is_spectral_norm(func, matrix, args, kwargs))):
-            triangle = (
-                {"UPLO": kwargs.get("UPLO", [*args, "L", "L"][1])} if _SPECTRA.get(func) is linalg.eigvalsh else {}
-            )
-            self.spectra.append(_SPECTRA.get(func, linalg.svdvals)(matrix.detach(), **triangle))
+            spectrum_of = _SPECTRA.get(func, linalg.svdvals)
+            options = {}
+            if spectrum_of is linalg.eigvalsh:
+                options["UPLO"] = _argument(args, kwargs, 1, "UPLO") or "L"
+            self.spectra.append(spectrum_of(matrix.detach(), **options))
             self.has_vectors |= func in _WITH_VECTORS
         result = func(*args, **kwargs)
         return result if in_place else _widened(result)

@@ -14,6 +14,9 @@ from torchbiq.certificate import Verdict
 from torchbiq.forms import FormLike, as_form, to_voigt
 from torchbiq.forms.floating_point import divisor
 
+_EIGENVALUE_ROUNDINGS = 256  # of the largest entry: several times the error of a 6 × 6 matrix's eigenvalue
+_STRESS_ASYMMETRY = torch.finfo(torch.float32).eps ** 0.5  # far above rounding, and below that of a Piola stress
+
 
 def _on_strains(A: FormLike) -> tuple[Tensor, torch.dtype]:
     """The symmetric Mandel matrix in float64, and the precision of A."""
@@ -41,7 +44,7 @@ def born_stability(A: FormLike) -> tuple[Tensor, Tensor]:
     """
     mandel, dtype = _on_strains(A)
     lowest = eigvalsh(mandel)[..., 0]
-    margin = 256 * torch.finfo(torch.float64).eps * require_finite(mandel, 2, "A")
+    margin = _EIGENVALUE_ROUNDINGS * torch.finfo(torch.float64).eps * require_finite(mandel, 2, "A")
     verdict = torch.where(lowest > margin, int(Verdict.POSITIVE_DEFINITE), int(Verdict.BORDERLINE))
     return lowest.to(dtype), verdict.masked_fill(lowest < -margin, Verdict.NOT_PSD)
 
@@ -135,9 +138,8 @@ def prestressed(A: FormLike, stress: ArrayLike) -> Tensor:
             f"A pressure P is -P * eye({form.n})."
         )
     require_broadcast(A=form.batch_shape, stress=sigma.shape[:-2])
-    bad = largest_entry(sigma - sigma.mT, 2) > torch.finfo(torch.float32).eps ** 0.5 * require_finite(
-        sigma, 2, "stress"
-    )
+    size = require_finite(sigma, 2, "stress")
+    bad = largest_entry(sigma - sigma.mT, 2) > _STRESS_ASYMMETRY * size
     if bad.any():
         raise ValueError(f"stress must be a Cauchy stress, which is symmetric, and is not{locate(bad)}.")
     eye = torch.eye(form.m, dtype=sigma.dtype, device=sigma.device)

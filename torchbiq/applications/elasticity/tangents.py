@@ -117,7 +117,8 @@ def tangents_of(function: Energy, F: Tensor) -> Tangents:
     fault = torch.where(best.error.isinf(), int(Fault.KINK), int(Fault.NONE))
     fault.masked_fill_(~values.isfinite(), Fault.UNDEFINED)
     is_tracked = first_value.requires_grad and not fault.any()
-    return Tangents(_with_graph(energy, F, best, decomposes) if is_tracked else best.entries, best.error, fault)
+    entries = _with_graph(energy, F, best, decomposes) if is_tracked else best.entries
+    return Tangents(entries, best.error, fault)
 
 
 def checked_gradients(F: ArrayLike, name: str) -> Tensor:

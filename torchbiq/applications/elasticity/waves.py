@@ -44,14 +44,17 @@ def acoustic_tensor(A: FormLike, normal: ArrayLike, *, symmetric: bool = True) -
     require_broadcast(A=form.batch_shape, normal=direction.shape[:-1])
     direction = direction / largest_entry(direction, 1)[..., None]
     matrix = along(form.to_dense(), direction / norm(direction))
-    return (matrix + matrix.mT) / 2 if symmetric else matrix
+    if symmetric:
+        return (matrix + matrix.mT) / 2
+    return matrix
 
 
 def real_eigenvalues(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Complex eigenvalues `(..., d)` as real ones, with NaN where rounding to `dtype` cannot explain the rest."""
     # Rounding splits a defective double root by about the root of its size, the size being the pair's own.
     sizes = values.abs()
-    splitting = 4 * (torch.finfo(dtype).eps * sizes).sqrt() * sizes.amax(-1, keepdim=True).sqrt()
+    roots = (torch.finfo(dtype).eps * sizes).sqrt()
+    splitting = math.sqrt(_ROUNDINGS) * roots * sizes.amax(-1, keepdim=True).sqrt()
     return values.real.masked_fill(values.imag.abs() > splitting, math.nan)
 
 
@@ -74,12 +77,13 @@ def wave_speeds(A: FormLike, normal: ArrayLike, density: ArrayLike) -> Tensor:
     """
     matrix = acoustic_tensor(A, normal, symmetric=False)
     moduli = eigvalsh((matrix + matrix.mT) / 2)
-    skew = largest_entry(matrix - matrix.mT, 2) > 16 * torch.finfo(matrix.dtype).eps * largest_entry(matrix, 2)
+    eps = torch.finfo(matrix.dtype).eps
+    skew = largest_entry(matrix - matrix.mT, 2) > _ROUNDINGS * eps * largest_entry(matrix, 2)
     if skew.any():
         true = real_eigenvalues(torch.linalg.eigvals(matrix[skew].double()), matrix.dtype).to(moduli)
         moduli = moduli.masked_scatter(skew[..., None], true.nan_to_num(-math.inf).sort().values)
     # A modulus of 0, as of a fluid's shear waves, comes out on either side of it.
-    rounding = _ROUNDINGS * torch.finfo(matrix.dtype).eps * largest_entry(as_form(A).to_dense(), 4)[..., None]
+    rounding = _ROUNDINGS * eps * largest_entry(as_form(A).to_dense(), 4)[..., None]
     moduli = moduli.masked_fill((moduli < 0) & (moduli >= -rounding), 0)
     mass = real_tensor(density, "density").to(moduli)
     if not ((mass > 0) & mass.isfinite()).all():
