@@ -196,7 +196,9 @@ def gaussian(m: int, n: int, batch: tuple[int, ...] = (), seed: int = 0) -> Tens
     Returns:
         `(*batch, m, n, m, n)`.
     """
-    shape = (*batch, *[require_count(m, "m"), require_count(n, "n")] * 2)
+    m = require_count(m, "m")
+    n = require_count(n, "n")
+    shape = (*batch, m, n, m, n)
     require_memory(8 * (m * n) ** 2, f"gaussian({m}, {n})", "Use a sparse or a factored form.")
     return normal(shape, generator(seed), torch.empty(0, dtype=torch.float64))
 
@@ -259,4 +261,5 @@ def load(name: str) -> Tensor:
         The entries, in float64.
     """
     require_choice(name, ENTRIES, "The gallery's name")
-    return ENTRIES[name][0]()
+    make, _, _ = ENTRIES[name]
+    return make()

@@ -27,6 +27,20 @@ _RED = "#b2182b"
 _GREY = "#8c8c8c"
 _MARKERS = {Kind.MINIMUM: "v", Kind.SADDLE: "x", Kind.MAXIMUM: "^", Kind.DEGENERATE: "o"}
 
+_CONSTANT_FIELD = 1e-9  # a relative range below this is isotropy, which gets one colour and not contours of rounding
+_CONSTANT_PADDING = 0.05  # of such a field's value, on each side of its colour bar
+_CONTOUR_LEVELS = 14
+_RINGS = 4  # of a polar curve's scale
+_RING_LABEL_ANGLE = 20  # degrees
+_POLAR_HOLE = 0.25  # of the range: the centre lies this far below the least value, so that the curve never reaches it
+_ANGLES = 361  # a degree apart
+_RADII = 91
+_ON_EQUATOR = 1e-9  # a normal this little below it is drawn where it is
+_AXIS_LABEL_RADIUS = 1.07
+_VIEW = (-1.12, 1.12)
+_MOST_CURVES = 100  # more only darken the picture
+_RESIDUAL_FLOOR = 1e-17  # of the largest, so that a residual of 0 shows on a log scale
+
 
 def require_matplotlib() -> None:
     try:
@@ -54,12 +68,12 @@ def _signed_field(ax: "Axes", x: NDArray[Any], y: NDArray[Any], values: NDArray[
 
     low = float(np.nanmin(values))
     high = float(np.nanmax(values))
-    if high - low <= 1e-9 * max(abs(low), abs(high)):  # isotropy: one colour, not contours of rounding
+    if high - low <= _CONSTANT_FIELD * max(abs(low), abs(high)):
         values = np.full_like(values, low)
-        pad = 0.05 * abs(low) or 1.0
+        pad = _CONSTANT_PADDING * abs(low) or 1.0
         low = low - pad
         high = high + pad
-    levels = np.asarray(ticker.MaxNLocator(14).tick_values(low, high))
+    levels = np.asarray(ticker.MaxNLocator(_CONTOUR_LEVELS).tick_values(low, high))
     middles = (levels[1:] + levels[:-1]) / 2
     below = int((middles < 0).sum())
     above = int((middles >= 0).sum())
@@ -98,31 +112,33 @@ def directions(A: FormLike, ax: "Axes | None" = None, unit: str | None = None) -
     ax = _axes(ax)
     weakest = m_eig(form)
     label = "smallest acoustic eigenvalue" + (f" ({unit})" if unit else "")
-    angle = np.linspace(0, 2 * math.pi, 361)
+    angle = np.linspace(0, 2 * math.pi, _ANGLES)
     normal = _numpy(weakest.y)
 
     def lowest(*components: NDArray[Any]) -> NDArray[np.float64]:
         return _numpy(eigvalsh(acoustic_tensor(form, np.stack(components, -1)))[..., 0])
 
     if form.n == 3:
-        radius, angle = np.meshgrid(np.linspace(0, 1, 91), angle)
+        # Lambert's azimuthal projection.
+        radius, angle = np.meshgrid(np.linspace(0, 1, _RADII), angle)
         x = radius * np.cos(angle)
         y = radius * np.sin(angle)
         stretch = np.sqrt(2 - radius**2)
         _signed_field(ax, x, y, lowest(x * stretch, y * stretch, 1 - radius**2), label)
         ax.plot(x[:, -1], y[:, -1], color="black", linewidth=0.8)
-        normal = normal if normal[2] >= -1e-9 else -normal
+        if normal[2] < -_ON_EQUATOR:
+            normal = -normal
         mark = normal[:2] / math.sqrt(1 + normal[2])
         ax.text(0, 0, "z", ha="center", va="center")
     else:
         mark = normal * _polar_curve(ax, angle, lowest(np.cos(angle), np.sin(angle)), label)
-    ax.text(1.07, 0, "x", ha="center", va="center")
-    ax.text(0, 1.07, "y", ha="center", va="center")
+    ax.text(_AXIS_LABEL_RADIUS, 0, "x", ha="center", va="center")
+    ax.text(0, _AXIS_LABEL_RADIUS, "y", ha="center", va="center")
     shown = ", ".join(f"{round(component, 2) + 0.0:.2f}" for component in normal)
     text = f"weakest: {float(weakest.value):.5g}{' ' + unit if unit else ''} along ({shown})"
     ax.plot(*mark, "*", color="gold", markeredgecolor="black", markersize=16, label=text)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0.02), frameon=False)
-    ax.set(aspect="equal", xlim=(-1.12, 1.12), ylim=(-1.12, 1.12))
+    ax.set(aspect="equal", xlim=_VIEW, ylim=_VIEW)
     ax.set_axis_off()
     return ax
 
@@ -133,21 +149,21 @@ def _polar_curve(ax: "Axes", angle: NDArray[Any], values: NDArray[Any], label: s
 
     low = min(float(values.min()), 0.0)
     high = max(float(values.max()), 0.0)
-    centre = low - 0.25 * ((high - low) or 1.0)
+    centre = low - _POLAR_HOLE * ((high - low) or 1.0)
 
     def ring(level: Any) -> tuple[NDArray[Any], NDArray[Any]]:
         radius = (level - centre) / (high - centre)
         return radius * np.cos(angle), radius * np.sin(angle)
 
-    for level in ticker.MaxNLocator(4).tick_values(low, high + (high == low)):
+    top = high if high > low else high + 1
+    for level in ticker.MaxNLocator(_RINGS).tick_values(low, top):
         if centre < level <= high:
-            ax.plot(
-                *ring(level),
-                color="black" if level == 0 else "#d0d0d0",
-                linestyle="--" if level == 0 else "-",
-                linewidth=0.8,
-            )
-            ax.text(ring(level)[0][20], ring(level)[1][20], f"{level:g}", color="#555555", fontsize="small")
+            x, y = ring(level)
+            if level == 0:
+                ax.plot(x, y, color="black", linestyle="--", linewidth=0.8)
+            else:
+                ax.plot(x, y, color="#d0d0d0", linestyle="-", linewidth=0.8)
+            ax.text(x[_RING_LABEL_ANGLE], y[_RING_LABEL_ANGLE], f"{level:g}", color="#555555", fontsize="small")
     ax.plot(*ring(values), color=_BLUE, label=label)
     ax.plot(*ring(np.where(values < 0, values, np.nan)), color=_RED, linewidth=2)
     return (float(values.min()) - centre) / (high - centre)
@@ -175,10 +191,15 @@ def convergence(
     values = _numpy(pair.trace.value)
     residuals = _numpy(pair.trace.residual)
     # A run that has stopped repeats itself to the end; draw it only that far.
-    moving = np.cumsum((np.diff(residuals, prepend=np.nan) != 0)[:, ::-1], axis=1)[:, ::-1] > 0
-    curves = np.where(moving, values if quantity == "value" else np.maximum(residuals, 1e-17 * residuals.max()), np.nan)
+    has_changed = np.diff(residuals, prepend=np.nan) != 0
+    changes_left = np.cumsum(has_changed[:, ::-1], axis=1)[:, ::-1]
+    if quantity == "value":
+        curves = values
+    else:
+        curves = np.maximum(residuals, _RESIDUAL_FLOOR * residuals.max())
+    curves = np.where(changes_left > 0, curves, np.nan)
     best = int(np.abs(values[:, -1] - float(pair.value.detach())).argmin())
-    ax.plot(curves[:100].T, color=_GREY, alpha=0.35, linewidth=0.7)
+    ax.plot(curves[:_MOST_CURVES].T, color=_GREY, alpha=0.35, linewidth=0.7)
     ax.plot(curves[best], color=_BLUE, linewidth=2, label=f"best of {len(curves)} starts")
     ax.set(
         xlabel="iteration",

@@ -55,6 +55,10 @@ def cauchy(c: ArrayLike, d: ArrayLike) -> Tensor:
     return entries
 
 
+def _has_no_repeats(vector: Tensor) -> Tensor:
+    return (vector.sort(-1).values.diff() > 0).all(-1)
+
+
 def cauchy_definiteness(c: ArrayLike, d: ArrayLike) -> Definiteness:
     """Decide whether `cauchy(c, d)` is positive, from its generating vectors alone.
 
@@ -77,5 +81,4 @@ def cauchy_definiteness(c: ArrayLike, d: ArrayLike) -> Definiteness:
     if undefined.any():
         raise ValueError(f"Some c[i] + d[j] is zero{locate(undefined)}, so there is no Cauchy tensor.")
     semidefinite = (sums > 0).flatten(-2).all(-1)
-    distinct = (c.sort(-1).values.diff() > 0).all(-1) & (d.sort(-1).values.diff() > 0).all(-1)
-    return Definiteness(semidefinite, semidefinite & distinct)
+    return Definiteness(semidefinite, semidefinite & _has_no_repeats(c) & _has_no_repeats(d))

@@ -14,6 +14,10 @@ from torchbiq.bounds.gershgorin import off_diagonal, sparse_star_sum, star_sum
 from torchbiq.certificate import Verdict, certify
 from torchbiq.forms import Form, FormLike, SparseForm
 
+_SYMMETRY_ROUNDINGS = 16  # of the largest entry: what computing a symmetric tensor can leave of asymmetry
+_ENTRY_ROUNDINGS = 4  # of the input's precision, by which a row that is dominant on paper may fall short
+_M_TENSOR_TOL = 1e-10  # far below `certify`'s own, so that few Z-tensors stay undecided
+
 #: What membership of each class says about a tensor.
 IMPLICATIONS = {
     "weakly_symmetric": "its unfolding is a symmetric matrix",
@@ -72,6 +76,7 @@ class Classes(Result):
 def _dense_measures(form: Form) -> dict[str, Tensor]:
     entries = form.to_dense()
     off = off_diagonal(entries)
+    # The largest entry that has (i, j) in each of the four places that `star_sum` adds up.
     peaks = [off.amax((3, 4)), off.amax((1, 2)), off.amax((2, 3)), off.amax((1, 4)).mT]
     swaps = (entries.permute(0, 3, 4, 1, 2), entries.transpose(1, 3))
     asymmetries = [largest_entry(entries - swapped, 4) for swapped in swaps]
@@ -116,9 +121,10 @@ def entry_classes(form: Form, eps: float) -> dict[str, Tensor]:
     measures = _sparse_measures(form) if isinstance(form, SparseForm) else _dense_measures(form)
     diagonal = form.diagonal()
     lowest, highest = measures["range"].unbind(1)
-    weak, full = (measures["asymmetry"] <= 16 * eps * form.scale[:, None]).unbind(1)
+    weak, full = (measures["asymmetry"] <= _SYMMETRY_ROUNDINGS * eps * form.scale[:, None]).unbind(1)
     size = form.m * form.n
-    slack = (4 * eps + size * torch.finfo(torch.float64).eps) * (diagonal.abs() + measures["radius"])
+    relative_slack = _ENTRY_ROUNDINGS * eps + size * torch.finfo(torch.float64).eps
+    slack = relative_slack * (diagonal.abs() + measures["radius"])
     dominance = diagonal - measures["radius"]
     b_margin = diagonal + measures["sum"] - size * measures["peak"]  # (19), and (18) since the peak is >= 0
     return {
@@ -137,7 +143,8 @@ def entry_classes(form: Form, eps: float) -> dict[str, Tensor]:
 def entry_masks(batch: Scaled) -> dict[str, Tensor]:
     """`entry_classes` of a whole batch, in chunks."""
     form = batch.form
-    each = 32 * (form.stored if isinstance(form, SparseForm) else (form.m * form.n) ** 2)
+    numbers = form.stored if isinstance(form, SparseForm) else (form.m * form.n) ** 2
+    each = 4 * 8 * numbers
     require_memory(each, f"Classifying {form!r}", "certify decides definiteness without the entries.")
     parts = [entry_classes(form.select(part), torch.finfo(batch.dtype).eps) for part in chunks(len(form.scale), each)]
     return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
@@ -168,7 +175,8 @@ def classify(A: FormLike, *, time_limit: float | None = 60.0, seed: int = 0) -> 
     z = masks["z"]
     verdict = torch.where(masks["strictly_dominant"], int(Verdict.POSITIVE_DEFINITE), int(Verdict.UNDECIDED))
     rows = (z & ~masks["strictly_dominant"]).nonzero()[:, 0]
-    verdict[rows] = certify(batch.form.select(rows), 1e-10, "verdict", time_limit, seed).or_interrupt().verdict
+    cert = certify(batch.form.select(rows), _M_TENSOR_TOL, "verdict", time_limit, seed)
+    verdict[rows] = cert.or_interrupt().verdict
     strong = z & (verdict == Verdict.POSITIVE_DEFINITE)
     weak = strong | (z & masks["dominant"] & (verdict != Verdict.NOT_PSD))
     possible = z & (verdict != Verdict.NOT_PSD)

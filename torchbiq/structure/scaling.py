@@ -13,6 +13,13 @@ from torchbiq.bounds.gershgorin import off_diagonal, star_sum
 from torchbiq.forms import FormLike
 from torchbiq.structure.classes import entry_masks
 
+# These only guide the search: whatever it finds is tested like a caller's scaling.
+_CLEARLY_DOMINANT = 0.999  # a radius over its diagonal entry at which it stops
+_BALANCING_POWER = 0.4  # below 1/2, which would undo a row's whole excess at once and overshoot
+_RATIO_RANGE = (1e-6, 1e6)  # so that one hopeless row does not swamp the others
+_LEAST_WEIGHT = 1e-30  # four of them multiply an entry, and must not underflow
+_LEAST_DIAGONAL = 1e-300  # stands in for one that is not positive
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -37,21 +44,37 @@ def _scaled(entries: Tensor, d: Tensor, f: Tensor) -> Tensor:
 def _search(entries: Tensor, max_iter: int) -> tuple[Tensor, Tensor]:
     """Raise the weights of the rows and columns that are least dominant, and keep the best scaling met."""
     off = off_diagonal(entries).abs()
-    diagonal = torch.einsum("pijij->pij", entries).clamp_min(1e-300)
-    best = d, f = torch.ones_like(diagonal[:, :, 0]), torch.ones_like(diagonal[:, 0])
+    diagonal = torch.einsum("pijij->pij", entries).clamp_min(_LEAST_DIAGONAL)
+    d = torch.ones_like(diagonal[:, :, 0])
+    f = torch.ones_like(diagonal[:, 0])
+    best_d = d
+    best_f = f
     least = torch.full_like(diagonal[:, :1, 0], torch.inf)
     for _ in range(max_iter):
-        ratio = (star_sum(_scaled(off, d, f)) / (diagonal * (d[:, :, None] * f[:, None]).square())).clamp(1e-6, 1e6)
+        centres = diagonal * (d[:, :, None] * f[:, None]).square()
+        ratio = (star_sum(_scaled(off, d, f)) / centres).clamp(*_RATIO_RANGE)
         worst = ratio.flatten(1).amax(1, keepdim=True)
-        best = torch.where(worst < least, d, best[0]), torch.where(worst < least, f, best[1])
+        best_d = torch.where(worst < least, d, best_d)
+        best_f = torch.where(worst < least, f, best_f)
         least = torch.minimum(worst, least)
-        if (least < 0.999).all():
+        if (least < _CLEARLY_DOMINANT).all():
             break
-        d = d * (1 + ratio.amax(2)) ** 0.4
-        f = f * (1 + ratio.amax(1)) ** 0.4
-        d = (d / d.amax(1, keepdim=True)).clamp_min(1e-30)
-        f = (f / f.amax(1, keepdim=True)).clamp_min(1e-30)
-    return best
+        d = d * (1 + ratio.amax(2)) ** _BALANCING_POWER
+        f = f * (1 + ratio.amax(1)) ** _BALANCING_POWER
+        d = (d / d.amax(1, keepdim=True)).clamp_min(_LEAST_WEIGHT)
+        f = (f / f.amax(1, keepdim=True)).clamp_min(_LEAST_WEIGHT)
+    return best_d, best_f
+
+
+def _checked_weights(given: ArrayLike | None, name: str, size: int, batch: Scaled) -> Tensor:
+    """The caller's, or ones, as `(P, size)`."""
+    if given is None:
+        given = [1.0] * size
+    vector = real_tensor(given, name).to(batch.unit)
+    is_positive = (vector > 0) & vector.isfinite()
+    if vector.shape not in ((size,), (*batch.batch, size)) or not is_positive.all():
+        raise ValueError(f"{name} must hold {size} positive numbers, for all tensors or for each.")
+    return vector.expand(*batch.batch, size).reshape(-1, size)
 
 
 @full_precision_eager
@@ -75,13 +98,11 @@ def diagonal_scaling(
     """
     batch = Scaled(A)
     entries = batch.form.to_dense()
-    vectors = []
     if d is None and f is None:
-        vectors = list(_search(entries, require_count(max_iter, "max_iter")))
-    for name, given, size in (("d", d, batch.form.m), ("f", f, batch.form.n)) if not vectors else ():
-        vector = real_tensor([1.0] * size if given is None else given, name).to(entries)
-        if vector.shape not in ((size,), (*batch.batch, size)) or not ((vector > 0) & vector.isfinite()).all():
-            raise ValueError(f"{name} must hold {size} positive numbers, for all tensors or for each.")
-        vectors.append(vector.expand(*batch.batch, size).reshape(-1, size))
-    masks = entry_masks(Scaled(_scaled(entries, *vectors)))
-    return Scaling(*(batch.shaped(t) for t in (*vectors, masks["dominant"], masks["strictly_dominant"])))
+        d, f = _search(entries, require_count(max_iter, "max_iter"))
+    else:
+        d = _checked_weights(d, "d", batch.form.m, batch)
+        f = _checked_weights(f, "f", batch.form.n, batch)
+    masks = entry_masks(Scaled(_scaled(entries, d, f)))
+    fields = (d, f, masks["dominant"], masks["strictly_dominant"])
+    return Scaling(*map(batch.shaped, fields))
