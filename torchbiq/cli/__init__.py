@@ -9,6 +9,8 @@ from torchbiq.cli.arguments import build_parser
 
 __all__ = ["main"]
 
+_EXIT_INTERRUPTED = 130  # the shell's number for SIGINT
+
 
 @contextlib.contextmanager
 def _collector_paused() -> Iterator[None]:
@@ -33,4 +35,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return run(options)
     except KeyboardInterrupt:
         print("torchbiq: interrupted", file=sys.stderr)
-        return 130
+        return _EXIT_INTERRUPTED

@@ -44,8 +44,10 @@ class _Version(argparse.Action):
 
 
 def _fraction(text: str) -> float | None:
+    if text.lower() == "none":
+        return None
     try:
-        return None if text.lower() == "none" else float(text)
+        return float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a number or 'none', not {text!r}") from None
 

@@ -35,7 +35,9 @@ class Batch:
     items: list[Item]
 
     def one(self, index: int) -> Form | Tensor:
-        return self.tensors.select(index) if isinstance(self.tensors, Form) else self.tensors[index]
+        if isinstance(self.tensors, Form):
+            return self.tensors.select(index)
+        return self.tensors[index]
 
 
 def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[Source, list[str]]:
@@ -49,10 +51,25 @@ def load(name: str, options: argparse.Namespace, conventions: Options) -> tuple[
         if options.kind not in ("biquadratic", "symmetric"):
             raise ValueError(f"{name} is of kind {kind}, not {options.kind}.")
         kind = options.kind
-    _ = as_symmetric(tensor, None) if kind == "symmetric" else as_form(tensor)
-    overruled = conventions != Options(notation=conventions.notation, kind=conventions.kind)
-    notes = ["left the options for reading files aside"] if overruled else []
+    # Refuse a tensor that is not of that kind.
+    if kind == "symmetric":
+        as_symmetric(tensor, None)
+    else:
+        as_form(tensor)
+    notes = []
+    if conventions != Options(notation=conventions.notation, kind=conventions.kind):
+        notes.append("left the options for reading files aside")
     return Source(tensor, [entry], unit, kind, notes), []
+
+
+def _along_one_axis(path: str, source: Source, order: int | None) -> Form | Tensor:
+    if source.kind == "symmetric":
+        own_order = None if path.startswith("gallery:") else order
+        tensors, _ = as_symmetric(cast(Tensor, source.tensor), own_order)
+        return tensors
+    if isinstance(source.tensor, Tensor) and source.tensor.layout == torch.strided:
+        return source.tensor.reshape(len(source.names), *source.tensor.shape[-4:])
+    return as_form(source.tensor).flatten()
 
 
 def join(sources: list[tuple[str, Source]], order: int | None, device: torch.device) -> list[Batch]:
@@ -63,21 +80,21 @@ def join(sources: list[tuple[str, Source]], order: int | None, device: torch.dev
     for number, (path, source) in enumerate(sources):
         if len(source.names) == 1 and repeats[source.names[0]] > 1:  # many runs' files are all called OUTCAR
             source = replace(source, names=[path])
-        tensors: Form | Tensor
-        if source.kind == "symmetric":
-            tensors = as_symmetric(cast(Tensor, source.tensor), None if path.startswith("gallery:") else order)[0]
-        elif isinstance(source.tensor, Tensor) and source.tensor.layout == torch.strided:
-            tensors = source.tensor.reshape(len(source.names), *source.tensor.shape[-4:])
-        else:
-            tensors = as_form(source.tensor).flatten()
-        key = (source.kind == "symmetric", tensors.shape[1:], tensors.dtype) if isinstance(tensors, Tensor) else number
+        tensors = _along_one_axis(path, source, order)
+        key: object = number
+        if isinstance(tensors, Tensor):
+            key = (source.kind == "symmetric", tensors.shape[1:], tensors.dtype)
         parts, items = groups.setdefault(key, ([], []))
         parts.append(tensors.to(device))
         items += [Item(place + i, name, path, source.kind, source.unit) for i, name in enumerate(source.names)]
         place += len(source.names)
+
     batches = []
     for parts, items in groups.values():
-        joined = parts[0] if len(parts) == 1 else torch.cat([part for part in parts if isinstance(part, Tensor)])
-        if items:
-            batches.append(Batch(joined if items[0].kind == "symmetric" else as_form(joined), items))
+        if not items:
+            continue
+        joined = parts[0] if len(parts) == 1 else torch.cat(cast(list[Tensor], parts))
+        if items[0].kind != "symmetric":
+            joined = as_form(joined)
+        batches.append(Batch(joined, items))
     return batches

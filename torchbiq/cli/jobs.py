@@ -52,9 +52,14 @@ def eig(batch: Batch, options: argparse.Namespace) -> list[Record]:
     else:
         pair = tb.z_eig(tensors, which, options.method, tensors.ndim - 1, starts=options.starts, **shared)
         vectors = {"x": pair.x}
-    ending = {"converged": pair.converged, "iterations": pair.iterations, "residual": pair.residual}
     return _records(
-        value=pair.value, which=[which] * len(pair.value), status=_names(tb.Status, pair.status), **ending, **vectors
+        value=pair.value,
+        which=[which] * len(pair.value),
+        status=_names(tb.Status, pair.status),
+        converged=pair.converged,
+        iterations=pair.iterations,
+        residual=pair.residual,
+        **vectors,
     )
 
 
@@ -63,12 +68,26 @@ def _attained(cert: tb.Certificate) -> Tensor:
     return (cert.lower if cert.which == "largest" else cert.upper).flatten()
 
 
-def _marked(records: list[Record], cert: tb.Certificate) -> list[Record]:
+def _with_which(records: list[Record], cert: tb.Certificate) -> list[Record]:
     """A record of a bracket that has no `which` is about the smallest."""
     if cert.which == "largest":
         for record in records:
             record.setdefault(TRAILING, {})["which"] = cert.which
     return records
+
+
+def _add_material_fields(records: list[Record], stiffness: Tensor) -> None:
+    """What a certificate says in the words of mechanics, with Born's test and the averaged moduli."""
+    lowest, signs = born_stability(stiffness)
+    hill = moduli(stiffness)
+    averages = _records(bulk=hill.bulk, shear=hill.shear, young=hill.young, poisson=hill.poisson)
+    for record, value, sign, average in zip(records, lowest.tolist(), signs.tolist(), averages, strict=True):
+        record[TRAILING] |= {name: number if math.isfinite(number) else None for name, number in average.items()}
+        record["strongly_elliptic"] = _YES_NO.get(tb.Verdict[record["verdict"]])
+        record["born_stable"] = _YES_NO.get(sign)
+        record["stiffness_eigenvalue"] = value
+        record["normal"] = record["y"]
+        record["polarisation"] = record["x"]
 
 
 def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
@@ -98,27 +117,20 @@ def certify(batch: Batch, options: argparse.Namespace) -> list[Record]:
         record[TRAILING] = {"reason": tb.Reason(reason).name, "advice": ADVICE[reason] or None}
     materials = [index for index, item in enumerate(batch.items) if item.kind == "stiffness"]
     if materials and not options.largest:  # the largest says nothing of stability
-        stiffness = form.to_dense()[materials].double()
-        lowest, signs = born_stability(stiffness)
-        hill = moduli(stiffness)
-        averages = _records(bulk=hill.bulk, shear=hill.shear, young=hill.young, poisson=hill.poisson)
-        for index, value, sign, average in zip(materials, lowest.tolist(), signs.tolist(), averages, strict=True):
-            record = records[index]
-            record[TRAILING] |= {name: number if math.isfinite(number) else None for name, number in average.items()}
-            record["strongly_elliptic"] = _YES_NO.get(tb.Verdict[record["verdict"]])
-            record |= {"born_stable": _YES_NO.get(sign), "stiffness_eigenvalue": value}
-            record |= {"normal": record["y"], "polarisation": record["x"]}
+        _add_material_fields([records[index] for index in materials], form.to_dense()[materials].double())
     if options.save:
         tb.io.save_certificate(cert, options.save)
-    return _marked(records, cert)
+    return _with_which(records, cert)
 
 
 def verify(batch: Batch, options: argparse.Namespace) -> list[Record]:
     form = _form(batch, "verify")
     cert = tb.io.load_certificate(options.certificate)
-    single = cert.lower.ndim == 0 and len(batch.items) == 1
-    given = form.select(0) if single else form
-    if not single and cert.lower.ndim > 1 and cert.lower.numel() == len(batch.items):
+    # The sources come along one axis, and the certificate has the batch shape that it was made with.
+    given = form
+    if cert.lower.ndim == 0 and len(batch.items) == 1:
+        given = form.select(0)
+    elif cert.lower.ndim > 1 and cert.lower.numel() == len(batch.items):
         given = form.select(torch.arange(len(batch.items), device=form.device).view(cert.lower.shape))
     verified = tb.verify(given, cert, exact=options.exact).flatten()
     claims = cert.verdict.flatten().to(verified.device).masked_fill(~verified, tb.Verdict.UNDECIDED)
@@ -129,7 +141,7 @@ def verify(batch: Batch, options: argparse.Namespace) -> list[Record]:
         verdict=_names(tb.Verdict, claims),
         verified=verified,
     )
-    return _marked(records, cert)
+    return _with_which(records, cert)
 
 
 def spectrum(batch: Batch, options: argparse.Namespace) -> list[Record]:
@@ -139,11 +151,12 @@ def spectrum(batch: Batch, options: argparse.Namespace) -> list[Record]:
     else:
         found = tb.z_spectrum(tensors, options.method, tensors.ndim - 1, seed=options.seed)
     records = _records(complete=found.complete, reason=found.reason, complex_count=found.complex_count)
+    lists = {"values": found.values, "residuals": found.residuals, "x": found.x, "y": found.y}
     for index, count in enumerate(found.count.tolist()):
-        lists = {"values": found.values, "residuals": found.residuals, "x": found.x, "y": found.y}
         pairs = {name: tensor[index, :count].tolist() for name, tensor in lists.items() if tensor is not None}
-        first = {"value": pairs["values"][0] if count else None, "kinds": _names(tb.Kind, found.kinds[index, :count])}
-        records[index] = first | records[index] | pairs
+        smallest = pairs["values"][0] if count else None
+        kinds = _names(tb.Kind, found.kinds[index, :count])
+        records[index] = {"value": smallest, "kinds": kinds, **records[index], **pairs}
     return records
 
 

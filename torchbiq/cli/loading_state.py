@@ -22,7 +22,9 @@ def _normals(stiffness: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _counted(what: str, count: int, total: int) -> str:
-    return what if total == 1 else f"{what} in {count} of {total} materials"
+    if total == 1:
+        return what
+    return f"{what} in {count} of {total} materials"
 
 
 def _suggestion(stiffness: Tensor) -> list[str]:
@@ -71,9 +73,11 @@ def in_state(name: str, source: Source, plane: bool, pressure: float | None) -> 
     if source.kind == "stiffness" and isinstance(tensor, Tensor) and tensor.shape[-1] == 3:
         flat = tensor.reshape(-1, 3, 3, 3, 3)
         if plane:
-            sheets, said = _in_plane(flat)
+            sheets, plane_notes = _in_plane(flat)
             tensor = sheets.view(*tensor.shape[:-4], 2, 2, 2, 2)
-        notes += said if plane else _suggestion(flat)
+            notes += plane_notes
+        else:
+            notes += _suggestion(flat)
     if pressure is not None:
         tensor = _under_pressure(as_form(tensor).to_dense(), pressure)
         notes.append(

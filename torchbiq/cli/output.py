@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from typing import Any
 
-from torchbiq._display import outward
+from torchbiq._display import MOST_ITEMS, outward
 from torchbiq.cli.jobs import Record
 from torchbiq.structure import IMPLICATIONS
 
@@ -31,6 +31,8 @@ _FLOATS = re.compile(r"[-+\d.e, \[\]]*")
 _FORMULAS = tuple("=+-@")
 _LATE = ("reason", "advice", "bulk", "shear", "young", "poisson", "which")  # so that others keep their places
 _BORN = {True: "yes", False: "no", None: "borderline"}
+_MODULI = ("bulk", "shear", "young", "poisson")
+_MATERIAL_COLUMNS = ("Born-stable", "weakest normal", "polarisation", "bulk", "shear", "Young", "Poisson")
 
 
 def _finite(value: Any) -> Any:
@@ -38,35 +40,47 @@ def _finite(value: Any) -> Any:
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def as_json(records: list[Record], notes: list[str], errors: list[str]) -> str:
     units = {record["unit"] for record in records}
-    document = {"format": JSON_FORMAT, "unit": units.pop() if len(units) == 1 else None, "results": _finite(records)}
-    return json.dumps(document | {"notes": notes, "errors": errors}, allow_nan=False) + "\n"
+    document = {
+        "format": JSON_FORMAT,
+        "unit": units.pop() if len(units) == 1 else None,
+        "results": _finite(records),
+        "notes": notes,
+        "errors": errors,
+    }
+    return json.dumps(document, allow_nan=False) + "\n"
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, list):
         text = repr(value)  # the same as JSON for finite floats, in a third of the time
         return text if _FLOATS.fullmatch(text) else json.dumps(_finite(value))
-    # A spreadsheet would run text that starts like a formula.
-    risky = isinstance(value, str) and (value.lstrip().startswith(_FORMULAS) or value.startswith(("\t", "\r", "\n")))
-    return f"'{value}" if risky else value
+    if isinstance(value, str) and (value.lstrip().startswith(_FORMULAS) or value.startswith(("\t", "\r", "\n"))):
+        return f"'{value}"  # a spreadsheet would run text that starts like a formula
+    return value
 
 
 def as_csv(records: list[Record]) -> str:
-    met = dict.fromkeys(key for shape in dict.fromkeys(map(tuple, records)) for key in shape)
-    keys = sorted(met, key=lambda key: "advice" in met and key in _LATE)
-    columns = [[record.get(key) for record in records] for key in keys]
+    layouts = dict.fromkeys(tuple(record) for record in records)
+    keys = list(dict.fromkeys(key for layout in layouts for key in layout))
+    if "advice" in keys:
+        keys.sort(key=lambda key: key in _LATE)
+    columns = []
+    for key in keys:
+        column = [record.get(key) for record in records]
+        if {str, list} & set(map(type, column)):  # a column of numbers needs no pass of its own
+            column = [_cell(value) for value in column]
+        columns.append(column)
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(keys)
-    plain = [not {str, list} & set(map(type, column)) for column in columns]
-    writer.writerows(
-        zip(*(c if as_is else map(_cell, c) for c, as_is in zip(columns, plain, strict=True)), strict=True)
-    )
+    writer.writerows(zip(*columns, strict=True))
     return stream.getvalue()
 
 
@@ -76,8 +90,10 @@ def printable(text: str) -> str:
 
 
 def _vector(components: list[float]) -> str:
-    shown = [f"{round(component, 4) + 0.0:.4f}" for component in components[:6]]
-    return f"({', '.join(shown)}{', ...' * (len(components) > 6)})"
+    shown = [f"{round(component, 4) + 0.0:.4f}" for component in components[:MOST_ITEMS]]  # + 0.0 clears -0.0
+    if len(components) > MOST_ITEMS:
+        shown.append("...")
+    return f"({', '.join(shown)})"
 
 
 def _bracket(record: Record) -> tuple[str, str]:
@@ -89,11 +105,12 @@ def _verdict(record: Record) -> str:
         return "PROOF REJECTED"
     if record.get("which") == "largest":
         return _VERDICTS_OF_LARGEST[record["verdict"]]
-    return _VERDICTS[record["verdict"]][record["kind"] == "stiffness"]
+    in_general, of_material = _VERDICTS[record["verdict"]]
+    return of_material if record["kind"] == "stiffness" else in_general
 
 
 def _moduli(record: Record) -> list[str]:
-    return ["none" if record[key] is None else f"{record[key]:.5g}" for key in ("bulk", "shear", "young", "poisson")]
+    return ["none" if record[key] is None else f"{record[key]:.5g}" for key in _MODULI]
 
 
 def _table(header: list[str], rows: list[list[str]]) -> list[str]:
@@ -105,16 +122,21 @@ def _table(header: list[str], rows: list[list[str]]) -> list[str]:
 def _certificate(record: Record) -> list[str]:
     unit = f" {record['unit']}" if record["unit"] else ""
     lower, upper = _bracket(record)
-    state = "proved" if record["closed"] else "proved, but not closed"
     which = record.get("which", "smallest")
     if record["closed"]:
         value = f"{record['value']:.9g}"
+    elif which == "largest":
+        value = f"at least {lower}"
     else:
-        value = f"at least {lower}" if which == "largest" else f"at most {upper}"
-    rows = [
-        (f"{which} M-eigenvalue", f"{value}{unit}"),
-        ("bracket", f"[{lower}, {upper}], {state if record['verified'] else 'not proved'}"),
-    ]
+        value = f"at most {upper}"
+    if not record["verified"]:
+        state = "not proved"
+    elif record["closed"]:
+        state = "proved"
+    else:
+        state = "proved, but not closed"
+
+    rows = [(f"{which} M-eigenvalue", f"{value}{unit}"), ("bracket", f"[{lower}, {upper}], {state}")]
     if "normal" in record:
         born = f"{_BORN[record['born_stable']]}; lowest stiffness eigenvalue {record['stiffness_eigenvalue']:.6g}{unit}"
         rows += [("weakest normal", _vector(record["y"])), ("its polarisation", _vector(record["x"]))]
@@ -138,10 +160,9 @@ def _certify(records: list[Record]) -> list[str]:
             stability = _BORN[record["born_stable"]]
             material = [stability, _vector(record["y"]), _vector(record["x"]), *_moduli(record)]
         else:
-            material = [""] * 7
+            material = [""] * len(_MATERIAL_COLUMNS)
         rows.append([record["name"], _verdict(record), *_bracket(record), record["unit"] or "", *material])
-    header = ["name", "verdict", "lower", "upper", "unit", "Born-stable", "weakest normal", "polarisation"]
-    header += ["bulk", "shear", "Young", "Poisson"]
+    header = ["name", "verdict", "lower", "upper", "unit", *_MATERIAL_COLUMNS]
     verdicts = Counter(map(_verdict, records))
     summary = "; ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
     advised = Counter(record["advice"] for record in records if record["advice"])
@@ -150,10 +171,10 @@ def _certify(records: list[Record]) -> list[str]:
 
 
 def _verify(records: list[Record]) -> list[str]:
-    rows = [
-        [r["name"], "verified" if r["verified"] else "FAILED", _verdict(r), *_bracket(r), r["unit"] or ""]
-        for r in records
-    ]
+    rows = []
+    for record in records:
+        proof = "verified" if record["verified"] else "FAILED"
+        rows.append([record["name"], proof, _verdict(record), *_bracket(record), record["unit"] or ""])
     return _table(["name", "proof", "verdict", "lower", "upper", "unit"], rows)
 
 
@@ -173,38 +194,45 @@ def _eig(records: list[Record]) -> list[str]:
 
 def _spectrum(records: list[Record]) -> list[str]:
     lines = []
-    for r in records:
-        state = (
-            f"complete: all {r['complex_count']} complex solutions were reached"
-            if r["complete"]
-            else f"may be incomplete: {r['reason']}"
-        )
-        entries = zip(r["values"], r["kinds"], r["x"], r.get("y", itertools.repeat(None)), strict=False)
-        rows = [[f"{value:.9g}", kind.lower(), _vector(x), _vector(y) if y else ""] for value, kind, x, y in entries]
-        table = _table([f"value ({r['unit']})" if r["unit"] else "value", "kind", "x", "y"], rows)
-        lines += [f"{r['name']}: {len(rows)} real eigenpairs; {state}", *(f"  {line}" for line in table), ""]
+    for record in records:
+        if record["complete"]:
+            state = f"complete: all {record['complex_count']} complex solutions were reached"
+        else:
+            state = f"may be incomplete: {record['reason']}"
+        rows = []
+        ys = record.get("y", itertools.repeat(None))
+        for value, kind, x, y in zip(record["values"], record["kinds"], record["x"], ys, strict=False):
+            rows.append([f"{value:.9g}", kind.lower(), _vector(x), _vector(y) if y else ""])
+        heading = f"value ({record['unit']})" if record["unit"] else "value"
+        lines.append(f"{record['name']}: {len(rows)} real eigenpairs; {state}")
+        lines += [f"  {line}" for line in _table([heading, "kind", "x", "y"], rows)]
+        lines.append("")
     return lines[:-1]
 
 
 def _classify(records: list[Record]) -> list[str]:
     lines = []
-    for r in records:
-        answers = {
-            name: "yes" if r[name] else "undecided" if r.get(f"{name}_undecided") else "no" for name in IMPLICATIONS
-        }
-        rows = [
-            [name.replace("_", " "), answer, IMPLICATIONS[name] if r[name] else ""] for name, answer in answers.items()
-        ]
-        lines += [f"{r['name']}:", *(f"  {line}" for line in _table(["class", "member", "so"], rows)), ""]
+    for record in records:
+        rows = []
+        for name, implication in IMPLICATIONS.items():
+            label = name.replace("_", " ")
+            if record[name]:
+                rows.append([label, "yes", implication])
+            elif record.get(f"{name}_undecided"):
+                rows.append([label, "undecided", ""])
+            else:
+                rows.append([label, "no", ""])
+        lines.append(f"{record['name']}:")
+        lines += [f"  {line}" for line in _table(["class", "member", "so"], rows)]
+        lines.append("")
     return lines[:-1]
 
 
+_DESCRIPTIONS = {"certify": _certify, "verify": _verify, "eig": _eig, "spectrum": _spectrum, "classify": _classify}
+
+
 def as_text(command: str, records: list[Record]) -> str:
-    describe = {"certify": _certify, "verify": _verify, "eig": _eig, "spectrum": _spectrum, "classify": _classify}[
-        command
-    ]
-    return (
-        "".join(f"{line}\n" for line in describe([r | {"name": printable(r["name"])} for r in records]))
-        if records
-        else ""
-    )
+    if not records:
+        return ""
+    records = [record | {"name": printable(record["name"])} for record in records]
+    return "".join(f"{line}\n" for line in _DESCRIPTIONS[command](records))

@@ -11,6 +11,9 @@ from torchbiq.cli.output import printable
 from torchbiq.forms import Form
 from torchbiq.io.saving import replacing
 
+_FIGURE_INCHES = (6.4, 5)
+_DOTS_AN_INCH = 150
+
 
 def image_format(path: str) -> str:
     """The format that a file's name asks for. Refuses one that cannot be written, before any work is done."""
@@ -29,7 +32,7 @@ def draw(batch: Batch, index: int, options: argparse.Namespace) -> None:
     tensor = batch.one(index)
     item = batch.items[index]
     seed = options.seed
-    figure = Figure((6.4, 5), layout="constrained")
+    figure = Figure(_FIGURE_INCHES, layout="constrained")
     if not isinstance(tensor, Form):
         method: Any = options.method if options.command == "spectrum" else "auto"
         tb.plot.spectrum(tb.z_spectrum(tensor, method, seed=seed), ax=figure.subplots())
@@ -48,4 +51,4 @@ def draw(batch: Batch, index: int, options: argparse.Namespace) -> None:
         tb.plot.convergence(pair, below, "residual")
     figure.suptitle(printable(item.name), parse_math=False)
     with replacing(options.plot) as stream:
-        figure.savefig(stream, format=image_format(options.plot), dpi=150)
+        figure.savefig(stream, format=image_format(options.plot), dpi=_DOTS_AN_INCH)

@@ -17,6 +17,9 @@ from torchbiq.io.saving import replacing
 
 _FAULTS = (ValueError, TypeError, OSError, ImportError)
 _Solved = tuple[Record, Batch, int]  # a result, and its tensor's batch and place in that
+_LONGEST_CAUSE = 200  # characters; torch's own messages can run to pages
+_EXIT_FAILED = 1
+_EXIT_BAD_INPUT = 2
 
 
 def _tell(prefix: str, message: object) -> str:
@@ -29,21 +32,22 @@ def _device(name: str) -> torch.device:
         device = torch.device(name)
         torch.zeros(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise ValueError(f"--device {name} cannot be used: {str(error).splitlines()[0][:200]}") from None
+        cause = str(error).splitlines()[0][:_LONGEST_CAUSE]
+        raise ValueError(f"--device {name} cannot be used: {cause}") from None
     return device
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
     """Refuse, before any work, a file that could not be written or that would replace another of this call."""
-    taken = {
-        Path(name).resolve()
-        for name in (*options.sources, *([options.certificate] if options.command == "verify" else []))
-    }
+    taken = {Path(name).resolve() for name in options.sources}
+    if options.command == "verify":
+        taken.add(Path(options.certificate).resolve())
     for name in filter(None, (options.output, options.save, options.plot)):
         path = Path(name).resolve()
         if path in taken:
             raise ValueError(f"{name} is named twice; writing it would destroy the other.")
-        if path.is_dir() or not (Path(name).exists() or (path.parent.is_dir() and os.access(path.parent, os.W_OK))):
+        can_be_made = path.parent.is_dir() and os.access(path.parent, os.W_OK)
+        if path.is_dir() or not (Path(name).exists() or can_be_made):
             raise ValueError(f"{name} cannot be written: it is a folder, or its folder is missing or read-only.")
         taken.add(path)
     if options.plot:
@@ -122,11 +126,14 @@ def _run(options: argparse.Namespace) -> int:
             record = {"name": item.name, **result, "unit": item.unit, "kind": item.kind, "source": item.source}
             record |= record.pop(TRAILING, {})
             solved[item.place] = record, batch, index
+
     records = [solved[place][0] for place in sorted(solved)]
     if options.json and (records or not errors or options.output is None):
         _write(output.as_json(records, notes, errors), options.output)
+    elif records and options.csv:
+        _write(output.as_csv(records), options.output)
     elif records:
-        _write(output.as_csv(records) if options.csv else output.as_text(options.command, records), options.output)
+        _write(output.as_text(options.command, records), options.output)
     if options.plot and records:
         record, batch, index = _most_extreme(list(solved.values()), options.largest)
         plot.draw(batch, index, options)
@@ -135,10 +142,14 @@ def _run(options: argparse.Namespace) -> int:
     if interrupted:
         raise KeyboardInterrupt
     if errors:
-        return 2
-    rejected = not all(record.get("verified", True) for record in records)
-    wanting = options.require_positive and not (records and all(r["verdict"] == "POSITIVE_DEFINITE" for r in records))
-    return int(rejected or wanting)
+        return _EXIT_BAD_INPUT
+    if not all(record.get("verified", True) for record in records):
+        return _EXIT_FAILED
+    if options.require_positive:
+        verdicts = {record["verdict"] for record in records}
+        if verdicts != {"POSITIVE_DEFINITE"}:
+            return _EXIT_FAILED
+    return 0
 
 
 def run(options: argparse.Namespace) -> int:
@@ -152,4 +163,4 @@ def run(options: argparse.Namespace) -> int:
         return 0
     except _FAULTS as error:
         _tell("error", error)
-        return 2
+        return _EXIT_BAD_INPUT
