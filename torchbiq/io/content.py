@@ -12,12 +12,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbiq.io import limits
-from torchbiq.io.limits import ReadError
+from torchbiq.io.limits import MIB, ReadError
 from torchbiq.io.metadata.statements import Statement
 from torchbiq.io.options import Options
 from torchbiq.io.parsing.text import NOT_TEXT, decode, encoding_of
 
 Matrix = NDArray[np.float64]
+
+HEAD_BYTES = 2**16  #: of a file, in which its format shows
+_PIECE_BYTES = 2**24  # that are read at a time, so that a stream which never ends is stopped at its limit
 
 
 @dataclass
@@ -33,7 +36,7 @@ class File:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.head = self.rewound().read(2**16)
+        self.head = self.rewound().read(HEAD_BYTES)
         self.limit = limits.unpacked_limit(self.size, limits.MAX_ARRAY_BYTES)
 
     def rewound(self) -> IO[bytes]:
@@ -42,12 +45,13 @@ class File:
 
     def seekable(self) -> IO[bytes]:
         """A stream in which seeking is cheap, as archives need."""
-        cheap = isinstance(self.stream, io.BufferedReader | io.BytesIO)
-        return self.rewound() if cheap else io.BytesIO(everything(self.rewound(), self.limit))
+        if isinstance(self.stream, io.BufferedReader | io.BytesIO):
+            return self.rewound()
+        return io.BytesIO(everything(self.rewound(), self.limit))
 
     @functools.cached_property
     def start(self) -> str:
-        """The first 64 KiB as text."""
+        """The head as text."""
         return self.head.decode(encoding_of(self.head), errors="replace").replace("\r", "\n")
 
     @functools.cached_property
@@ -63,19 +67,22 @@ class File:
 
     def matches(self, *signatures: str) -> bool:
         """Whether the text matches one of these lower-case patterns. Each opens with a word, for a quick first test."""
-        words = (re.split(r"[^a-z_]", signature, maxsplit=1)[0] for signature in signatures)
-        return any(w in self.lowered and re.search(s, self.lowered) for w, s in zip(words, signatures, strict=True))
+        for signature in signatures:
+            word = re.split(r"[^a-z_]", signature, maxsplit=1)[0]
+            if word in self.lowered and re.search(signature, self.lowered):
+                return True
+        return False
 
 
 def everything(stream: IO[bytes], limit: int) -> bytes:
     """The rest of a stream, if that is at most `limit` bytes."""
     pieces = []
     size = 0
-    while piece := stream.read(2**24):
+    while piece := stream.read(_PIECE_BYTES):
         pieces.append(piece)
         size += len(piece)
         if size > limit:
-            raise ReadError(f"it holds more than the limit of {limit >> 20} MiB for its format.")
+            raise ReadError(f"it holds more than the limit of {limit // MIB} MiB for its format.")
     return b"".join(pieces)
 
 

@@ -14,9 +14,13 @@ from torchbiq.io.limits import MissingFileError, ReadError
 from torchbiq.io.options import Options
 from torchbiq.io.readers import FORMATS, samples
 
+_LONGEST_CAUSE = 300  # characters of another library's message
+_GZIP_MAGIC = b"\x1f\x8b"
+
 
 def in_file(path: Path, problem: str) -> str:
-    return f"{path}{', ' if problem.startswith('line ') else ': '}{problem}"
+    separator = ", " if problem.startswith("line ") else ": "
+    return f"{path}{separator}{problem}"
 
 
 @contextlib.contextmanager
@@ -30,9 +34,12 @@ def reading(path: Path) -> Iterator[None]:
         raise MissingFileError(f"{path}: there is no such file.") from None
     except Exception as error:
         # Damaged archives and arrays make their libraries raise errors of a dozen unrelated types.
-        cause = getattr(error, "strerror", None) or str(error).split("\n")[0][:300] or type(error).__name__
-        plain = isinstance(error, ValueError | TypeError) or getattr(error, "strerror", None)
-        raise ReadError(f"{path}: {cause}" if plain else f"{path}: it is damaged or cut off ({cause}).") from error
+        of_system = getattr(error, "strerror", None)
+        first_line = str(error).split("\n")[0][:_LONGEST_CAUSE]
+        cause = of_system or first_line or type(error).__name__
+        if of_system or isinstance(error, ValueError | TypeError):
+            raise ReadError(f"{path}: {cause}") from error
+        raise ReadError(f"{path}: it is damaged or cut off ({cause}).") from error
 
 
 def _holds_flat_rows(file: File, name: str) -> bool:
@@ -50,12 +57,13 @@ def read_content(path: Path, key: str | None, format: str | None, options: Optio
         stream: IO[bytes] = opened if opened.seekable() else io.BytesIO(everything(opened, limits.MAX_TEXT_BYTES))
         size = stream.seek(0, io.SEEK_END)
         stream.seek(0)
-        if stream.read(2) == b"\x1f\x8b":
+        if stream.read(2) == _GZIP_MAGIC:
             stream.seek(0)
             stream = cast(IO[bytes], gzip.GzipFile(fileobj=stream))
-        file = File(stream, size, [suffix.lower() for suffix in path.suffixes], key, format is not None, options)
-        signed = (name for name, reader in FORMATS.items() if reader.recognises(file))
-        name = format or next(signed)
+        suffixes = [suffix.lower() for suffix in path.suffixes]
+        file = File(stream, size, suffixes, key, format is not None, options)
+        recognised = (name for name, reader in FORMATS.items() if reader.recognises(file))
+        name = format or next(recognised)
         if name == "matrix" and options.wants_flat_rows and re.match(r"\s*\[\s*\[", file.text):
             name = "json"
         if _holds_flat_rows(file, name):
@@ -65,7 +73,7 @@ def read_content(path: Path, key: str | None, format: str | None, options: Optio
         else:
             content = FORMATS[name].read(file)
             with contextlib.suppress(ReadError):
-                guess = next(signed)
+                guess = next(recognised)
                 if guess != format:
                     file.notes.append(f"read it as {format}, by the option, though it looks like {guess}")
     content.notes[:0] = file.notes

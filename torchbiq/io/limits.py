@@ -3,6 +3,9 @@
 import math
 from collections.abc import Sequence
 
+KIB = 2**10
+MIB = 2**20
+
 MAX_ARRAY_BYTES = 2**31  # of a binary file, and of an array once unpacked
 MAX_TEXT_BYTES = 2**28  # of a text file other than an OUTCAR, once unpacked
 MAX_OUTCAR_BYTES = 2**34
@@ -15,6 +18,11 @@ MAX_NESTING = 32  # of JSON and YAML, and the most axes of an array
 MAX_SPARSE_UNFOLDING = 2**24  # m × n of a sparse tensor
 MAX_SPARSE_SIDE = 2**17
 
+# So that a message stays readable.
+LONGEST_EXCERPT = 40  # characters of a cell
+LONGEST_TITLE = 80  # characters of a name or a title
+MOST_LISTED = 12  # names
+
 
 class ReadError(ValueError):
     """A file that cannot be read. The message names the file, the line where there is one, and the cause."""
@@ -22,6 +30,11 @@ class ReadError(ValueError):
 
 class MissingFileError(ReadError, FileNotFoundError):
     """There is no such file."""
+
+
+def excerpt(cell: str) -> str:
+    """The beginning of a file's own text, in quotes, for a message."""
+    return repr(cell[:LONGEST_EXCERPT])
 
 
 def at_line(number: int, problem: str) -> ReadError:
@@ -37,4 +50,4 @@ def require_array_size(shape: Sequence[int], item_bytes: int, limit: int) -> Non
     if len(shape) > MAX_NESTING or any(size < 0 for size in shape):
         raise ReadError(f"it declares an impossible shape of {len(shape)} axes.")
     if math.prod(max(size, 1) for size in shape) * max(item_bytes, 1) > limit:
-        raise ReadError(f"it declares shape {tuple(shape)}, above the limit of {limit >> 20} MiB for this file.")
+        raise ReadError(f"it declares shape {tuple(shape)}, above the limit of {limit // MIB} MiB for this file.")

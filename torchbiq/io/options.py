@@ -40,6 +40,36 @@ def _checked_shape(shape: Sequence[int] | None, kind: str) -> tuple[int, int] | 
     return require_count(shape[0], "shape"), require_count(shape[1], "shape")
 
 
+def _checked_order(order: str | Sequence[str | int] | None) -> Order | None:
+    if order is None:
+        return None
+    if isinstance(order, str):
+        labels = re.findall(r"\w+", order)
+    else:
+        labels = [str(label) for label in order]
+    parsed = components.order_of(labels)
+    if parsed is None:
+        raise ValueError(
+            f'components must name each component once, as in "11 22 33 12 13 23" or "xx yy xy", not {order!r}.'
+        )
+    return parsed
+
+
+def _checked_unit(unit: str | None) -> Unit | None:
+    if unit is None:
+        return None
+    if not isinstance(unit, str):
+        raise TypeError(f"unit must be a string such as 'GPa', not {type(unit).__name__}.")
+    parsed = unit_named(unit)
+    if parsed is not None:
+        return parsed
+    # A word that is no known unit is only a label. It must not look as if it scaled the numbers.
+    is_word = re.fullmatch(r"[^\W\d][^-]*", unit.strip())
+    if not is_word or any(mention.number for mention in mentions(typed(unit))):
+        raise ValueError(f"unit must be like 'GPa', '10^2 GPa' or, for a compliance, '1/GPa', not {unit!r}.")
+    return Unit(unit.strip())
+
+
 def checked_options(
     order: str | Sequence[str | int] | None,
     notation: str | None,
@@ -57,17 +87,13 @@ def checked_options(
         require_choice(notation, NOTATIONS, "notation")
     if symmetry is not None:
         require_choice(symmetry, SYMMETRIES, "symmetry")
-    labels = re.findall(r"\w+", order) if isinstance(order, str) else [str(label) for label in order or ()]
-    if order is not None and components.order_of(labels) is None:
-        raise ValueError(
-            f'components must name each component once, as in "11 22 33 12 13 23" or "xx yy xy", not {order!r}.'
-        )
-    if unit is not None and not isinstance(unit, str):
-        raise TypeError(f"unit must be a string such as 'GPa', not {type(unit).__name__}.")
-    parsed = None if unit is None else unit_named(unit)
-    if unit is not None and parsed is None:
-        if not re.fullmatch(r"[^\W\d][^-]*", unit.strip()) or any(m.number for m in mentions(typed(unit))):
-            raise ValueError(f"unit must be like 'GPa', '10^2 GPa' or, for a compliance, '1/GPa', not {unit!r}.")
-        parsed = Unit(unit.strip())  # only a label
-    size = _checked_shape(shape, kind)
-    return Options(components.order_of(labels), notation, parsed, symmetry, kind, size, axes_first, symmetrize)
+    return Options(
+        components=_checked_order(order),
+        notation=notation,
+        unit=_checked_unit(unit),
+        symmetry=symmetry,
+        kind=kind,
+        shape=_checked_shape(shape, kind),
+        axes_first=axes_first,
+        symmetrize=symmetrize,
+    )

@@ -17,6 +17,7 @@ from torchbiq.io.limits import MAX_ARRAY_BYTES, ReadError, unpacked_limit
 from torchbiq.io.readers.arrays import npz_arrays, open_archive
 
 CERTIFICATE_FORMAT = 2  # the newest
+_LONGEST_STEM = 100  # of a temporary file's name, which must stay within the file system's limit
 _FIELDS = {"lower": "f", "upper": "f", "x": "f", "y": "f", "verdict": "i", "closed": "b"}
 # The parts of a proof that only some problems have: the prefix of each one's arrays, and the kind of their numbers.
 _BY_ROW = {
@@ -36,7 +37,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             yield stream
         return
     target = target.resolve()
-    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    temporary = target.with_name(f".{target.name[:_LONGEST_STEM]}.{secrets.token_hex(4)}.tmp")
     try:
         with temporary.open("xb") as stream:
             yield stream
@@ -68,7 +69,8 @@ def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
     """
     tensors = {name: getattr(cert, name) for name in _FIELDS}
     tensors |= {"argument": cert.proof.argument, "multiplier": cert.proof.multiplier}
-    tensors |= {} if cert.reason is None else {"reason": cert.reason}
+    if cert.reason is not None:
+        tensors["reason"] = cert.reason
     for name, (prefix, _) in _BY_ROW.items():
         tensors |= {f"{prefix}{row}": tensor for row, tensor in getattr(cert.proof, name).items()}
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}

@@ -19,7 +19,7 @@ from torchbiq.io import limits
 from torchbiq.io.content import Content
 from torchbiq.io.formats import in_file, read_content, reading
 from torchbiq.io.limits import ReadError
-from torchbiq.io.normalize.conventions import apply_conventions, in_standard_unit, settled_unit
+from torchbiq.io.normalize.conventions import apply_conventions, decide_unit, in_standard_unit
 from torchbiq.io.normalize.kinds import is_stacked_last
 from torchbiq.io.normalize.layout import arrange, dense
 from torchbiq.io.options import Options, checked_options
@@ -62,7 +62,7 @@ def _sparse_biquadratic(content: Content) -> Tensor:
     return data
 
 
-def _settle_matrices(content: Content, options: Options) -> tuple[Notation, str | None]:
+def _normalize_matrices(content: Content, options: Options) -> tuple[Notation, str | None]:
     """Put stiffness matrices in place of the content's numbers, less the bad ones. Returns their notation and unit."""
     data = dense(content.data)
     if not options.axes_first and is_stacked_last(data):
@@ -71,8 +71,14 @@ def _settle_matrices(content: Content, options: Options) -> tuple[Notation, str 
     if data.shape[-2:] not in ((6, 6), (3, 3)):
         raise ReadError(f"stiffness matrices are 6 × 6 or 3 × 3, but the array has shape {tuple(data.shape)}.")
     materials = apply_conventions(data.reshape(-1, *data.shape[-2:]).double().numpy(), content, options)
-    place = content.place or (lambda k, _: f"matrix {k}" if data.ndim > 2 else "the array")
-    content.faults += [f"{place(k, row)}: {fault}" for k, (row, fault) in sorted(materials.faults.items())]
+    for matrix, (row, fault) in sorted(materials.faults.items()):
+        if content.place is not None:
+            place = content.place(matrix, row)
+        elif data.ndim > 2:
+            place = f"matrix {matrix}"
+        else:
+            place = "the array"
+        content.faults.append(f"{place}: {fault}")
     content.notes += materials.notes
     matrices = torch.from_numpy(materials.matrices)
     if materials.faults:
@@ -82,19 +88,19 @@ def _settle_matrices(content: Content, options: Options) -> tuple[Notation, str 
         content.data = matrices[kept]
         content.names = [content.names[k] for k in kept]
     else:
-        # What was converted stays in float64, so that a proof is about the file's own numbers.
-        content.data = matrices.to(matrices if materials.converted else data).view(data.shape[:-2] + matrices.shape[1:])
+        if not materials.converted:  # what was converted stays in float64, so that a proof is about the file's numbers
+            matrices = matrices.to(data)
+        content.data = matrices.view(data.shape[:-2] + matrices.shape[1:])
     if not content.is_stiffness and not any(note.startswith("reordered") for note in materials.notes):
         order = "11 22 33 23 13 12" if data.shape[-1] == 6 else "11 22 12"
         content.notes.append(f"took the array as stiffness in the order {order}")
     return materials.notation, materials.unit
 
 
-def _settle_array(content: Content, options: Options, guessed: bool) -> str | None:
+def _normalize_array(content: Content, options: Options, guessed: bool) -> str | None:
     """The unit of an array that is no stiffness matrix, which is scaled if that has a factor."""
-    unit = settled_unit(
-        [s for s in content.statements if guessed or s.topic != "quantity"], options.unit, content.notes
-    )
+    statements = [statement for statement in content.statements if guessed or statement.topic != "quantity"]
+    unit = decide_unit(statements, options.unit, content.notes)
     unused = [name for name in ("components", "notation", "symmetry") if getattr(options, name) not in (None, "voigt")]
     if options.symmetrize:
         unused.append("symmetrize")
@@ -103,8 +109,9 @@ def _settle_array(content: Content, options: Options, guessed: bool) -> str | No
         if guessed:
             raise ReadError("it holds a compliance, and only a matrix is inverted. Pass --kind to take it as it is.")
         return str(unit)
-    scaled, name = in_standard_unit(content.data.double() if unit.factor != 1 else content.data, unit, content.notes)
-    content.data = scaled
+    if unit.factor != 1:
+        content.data = content.data.double()
+    content.data, name = in_standard_unit(content.data, unit, content.notes)
     return name
 
 
@@ -116,13 +123,16 @@ def _tensor(content: Content, kind: str, notation: Notation, order: int | None) 
             content.notes.append("converted from Mandel notation")
         return from_voigt(data, notation), data.shape[:-2]
     if kind == "biquadratic":
-        data = data if data.layout == torch.strided else _sparse_biquadratic(content)
+        if data.layout != torch.strided:
+            data = _sparse_biquadratic(content)
         return data, as_form(data).batch_shape
     if kind == "samples":
         form = covariance(dense(data))
         return form, form.batch_shape
     if kind == "symmetric":
-        return dense(data), as_symmetric(dense(data), order)[1].shape
+        data = dense(data)
+        _, scale = as_symmetric(data, order)
+        return data, scale.shape
     return data, torch.Size()
 
 
@@ -132,14 +142,15 @@ def read_lenient(
     """`read` for the command line: the good materials of a table, and a message for each bad one."""
     with reading(file):
         content = read_content(file, key, format, options)
-        content.data = content.data if content.gaps != "none" else real_tensor(content.data, "the array")
+        if content.gaps == "none":
+            content.data = real_tensor(content.data, "the array")
         guessed = options.kind == "auto"
         kind, doubts = arrange(content, options, order)
         if kind == "stiffness" or content.is_stiffness:
-            notation, unit = _settle_matrices(content, options)
+            notation, unit = _normalize_matrices(content, options)
         else:
             notation = "voigt"
-            unit = _settle_array(content, options, guessed)
+            unit = _normalize_array(content, options, guessed)
         tensor, batch = _tensor(content, kind, notation, order)
     if guessed and isinstance(tensor, Form):
         content.notes.append(
@@ -151,7 +162,7 @@ def read_lenient(
             "with fewer than m + n samples the smallest value is usually 0, whatever the data. "
             "In Python, covariance(samples, shrinkage='auto') lifts it"
         )
-    stem = Path(file.name.removesuffix(".gz") if file.suffix == ".gz" else file.name).stem
+    stem = Path(file.stem).stem if file.suffix == ".gz" else file.stem
     names = content.names
     if not names or len(names) != batch.numel():
         names = [f"{stem}[{index}]" for index in range(batch.numel())] if batch else [stem]

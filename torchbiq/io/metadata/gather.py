@@ -100,6 +100,7 @@ def said_by_field(key: str, text: str) -> Metadata:
 
 
 def _of_some_only(statement: Statement) -> Statement:
+    """A statement that holds for only some materials. A plain unit is then unknown, and all else is in doubt."""
     unit = statement.value
     harmless = isinstance(unit, Unit) and unit.factor == 1 and not unit.reciprocal
     return Statement(statement.topic, UNKNOWN if harmless else None, f"{statement.quote}, said of some materials only,")
@@ -109,8 +110,9 @@ def said_of_all(each: Sequence[Metadata]) -> list[Statement]:
     """One set of statements for materials that each have theirs. Where they differ, the result is in conflict."""
     shared: list[Statement] = []
     topics: tuple[Topic, ...] = ("components", "notation", "unit", "quantity")
+    different = dict.fromkeys(each)
     for topic in topics:
-        versions = list(dict.fromkeys(tuple(effective(said, topic)) for said in dict.fromkeys(each)))
+        versions = list(dict.fromkeys(tuple(effective(said, topic)) for said in different))
         statements = [statement for version in versions for statement in version]
         if len(versions) == 1:
             shared += statements
@@ -128,9 +130,9 @@ def symmetries_of(each: Sequence[Metadata]) -> list[Metadata]:
 
 def standard_conventions(program: str, order: components.Order = components.VOIGT) -> Metadata:
     """The order and notation that a program's manual gives."""
-    return Statement("components", order, f"{program}'s own order"), Statement(
-        "notation", "voigt", f"{program}'s Voigt notation"
-    )
+    of_order = Statement("components", order, f"{program}'s own order")
+    of_notation = Statement("notation", "voigt", f"{program}'s Voigt notation")
+    return of_order, of_notation
 
 
 def merge_materials(materials: list[RawMaterial], many: bool, faults: Sequence[str] = (), **fields: Any) -> Content:
@@ -176,7 +178,9 @@ def matrix_of_entries(entries: dict[tuple[int, int], float]) -> Matrix:
     matrix = np.full((6, 6), np.nan)
     for (i, j), value in entries.items():
         matrix[i - 1, j - 1] = value
-    return matrix[[0, 1, 5]][:, [0, 1, 5]] if is_plane(list(entries)) else matrix
+    if is_plane(list(entries)):
+        return matrix[[0, 1, 5]][:, [0, 1, 5]]
+    return matrix
 
 
 def is_plane(indices: Sequence[tuple[int, int]]) -> bool:

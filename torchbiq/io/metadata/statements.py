@@ -63,40 +63,54 @@ def _may_be_notation(line: str, kelvin: re.Match[str]) -> bool:
     return not (patterns.TEMPERATURE.search(line[: kelvin.start()]) or (hedge and hedge["denied"]))
 
 
+def _named_notations(line: str) -> Iterator[Statement]:
+    for pattern, name in ((patterns.MANDEL, "mandel"), (patterns.VOIGT, "voigt")):
+        for found in pattern.finditer(line):
+            hedge = _hedge(line, found)
+            if hedge:
+                # "Not Voigt" and "as in Mandel" leave a doubt. "Not Mandel" and "as in Voigt" do not.
+                if bool(hedge["denied"]) == (name == "voigt"):
+                    yield Statement("notation", None, quoted(line), weak=True)
+            elif name == "voigt" or (patterns.ABOUT_NOTATION.search(line) and not patterns.CITATION.search(line)):
+                yield Statement("notation", name, quoted(line))
+            else:
+                yield Statement("notation", None, quoted(line), weak=True)
+    may_be_kelvin = any(_may_be_notation(line, found) for found in patterns.KELVIN.finditer(line))
+    if may_be_kelvin and not patterns.MANDEL.search(line):
+        yield Statement("notation", None, quoted(line), weak=True)
+
+
+def _speaks_of_weighted_shears(line: str) -> bool:
+    """Whether a line gives the shears a factor, other than that of engineering strains."""
+    hedges = [_hedge(line, found) for found in patterns.WEIGHTED_SHEAR.finditer(line)]
+    is_claimed = any(not (hedge and hedge["denied"]) for hedge in hedges)
+    return is_claimed and not patterns.ENGINEERING.search(line)
+
+
 def _notation(lines: list[str]) -> list[Statement]:
-    said = []
-    weighted = []
-    for line in lines:
-        for pattern, name in ((patterns.MANDEL, "mandel"), (patterns.VOIGT, "voigt")):
-            for found in pattern.finditer(line):
-                hedge = _hedge(line, found)
-                if not hedge:
-                    sure = name == "voigt" or (
-                        patterns.ABOUT_NOTATION.search(line) and not patterns.CITATION.search(line)
-                    )
-                    said.append(Statement("notation", name if sure else None, quoted(line), weak=not sure))
-                elif bool(hedge["denied"]) == (name == "voigt"):
-                    said.append(Statement("notation", None, quoted(line), weak=True))
-        if not patterns.MANDEL.search(line) and any(
-            _may_be_notation(line, found) for found in patterns.KELVIN.finditer(line)
-        ):
-            said.append(Statement("notation", None, quoted(line), weak=True))
-        factors = [_hedge(line, found) for found in patterns.WEIGHTED_SHEAR.finditer(line)]
-        if any(not (hedge and hedge["denied"]) for hedge in factors) and not patterns.ENGINEERING.search(line):
-            weighted.append(Statement("notation", None, quoted(line)))
-    return said if any(statement.value == "mandel" for statement in said) else said + weighted
+    said = [statement for line in lines for statement in _named_notations(line)]
+    if any(statement.value == "mandel" for statement in said):  # which explains any factors
+        return said
+    return said + [Statement("notation", None, quoted(line)) for line in lines if _speaks_of_weighted_shears(line)]
 
 
 def _numbered_order(lines: list[str]) -> Iterator[Statement]:
     """A key such as `4 = xy, 5 = yz, 6 = zx`, on one line or several."""
     for pattern in (patterns.PLACE_TO_LABEL, patterns.LABEL_TO_PLACE):
-        pairs = [
-            (int(f["place"]), components.component(f["label"]), line) for line in lines for f in pattern.finditer(line)
-        ]
-        key = dict(enumerate(components.VOIGT[:3], 1)) | {place: label for place, label, _ in pairs}
-        shears = [(place, label, line) for place, label, line in pairs if place > 3 and label in components.VOIGT[3:]]
-        if shears and len(key) == 6 and len({pair[:2] for pair in shears}) == 3:
-            yield Statement("components", components.order_of([key[i] for i in range(1, 7)]), quoted(shears[0][2]))
+        key = dict(enumerate(components.VOIGT[:3], 1))
+        shears = []
+        for line in lines:
+            for found in pattern.finditer(line):
+                place = int(found["place"])
+                label = components.component(found["label"])
+                key[place] = label
+                if place > 3 and label in components.VOIGT[3:]:
+                    shears.append((place, label, line))
+        different_shears = {(place, label) for place, label, _ in shears}
+        if len(key) == 6 and len(different_shears) == 3:
+            order = components.order_of([key[place] for place in range(1, 7)])
+            _, _, first_line = shears[0]
+            yield Statement("components", order, quoted(first_line))
             return
         for place, label, line in shears:
             if label != components.VOIGT[place - 1]:
@@ -107,26 +121,27 @@ def _listed_orders(line: str, near: bool) -> Iterator[Statement]:
     announced = bool(patterns.ORDER.search(line) or patterns.THING_ORDERED.search(patterns.LABEL_LIST.sub(" ", line)))
     for found in patterns.LABEL_LIST.finditer(line):
         labels = patterns.LABEL.findall(found[0].replace("and", " "))
-        shears = sorted(map(components.component, labels)) == sorted(components.VOIGT[3:])
-        order = components.order_of(["11", "22", "33"] * shears + labels)
+        only_shears = sorted(map(components.component, labels)) == sorted(components.VOIGT[3:])
+        order = components.order_of([*components.VOIGT[:3], *labels] if only_shears else labels)
         if order is None or (len(labels) < 6 and not announced and not patterns.AXIS_LETTER.search(found[0])):
             continue  # three small numbers are more often a date
-        hedged = _hedge(line, found)
-        if not hedged and (
-            announced or (near and not shears and not patterns.OTHER_QUANTITY.search(line[: found.start()]))
-        ):
+        heads_the_matrix = near and not only_shears and not patterns.OTHER_QUANTITY.search(line[: found.start()])
+        if not _hedge(line, found) and (announced or heads_the_matrix):
             yield Statement("components", order, quoted(line))
         elif order not in (components.VOIGT, components.PLANE):
             yield Statement("components", None, quoted(line), weak=True)
     digits = patterns.PLACE_LIST.search(line)
-    if digits and patterns.ORDER.search(line) and (order := components.order_of(digits[0].replace(",", " ").split())):
-        yield Statement("components", order, quoted(line))
+    if digits and patterns.ORDER.search(line):
+        order = components.order_of(digits[0].replace(",", " ").split())
+        if order:
+            yield Statement("components", order, quoted(line))
 
 
 def _order(near: list[str], far: list[str]) -> list[Statement]:
     said = list(_numbered_order(near + far))
     for line, is_near in [(line, True) for line in near] + [(line, False) for line in far]:
-        line = patterns.INDEX_PAIR.sub(r" \1\2 ", patterns.ORDER_IN_ANOTHER_SENSE.sub("", line))
+        line = patterns.ORDER_IN_ANOTHER_SENSE.sub("", line)
+        line = patterns.INDEX_PAIR.sub(r" \1\2 ", line)
         listed = list(_listed_orders(line, is_near))
         named = list(patterns.NAMED_ORDER.finditer(line))
         said += listed
@@ -155,29 +170,37 @@ def _unit_of(line: str, mention: units.Mention, clause: str, near: bool) -> Stat
     after = line[mention.end :]
     ours = list(patterns.MATRIX_WORD.finditer(clause))
     others = list(patterns.OTHER_QUANTITY.finditer(clause))
-    scales = bool(patterns.BEFORE_A_SCALE.search(clause))
-    if others and (not ours or (others[-1].start() > ours[-1].start() and patterns.NUMBER_AFTER.match(after))):
-        return None  # the unit of a pressure or a modulus
-    if others and not patterns.ELASTIC.search(clause) and not patterns.COMPLIANCE.search(clause):
-        return None
-    if not (near or ours or (scales and not mention.number) or not (clause + after).strip("#%!*()[]. ")):
-        return None
-    if not (near or ours) and patterns.ASSIGNED_NUMBER_AFTER.match(after):
-        return None
+    is_scale = bool(patterns.BEFORE_A_SCALE.search(clause))
+
+    # The unit of a pressure or a modulus.
+    if others:
+        if not ours:
+            return None
+        if others[-1].start() > ours[-1].start() and patterns.NUMBER_AFTER.match(after):
+            return None
+        if not patterns.ELASTIC.search(clause) and not patterns.COMPLIANCE.search(clause):
+            return None
+
+    # Far from the matrix, and not said of it, a unit counts only if it is announced or stands alone.
+    if not (near or ours):
+        is_announced = is_scale and not mention.number
+        stands_alone = not (clause + after).strip("#%!*()[]. ")
+        if not (is_announced or stands_alone) or patterns.ASSIGNED_NUMBER_AFTER.match(after):
+            return None
+
     if patterns.CONVERSION_ADVICE.search(clause) or patterns.BEFORE_A_FORMER_UNIT.search(clause):
         return None
     if unit.name == "Pa" and not mention.number and (clause.endswith("of ") or (not clause and after.strip("). "))):
         return None  # protactinium
-    if (
-        mention.number == "plain"
-        and patterns.TITLE_OPENS.search(clause)
-        and str(unit.factor).strip("0/") in ("1", "1/1")
-    ):
+
+    is_power_of_ten = str(unit.factor).strip("0/") in ("1", "1/1")
+    if mention.number == "plain" and patterns.TITLE_OPENS.search(clause) and is_power_of_ten:
         return Statement("unit", None, quote, weak=True)  # "Stiffness (100 GPa)" may give a unit or a pressure
-    if mention.number and not scales and (mention.number == "plain" or patterns.BEFORE_AN_AMOUNT.search(clause)):
+    if mention.number and not is_scale and (mention.number == "plain" or patterns.BEFORE_AN_AMOUNT.search(clause)):
         return None  # an amount, as in P = 5 GPa
     if mention.number == "plain" and patterns.LOADING_AFTER.match(after):
         return None
+
     # "C × 10^-11 dyn/cm²" may mean that the unit is multiplied, or that the numbers were.
     either_way = mention.number and clause.rstrip().endswith(("x", "×")) and unit.factor < 1
     if not unit.factor or either_way or patterns.FACTOR_AFTER.match(after):
@@ -187,26 +210,27 @@ def _unit_of(line: str, mention: units.Mention, clause: str, near: bool) -> Stat
 
 def _unit(line: str, near: bool) -> Iterator[Statement]:
     done = 0
-    rest = ""
+    rest = ""  # the line without its units, in which a factor is then looked for
     for mention in units.mentions(line):
         lead = line[done : mention.start]
-        statement = _unit_of(
-            line, mention, patterns.CLAUSE_END.split(lead)[-1], near or bool(patterns.ELASTIC.search(line))
-        )
-        rest += patterns.BEFORE_A_SCALE.sub("", lead) + " " if statement else lead + " ? "
         done = mention.end
+        clause = patterns.CLAUSE_END.split(lead)[-1]
+        statement = _unit_of(line, mention, clause, near or bool(patterns.ELASTIC.search(line)))
         if statement:
+            rest += patterns.BEFORE_A_SCALE.sub("", lead) + " "
             yield statement
+        else:
+            rest += lead + " ? "
     rest += line[done:]
+
     if _claims(line, patterns.OVER_DENSITY):
         yield Statement("unit", units.UNKNOWN, f"{quoted(line)} (which gives a unit such as m^2/s^2)")
     for clause in patterns.CLAUSE_END.split(rest):
-        found = patterns.RESCALED.search(clause)
-        if (
-            found
-            and not (patterns.MANDEL.search(line) and patterns.SHEAR_FACTOR.search(clause))
-            and (patterns.MATRIX_WORD.search(clause) or not patterns.OTHER_QUANTITY.search(clause))
-        ):
+        if not patterns.RESCALED.search(clause):
+            continue
+        is_mandels_factor = patterns.MANDEL.search(line) and patterns.SHEAR_FACTOR.search(clause)
+        is_of_other_quantity = patterns.OTHER_QUANTITY.search(clause) and not patterns.MATRIX_WORD.search(clause)
+        if not is_mandels_factor and not is_of_other_quantity:
             # Advice on how to convert leaves a stated unit as it is.
             yield Statement("unit", None, quoted(line), weak=bool(patterns.CONVERSION_ADVICE.search(clause)))
 
@@ -221,11 +245,8 @@ def _quantity(near: list[str], far: list[str]) -> list[Statement]:
         compliance = _claims(line, patterns.COMPLIANCE)
         stiffness = _claims(patterns.COMPLIANCE.sub("", line), patterns.STIFFNESS)
         # "Elastic constants (GPa)" is the matrix's own title, whatever stands above it.
-        if (
-            not compliance
-            and _claims(line, patterns.ELASTIC)
-            and any(not m.unit.reciprocal for m in units.mentions(line))
-        ):
+        is_title = _claims(line, patterns.ELASTIC) and any(not found.unit.reciprocal for found in units.mentions(line))
+        if is_title and not compliance:
             said = [Statement("quantity", "stiffness", quoted(line))]
         elif (compliance and stiffness) or patterns.COMPLIANCE_SYMBOL.match(line):
             said.append(Statement("quantity", None, quoted(line), weak=True))
@@ -271,7 +292,7 @@ def symmetries_in(lines: Iterable[str]) -> list[Statement]:
     ]
 
 
-def _prepared(lines: Iterable[str]) -> list[str]:
+def _pieces(lines: Iterable[str]) -> list[str]:
     """Distinct lines, in pieces short enough for every pattern here."""
     whole = dict.fromkeys(units.typed(plain(line)) for line in lines)
     return [line[start : start + _PIECE + _OVERLAP] for line in whole for start in range(0, len(line), _PIECE)]
@@ -279,14 +300,18 @@ def _prepared(lines: Iterable[str]) -> list[str]:
 
 def statements_in(heading: Iterable[str], elsewhere: Iterable[str] = ()) -> list[Statement]:
     """What the lines that head a matrix say of it, and what the file's other lines do."""
-    near = _prepared(heading)
-    far = _prepared(elsewhere)
+    near = _pieces(heading)
+    far = _pieces(elsewhere)
     said = _notation(near + far) + _order(near, far) + _quantity(near, far) + symmetries_in(near + far)
-    said += [statement for line in near for statement in _unit(line, True)]
-    for statement in (statement for line in far for statement in _unit(line, False)):
-        # A reciprocal unit far from the matrix may be that of a compliance which is only mentioned.
-        aside = isinstance(statement.value, Unit) and statement.value.reciprocal
-        said.append(Statement("quantity", None, statement.quote, weak=True) if aside else statement)
+    for line in near:
+        said += _unit(line, near=True)
+    for line in far:
+        for statement in _unit(line, near=False):
+            # A reciprocal unit far from the matrix may be that of a compliance which is only mentioned.
+            if isinstance(statement.value, Unit) and statement.value.reciprocal:
+                said.append(Statement("quantity", None, statement.quote, weak=True))
+            else:
+                said.append(statement)
     return said
 
 

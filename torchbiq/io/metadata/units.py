@@ -38,15 +38,20 @@ _SHEET: dict[str, tuple[str, int | Fraction]] = {
 }
 _TABLE = _SHEET | _VOLUME
 #: Units of compliance that are not written as a reciprocal: spelling, and the unit of the stiffness.
-_UPSIDE_DOWN = {rf"pm{_SQUARE} ?/ ?n": "TPa", rf"mm{_SQUARE} ?/ ?n": "MPa", rf"m{_SQUARE} ?/ ?n": "Pa"} | {
+_UPSIDE_DOWN = {
+    rf"pm{_SQUARE} ?/ ?n": "TPa",
+    rf"mm{_SQUARE} ?/ ?n": "MPa",
+    rf"m{_SQUARE} ?/ ?n": "Pa",
     rf"cm{_SQUARE} ?/ ?dyn(?:es?)?": "dyn/cm^2",
     r"m/n": "N/m",
 }
 _SPELLINGS = [(pattern, name, False) for name, (pattern, _) in _TABLE.items()]
 _SPELLINGS += [(pattern, name, True) for pattern, name in _UPSIDE_DOWN.items()]
 _NAME = re.compile(rf"(?<![a-z])(?:{'|'.join(f'({pattern})' for pattern, *_ in _SPELLINGS)})(?![a-z\d])", re.I)
-_INVERSE_AFTER = re.compile(r"\)? ?(?:\^|\*\*) ?[({]?-1[)}]?(?!\d)|\)?-1(?![\d.])")
-_POWER_AFTER = re.compile(r"\)? ?(?:\^|\*\*)|/[a-z]", re.I)
+_INVERSE_AFTER = re.compile(r"\)? ?(?:\^|\*\*) ?[({]?-1[)}]?(?!\d)|\)?-1(?![\d.])")  # GPa^-1
+_POWER_AFTER = re.compile(r"\)? ?(?:\^|\*\*)|/[a-z]", re.I)  # GPa^2 and GPa/K, which are units of something else
+_FACTOR_REACH = 48  # characters before a unit, which hold the longest factor
+# 10^2 GPa, 1e11 Pa, 1/(100 GPa) and 10^-3 /GPa.
 _FACTOR_BEFORE = re.compile(
     r"(?P<over>(?:1 ?/|\bper|\binverse) ?\(?)?(?<![\d.^])(?:"
     r"(?:(?P<mantissa>\d{1,9}(?:\.\d{0,9})?) ?[x×*] ?)?10 ?(?:\^|\*\*) ?[({]?(?P<power>[-+]?\d{1,2})[)}]?"
@@ -54,6 +59,7 @@ _FACTOR_BEFORE = re.compile(
     r"[ *×·.]{0,3}(?P<slash>(?:1 ?)?/ ?)?[(\[]?$",
     re.I,
 )
+# 1/GPa and per GPa.
 _OVER_BEFORE = re.compile(r"(?:(?<![\w.])1 ?/|(?:^|(?<=[(\[])|(?<=in ))/|\bper|\binverse) ?\(?$", re.I)
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
 _LATEX = re.compile(r"\$|\\(?:mathrm|text|rm|si)\b|\\[,;! ]|~")
@@ -71,19 +77,32 @@ class Unit:
         """Whether both are the same size, however they are spelled."""
         if self.name not in _TABLE or other.name not in _TABLE:
             return self == other
-        sizes = {(_TABLE[str(u.name)][1] * u.factor, u.name in _SHEET, u.reciprocal) for u in (self, other)}
-        return len(sizes) == 1
+        return self._meaning() == other._meaning()
+
+    def _size(self) -> Fraction:
+        """In Pa, or in N/m for a sheet."""
+        _, size = _TABLE[str(self.name)]
+        return size * self.factor
+
+    def _meaning(self) -> tuple[Fraction, bool, bool]:
+        return self._size(), self.name in _SHEET, self.reciprocal
 
     def standard(self) -> tuple[str | None, Fraction]:
         """The unit to report a stiffness in, and the factor that takes the numbers there."""
         if self.factor == 1 or self.name not in _TABLE:
             return self.name, self.factor
-        size = _TABLE[str(self.name)][1] * self.factor
-        return ("N/m", size) if self.name in _SHEET else ("GPa", size / 10**9)
+        if self.name in _SHEET:
+            return "N/m", self._size()
+        return "GPa", self._size() / GPA._size()
 
     def __str__(self) -> str:
-        name = f"{float(self.factor):g} {self.name}" if self.factor != 1 else self.name or "an unknown unit"
-        return name if not self.reciprocal else f"1/{name}" if name.isalpha() else f"1/({name})"
+        if self.factor != 1:
+            name = f"{float(self.factor):g} {self.name}"
+        else:
+            name = self.name or "an unknown unit"
+        if not self.reciprocal:
+            return name
+        return f"1/{name}" if name.isalpha() else f"1/({name})"
 
 
 UNKNOWN = Unit(None)
@@ -107,36 +126,54 @@ def typed(line: str) -> str:
     return " ".join(_LATEX.sub(" " if "\\" in line else "", line).split())
 
 
+def _factor_of(scale: re.Match[str]) -> tuple[Fraction, str]:
+    """The number before a unit, and how it is written, as `Mention.number` says it."""
+    digits = scale["number"] or f"{scale['mantissa'] or 1}e{scale['power']}"
+    digits = digits.lower().replace("d", "e")
+    is_power = scale["power"] or re.fullmatch(r"1(\.0*)?e.*", digits)
+    return Fraction(digits), "power" if is_power else "plain"
+
+
 def mentions(line: str) -> Iterator[Mention]:
     """Every unit in a `typed` line."""
     for found in _NAME.finditer(line):
         _, name, upside_down = _SPELLINGS[(found.lastindex or 1) - 1]
         inverse = _INVERSE_AFTER.match(line, found.end())
         if not inverse and _POWER_AFTER.match(line, found.end()):
-            continue  # GPa^2 and GPa/K are units of something else
-        offset = max(found.start() - 48, 0)
+            continue
+        offset = max(found.start() - _FACTOR_REACH, 0)
         before = line[offset : found.start()]
         scale = _FACTOR_BEFORE.search(before)
         over = _OVER_BEFORE.search(before)
         if scale and over and scale["number"] == "1" and scale.start() == over.start():
             scale = None  # the 1 of 1/GPa
+
         factor = Fraction(1)
         number = ""
         reciprocal = bool(upside_down or inverse or over)
+        start = found.start()
         if scale:
-            digits = (scale["number"] or f"{scale['mantissa'] or 1}e{scale['power']}").lower().replace("d", "e")
-            factor = Fraction(digits)
-            number = "power" if scale["power"] or re.fullmatch(r"1(\.0*)?e.*", digits) else "plain"
+            factor, number = _factor_of(scale)
             reciprocal |= bool(scale["over"] or scale["slash"])
-            enclosed = scale["over"] or (inverse and inverse[0][0] == ")" and not before.endswith("("))
-            factor = 1 / factor if reciprocal and factor and not enclosed else factor
-        start = offset + scale.start() if scale else offset + over.start() if over else found.start()
-        yield Mention(Unit(name, factor, reciprocal), start, inverse.end() if inverse else found.end(), number)
+            # In 10^-3 /GPa the factor is the compliance's. In 1/(100 GPa) and (100 GPa)^-1 it is the stiffness's.
+            closes_after_unit = inverse and inverse[0].startswith(")") and not before.endswith("(")
+            if reciprocal and factor and not (scale["over"] or closes_after_unit):
+                factor = 1 / factor
+            start = offset + scale.start()
+        elif over:
+            start = offset + over.start()
+        end = inverse.end() if inverse else found.end()
+        yield Mention(Unit(name, factor, reciprocal), start, end, number)
 
 
 def unit_named(text: str) -> Unit | None:
     """The unit that is all of `text`, if it is one."""
     line = typed(text)
     found = [mention for mention in mentions(line) if mention.unit.factor]
-    whole = len(found) == 1 and not (line[: found[0].start] + line[found[0].end :]).strip("()[]{} x×")
-    return found[0].unit if whole else None
+    if len(found) != 1:
+        return None
+    (mention,) = found
+    around = line[: mention.start] + line[mention.end :]
+    if around.strip("()[]{} x×"):
+        return None
+    return mention.unit

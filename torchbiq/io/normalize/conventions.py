@@ -1,7 +1,12 @@
-"""Applies what a file and its user say of elastic matrices. Every format passes through here."""
+"""Applies what a file and its user say of elastic matrices. Every format passes through here.
+
+1. Decide the order, the notation and the unit: an option overrules the file, and a doubt is refused.
+2. Make each matrix symmetric, and put its rows in the standard order.
+3. Fill what is left out from the crystal system, invert a compliance, and convert the unit.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -43,16 +48,19 @@ class NormalizedMatrices:
 
 
 def _agree(first: Any, second: Any) -> bool:
-    return first.agrees(second) if isinstance(first, Unit) and isinstance(second, Unit) else first == second
+    if isinstance(first, Unit) and isinstance(second, Unit):
+        return first.agrees(second)
+    return first == second
 
 
-def _settled(statements: Sequence[Statement], topic: Topic, option: Any, notes: list[str]) -> Any:
+def _decide(statements: Sequence[Statement], topic: Topic, option: Any, notes: list[str]) -> Any:
     """The option if there is one, else what the file says, else None."""
     said = effective(statements, topic)
     if option is not None:
         against = [statement for statement in said if not _agree(statement.value, option)]
-        shown = " ".join(option) if isinstance(option, tuple) else option
-        notes += [f"took the {topic} as {shown}, by the option, over {s.quote}" for s in against[:1]]
+        if against:
+            shown = " ".join(option) if isinstance(option, tuple) else option
+            notes.append(f"took the {topic} as {shown}, by the option, over {against[0].quote}")
         # The file's spelling of the same unit may carry a conversion, as an OUTCAR's does.
         return said[0].value if said and not against else option
     subject, remedy = _SUBJECTS[topic]
@@ -65,19 +73,19 @@ def _settled(statements: Sequence[Statement], topic: Topic, option: Any, notes: 
     return said[0].value if said else None
 
 
-def settled_unit(statements: Sequence[Statement], option: Unit | None, notes: list[str]) -> Unit:
+def decide_unit(statements: Sequence[Statement], option: Unit | None, notes: list[str]) -> Unit:
     """The unit of the file's numbers, which is reciprocal if they are a compliance."""
     quantities = effective(statements, "quantity")
     if option is not None and quantities and all(statement.value == "compliance" for statement in quantities):
         option = Unit(option.name, option.factor, reciprocal=True)
-    unit = _settled(statements, "unit", option, notes) or UNKNOWN
+    unit = _decide(statements, "unit", option, notes) or UNKNOWN
     quantity = "compliance" if unit.reciprocal else "stiffness"
     if option is not None:
-        _settled(statements, "quantity", quantity, notes)
+        _decide(statements, "quantity", quantity, notes)
         return unit
     if unit.name is not None:  # a unit settles what words leave open
         statements = [s for s in statements if not (s.topic == "quantity" and s.weak and s.value is None)]
-    stated = _settled(statements, "quantity", None, notes)
+    stated = _decide(statements, "quantity", None, notes)
     if stated == "compliance" and not unit.reciprocal:
         raise ReadError(
             f"it holds a compliance, by {quantities[0].quote}, with no unit of one. "
@@ -93,32 +101,55 @@ def in_standard_unit(data: Any, unit: Unit, notes: list[str]) -> tuple[Any, str 
     name, factor = unit.standard()
     if factor == 1:
         return data, name
-    notes.append(f"converted {'kBar' if unit.agrees(Unit('kBar')) else Unit(unit.name, unit.factor)} to {name}")
+    spelled = "kBar" if unit.agrees(Unit("kBar")) else Unit(unit.name, unit.factor)
+    notes.append(f"converted {spelled} to {name}")
     with np.errstate(over="ignore"):
-        return (data / float(1 / factor) if Fraction(factor).numerator == 1 else data * float(factor)), name
+        if Fraction(factor).numerator == 1:  # dividing by 10 is rounded once, and multiplying by 0.1 twice
+            return data / float(1 / factor), name
+        return data * float(factor), name
 
 
 def _order(matrices: Matrix, content: Content, option: Order | None, notes: list[str]) -> tuple[Matrix, Order | None]:
     """The matrices, cut to 3 × 3 if their entries are numbered as a plane's, and the order of their rows."""
-    outside = np.isnan(matrices[:, 3:]).all() and np.isnan(matrices[:, :, 3:]).all()
-    if matrices.shape[-1] == 6 and content.gaps != "none" and outside and option is not None and len(option) == 3:
+    only_first_three = np.isnan(matrices[:, 3:]).all() and np.isnan(matrices[:, :, 3:]).all()
+    names_a_plane = option is not None and len(option) == 3
+    if matrices.shape[-1] == 6 and content.gaps != "none" and only_first_three and names_a_plane:
         matrices = matrices[:, :3, :3]
     size = matrices.shape[-1]
     if option is not None and len(option) != size:
         raise ReadError(f"components names {len(option)} components, but the matrix is {size} × {size}.")
-    said = [
-        Statement(s.topic, components.within(s.value, size), s.quote, s.weak) if isinstance(s.value, tuple) else s
-        for s in content.statements
-        if not isinstance(s.value, tuple) or components.within(s.value, size)
-    ]
-    return matrices, _settled(said, "components", option, notes)
+    said = []
+    for statement in content.statements:
+        if not isinstance(statement.value, tuple):
+            said.append(statement)
+        elif order := components.within(statement.value, size):
+            said.append(replace(statement, value=order))
+    return matrices, _decide(said, "components", option, notes)
 
 
 def _lacking(names: list[str]) -> str:
     return ", ".join(f"C{name}" for name in names)
 
 
-def _completed(
+def _why_incomplete(given: list[str], missing: list[str], content: Content) -> str:
+    """The refusal of a matrix with gaps and no crystal system to fill them by."""
+    if given == ["11", "12", "22"]:
+        return "it gives a plane material that lacks C66, its shear modulus. Add that."
+    if given == ["11", "12", "13", "22", "23", "33"] and content.gaps == "unknown":
+        return (
+            "it gives only C11 to C33. If that is a plane material, as in C2DB, pass its order and its notation, "
+            'such as --components "11 22 12" --notation mandel.'
+        )
+    if content.gaps == "zero":
+        diagonal = [name for name in missing if name[0] == name[1]]
+        problem = f"the list ends without {_lacking(diagonal)}"
+    else:
+        problem = f"it lacks {_lacking(missing)}"
+    _, remedy = _SUBJECTS["symmetry"]
+    return f"{problem}. Give every entry, or fill them from these. {remedy}"
+
+
+def _complete(
     matrices: Matrix, weights: Matrix, content: Content, said: Sequence[Statement], option: str | None, notes: list[str]
 ) -> tuple[Matrix, dict[int, str]]:
     """Matrices with the same gaps, filled, and the fault of each that contradicts its stated symmetry.
@@ -136,27 +167,22 @@ def _completed(
         if not any(np.nan_to_num(fill)[:, gaps].any() for fill, _ in fills):
             notes.append("took the entries that are not listed as 0")
             return np.nan_to_num(matrices), {}
-    system = _settled(said, "symmetry", option, notes) or crystals.system_told_by(given)
+
+    system = _decide(said, "symmetry", option, notes) or crystals.system_told_by(given)
     if system is None or system not in SYMMETRIES:
-        if given == ["11", "12", "22"]:
-            raise ReadError("it gives a plane material that lacks C66, its shear modulus. Add that.")
-        if given == ["11", "12", "13", "22", "23", "33"] and content.gaps == "unknown":
-            raise ReadError(
-                "it gives only C11 to C33. If that is a plane material, as in C2DB, pass its order and its notation, "
-                'such as --components "11 22 12" --notation mandel.'
-            )
-        diagonal = [name for name in missing if name[0] == name[1]]
-        problem = (
-            f"the list ends without {_lacking(diagonal)}" if content.gaps == "zero" else f"it lacks {_lacking(missing)}"
-        )
-        raise ReadError(f"{problem}. Give every entry, or fill them from these. {_SUBJECTS['symmetry'][1]}")
+        raise ReadError(_why_incomplete(given, missing, content))
     result, lacking = crystals.filled(matrices / weights, system)
     if lacking:
         raise ReadError(f"a {system} material needs {_lacking(lacking)} too. Add that, or pass another --symmetry.")
     result = result * weights
+
     known = np.nan_to_num(matrices)
-    change = np.where(gaps | ((known == 0) & (option is not None)), 0, np.abs(result - known)).max((1, 2))
-    against = change > 2 * mirror.rounding(known) if change.any() else change > 0
+    is_free = gaps
+    if option is not None:  # the user's symmetry also fills the zeros that stand for gaps
+        is_free = gaps | (known == 0)
+    change = np.where(is_free, 0, np.abs(result - known)).max((1, 2))
+    allowed = 2 * mirror.rounding(known) if change.any() else 0
+    against = change > allowed
     notes.append(f"filled the matrix from its {system} constants")
     if option is None:
         fault = f"its constants are not those of a {system} material. Give every entry, or pass --symmetry."
@@ -171,23 +197,27 @@ def _fill(materials: NormalizedMatrices, content: Content, option: str | None, c
     gaps = np.isnan(matrices)
     if option is None and not gaps.any():
         return
-    shear = np.sqrt(2) if materials.notation == "mandel" else 2.0 if compliance else 1.0
+    if materials.notation == "mandel":
+        shear = np.sqrt(2)
+    elif compliance:  # Voigt's engineering strains
+        shear = 2.0
+    else:
+        shear = 1.0
     weights = np.array([1.0, 1, 1, shear, shear, shear] if matrices.shape[-1] == 6 else [1.0, 1, shear])
+    weights = np.outer(weights, weights)
+
+    # Matrices with the same gaps and the same stated symmetry are filled together.
     groups: dict[tuple[bytes, tuple[Statement, ...]], list[int]] = {}
     for k in range(len(matrices)):
         if k not in materials.faults and (option is not None or gaps[k].any()):
-            groups.setdefault((gaps[k].tobytes(), content.symmetries[k] if content.symmetries else ()), []).append(k)
+            own = content.symmetries[k] if content.symmetries else ()
+            groups.setdefault((gaps[k].tobytes(), own), []).append(k)
     materials.matrices = matrices.copy()
     for (_, own), members in groups.items():
+        said = own or content.statements
         try:
-            materials.matrices[members], faults = _completed(
-                matrices[members],
-                np.outer(weights, weights),
-                content,
-                own or content.statements,
-                option,
-                materials.notes,
-            )
+            filled, faults = _complete(matrices[members], weights, content, said, option, materials.notes)
+            materials.matrices[members] = filled
         except ReadError as error:
             if len(members) == len(matrices) > 1:
                 raise
@@ -215,8 +245,8 @@ def apply_conventions(matrices: Matrix, content: Content, options: Options) -> N
     """Stiffness matrices from a file's `(N, d, d)`."""
     notes: list[str] = []
     matrices, order = _order(matrices, content, options.components, notes)
-    notation: Notation = _settled(content.statements, "notation", options.notation, notes) or "voigt"
-    unit = settled_unit(content.statements, options.unit, notes)
+    notation: Notation = _decide(content.statements, "notation", options.notation, notes) or "voigt"
+    unit = decide_unit(content.statements, options.unit, notes)
 
     gaps = np.isnan(matrices) & (content.gaps != "none")
     if gaps.any():
@@ -229,10 +259,11 @@ def apply_conventions(matrices: Matrix, content: Content, options: Options) -> N
     materials = NormalizedMatrices(np.where(gaps, np.nan, matrices), notes + changes, notation, faults=faults)
 
     standard = components.VOIGT if matrices.shape[-1] == 6 else components.PLANE
-    if order not in (None, standard):
-        places = [(order or standard).index(component) for component in standard]
+    order = order or standard
+    if order != standard:
+        places = [order.index(component) for component in standard]
         materials.matrices = materials.matrices[:, places][:, :, places]
-        materials.notes.append(f"reordered rows and columns from {' '.join(order or ())} to {' '.join(standard)}")
+        materials.notes.append(f"reordered rows and columns from {' '.join(order)} to {' '.join(standard)}")
     with np.errstate(all="ignore"):  # what overflows is refused below
         _fill(materials, content, options.symmetry, unit.reciprocal)
         if unit.reciprocal:
@@ -241,6 +272,6 @@ def apply_conventions(matrices: Matrix, content: Content, options: Options) -> N
     materials.converted = unit.reciprocal or unit.standard()[1] != 1 or notation == "mandel"
     for k in np.flatnonzero(~np.isfinite(materials.matrices).all((1, 2))).tolist():
         materials.faults.setdefault(k, (0, "an entry is too large to convert."))
-    materials.notes += telltales.notes_on(materials.matrices, notation, is_reordered=order not in (None, standard))
+    materials.notes += telltales.notes_on(materials.matrices, notation, is_reordered=order != standard)
     materials.notes = list(dict.fromkeys(materials.notes))
     return materials

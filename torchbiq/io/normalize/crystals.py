@@ -38,37 +38,63 @@ def system_told_by(given: list[str]) -> str | None:
     return _TELLING.get(frozenset(given))
 
 
+def _places(names: list[str], axes: str) -> list[tuple[int, int, int]]:
+    """The row, the column and the sign of entries such as "-24"."""
+    places = []
+    for name in names:
+        sign = -1 if name.startswith("-") else 1
+        places.append((axes.index(name[-2]), axes.index(name[-1]), sign))
+    return places
+
+
+def _first_nonzero(matrices: Matrix, places: list[tuple[int, int, int]]) -> Matrix | None:
+    """Each matrix's value for a set of equal entries, or None if none of them is given."""
+    value = None
+    for i, j, sign in places:
+        if not np.isnan(matrices[0, i, j]):
+            own = sign * matrices[:, i, j]
+            value = own if value is None else np.where(value == 0, own, value)
+    return value
+
+
+def _relate_transverse(values: dict[str, Matrix | None], shear: str) -> None:
+    """Get one of C11, C12 and C66 from the other two. `shear` names the set that holds C66."""
+    c11 = values["11"]
+    c12 = values["12"]
+    c66 = values[shear]
+    if c11 is not None and c12 is not None:
+        values[shear] = (c11 - c12) / 2
+    elif c66 is not None and c11 is not None:
+        values["12"] = c11 - 2 * c66
+    elif c66 is not None and c12 is not None:
+        values["11"] = c12 + 2 * c66
+
+
 def filled(matrices: Matrix, system: str) -> tuple[Matrix, list[str]]:
     """Tensor components `(N, d, d)` with this symmetry, and the constants that are lacking for it.
 
     NaN marks an entry that is not given, the same in every matrix. Of equal entries the first nonzero one counts.
     """
     axes = _axes(matrices.shape[-1])
-    given = ~np.isnan(matrices[0])
-    sets = []
+    sets = {}  # of equal entries, by the first of them
+    values = {}
     for equal in _EQUAL[system]:
         names = [name for name in equal.strip("()").split() if set(name[-2:]) <= set(axes)]
-        places = [(axes.index(name[-2]), axes.index(name[-1]), -1 if name[0] == "-" else 1) for name in names]
-        value = np.zeros(len(matrices)) if equal[0] == "(" else None
-        for i, j, sign in (place for place in places if given[place[:2]]):
-            value = sign * matrices[:, i, j] if value is None else np.where(value == 0, sign * matrices[:, i, j], value)
-        if names:
-            sets.append((names, places, value))
-    values = {names[0]: value for names, _, value in sets}
+        if not names:
+            continue
+        value = _first_nonzero(matrices, _places(names, axes))
+        if value is None and equal.startswith("("):
+            value = np.zeros(len(matrices))
+        sets[names[0]] = names
+        values[names[0]] = value
     if system in _TRANSVERSE:
-        shear = next(names[0] for names, *_ in sets if "66" in names)
-        c11 = values["11"]
-        c12 = values["12"]
-        c66 = values[shear]
-        if c11 is not None and c12 is not None:
-            values[shear] = (c11 - c12) / 2
-        elif c66 is not None and c11 is not None:
-            values["12"] = c11 - 2 * c66
-        elif c66 is not None and c12 is not None:
-            values["11"] = c12 + 2 * c66
+        _relate_transverse(values, shear=next(first for first, names in sets.items() if "66" in names))
+
     result = np.zeros_like(matrices)
-    for names, places, _ in sets:
-        value = values[names[0]]
-        for i, j, sign in places:
-            result[:, i, j] = result[:, j, i] = np.nan if value is None else sign * value + 0.0
+    for first, names in sets.items():
+        value = values[first]
+        for i, j, sign in _places(names, axes):
+            entry = np.nan if value is None else sign * value + 0.0  # + 0.0 clears -0.0
+            result[:, i, j] = entry
+            result[:, j, i] = entry
     return result, [name for name, value in values.items() if value is None]

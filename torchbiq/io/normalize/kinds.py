@@ -23,18 +23,20 @@ def _is_symmetric(data: Tensor) -> bool:
     return True
 
 
-def _could_be_stiffness(matrices: Tensor) -> bool:
-    return not mirror.symmetrised(matrices.double().numpy(), mirror.FITTED)[2]
+def _count_asymmetric(matrices: Tensor) -> int:
+    """How many are too far from symmetric to be a stiffness."""
+    _, _, faults = mirror.symmetrised(matrices.double().numpy(), mirror.FITTED)
+    return len(faults)
 
 
 def is_stacked_last(data: Tensor) -> bool:
     """Whether the array is `(6, 6, n)` or `(3, 3, n)`, as MATLAB stacks matrices, and not a stack along axis 0."""
     if data.ndim != 3 or data.layout != torch.strided or data.shape[:2] not in _MATRICES or not data.numel():
         return False
-    if data.shape[1:] in _MATRICES and _could_be_stiffness(data):
+    if data.shape[1:] in _MATRICES and _count_asymmetric(data) == 0:
         return False
     # One bad matrix among symmetric ones does not make samples of them.
-    return 2 * len(mirror.symmetrised(data.movedim(-1, 0).double().numpy(), mirror.FITTED)[2]) <= data.shape[-1]
+    return 2 * _count_asymmetric(data.movedim(-1, 0)) <= data.shape[-1]
 
 
 def has_axes_first(data: Tensor) -> bool:

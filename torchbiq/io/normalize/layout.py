@@ -28,7 +28,12 @@ def _holds_flat_matrices(content: Content) -> bool:
 
 
 def _root(size: int) -> int | None:
-    return math.isqrt(size) if size > 1 and math.isqrt(size) ** 2 == size else None
+    root = math.isqrt(size)
+    return root if size > 1 and root**2 == size else None
+
+
+def _unless_given(kind: str, guess: str) -> str:
+    return guess if kind == "auto" else kind
 
 
 def _axes_to_the_end(data: Tensor, options: Options, order: int | None) -> tuple[Tensor, str]:
@@ -39,7 +44,7 @@ def _axes_to_the_end(data: Tensor, options: Options, order: int | None) -> tuple
         leading = list(range(order or data.ndim))
     elif kind in ("auto", "biquadratic", "array") and data.ndim >= 4 and data.shape[:2] == data.shape[2:4]:
         leading = [0, 1, 2, 3]
-        kind = "biquadratic" if kind == "auto" else kind
+        kind = _unless_given(kind, "biquadratic")
     elif size and data.ndim >= 2 and data.shape[:2] != options.shape and (kind == "samples" or data.shape[1] != size):
         leading = [1, 0] if data.shape[0] == size else [0]  # samples count along the axis after their own
     elif data.ndim >= 3 and (kind == "samples" or data.shape[:2] == options.shape):
@@ -50,34 +55,35 @@ def _axes_to_the_end(data: Tensor, options: Options, order: int | None) -> tuple
             kind = "stiffness"
     if data.ndim < len(leading):
         raise ReadError(f"an array of shape {tuple(data.shape)} has too few axes for --axes-first.")
-    data = data if data.layout == torch.strided else data.to_sparse()
+    if data.layout != torch.strided:
+        data = data.to_sparse()
     return data.permute([*range(len(leading), data.ndim), *leading]), kind
 
 
-def _unflattened(content: Content, kind: str, shape: tuple[int, int]) -> str:
+def _unflatten(content: Content, kind: str, shape: tuple[int, int]) -> str:
     """Give flat rows or flat matrices their shape, by rows. Returns their kind."""
     data = content.data
     m, n = shape
     size = m * n
     if data.shape[-4:] == (m, n, m, n) and kind != "samples":
-        return "biquadratic" if kind == "auto" else kind
+        return _unless_given(kind, "biquadratic")
     if data.ndim >= 3 and data.shape[-2:] == shape and kind != "biquadratic":
-        return "samples" if kind == "auto" else kind
+        return _unless_given(kind, "samples")
 
     if data.shape[-2:] == (size, size) and kind != "samples":
         content.data = dense(data).reshape(*data.shape[:-2], m, n, m, n)
         content.notes.append(f"took each {size} × {size} matrix as a tensor ({m}, {n}, {m}, {n}), by rows")
         if kind == "auto":
             content.notes.append("if its rows are samples, pass --kind samples")
-        return "biquadratic" if kind == "auto" else kind
+        return _unless_given(kind, "biquadratic")
     if data.ndim >= 2 and data.shape[-1] == size and kind != "biquadratic":
         content.data = dense(data).unflatten(-1, shape)
         content.notes.append(f"took each row of {size} numbers as a {m} × {n} matrix, by rows")
-        return "samples" if kind == "auto" else kind
+        return _unless_given(kind, "samples")
     if data.shape[-1:] == (size**2,) and kind != "samples":
         content.data = dense(data).unflatten(-1, (m, n, m, n))
         content.notes.append(f"took each row of {size**2} numbers as a tensor ({m}, {n}, {m}, {n}), by rows")
-        return "biquadratic" if kind == "auto" else kind
+        return _unless_given(kind, "biquadratic")
 
     is_first = data.shape[:2] == shape or data.shape[:1] == (size,)
     advice = " Those axes come first here, so pass --axes-first too." if is_first else ""
@@ -108,7 +114,7 @@ def arrange(content: Content, options: Options, order: int | None) -> tuple[str,
     kind = options.kind
     if content.is_stiffness and (options.shape or options.axes_first):
         content.notes.append("left shape and axes_first aside, since it holds stiffness matrices")
-        return "stiffness" if kind == "auto" else kind, []
+        return _unless_given(kind, "stiffness"), []
     if options.axes_first:
         before = tuple(content.data.shape)
         content.data, kind = _axes_to_the_end(content.data, options, order)
@@ -116,12 +122,12 @@ def arrange(content: Content, options: Options, order: int | None) -> tuple[str,
 
     data = content.data
     if options.shape is not None:
-        kind = _unflattened(content, kind, options.shape)
+        kind = _unflatten(content, kind, options.shape)
     elif kind == "biquadratic" and _holds_flat_matrices(content):
         side = _root(data.shape[-1])
         if side is None:
             raise ReadError(f"each {data.shape[-1]} × {data.shape[-1]} matrix needs its m and n. Pass --shape M N.")
-        _unflattened(content, kind, (side, side))
+        _unflatten(content, kind, (side, side))
     elif kind == "auto":
         kind = kind_of(content)
     return kind, _doubts(content.data, kind, options)

@@ -42,11 +42,10 @@ def notes_on(matrices: Matrix, notation: str, is_reordered: bool) -> list[str]:
         # VASP, Abaqus and most finite-element codes put the shear 12 first.
         readings = {f"in {other.title()} notation": (shears[other], f"pass --notation {other}")}
         if not is_plane:
-            order = (
-                "check --components"
-                if is_reordered
-                else 'pass --components "11 22 33 12 23 13", or "11 22 33 12 13 23"'
-            )
+            if is_reordered:
+                order = "check --components"
+            else:
+                order = 'pass --components "11 22 33 12 23 13", or "11 22 33 12 13 23"'
             readings["if its fourth row is the shear 12"] = (shears[notation][:, ::-1], order)
             readings[f"in {other.title()} notation, and if its fourth row is the shear 12"] = (
                 shears[other][:, ::-1],

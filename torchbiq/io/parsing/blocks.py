@@ -6,11 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchbiq.io.content import Matrix
-from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.limits import ReadError, at_line, excerpt
 from torchbiq.io.metadata.components import order_of
 from torchbiq.io.metadata.statements import Statement, quoted
 from torchbiq.io.normalize import mirror
 from torchbiq.io.parsing.rows import Row, code_of, without_factors
+
+_NUMBER_IN_TEXT = re.compile(r"(?<![\w^{.])[-+]?[\d.][\d.,]*(?:[ed][-+]?\d+)?", re.I)
+# The lengths of the first rows of a 6 × 6 triangle that was cut off, or that lost some numbers.
+_STUMPS = ([1, 2, 3, 4], [4, 3, 2, 1], [6, 3, 2, 1], [5, 3, 2, 1])
+_HEADER_WORDS = 2  # that may stand beside the columns' labels, if those are no sentence
 
 
 @dataclass
@@ -41,7 +46,7 @@ class Block:
         for line in dict.fromkeys(row.text for row in self.rows):
             code = code_of(line)
             comment = line[len(code) :]
-            words = re.sub(r"(?<![\w^{.])[-+]?[\d.][\d.,]*(?:[ed][-+]?\d+)?", "", without_factors(code), flags=re.I)
+            words = _NUMBER_IN_TEXT.sub("", without_factors(code))
             lines.append(words + comment)
         return lines
 
@@ -61,8 +66,9 @@ def runs_in(rows: list[Row]) -> list[Run]:
 def is_wide(run: Run) -> bool:
     """Whether a run is a 6 × 6 matrix or the stump of one."""
     lengths = [len(row.values) for row in run.rows]
-    stump = lengths[:4] in ([1, 2, 3, 4], [4, 3, 2, 1], [6, 3, 2, 1], [5, 3, 2, 1])
-    return stump or (run.rows_of(4) >= 2 and (len(lengths) > 4 or max(lengths) > 4))
+    if lengths[:4] in _STUMPS:
+        return True
+    return run.rows_of(4) >= 2 and (len(lengths) > 4 or max(lengths) > 4)
 
 
 def _shapes(size: int) -> tuple[list[int], list[int], list[int]]:
@@ -79,7 +85,8 @@ def _layout(rows: list[Row]) -> tuple[list[list[float | None]], list[str]] | Non
     if [len(row.values) for row in rows] in shapes and not worded_tip:
         return [row.values for row in rows], [row.label for row in rows]
     labels = [row.cells[0] for row in rows]
-    counted = [row.values[0] for row in rows] in (list(range(size)), list(range(1, size + 1)), [1, 2, 6])
+    leaders = [row.values[0] for row in rows]
+    counted = leaders in (list(range(size)), list(range(1, size + 1)), [1, 2, 6])
     if [len(row.values) - 1 for row in rows] in shapes and (counted or order_of(labels)):
         return [row.values[1:] for row in rows], labels
     return None
@@ -92,7 +99,23 @@ def _is_header(row: Row, size: int) -> bool:
 
 def _require_numbers(row: Row) -> None:
     if None in row.values:
-        raise at_line(row.line, f"{row.cells[row.values.index(None)][:40]!r} is not a number.")
+        cell = row.cells[row.values.index(None)]
+        raise at_line(row.line, f"{excerpt(cell)} is not a number.")
+
+
+def _column_titles(header: Row | None, size: int) -> list[str]:
+    """A header's labels. A sentence that ends in them is left to `statements`, which reads the rest of it too."""
+    if header is None or ":" in header.label:
+        return []
+    words = [*header.label.split(), *header.cells]
+    if not size <= len(words) <= size + _HEADER_WORDS:
+        return []
+    return words[-size:]
+
+
+def _only_counts(labels: list[str]) -> bool:
+    """Whether labels such as C1 to C6 only number the rows, and so say nothing of their order."""
+    return [label[-1:] for label in labels] == list("123456") and not re.search(r"\d\d", "".join(labels))
 
 
 def _block(rows: list[Row], header: Row | None, asymmetry: float) -> Block | None:
@@ -100,25 +123,31 @@ def _block(rows: list[Row], header: Row | None, asymmetry: float) -> Block | Non
     size = len(rows)
     if layout is None:
         return None
-    matrix = np.zeros((size, size))
     table, labels = layout
+    is_upper_triangle = len(table[0]) > len(table[-1])
+    matrix = np.zeros((size, size))
     for i, (row, values) in enumerate(zip(rows, table, strict=True)):
         _require_numbers(row)
-        start = i if len(table[0]) > len(table[-1]) else 0
+        start = i if is_upper_triangle else 0
         matrix[i, start : start + len(values)] = values
-    titles = [*header.label.split(), *header.cells][-size:] if header else []
-    # A sentence that ends in the components is left to `statements`, which reads the rest of it too.
-    bare = header is not None and len(header.label.split()) + len(header.cells) <= size + 2 and ":" not in header.label
-    columns = order_of(titles) if bare and len(titles) == size else None
-    order = order_of(labels) or columns
-    if columns and order and columns != order:
-        matrix = matrix[:, [columns.index(component) for component in order]]
-    for row_index, fault in mirror.symmetrised(matrix[None], asymmetry)[2].values():
+
+    titles = _column_titles(header, size)
+    row_order = order_of(labels)
+    column_order = order_of(titles)
+    if row_order and column_order and column_order != row_order:
+        matrix = matrix[:, [column_order.index(component) for component in row_order]]
+    _, _, faults = mirror.symmetrised(matrix[None], asymmetry)
+    if faults:
+        row_index, fault = faults[0]
         raise at_line(rows[row_index].line, fault)
-    named = labels if order_of(labels) else titles
-    counting = [label[-1:] for label in named] == list("123456") and not re.search(r"\d\d", "".join(named))
-    said = [Statement("components", order, f"the labels {quoted(' '.join(named))}")] if order and not counting else []
-    return Block(matrix, rows, said, header.line if header and columns else None, False)
+
+    order = row_order or column_order
+    named = labels if row_order else titles
+    said = []
+    if order and not _only_counts(named):
+        said.append(Statement("components", order, f"the labels {quoted(' '.join(named))}"))
+    header_line = header.line if header and column_order else None
+    return Block(matrix, rows, said, header_line, among_others=False)
 
 
 def fault_of(run: Run) -> ReadError:
@@ -142,9 +171,9 @@ def fault_of(run: Run) -> ReadError:
     if numbered and _is_header(rows[0], size):
         rows = rows[1:]
     for row, expected in zip(rows, full if numbered else shape, strict=False):
-        if len(row.values) - numbered != expected:
-            after = f" after the text {row.label[:40]!r}" if row.label else ""
-            found = len(row.values) - numbered
+        found = len(row.values) - 1 if numbered else len(row.values)
+        if found != expected:
+            after = f" after the text {excerpt(row.label)}" if row.label else ""
             return at_line(
                 row.line, f"expected {expected} numbers in this row of the matrix, but found {found}{after}."
             )
@@ -162,11 +191,11 @@ def blocks_in(run: Run, size: int, asymmetry: float) -> tuple[list[Block], ReadE
     start = 0
     while start + size <= len(run.rows):
         rows = run.rows[start : start + size]
-        header = run.rows[start - 1] if start else run.above[-1] if run.above else None
+        lines_above = run.rows[:start] or run.above
+        header = lines_above[-1] if lines_above else None
+        starts_with_header = len(run.rows) - start > size and _is_header(rows[0], size)
         try:
-            block = (
-                None if len(run.rows) - start > size and _is_header(rows[0], size) else _block(rows, header, asymmetry)
-            )
+            block = None if starts_with_header else _block(rows, header, asymmetry)
         except ReadError as error:
             block = None
             fault = error
@@ -175,6 +204,7 @@ def blocks_in(run: Run, size: int, asymmetry: float) -> tuple[list[Block], ReadE
             found.append(block)
         start += 1 if block is None else size
     # Rows to spare are a stray line or two. Most of another matrix means that this one may be the wrong one.
-    if found and run.rows_of(size) >= size * len(found) + (4 if size == 6 else 3):
+    most_of_a_matrix = 4 if size == 6 else 3
+    if found and run.rows_of(size) >= size * len(found) + most_of_a_matrix:
         return [], fault or at_line(run.rows[-1].line, "there are more rows here than one matrix has.")
     return found, fault

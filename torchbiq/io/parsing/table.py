@@ -18,7 +18,7 @@ UNCERTAINTY = re.compile(r"(?<![a-z])(?:err(?:ors?)?|unc(?:ertaint\w+)?|sd|std(?
 _COMMENT_MARK = re.compile(r"[#%!]+|//")
 _SUMMARIES = ("total", "sum", "grandtotal", "average", "mean")
 _ROWS_AHEAD = 50  # that show what a header's first cell stands over
-_MOST_FOOTNOTES = 100
+MOST_FOOTNOTES = 100  #: rows that are no data, and are searched for statements
 
 
 @dataclass
@@ -85,7 +85,8 @@ def header_cells(cells: Sequence[str], delimiter: str) -> list[str]:
     if delimiter == " ":  # the unit in `T (K)` is no column of its own
         titles = re.findall(r"[^\0]+(?:\0[(\[][^)\]]*[)\]])?", "\0".join(filter(None, titles)))
         titles = [title.replace("\0", " ") for title in titles]
-    if titles and (mark := _COMMENT_MARK.match(titles[0])) and mark.end() < len(titles[0]):
+    mark = _COMMENT_MARK.match(titles[0]) if titles else None
+    if mark and mark.end() < len(titles[0]):
         titles[0] = titles[0][mark.end() :].strip()
     return titles
 
@@ -103,7 +104,9 @@ def _labels_rows(cells: Sequence[str]) -> bool:
     if not all(cell.strip().isdecimal() for cell in cells):
         return False
     counts = [int(cell) for cell in cells]
-    return counts[0] <= 1 if len(counts) == 1 else all(a < b for a, b in itertools.pairwise(counts))
+    if len(counts) == 1:
+        return counts[0] <= 1
+    return all(a < b for a, b in itertools.pairwise(counts))
 
 
 def _mark_is_column(rows: list[list[str]], width: int, delimiter: str) -> bool:
@@ -127,7 +130,7 @@ def _lines_of_cells(body: str, delimiter: str, skipped: int) -> Iterator[tuple[i
         raise at_line(reader.line_num + skipped, f"{error}.") from None
 
 
-def _settle_short_rows(table: Table, short: dict[int, int], width: int, can_shift: bool) -> None:
+def _note_or_refuse_short_rows(table: Table, short: dict[int, int], width: int, can_shift: bool) -> None:
     """Note the rows that end before the header does. Where a lost cell would have moved the others, refuse them."""
     if not short:
         return
@@ -178,7 +181,7 @@ def split_table(text: str, skipped: int, delimiter: str) -> Table:
         if len(cells) != width:
             if len(cells) <= last_needed or any(map(str.strip, cells[width:])):
                 misfits[line] = f"this row has {len(cells)} cells, but the header has {width}."
-                if len(comments) < _MOST_FOOTNOTES:
+                if len(comments) < MOST_FOOTNOTES:
                     comments.append(delimiter.join(cells))
                 continue
             if any(header[len(cells) :]):
@@ -194,10 +197,11 @@ def split_table(text: str, skipped: int, delimiter: str) -> Table:
     table.faults = [f"line {line}: {fault}" for line, fault in misfits.items() if line not in summaries]
     # Spaces cannot show an empty cell, or a title of two words. Only a last title that no row fills is harmless.
     is_all_alike = len(short) == len(table.lines) and len(set(short.values())) == 1
-    _settle_short_rows(
-        table, short, width, can_shift=delimiter == " " and not (is_all_alike and rest[:1] > [last_needed])
-    )
+    is_harmless = is_all_alike and rest[:1] > [last_needed]
+    _note_or_refuse_short_rows(table, short, width, can_shift=delimiter == " " and not is_harmless)
+    if table.faults and not table.lines:
+        raise ReadError(table.faults[0])
     if not table.lines:
-        raise ReadError(table.faults[0]) if table.faults else at_line(table.header_line, "no rows follow the header.")
+        raise at_line(table.header_line, "no rows follow the header.")
     table.said = statements_in(above, comments)
     return table

@@ -26,16 +26,22 @@ _GROUPED = {
 }
 NOT_TEXT = "it is neither text nor one of the binary formats .npy, .npz, .pt, .mat and .xlsx."
 
+# UTF-16 with no mark shows as a zero in every other byte, in as much of the text as is ASCII.
+_SNIFFED_BYTES = 400
+_MOSTLY = 0.7
+_SELDOM = 0.1
+_ENOUGH_VOTES = 1000  # for one decimal mark
+
 
 def encoding_of(head: bytes) -> str:
     """The Unicode encoding that the first bytes show."""
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
-    even = head[0:400:2]
-    odd = head[1:400:2]
+    even = head[0:_SNIFFED_BYTES:2]
+    odd = head[1:_SNIFFED_BYTES:2]
     for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.1 * len(others):
+        if zeros.count(0) > _MOSTLY * len(zeros) and others.count(0) < _SELDOM * len(others):
             return name
     return "utf-8"
 
@@ -54,9 +60,12 @@ def decode(data: bytes) -> tuple[str, list[str]]:
     text = text.rstrip("\0")
     if "\0" in text:
         raise ReadError(NOT_TEXT)
-    text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
-    clean = text.isascii() and not any(mark in text for mark in ("\x1a", "\x1b", "```"))
-    return text if clean else _INVISIBLE.sub("", text), notes
+    # Most texts need neither pass, and these tests are far quicker.
+    if "\r" in text:
+        text = re.sub(r"\r+\n?", "\n", text)
+    if not text.isascii() or any(mark in text for mark in ("\x1a", "\x1b", "```")):
+        text = _INVISIBLE.sub("", text)
+    return text, notes
 
 
 def plain(text: str) -> str:
@@ -74,8 +83,12 @@ def number(cell: str, mark: str = ".") -> float | None:
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(r"[, ']" if mark == "." else r"[. ']", "", cell)
     if mark == ",":
-        cell = "" if "." in cell else cell.replace(",", ".")
-    return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+        if "." in cell:
+            return None
+        cell = cell.replace(",", ".")
+    if not _NUMBER.fullmatch(cell):
+        return None
+    return float(cell.lower().replace("d", "e"))
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], semicolons: bool) -> str:
@@ -89,7 +102,7 @@ def decimal_mark(cells: Iterable[tuple[int, str]], semicolons: bool) -> str:
                 votes[readings[0]] += 1
             elif readings and "," in cell:
                 doubtful = doubtful or (line, cell)
-            if max(votes.values()) > 1000:
+            if max(votes.values()) > _ENOUGH_VOTES:
                 break
     if doubtful and not any(votes.values()):
         if semicolons:

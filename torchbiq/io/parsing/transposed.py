@@ -46,10 +46,14 @@ def _block(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     block = {line: rows[line] for line in lines[first : last + 1]}
 
     # A header may lack the corner cell, or have a comment mark beside it.
-    above = rows[lines[first - 1]] if first > 0 and _holds_numbers(block[lines[first]]) else []
-    if len(above) == width - 1 or (len(above) == width + 1 and above[0] == "#"):
+    starts_with_numbers = _holds_numbers(block[lines[first]])
+    above = rows[lines[first - 1]] if first > 0 and starts_with_numbers else []
+    lacks_corner = len(above) == width - 1
+    has_mark = len(above) == width + 1 and above[0] == "#"
+    if lacks_corner or has_mark:
         return {lines[first - 1]: ["", *above[1 - width :]]} | block
-    return {} if lines[first] == named[0] else block
+    has_header = lines[first] != named[0]
+    return block if has_header else {}
 
 
 def _holds_numbers(cells: Sequence[str]) -> bool:
@@ -95,7 +99,8 @@ def transposed_table(text: str) -> tuple[Table, str] | None:
         return None
     lines = text.split("\n")
     for delimiter in ";\t,| ":
-        rows = {line: cells for line, whole in enumerate(lines, 1) if (cells := _cells(whole, delimiter))}
+        every = {line: _cells(whole, delimiter) for line, whole in enumerate(lines, 1)}
+        rows = {line: cells for line, cells in every.items() if cells}
         block = _block(rows)
         if block:
             others = ["" if line in block else whole for line, whole in enumerate(lines, 1)]

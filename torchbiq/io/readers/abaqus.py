@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchbiq.io.content import Content, File, Matrix
-from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.limits import LONGEST_TITLE, ReadError, at_line, excerpt
 from torchbiq.io.metadata import components
 from torchbiq.io.metadata.gather import RawMaterial, merge_materials, standard_conventions
 from torchbiq.io.metadata.statements import effective, remarks_in, statements_in
@@ -17,6 +17,9 @@ _DATA = re.compile(r"(?:\n[ \t]*+(?:\*\*[^\n]*+|[^*\n][^\n]*+|(?=\n)))*+")
 _COUNTS = {"isotropic": 2, "orthotropic": 9, "anisotropic": 21, "engineeringconstants": 9}
 _SHORT_NAMES = {"iso": "isotropic", "ortho": "orthotropic", "aniso": "anisotropic"}
 _PER_LINE = 8
+_WORST_CONDITION = 1e12  # of a compliance that is inverted
+_UNIT_COMMENT = re.compile(r"\*\*.{0,80}units?\b.*", re.I)
+_MOST_COMMENTS = 100
 
 
 def recognises(file: File) -> bool:
@@ -33,11 +36,14 @@ def _stiffness(kind: str, values: list[float]) -> Matrix:
     else:
         numbers = np.array(values)
         with np.errstate(all="ignore"):
-            isotropic = np.repeat([*numbers[:2], numbers[0] / (2 + 2 * numbers[1])], 3)
-            young, poisson, shear = (isotropic if kind == "isotropic" else numbers).reshape(3, 3)
+            if kind == "isotropic":  # E, ν and G are the same for each axis
+                numbers = np.repeat([*numbers[:2], numbers[0] / (2 + 2 * numbers[1])], 3)
+            young, poisson, shear = numbers.reshape(3, 3)
+            couplings = -poisson / young[[0, 0, 1]]
             compliance = np.diag(1 / young)
-            compliance[[0, 0, 1], [1, 2, 2]] = compliance[[1, 2, 2], [0, 0, 1]] = -poisson / young[[0, 0, 1]]
-        if not (np.isfinite(compliance).all() and np.linalg.cond(compliance) < 1e12):
+            compliance[[0, 0, 1], [1, 2, 2]] = couplings
+            compliance[[1, 2, 2], [0, 0, 1]] = couplings
+        if not (np.isfinite(compliance).all() and np.linalg.cond(compliance) < _WORST_CONDITION):
             raise ReadError("these constants have no finite stiffness, as with E = 0 or an incompressible material.")
         matrix[:3, :3] = np.linalg.inv(compliance)
         matrix[[3, 4, 5], [3, 4, 5]] = shear
@@ -54,11 +60,15 @@ def _sets(data: str, first: int, count: int, notes: list[str]) -> Iterator[tuple
         if not all(cells):
             notes.append("took empty fields as 0, as Abaqus does")
             cells = [cell or "0" for cell in cells]
-        numbers = [value for cell in cells if (value := number(cell)) is not None]
-        if len(numbers) < len(cells):
-            raise at_line(line, f"{next(c for c in cells if number(c) is None)[:40]!r} is not a number.")
+        numbers = []
+        for cell in cells:
+            value = number(cell)
+            if value is None:
+                raise at_line(line, f"{excerpt(cell)} is not a number.")
+            numbers.append(value)
         wanted = min(count - len(values), _PER_LINE)
-        if not wanted <= len(numbers) <= wanted + (wanted < _PER_LINE):
+        most = min(wanted + 1, _PER_LINE)  # with a temperature
+        if not wanted <= len(numbers) <= most:
             raise at_line(line, f"expected {wanted} constants on this line, but found {len(numbers)}.")
         values += numbers
         if len(values) >= count:
@@ -75,19 +85,25 @@ def _card(text: str, keyword: re.Match[str], line: int, name: str, notes: list[s
     if kind not in _COUNTS or parameters.get("dependencies", "0") != "0":
         raise at_line(
             line,
-            f"{keyword[0].strip()[:80]!r} is not read: the types are ISOTROPIC, ORTHOTROPIC, ANISOTROPIC and "
-            "ENGINEERING CONSTANTS, without field dependencies.",
+            f"{keyword[0].strip()[:LONGEST_TITLE]!r} is not read: the types are ISOTROPIC, ORTHOTROPIC, ANISOTROPIC "
+            "and ENGINEERING CONSTANTS, without field dependencies.",
         )
+    count = _COUNTS[kind]
     data = _DATA.match(text, keyword.end())
-    sets = list(_sets(data[0] if data else "", line, _COUNTS[kind], notes))
-    if len(sets) == 1 and len(sets[0][1]) > _COUNTS[kind]:
-        notes.append("took the number after a card's constants as its temperature")
+    sets = list(_sets(data[0] if data else "", line, count, notes))
     for last, values in sets:
+        has_temperature = len(values) > count
+        if len(sets) == 1 and has_temperature:
+            notes.append("took the number after a card's constants as its temperature")
         try:
-            matrix = _stiffness(kind, values[: _COUNTS[kind]])
+            matrix = _stiffness(kind, values[:count])
         except ReadError as error:
             raise at_line(last, str(error)) from None
-        yield name if len(sets) == 1 else f"{name} at {(values[_COUNTS[kind] :] or [0])[0]:g}", matrix
+        if len(sets) == 1:
+            yield name, matrix
+        else:
+            temperature = values[count] if has_temperature else 0
+            yield f"{name} at {temperature:g}", matrix
 
 
 def _parameters(keyword: re.Match[str]) -> dict[str, str]:
@@ -98,9 +114,8 @@ def _parameters(keyword: re.Match[str]) -> dict[str, str]:
 def read(file: File) -> Content:
     text = plain(file.text)
     # Abaqus has no units of its own, and its comments say what they like.
-    stated = [
-        s for s in effective(statements_in(re.findall(r"\*\*.{0,80}units?\b.*", text, re.I)[:100]), "unit") if s.value
-    ]
+    comments = _UNIT_COMMENT.findall(text)[:_MOST_COMMENTS]
+    stated = [statement for statement in effective(statements_in(comments), "unit") if statement.value]
     said = standard_conventions("Abaqus", components.ABAQUS) + tuple(stated)
     materials = []
     faults = []

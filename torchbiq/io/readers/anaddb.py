@@ -14,11 +14,12 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File) -> Content:
-    clamped = not _RELAXED.search(file.text) and _CLAMPED.search(file.text)
-    content = read_titled(file.text, _CLAMPED if clamped else _RELAXED, "anaddb", fitted=True)
-    content.notes.append(
-        "it has only the clamped-ion tensor, which is too stiff if strain moves the atoms within the cell"
-        if clamped
-        else "took the relaxed-ion tensor"
-    )
+    if _CLAMPED.search(file.text) and not _RELAXED.search(file.text):
+        title = _CLAMPED
+        note = "it has only the clamped-ion tensor, which is too stiff if strain moves the atoms within the cell"
+    else:
+        title = _RELAXED
+        note = "took the relaxed-ion tensor"
+    content = read_titled(file.text, title, "anaddb", fitted=True)
+    content.notes.append(note)
     return content

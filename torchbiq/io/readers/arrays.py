@@ -10,13 +10,15 @@ from torch import Tensor
 
 from torchbiq._arrays import numeric_tensor
 from torchbiq.io.content import Content, File
-from torchbiq.io.limits import ReadError, require_array_size
+from torchbiq.io.limits import MIB, MOST_LISTED, ReadError, require_array_size
 from torchbiq.io.metadata.gather import said_by_field
 from torchbiq.io.metadata.statements import Statement, says_compliance
 from torchbiq.io.readers.records import is_foreign, said_by_key
 
 _STIFFNESS_KEYS = ("voigt", "stiffness", "cij")
 _OTHER_KEYS = ("tensor", "samples", "c", "a")
+_MOST_WORDS = 6  # different ones in an array that may list the components; more are names or data
+_MOST_UNREAD = 3  # that a refusal describes
 
 
 def read_npy(stream: IO[bytes], limit: int) -> NDArray[Any]:
@@ -34,7 +36,7 @@ def read_npy(stream: IO[bytes], limit: int) -> NDArray[Any]:
 def open_archive(stream: IO[bytes], limit: int) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(stream)
     if sum(member.file_size for member in archive.infolist()) > limit:
-        raise ReadError(f"it unpacks to more than the limit of {limit >> 20} MiB.")
+        raise ReadError(f"it unpacks to more than the limit of {limit // MIB} MiB.")
     return archive
 
 
@@ -49,43 +51,56 @@ def npz_arrays(archive: zipfile.ZipFile, limit: int) -> dict[str, NDArray[Any]]:
 
 def member_names(file: File) -> list[str]:
     """The names in a zip archive; none if the file is no such."""
-    return zipfile.ZipFile(file.seekable()).namelist() if file.head.startswith(b"PK\x03\x04") else []
+    if not file.head.startswith(b"PK\x03\x04"):
+        return []
+    return zipfile.ZipFile(file.seekable()).namelist()
 
 
 def _words(item: Any) -> list[str] | None:
     """A string, or a list or an array of them."""
     if isinstance(item, np.ndarray) and item.ndim <= 1 and item.dtype.kind in "US":
         item = item.reshape(-1).tolist()
-    items = item if isinstance(item, list) else [item] if isinstance(item, str) else None
-    return items and [word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in items]
+    if isinstance(item, str):
+        return [item]
+    if not isinstance(item, list):
+        return None
+    return [word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in item]
+
+
+def _guess(arrays: Mapping[str, Any], has_unread: bool) -> str | None:
+    """The array that must be meant, if only one can be."""
+    shapes = {name: tuple(item.shape) for name, item in arrays.items()}
+    known = [name for name in arrays if name.split(".")[-1].lower() in _STIFFNESS_KEYS + _OTHER_KEYS]
+    elastic = [name for name in arrays if not (shapes[name] == (3, 3) and is_foreign(name))]
+    elastic = [name for name in elastic if not says_compliance(said_by_key(name))] or elastic
+    choices = elastic if len(elastic) == 1 else known
+    if len(choices) != 1:
+        return None
+    (choice,) = choices
+    if choice.lower() in _STIFFNESS_KEYS:
+        return choice
+
+    # A small matrix beside something larger, or something unread, is more likely a rotation or a cell.
+    shape = shapes[choice]
+    if shape == (3, 3) and (has_unread or any(shapes[name] != shape for name in elastic)):
+        return None
+    if has_unread and not known and shape != (6, 6):
+        return None
+    return choice
 
 
 def _choice(arrays: Mapping[str, Any], key: str | None, unread: Mapping[str, str]) -> str:
-    known = [name for name in arrays if name.split(".")[-1].lower() in _STIFFNESS_KEYS + _OTHER_KEYS]
-    own = [name for name in arrays if not (tuple(arrays[name].shape) == (3, 3) and is_foreign(name))]
-    own = [name for name in own if not says_compliance(said_by_key(name))] or own
-    choices = [key] if key is not None else own if len(own) == 1 else known
-    if key is None and len(choices) == 1 and choices[0].lower() not in _STIFFNESS_KEYS:
-        # A small matrix beside something larger, or something unread, is more likely a rotation or a cell.
-        shape = tuple(arrays[choices[0]].shape)
-        if (shape == (3, 3) and any(tuple(arrays[name].shape) != shape for name in own)) or (
-            unread and (shape == (3, 3) or not (known or shape == (6, 6)))
-        ):
-            choices = []
-    if len(choices) == 1 and choices[0] in arrays:
-        return choices[0]
-    has = [f"{name} {tuple(item.shape)}" for name, item in arrays.items()]
-    others = "".join(
-        f" {name} is {what}, which is not read; save a full array." for name, what in list(unread.items())[:3]
-    )
-    raise ReadError(
-        (
-            f"choose an array with --key; it holds {', '.join(has[:12])}."
-            if has
-            else "it holds no numeric matrix or tensor."
-        )
-        + others
-    )
+    choice = _guess(arrays, bool(unread)) if key is None else key
+    if choice is not None and choice in arrays:
+        return choice
+    if arrays:
+        listed = [f"{name} {tuple(item.shape)}" for name, item in arrays.items()]
+        problem = f"choose an array with --key; it holds {', '.join(listed[:MOST_LISTED])}."
+    else:
+        problem = "it holds no numeric matrix or tensor."
+    for name, what in list(unread.items())[:_MOST_UNREAD]:
+        problem += f" {name} is {what}, which is not read; save a full array."
+    raise ReadError(problem)
 
 
 def _may_be_tensor(item: Any) -> bool:
@@ -100,9 +115,12 @@ def pick(items: Mapping[str, Any], key: str | None, unread: Mapping[str, str] | 
     chosen = _choice(arrays, key, unread or {})
     data = numeric_tensor(arrays[chosen], chosen)
     # S alone names samples or a symmetric tensor as often as a compliance.
-    said: list[Statement] = [s for s in said_by_key(chosen) if len(chosen) > 1 or data.shape == (6, 6)]
+    said: list[Statement] = []
+    if len(chosen) > 1 or data.shape == (6, 6):
+        said += said_by_key(chosen)
     for name, item in items.items():
-        if name not in ("name", "names") and (words := _words(item)) and len(set(words)) <= 6:
+        words = None if name in ("name", "names") else _words(item)
+        if words and len(set(words)) <= _MOST_WORDS:
             said += said_by_field(name.split(".")[-1], " ".join(dict.fromkeys(words)))
     holds_matrices = data.shape[-2:] in ((6, 6), (3, 3)) and data.ndim < 4
     notes = []

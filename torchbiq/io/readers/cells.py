@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchbiq.io.content import Content
-from torchbiq.io.limits import at_line
+from torchbiq.io.limits import at_line, excerpt
 from torchbiq.io.metadata.gather import Metadata
 from torchbiq.io.parsing.table import Table
 from torchbiq.io.parsing.text import plain
@@ -19,11 +19,15 @@ MATRIX_CELL = re.compile(r"\s*(?:array\()?(?:[\[(]\s*[\[(]|\{\s*['\"]|\[[^\]]*;)
 
 def _parsed(cell: str) -> Any:
     """A matrix or a dictionary of them, as JSON, Python, NumPy or MATLAB print it."""
-    text = re.sub(r"(?:np\.)?array\(([^()]*)\)", r"\1", plain(cell).strip()).translate(str.maketrans("()'", '[]"'))
+    text = re.sub(r"(?:np\.)?array\(([^()]*)\)", r"\1", plain(cell).strip())
+    text = text.translate(str.maketrans("()'", '[]"'))
     require_shallow(text)
-    text = re.sub(r"\bNone\b|\bnan\b", "null", f"[{text.replace(';', '], [')}]" if ";" in text else text)
-    text = re.sub(r"(?<=\d)\.(?!\d)", "", text)
-    return parse(re.sub(r"(?<=[\d\]])\s+(?=[-\d\[])", ", ", text))
+    if ";" in text:  # MATLAB's rows
+        text = f"[{text.replace(';', '], [')}]"
+    text = re.sub(r"\bNone\b|\bnan\b", "null", text)
+    text = re.sub(r"(?<=\d)\.(?!\d)", "", text)  # NumPy's "1."
+    text = re.sub(r"(?<=[\d\]])\s+(?=[-\d\[])", ", ", text)  # and its spaces between numbers
+    return parse(text)
 
 
 def _records(table: Table, wanted: list[int], best: int) -> Iterator[tuple[str, str, Any, Metadata]]:
@@ -36,7 +40,7 @@ def _records(table: Table, wanted: list[int], best: int) -> Iterator[tuple[str, 
             name = name_of(record) or (row[0].strip() if 0 not in wanted else "") or f"line {line}"
             yield name, f"line {line}", record, tuple(table.said)
         else:
-            fault = f"column {table.titles[best]} holds {row[best][:40]!r}, which is no matrix."
+            fault = f"column {table.titles[best]} holds {excerpt(row[best])}, which is no matrix."
             table.faults.append(f"line {line}: {fault}")
 
 

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchbiq.io.content import Content, File
-from torchbiq.io.limits import MAX_NESTING, MAX_YAML_TEXT, ReadError, at_line
+from torchbiq.io.limits import MAX_NESTING, MAX_YAML_TEXT, MIB, ReadError, at_line, excerpt
 from torchbiq.io.metadata.gather import RawMaterial, matrix_of_entries, merge_materials, standard_conventions
 from torchbiq.io.metadata.statements import Statement, remarks_in
 from torchbiq.io.metadata.units import Unit
 from torchbiq.io.parsing.text import number, plain
 
 _SYSTEMS = {"c": "cubic", "h": "hexagonal", "t": "tetragonal", "o": "orthorhombic"}
+_LONGEST_SYMBOL = 20  # characters that a message quotes
 
 
 def recognises(file: File) -> bool:
@@ -23,12 +24,15 @@ def _document(text: str) -> Any:
     import yaml
 
     if len(text) > MAX_YAML_TEXT:
-        raise ReadError(f"it is above the limit of {MAX_YAML_TEXT >> 20} MiB for YAML.")
+        raise ReadError(f"it is above the limit of {MAX_YAML_TEXT // MIB} MiB for YAML.")
     loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
     depth = 0
     try:
         for event in yaml.parse(text, loader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
             if depth > MAX_NESTING:
                 raise ReadError(f"it nests deeper than the limit of {MAX_NESTING}.")
         return yaml.compose(text, loader)
@@ -40,7 +44,9 @@ def _document(text: str) -> Any:
 
 def _fields(node: Any) -> dict[str, Any]:
     fields: dict[str, Any] = {}
-    for key, value in node.value if getattr(node, "id", None) == "mapping" else ():
+    if getattr(node, "id", None) != "mapping":
+        return fields
+    for key, value in node.value:
         if not isinstance(key.value, str) or key.value in fields or key.value == "<<":
             raise at_line(
                 key.start_mark.line + 1, "this key is repeated, merged or no word, so a constant could be lost."
@@ -56,10 +62,13 @@ def _word(node: Any) -> str:
 def _phases(document: Any) -> Iterator[tuple[str, Any, Any]]:
     """The name, the elastic block and the lattice of each phase, in a material file or any part of one."""
     top = _fields(document)
-    parts = {"type", "mechanical", "elastic"}
-    for name, phase in (
-        _fields(top["phase"]) if "phase" in top else {"": document} if parts & set(top) else top
-    ).items():
+    if "phase" in top:
+        phases = _fields(top["phase"])
+    elif {"type", "mechanical", "elastic"} & set(top):  # a part of one phase
+        phases = {"": document}
+    else:
+        phases = top
+    for name, phase in phases.items():
         node = phase
         fields = _fields(phase)
         for key in ("mechanical", "elastic"):
@@ -71,15 +80,17 @@ def _phases(document: Any) -> Iterator[tuple[str, Any, Any]]:
 def _material(name: str, node: Any, lattice: Any) -> RawMaterial:
     entries = {}
     for key, value in _fields(node).items():
-        if index := re.fullmatch(r"C_([1-6])([1-6])", key, re.I):
+        index = re.fullmatch(r"C_([1-6])([1-6])", key, re.I)
+        if index:
             constant = number(plain(_word(value)))
             if constant is None:
-                raise at_line(value.start_mark.line + 1, f"{key} is {_word(value)[:40]!r}, which is not a number.")
+                raise at_line(value.start_mark.line + 1, f"{key} is {excerpt(_word(value))}, which is not a number.")
             entries[int(index[1]), int(index[2])] = constant
     said = [*standard_conventions("DAMASK"), Statement("unit", Unit("Pa"), "DAMASK's unit, Pa", weak=True)]
-    if _word(lattice):
-        system = _SYSTEMS.get(_word(lattice)[0]) if re.fullmatch("[a-z][PFIS]", _word(lattice)) else None
-        said.append(Statement("symmetry", system, repr(f"lattice: {_word(lattice)[:20]}")))
+    symbol = _word(lattice)  # Pearson's, such as cF
+    if symbol:
+        system = _SYSTEMS.get(symbol[0]) if re.fullmatch("[a-z][PFIS]", symbol) else None
+        said.append(Statement("symmetry", system, repr(f"lattice: {symbol[:_LONGEST_SYMBOL]}")))
     return RawMaterial(name, matrix_of_entries(entries), [f"line {node.start_mark.line + 1}"], tuple(said))
 
 

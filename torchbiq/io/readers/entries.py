@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchbiq.io.content import Content, File
-from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError, at_line
+from torchbiq.io.limits import LONGEST_TITLE, MAX_MATRIX_TEXT, ReadError, at_line
 from torchbiq.io.metadata import components
 from torchbiq.io.metadata.gather import RawMaterial, distinct, matrix_of_entries, merge_materials, standard_conventions
 from torchbiq.io.metadata.statements import Statement, quoted, statements_in
@@ -19,11 +19,17 @@ from torchbiq.io.readers.matrix import searchable
 
 _NAME = r"([cs])_?\{?([1-6])([1-6])\}?"
 _NAMED = re.compile(
-    rf"(?<![\w/])(?P<names>(?:-?{_NAME} ?= ?){{0,5}}-?{_NAME})\$?\"? ?(?P<unit>[(\[][^)\]]{{1,20}}[)\]])?"
+    rf"(?<![\w/])(?P<names>(?:-?{_NAME} ?= ?){{0,5}}-?{_NAME})\$?\"? ?"  # C11, or C14 = -C24 = C56
+    r"(?P<unit>[(\[][^)\]]{1,20}[)\]])?"  # (GPa)
     r"(?: ?, ?(?P<listed>[^\s,;]+)|(?: ?[=:;|&] ?| )\"?(?P<value>[^\s;|&(\"±]*[^\s;|&(\"±,]))"
-    r"(?:\(\d+\)| ?(?:±|\+/?-) ?[\d.,]+| \(?[\d.]+\)?(?= [a-z]|$))?",
+    r"(?:\(\d+\)| ?(?:±|\+/?-) ?[\d.,]+| \(?[\d.]+\)?(?= [a-z]|$))?",  # its uncertainty
     re.I,
 )
+_AFTER_AN_OPERATOR = re.compile(r"[\w)] ?[-+*/] ?\d?$|\($")  # as C12 is in C11 - C12 = 50
+_REST_OF_A_ROW = re.compile(r"[\s,;|&]+-?[\d.]+[\s,;|&]+-?[\d.]")
+_MORE_NUMBERS = re.compile(r" ?(?:±|\+/?-|[(,;|&]? ?-?[\d.]+[) ])")
+_LONGEST_LINE = 2000  # characters; the patterns here take quadratic time
+_MOSTLY = 0.7  # of the lines with numbers must be entries
 _DENSITY = (7, 7)
 _FOUR_INDICES = re.compile(r"(?<![\w/])(c_?\{?)([1-3]{2})([1-3]{2})(?!\d)", re.I)
 _CUBIC_BY_FOUR_INDICES = {(1, 1), (1, 2), (6, 6)}  # C1111, C1122 and C1212
@@ -56,20 +62,23 @@ def _named(line: int, whole: str) -> Iterator[_Entry]:
     for found, end in zip(matches, [*(m.start() for m in matches[1:]), len(code)], strict=False):
         cell = found["listed"] or found["value"]
         tail = code[found.end() : end]
-        formula = re.search(r"[\w)] ?[-+*/] ?\d?$|\($", code[: found.start()]) or found["names"].startswith("-")
-        if formula or re.match(r"[\s,;|&]+-?[\d.]+[\s,;|&]+-?[\d.]", tail) or re.match(_NAME, cell, re.I):
-            continue  # C11 - C12 = 50, or the label of a whole row
+        in_formula = _AFTER_AN_OPERATOR.search(code[: found.start()]) or found["names"].startswith("-")
+        labels_a_row = _REST_OF_A_ROW.match(tail) or re.match(_NAME, cell, re.I)
+        if in_formula or labels_a_row:
+            continue
         if not re.search(r"\d", cell) and "=" not in found[0]:
             continue
-        if "=" in found[0] and (rest := re.match(r'"? ?[,;] ?"?\d', tail)):
+        rest = re.match(r'"? ?[,;] ?"?\d', tail)
+        if rest and "=" in found[0]:
             cell += rest[0]  # perhaps the decimals, so the whole is refused
+
         stated = (found["unit"] or tail).strip(' "')
         unit = next((m.unit for m in mentions(stated) if not stated[: m.start].strip("([x×* ")), None)
         scaled = unit is None and re.match(r"[x×*/] ?\d", stated)
         said = Statement("unit", unit, quoted(whole)) if unit or scaled else None
         after_value = code[found.end("listed" if found["listed"] else "value") : end]
         is_followed = said is None and re.search(r"(?<![\w^])\d", after_value) is not None
-        is_followed |= re.match(r" ?(?:±|\+/?-|[(,;|&]? ?-?[\d.]+[) ])", after_value) is not None
+        is_followed |= _MORE_NUMBERS.match(after_value) is not None
         for sign, letter, i, j in re.findall(rf"(-?){_NAME}", found["names"], re.I):
             yield _Entry(line, (int(i), int(j)), cell, letter.lower(), -1 if sign else 1, said, is_followed)
 
@@ -77,7 +86,10 @@ def _named(line: int, whole: str) -> Iterator[_Entry]:
 def _entries(text: str) -> tuple[list[_Entry], list[Row], list[str]]:
     """The entries, the other rows that hold numbers, and notes."""
     lines = _with_voigt_indices(text).split("\n")
-    entries = [entry for line, whole in enumerate(lines, 1) if len(whole) < 2000 for entry in _named(line, whole)]
+    entries: list[_Entry] = []
+    for line, whole in enumerate(lines, 1):
+        if len(whole) < _LONGEST_LINE:
+            entries += _named(line, whole)
     taken = {entry.line for entry in entries}
     rows, notes = split_rows("\n".join("" if line in taken else whole for line, whole in enumerate(lines, 1)))
     others = []
@@ -97,7 +109,8 @@ def recognises(file: File) -> bool:
 def is_list(text: str) -> bool:
     entries, others, _ = _entries(text)
     count = len({entry.line for entry in entries})
-    if len(entries) < 2 or count < 0.7 * (count + sum(row.is_numeric and len(row.values) >= 3 for row in others)):
+    other_rows = sum(row.is_numeric and len(row.values) >= 3 for row in others)
+    if len(entries) < 2 or count < _MOSTLY * (count + other_rows):
         return False
     if len(entries) > 3 or any(entry.letter for entry in entries):
         return True
@@ -120,9 +133,10 @@ def _split(entries: list[_Entry]) -> list[list[_Entry]]:
 def _matrix(group: list[_Entry], mark: str) -> dict[tuple[int, int], float]:
     values: dict[tuple[int, int], float] = {}
     for entry in group:
-        value = number(
-            entry.cell.removesuffix(".") if entry.cell.count(".") > 1 else entry.cell, mark if entry.letter else "."
-        )
+        cell = entry.cell
+        if cell.count(".") > 1:  # the second may end a sentence
+            cell = cell.removesuffix(".")
+        value = number(cell, mark if entry.letter else ".")  # `split_rows` has already read the others
         if value is None or not np.isfinite(value) or (7 in entry.index and entry.index != _DENSITY):
             raise at_line(entry.line, "expected `i j value` with indices from 1 to 6 and one finite number.")
         if values.setdefault(entry.index, entry.sign * value) != entry.sign * value:
@@ -169,11 +183,12 @@ def read_entries(text: str) -> Content:
             said += standard_conventions("the four indices")
             if {entry.index for entry in group} == _CUBIC_BY_FOUR_INDICES:
                 said.append(Statement("symmetry", "cubic", "C1111, C1122 and C1212 alone", weak=True))
-        title = next((line.strip("#%! \t") for line in reversed(heading[:-1]) if line.strip("#%! \t")), "")
+        titles = (line.strip("#%! \t") for line in reversed(heading[:-1]))
+        title = next(filter(None, titles), "")
         place = f"line {group[-1].line}"
-        materials.append(
-            RawMaterial(title[:80] or place, matrix_of_entries(_matrix(group, mark)), [place], tuple(said))
-        )
+        matrix = matrix_of_entries(_matrix(group, mark))
+        materials.append(RawMaterial(title[:LONGEST_TITLE] or place, matrix, [place], tuple(said)))
+
     if mark == ",":
         notes.append("read commas as decimal marks")
     notes.append("read a list of entries")

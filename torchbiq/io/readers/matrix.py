@@ -1,4 +1,9 @@
-"""The last resort: the one stiffness matrix in a text, full or triangular, among titles and other numbers."""
+"""The last resort: the one stiffness matrix in a text, full or triangular, among titles and other numbers.
+
+1. The text is cut into runs of numeric rows. Each that is a matrix, or most of one, is a candidate.
+2. Their titles rule out lattices, stresses and compliances. What is left must be one matrix, perhaps printed twice.
+3. The lines around it are read for its conventions.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -6,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchbiq.io.content import Content, File, Matrix
-from torchbiq.io.limits import MAX_MATRIX_TEXT, ReadError
+from torchbiq.io.limits import KIB, MAX_MATRIX_TEXT, ReadError
 from torchbiq.io.metadata.gather import RawMaterial, merge_materials
 from torchbiq.io.metadata.patterns import COMPLIANCE, ELASTIC, STIFFNESS
 from torchbiq.io.metadata.statements import (
@@ -28,6 +33,7 @@ _REMARK_ON_ALL = re.compile(r"\b(?:all|both) (?:values|entries|numbers|constants
 _WIDEST_ROW = 7  # six numbers and a label
 _MOST_ROWS = 14  # two matrices with their headers
 _LEAST_CONVERSION = 2  # two units differ by more than this factor, and two results of one run by less
+_MOST_STARTS = 10  # lines that a refusal lists
 _NO_FORMAT = (
     "it is in no known format, and holds no matrix of 6 × 6 or 3 × 3 numbers. "
     "If each row is a sample, pass --shape M N with the size of its matrix."
@@ -59,7 +65,7 @@ def recognises(file: File) -> bool:
 def searchable(text: str) -> str:
     if len(text) > MAX_MATRIX_TEXT:
         raise ReadError(
-            f"it is in no known format, and above the {MAX_MATRIX_TEXT >> 10} KiB that are searched for a matrix. "
+            f"it is in no known format, and above the {MAX_MATRIX_TEXT // KIB} KiB that are searched for a matrix. "
             "Copy the matrix to a file of its own."
         )
     return text
@@ -71,12 +77,23 @@ def _candidates(runs: list[Run], size: int, asymmetry: float) -> list[_Candidate
     start = 0
     for run in runs:
         blocks, fault = blocks_in(run, size, asymmetry)
-        if blocks or fault or (is_wide(run) if size == 6 else run.rows_of(2) >= 2):
-            first = (blocks[0].rows if blocks else run.rows)[0].line
-            candidates.append(_Candidate(run, blocks, fault, range(start, first - 1)))
-        if blocks or run.rows_of(3) >= 3:
-            start = (blocks[-1].rows if blocks else run.rows)[-1].line
+        rows = blocks[0].rows if blocks else run.rows
+        looks_like_one = is_wide(run) if size == 6 else run.rows_of(2) >= 2
+        if blocks or fault or looks_like_one:
+            candidates.append(_Candidate(run, blocks, fault, heading=range(start, rows[0].line - 1)))
+        if blocks:
+            start = blocks[-1].rows[-1].line
+        elif run.rows_of(3) >= 3:
+            start = run.rows[-1].line
     return candidates
+
+
+def _said_by_heading(candidate: _Candidate, lines: list[str]) -> list[Statement]:
+    return statements_in(lines[place] for place in candidate.heading)
+
+
+def _count_of_numbers(run: Run) -> int:
+    return sum(len(row.values) for row in run.rows)
 
 
 def _wanted(candidates: list[_Candidate], lines: list[str], size: int, insisted: bool) -> list[_Candidate]:
@@ -93,7 +110,7 @@ def _wanted(candidates: list[_Candidate], lines: list[str], size: int, insisted:
             "Pass --format matrix to take it for one."
         )
     elastic = elastic or candidates
-    return [c for c in elastic if not says_compliance(statements_in(lines[i] for i in c.heading))] or elastic
+    return [candidate for candidate in elastic if not says_compliance(_said_by_heading(candidate, lines))] or elastic
 
 
 def _choose(wanted: list[_Candidate], size: int) -> _Candidate:
@@ -104,10 +121,10 @@ def _choose(wanted: list[_Candidate], size: int) -> _Candidate:
         if not candidate.blocks and (size == 6 or not found):
             raise candidate.fault or fault_of(candidate.run)
     if not found:
-        raise fault_of(max((c.run for c in wanted), key=lambda run: sum(len(row.values) for row in run.rows)))
+        raise fault_of(max((candidate.run for candidate in wanted), key=_count_of_numbers))
     blocks = [block for candidate in found for block in candidate.blocks]
     if any(not np.array_equal(block.matrix, blocks[0].matrix) for block in blocks):
-        starts = ", ".join(str(block.rows[0].line) for block in blocks[:10])
+        starts = ", ".join(str(block.rows[0].line) for block in blocks[:_MOST_STARTS])
         raise ReadError(
             f"it holds {len(blocks)} different matrices, from line {starts}. Keep one, or use JSON or CSV for many."
         )
@@ -115,7 +132,7 @@ def _choose(wanted: list[_Candidate], size: int) -> _Candidate:
 
 
 def _names_a_unit(candidate: _Candidate, lines: list[str]) -> bool:
-    return any(s.topic == "unit" and s.value for s in statements_in(lines[place] for place in candidate.heading))
+    return any(said.topic == "unit" and said.value for said in _said_by_heading(candidate, lines))
 
 
 def _is_converted(first: Matrix, second: Matrix) -> bool:
@@ -199,7 +216,8 @@ def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> 
     if not (any(candidate.blocks for candidate in candidates) or any(map(_is_near_miss, runs))):
         raise ReadError(_NO_FORMAT)
     if not candidates:
-        raise fault_of(max(runs, key=lambda run: sum(len(row.values) for row in run.rows)))
+        raise fault_of(max(runs, key=_count_of_numbers))
+
     wanted = _wanted(candidates, lines, size, insisted)
     chosen = _copy_with_unit(_choose(wanted, size), wanted, lines)
     block = chosen.blocks[0]
@@ -207,6 +225,7 @@ def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> 
     last = block.rows[-1].line
     if block.among_others or len(runs) > 1:
         notes.append(f"took lines {first} to {last} as the matrix")
+
     factor, factor_lines = common_factor(lines, first - 1, last - 1)
     said = _said(chosen, [c for c in candidates if c is not chosen and c.blocks], runs, lines, factor_lines)
     if factor is None:
@@ -222,9 +241,8 @@ def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> 
     if size == 3:
         notes.append("took the 3 × 3 matrix as a plane material")
     with np.errstate(over="ignore"):
-        material = RawMaterial(
-            "", block.matrix * (factor or 1), [f"line {row.line}" for row in block.rows], tuple(said)
-        )
+        matrix = block.matrix * (factor or 1)
+    material = RawMaterial("", matrix, [f"line {row.line}" for row in block.rows], tuple(said))
     return merge_materials([material], many=False, notes=notes)
 
 

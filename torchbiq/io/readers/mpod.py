@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from torchbiq.io.content import Content, File
-from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.limits import ReadError, at_line, excerpt
 from torchbiq.io.metadata.gather import RawMaterial, matrix_of_entries, merge_materials
 from torchbiq.io.metadata.statements import Statement, remarks_in
 from torchbiq.io.metadata.units import GPA
@@ -19,6 +19,7 @@ _POINT_GROUPS = {
     "trigonal": r"-?3.*",
     "orthorhombic": r"[2m]{3}",
 }
+_LONGEST_INDEX = 20  # characters that a message quotes
 
 
 def recognises(file: File) -> bool:
@@ -44,6 +45,17 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
                 yield line, dict(zip(columns, cells, strict=True))
 
 
+def _stated_system(text: str) -> list[Statement]:
+    group = re.search(r"_symmetry_point_group_name_H-M[ \t]+([^\n]{1,20})", text, re.I)
+    if not group:
+        return []
+    symbol = re.sub(r"['\"\s]", "", group[1])
+    for system, pattern in _POINT_GROUPS.items():
+        if re.fullmatch(pattern, symbol):
+            return [Statement("symmetry", system, repr(group[0]))]
+    return []
+
+
 def read(file: File) -> Content:
     tensors: dict[str, tuple[int, dict[tuple[int, int], float]]] = {}
     for line, row in _rows(file.text):
@@ -52,30 +64,24 @@ def read(file: File) -> Content:
             continue
         constant = number(re.sub(r"\(\d+\)$", "", value))
         if constant is None or not re.fullmatch("[1-6]{2}", index):
-            raise at_line(
-                line, f"expected two indices from 1 to 6 and a number, not {index[:20]!r} and {value[:40]!r}."
-            )
+            problem = f"expected two indices from 1 to 6 and a number, not {index[:_LONGEST_INDEX]!r}"
+            raise at_line(line, f"{problem} and {excerpt(value)}.")
         conditions = [f"{key.split('_')[-1]} {cell}" for key, cell in row.items() if "conditions" in key]
-        entries = tensors.setdefault(", ".join([label, *conditions]), (line, {}))[1]
+        _, entries = tensors.setdefault(", ".join([label, *conditions]), (line, {}))
         if entries.setdefault((int(index[0]), int(index[1])), constant) != constant:
             raise at_line(line, f"{label} {index} is given twice.")
     if not tensors:
         raise ReadError("this MPOD file has no elastic constants, cij or sij.")
     stiffness = [name for name in tensors if name[0] in "cC"]
-    said = [
-        Statement("unit", GPA, "MPOD's unit, GPa", weak=True)
-        if stiffness
-        else Statement("quantity", "compliance", "'sij'")
-    ]
-    if group := re.search(r"_symmetry_point_group_name_H-M[ \t]+([^\n]{1,20})", file.text, re.I):
-        symbol = re.sub(r"['\"\s]", "", group[1])
-        said += [Statement("symmetry", s, repr(group[0])) for s, p in _POINT_GROUPS.items() if re.fullmatch(p, symbol)][
-            :1
-        ]
-    materials = [
-        RawMaterial(name, matrix_of_entries(tensors[name][1]), [f"line {tensors[name][0]}"], tuple(said))
-        for name in stiffness or tensors
-    ]
+    if stiffness:
+        said = [Statement("unit", GPA, "MPOD's unit, GPa", weak=True)]
+    else:
+        said = [Statement("quantity", "compliance", "'sij'")]
+    said += _stated_system(file.text)
+    materials = []
+    for name in stiffness or tensors:
+        line, entries = tensors[name]
+        materials.append(RawMaterial(name, matrix_of_entries(entries), [f"line {line}"], tuple(said)))
     content = merge_materials(materials, many=False, gaps="zero", notes=["took the elastic constants of an MPOD file"])
     content.statements += remarks_in(file.text)
     return content

@@ -1,12 +1,11 @@
 """MSAT's list of materials: on each line a value such as a depth, the upper 21 constants by rows, and the density."""
 
-import itertools
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from torchbiq.io.content import Content, File
+from torchbiq.io.content import HEAD_BYTES, Content, File
 from torchbiq.io.limits import ReadError
 from torchbiq.io.metadata.gather import RawMaterial, merge_materials
 from torchbiq.io.metadata.statements import statements_in
@@ -18,15 +17,14 @@ _WIDTH = 23
 
 def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
     for line, content in enumerate(plain(text).split("\n"), 1):
-        if cells := re.findall(r"[^\s,]+", code_of(content)):
+        cells = re.findall(r"[^\s,]+", code_of(content))
+        if cells:
             yield line, cells
 
 
 def recognises(file: File) -> bool:
-    first = [cells for _, cells in itertools.islice(_rows(file.text[: 2**16]), 1)]
-    return (
-        any(len(cells) == _WIDTH and None not in map(number, cells) for cells in first) and ".tns" not in file.suffixes
-    )
+    _, cells = next(_rows(file.text[:HEAD_BYTES]), (0, []))
+    return len(cells) == _WIDTH and None not in map(number, cells) and ".tns" not in file.suffixes
 
 
 def read(file: File) -> Content:

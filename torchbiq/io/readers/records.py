@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchbiq.io.content import Content, Matrix
-from torchbiq.io.limits import ReadError
+from torchbiq.io.limits import LONGEST_EXCERPT, ReadError
 from torchbiq.io.metadata import components
 from torchbiq.io.metadata.gather import (
     NAME_KEYS,
@@ -41,7 +42,13 @@ _FOREIGN = re.compile(
 _PARTS = ("tensor", "matrix", "vectors", "constant", "constants", "parameters", "charges", "total", "gradient")
 _ENTRY = re.compile(r"([cs])[ _]?([1-6])([1-6])", re.I)
 _FITTED = {"raw", "elastictensororiginal", "elasticstiffnesstensor", "aelstiffnesstensor"}
-_FIRST, _SECOND = np.array([[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]])
+_FIRST, _SECOND = np.array([[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]])  # the axes of each row in Voigt's order
+_DATABASE_KEYS = {"material_id", "ael_stiffness_tensor", "elastic_stiffness_tensor"}
+_LIKELY_RANK = len(_KEYS)  # of a key that only looks like one of those
+_COMPLIANCE_RANK = len(_KEYS) + 1
+_MINOR_ASYMMETRY = 1e-12  # of the largest entry: what a rotation in float64 leaves
+_MOST_RIVALS = 6  # keys that a refusal lists
+_MOST_NAMED = 5  # fields or entries in a note
 
 _plain = functools.lru_cache(maxsize=4096)(plain_key)
 
@@ -67,25 +74,31 @@ def rank_of(key: str, inner: bool = False) -> int | None:
     if name in _KEYS:
         return _KEYS.index(name)
     if names_compliance(key):
-        return len(_KEYS) + 1
+        return _COMPLIANCE_RANK
     if _LIKE_A_KEY.search(key) or (inner and (name in _INNER_KEYS or unit_named(key))):
-        return len(_KEYS)
+        return _LIKELY_RANK
     return None
 
 
 def _entries(record: dict[str, Any]) -> dict[str, Any]:
     """The fields such as c_11; those of a compliance only if there are no others."""
-    found = {key: value for key, value in record.items() if len(key) < 5 and _ENTRY.fullmatch(key)}
+    found = {key: value for key, value in record.items() if len(key) <= len("c_11") and _ENTRY.fullmatch(key)}
     found = {key: value for key, value in found.items() if key[0] in "cC"} or found
-    return found if len(found) > 1 and not any(isinstance(value, dict | list) for value in found.values()) else {}
+    if len(found) < 2 or any(isinstance(value, dict | list) for value in found.values()):
+        return {}
+    return found
 
 
 def _is_whole(data: Any) -> bool:
-    return all(map(_is_whole, data)) if isinstance(data, list) else isinstance(data, float) and data.is_integer()
+    if isinstance(data, list):
+        return all(map(_is_whole, data))
+    return isinstance(data, float) and data.is_integer()
 
 
 def _path_through(record: Any, key: str) -> list[str] | None:
-    for name, value in record.items() if isinstance(record, dict) else ():
+    if not isinstance(record, dict):
+        return None
+    for name, value in record.items():
         rest = path_to_matrix(value, inner=True) if name == key else _path_through(value, key)
         if rest is not None:
             return [name, *rest]
@@ -97,7 +110,8 @@ def path_to_matrix(record: Any, key: str | None = None, inner: bool = False) -> 
     if key is not None:
         return _path_through(record, key)
     if isinstance(record, list):
-        return [] if record and (isinstance(record[0], list) or len(record) == 36) else None
+        is_matrix = len(record) == 36 or (record and isinstance(record[0], list))
+        return [] if is_matrix else None
     if not isinstance(record, dict):
         return None
     inner = inner or record.get("@class") in ("ElasticTensor", "ComplianceTensor")
@@ -111,11 +125,17 @@ def path_to_matrix(record: Any, key: str | None = None, inner: bool = False) -> 
         rest = path_to_matrix(value, inner=True)
         if rest is not None:
             paths.append((rank, [name, *rest]))
-    if not paths or (min(paths)[0] > len(_KEYS) and _entries(record)):
-        return [] if _entries(record) else None
-    best = [path for rank, path in paths if rank == min(paths)[0]]
+    best_rank = min((rank for rank, _ in paths), default=_COMPLIANCE_RANK)
+    if best_rank == _COMPLIANCE_RANK and _entries(record):
+        return []
+    best = [path for rank, path in paths if rank == best_rank]
+    if not best:
+        return None
     if len(best) > 1:
-        raise ReadError(f"it has several matrices, {', '.join(path[0][:40] for path in best[:6])}; choose with --key.")
+        rivals = ", ".join(path[0][:LONGEST_EXCERPT] for path in best[:_MOST_RIVALS])
+        raise ReadError(f"it has several matrices, {rivals}; choose with --key.")
+
+    # The Materials Project rounds its `elastic_tensor` to whole GPa.
     original = record.get("elastic_tensor_original")
     if best[0] == ["elastic_tensor"] and original and _is_whole(record["elastic_tensor"]) and not _is_whole(original):
         return ["elastic_tensor_original"]
@@ -125,26 +145,31 @@ def path_to_matrix(record: Any, key: str | None = None, inner: bool = False) -> 
 def numbers(data: Any, name: str) -> Matrix:
     """Nested lists as an array. A ragged triangle is padded with zeros."""
     lengths = [len(row) for row in data] if all(isinstance(row, list) for row in data) else []
-    if len(data) in (3, 6) and lengths in (list(range(len(data), 0, -1)), list(range(1, len(data) + 1))):
-        pad = [[0.0] * (len(data) - len(row)) for row in data]
-        data = [p + row if lengths[0] > 1 else row + p for p, row in zip(pad, data, strict=True)]
+    size = len(data)
+    if size in (3, 6) and lengths == list(range(size, 0, -1)):
+        data = [[0.0] * (size - len(row)) + row for row in data]
+    elif size in (3, 6) and lengths == list(range(1, size + 1)):
+        data = [row + [0.0] * (size - len(row)) for row in data]
     array = np.array(data, dtype=object)
     for cell in array.flat:
         if isinstance(cell, list):
             raise ReadError(f"{name}: its rows differ in length.")
-        if not isinstance(cell, float) or cell != cell:
-            raise ReadError(f"{name}: {json.dumps(cell)[:40]} is not a number.")
+        if not isinstance(cell, float) or math.isnan(cell):
+            raise ReadError(f"{name}: {json.dumps(cell)[:LONGEST_EXCERPT]} is not a number.")
     return array.astype(np.float64)
 
 
 def _matrix(data: Any, place: str, compliance: bool) -> Matrix:
     if isinstance(data, dict):
-        values = numbers(list(_entries(data).values()), place).tolist()
-        return matrix_of_entries({(int(k[-2]), int(k[-1])): v for k, v in zip(_entries(data), values, strict=True)})
+        fields = _entries(data)
+        indices = [(int(key[-2]), int(key[-1])) for key in fields]
+        values = numbers(list(fields.values()), place).tolist()
+        return matrix_of_entries(dict(zip(indices, values, strict=True)))
     array = numbers(data, place)
     if array.shape == (3, 3, 3, 3):
         mirrors = np.stack([array.swapaxes(0, 1), array.swapaxes(2, 3)])
-        if not np.isfinite(array).all() or np.abs(mirrors / 2 - array / 2).max() > 1e-12 * np.abs(array).max():
+        allowed = _MINOR_ASYMMETRY * np.abs(array).max()
+        if not np.isfinite(array).all() or np.abs(mirrors / 2 - array / 2).max() > allowed:
             raise ReadError(f"{place}: the tensor lacks the minor symmetries of a stiffness. Save it as a bare array.")
         weights = np.repeat([1.0, 2.0 if compliance else 1.0], 3)
         return array[_FIRST[:, None], _SECOND[:, None], _FIRST, _SECOND] * np.outer(weights, weights)
@@ -154,11 +179,16 @@ def _matrix(data: Any, place: str, compliance: bool) -> Matrix:
 
 
 def _text(value: Any) -> str | None:
+    """A field's value as words, if it could state a convention."""
     if isinstance(value, list) and 0 < len(value) <= 6 and all(isinstance(v, str | float) for v in value):
         return " ".join(str(_text(item)) for item in value)
     if isinstance(value, list) and len(value) == 6 and all(isinstance(v, list) and len(v) == 2 for v in value):
         return "pairs " + json.dumps(value)
-    return f"{value:g}" if isinstance(value, float) else str(value) if isinstance(value, str | bool) else None
+    if isinstance(value, float):
+        return f"{value:g}"
+    if isinstance(value, str | bool):
+        return str(value)
+    return None
 
 
 def said_beside(record: dict[str, Any]) -> Iterator[Statement]:
@@ -166,16 +196,15 @@ def said_beside(record: dict[str, Any]) -> Iterator[Statement]:
     for key, value in record.items():
         if isinstance(value, dict):
             if field_role(key) == "unit":  # a unit for each property
-                units = [
-                    unit
-                    for name, unit in value.items()
-                    if (rank_of(name) or 0) <= len(_KEYS) and rank_of(name) is not None
-                ]
-                yield from (s for unit in units for s in said_by_field(key, str(unit)))
+                for name, unit in value.items():
+                    if rank_of(name) not in (None, _COMPLIANCE_RANK):
+                        yield from said_by_field(key, str(unit))
             elif field_role(key) or _plain(key) in ("meta", "metadata", "attrs", "header", "conventions"):
                 yield from said_beside(value)
-        elif (field_role(key) or isinstance(value, str)) and (text := _text(value)) and may_speak(key, text):
-            yield from said_by_field(key, text) if key != "@class" else ()
+        elif key != "@class" and (field_role(key) or isinstance(value, str)):
+            text = _text(value)
+            if text and may_speak(key, text):
+                yield from said_by_field(key, text)
     if record.get("@class") == "ComplianceTensor":
         yield Statement("quantity", "compliance", "'@class: ComplianceTensor'")
 
@@ -191,11 +220,9 @@ def said_by_key(key: str) -> Metadata:
 
 
 def name_of(record: Any) -> str | None:
-    names = (
-        {_plain(key): value for key, value in record.items() if isinstance(value, str) and value}
-        if isinstance(record, dict)
-        else {}
-    )
+    if not isinstance(record, dict):
+        return None
+    names = {_plain(key): value for key, value in record.items() if isinstance(value, str) and value}
     return next((names[key] for key in NAME_KEYS if key in names), None)
 
 
@@ -212,10 +239,10 @@ def _material(name: str, place: str, record: Any, path: list[str], outer: Metada
         data = data[key]
     if isinstance(data, dict):
         said += said_beside(data)
-        said += [Statement("quantity", "compliance", repr(k)) for k in list(_entries(data))[:1] if k[0] in "sS"]
-    from_database = isinstance(record, dict) and (
-        "material_id" in record or "ael_stiffness_tensor" in record or "elastic_stiffness_tensor" in record
-    )
+        first_key = next(iter(_entries(data)), "")
+        if first_key.startswith(("s", "S")):
+            said.append(Statement("quantity", "compliance", repr(first_key)))
+    from_database = isinstance(record, dict) and not _DATABASE_KEYS.isdisjoint(record)
     if _is_from_jarvis(record):
         said.append(Statement("components", components.VASP, "JARVIS's order, which is VASP's", weak=True))
         from_database = True
@@ -245,16 +272,17 @@ def read_records(records: Iterable[tuple[str, str, Any, Metadata]], key: str | N
         except ReadError as error:
             faults.append(str(error))
     if not materials and not faults:
+        if key is not None:
+            raise ReadError(f"it has no matrix under the key {key!r}.")
         raise ReadError(
-            f"it has no matrix under the key {key!r}."
-            if key is not None
-            else 'it holds no stiffness matrix: expected {"name": [[...]]}, or records with an "elastic_tensor". '
+            'it holds no stiffness matrix: expected {"name": [[...]]}, or records with an "elastic_tensor". '
             "Name another field with --key."
         )
     notes = []
     if keys:
-        notes.append(f"took the field {', '.join(map(repr, list(keys)[:5]))}")
+        notes.append(f"took the field {', '.join(map(repr, list(keys)[:_MOST_NAMED]))}")
     if without:
-        notes.append(f"left out {len(without)} entries with no stiffness matrix, such as {', '.join(without[:5])}")
+        examples = ", ".join(without[:_MOST_NAMED])
+        notes.append(f"left out {len(without)} entries with no stiffness matrix, such as {examples}")
     fitted |= bool(_FITTED & set(map(_plain, keys)))
     return merge_materials(materials, many=True, faults=faults, gaps="unknown", fitted=fitted, notes=notes)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchbiq.io.content import Content
-from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.limits import ReadError, at_line, excerpt
 from torchbiq.io.options import Options
 from torchbiq.io.parsing.table import header_cells
 from torchbiq.io.parsing.text import decimal_mark, number, plain
@@ -17,7 +17,6 @@ from torchbiq.io.readers.columns import values_of
 
 _LABEL_TITLE = re.compile(r"|#|date(?:time)?|time(?:stamp)?|year|month|week|day|index|id|row|unnamed: 0", re.I)
 _ROWS_AHEAD = 200  # that show the delimiter and the decimal mark
-_ROWS_AT_ONCE = 256
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 
@@ -137,9 +136,10 @@ def read_rows(text: str, options: Options) -> Content:
     if mark == ",":
         notes.append("read commas as decimal marks")
     joined = ["\0".join(cells[used.start : used.stop]) for _, cells in rows]
-    pieces = [values_of(joined[start : start + _ROWS_AT_ONCE], mark) for start in range(0, len(rows), _ROWS_AT_ONCE)]
-    values = np.concatenate(pieces).reshape(len(rows), len(used))
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+    values = values_of(joined, mark)
+    bad = np.argwhere(~np.isfinite(values))
+    if len(bad):
+        row, column = bad[0]
         line, cells = rows[row]
-        raise at_line(line, f"column {used[column] + 1} holds {cells[used[column]][:40]!r}, which is not a number.")
+        raise at_line(line, f"column {used[column] + 1} holds {excerpt(cells[used[column]])}, which is not a number.")
     return Content(torch.from_numpy(values), notes=notes)

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 
-from torchbiq.io.content import Content, File
+from torchbiq.io.content import HEAD_BYTES, Content, File
 from torchbiq.io.limits import ReadError
 from torchbiq.io.parsing.table import constant_named, constants_in, header_cells, names_constants, split_table
 from torchbiq.io.parsing.text import number
@@ -15,11 +15,16 @@ from torchbiq.io.readers.columns import read_columns
 from torchbiq.io.readers.matrix import read_matrix
 from torchbiq.io.readers.records import rank_of
 
+_HEADER_WITHIN = 100  # lines
+_ORTHOTROPIC_CONSTANTS = 9  # no sentence names so many
+_ALL_CONSTANTS = 21  # nor does a matrix's title
+_SHORTEST_MATRIX = 20  # characters; a shorter list in brackets is a direction or a range
+
 
 def _is_sentence(cells: list[str], below: list[str]) -> bool:
     """Whether words that name a few constants are prose: they are many, and do not stand over numbers."""
     constants = constants_in(cells)
-    if sum(constant_named(cell) is None for cell in cells) <= 2 or len(constants) >= 9:
+    if sum(constant_named(cell) is None for cell in cells) <= 2 or len(constants) >= _ORTHOTROPIC_CONSTANTS:
         return False
     row = next((line.split() for line in below if line.strip()), [])
     titles = cells[1:] if cells[0] == "#" else cells
@@ -31,8 +36,7 @@ def _is_sentence(cells: list[str], below: list[str]) -> bool:
 
 
 def _is_matrix_cell(cell: str) -> bool:
-    """A shorter list in brackets is a direction or a range, and no stiffness."""
-    return bool(MATRIX_CELL.match(cell)) and len(cell) > 20
+    return bool(MATRIX_CELL.match(cell)) and len(cell) > _SHORTEST_MATRIX
 
 
 def _has_matrices(rows: str, delimiter: str, width: int) -> bool:
@@ -46,7 +50,7 @@ def _has_matrices(rows: str, delimiter: str, width: int) -> bool:
 
 def _header(text: str, key: str | None) -> tuple[int, str] | None:
     """The index of the line that names the columns, and its delimiter."""
-    lines = text[: 2**16].split("\n")[:100]
+    lines = text[:HEAD_BYTES].split("\n")[:_HEADER_WITHIN]
     for index, line in enumerate(lines):
         for delimiter in ";\t,| ":
             cells = header_cells(line.split(delimiter), delimiter)
@@ -75,8 +79,9 @@ def is_table(text: str, key: str | None) -> bool:
         except csv.Error:
             return False
     index, delimiter = found
-    header = header_cells(text[: 2**16].split("\n")[index].split(delimiter), delimiter)
-    return len(constants_in(header)) >= 21 or not _holds_a_matrix(text)
+    header_line = text[:HEAD_BYTES].split("\n")[index]
+    header = header_cells(header_line.split(delimiter), delimiter)
+    return len(constants_in(header)) >= _ALL_CONSTANTS or not _holds_a_matrix(text)
 
 
 def recognises(file: File) -> bool:
@@ -86,13 +91,15 @@ def recognises(file: File) -> bool:
 def read_table(text: str, key: str | None) -> Content:
     found = _header(text, key)
     if found is not None:
-        table = split_table(text, *found)
-        delimiter = found[1]
+        skipped, delimiter = found
+        table = split_table(text, skipped, delimiter)
     elif (transposed := transposed_table(text)) is not None:
         table, delimiter = transposed
     else:
         raise ReadError("it has no header that names columns C11 to C66, or a column of matrices such as `stiffness`.")
-    return read_columns(table, delimiter == ";") if table.constants else read_cells(table, key)
+    if table.constants:
+        return read_columns(table, semicolons=delimiter == ";")
+    return read_cells(table, key)
 
 
 def read(file: File) -> Content:

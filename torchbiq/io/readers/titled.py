@@ -16,6 +16,10 @@ from torchbiq.io.parsing.rows import split_rows, unwrapped
 
 REACH = 8192  # characters that surely hold a title and its matrix
 _MOST_BLOCKS = 1000
+_MATRIX_WITHIN = 16  # lines of its title
+_NEARBY_LINES = 4  # of words on each side, which may speak of the matrix
+_NEARBY_CHARACTERS = 999  # that hold those before it
+_LONGEST_LEAD = 200  # characters before a title on its line
 _WORD = re.compile(r"[a-z]{4}", re.I)
 _NUMBERS = re.compile(r"\d[\s,;|&\"]+[-\u2212]?[\d.]")
 _FAILED_ROW = re.compile(r"(?:(?:nan|inf(?:inity)?)\s+[-+]?){2}", re.I)
@@ -28,7 +32,7 @@ def _is_row(line: str) -> bool:
 def _nearby(lines: Iterable[str]) -> list[str]:
     """The few lines of words that come next, less those that head a compliance."""
     words = itertools.takewhile(lambda line: not _is_row(line), filter(_WORD.search, lines))
-    return [line for line in itertools.islice(words, 4) if not COMPLIANCE.search(line)]
+    return [line for line in itertools.islice(words, _NEARBY_LINES) if not COMPLIANCE.search(line)]
 
 
 def _heads_compliance(line: str) -> bool:
@@ -38,13 +42,14 @@ def _heads_compliance(line: str) -> bool:
 def material_under(text: str, start: int, first: int, defaults: Metadata) -> RawMaterial:
     """The matrix under the title at `text[start]`, on line `first`. `defaults` hold where its heading is silent."""
     lines = unwrapped(text[start : start + REACH]).split("\n")
-    top = next((i for i in range(1, min(len(lines), 16)) if _is_row(lines[i])), None)
-    for line, content in enumerate(lines[: 16 if top is None else top], first):
+    top = next((i for i in range(1, min(len(lines), _MATRIX_WITHIN)) if _is_row(lines[i])), None)
+    for line, content in enumerate(lines[: top or _MATRIX_WITHIN], first):
         if _FAILED_ROW.search(content):
             raise at_line(line, f"the block under {quoted(lines[0])} holds NaN or infinity, so that run failed.")
     # A compliance's title on the way, with a unit of its own, heads another matrix.
     if top is None or any(_heads_compliance(line) for line in lines[1:top]):
         raise at_line(first, "no matrix follows this title; the file may be cut off.")
+
     end = next((i for i in range(top + 1, len(lines)) if _WORD.search(lines[i].split("#")[0])), len(lines))
     rows, _ = split_rows("\n".join(lines[1:end]), first + 1)
     runs = runs_in(rows)
@@ -55,19 +60,21 @@ def material_under(text: str, start: int, first: int, defaults: Metadata) -> Raw
     if not blocks:
         raise fault or fault_of(run)
     block = blocks[0]
-    heading = [line for i, line in enumerate(lines[: block.rows[0].line - first], first) if i != block.header_line]
-    before = itertools.takewhile(
-        lambda line: not _is_row(line), reversed(text[max(start - 999, 0) : start].split("\n"))
-    )
-    after = itertools.takewhile(lambda line: not _is_row(line), lines[block.rows[-1].line - first + 1 :])
+
+    above = lines[: block.rows[0].line - first]
+    heading = [content for line, content in enumerate(above, first) if line != block.header_line]
+    earlier = text[max(start - _NEARBY_CHARACTERS, 0) : start].split("\n")
+    later = lines[block.rows[-1].line - first + 1 :]
+    before = itertools.takewhile(lambda line: not _is_row(line), reversed(earlier))
+    after = itertools.takewhile(lambda line: not _is_row(line), later)
     said = block.labels + statements_in(heading + block.words(), _nearby(before) + _nearby(after))
     said += [default for default in defaults if not effective(said, default.topic)]
     return RawMaterial(f"line {first}", block.matrix, [f"line {row.line}" for row in block.rows], tuple(said))
 
 
 def _line_start(text: str, position: int) -> int:
-    """Where the line with that position starts, or 200 characters back in a line too long for a title."""
-    earliest = max(position - 200, 0)
+    """Where the line with that position starts, or a little way back in a line too long for a title."""
+    earliest = max(position - _LONGEST_LEAD, 0)
     line_break = text.rfind("\n", earliest, position)
     return earliest if line_break < 0 else line_break + 1
 
@@ -82,11 +89,16 @@ def read_titled(
         raise ReadError(f"it has no elastic constants as {program} prints them. Was that part of the run finished?")
     if len(starts) > _MOST_BLOCKS:
         raise ReadError(f"it has more than the limit of {_MOST_BLOCKS} blocks of elastic constants.")
-    defaults = standard_conventions(program) + ((Statement("unit", unit, f"{program}'s unit, {unit}"),) if unit else ())
+    defaults = standard_conventions(program)
+    if unit:
+        defaults += (Statement("unit", unit, f"{program}'s unit, {unit}"),)
+    if only_last:
+        starts = starts[-1:]
+
     materials = []
     line = 1
     done = 0
-    for start in starts[-1:] if only_last else starts:
+    for start in starts:
         line = line + text.count("\n", done, start)
         done = start
         materials.append(material_under(text, start, line, defaults))

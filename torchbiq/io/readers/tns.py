@@ -10,9 +10,13 @@ import numpy as np
 import torch
 
 from torchbiq.io.content import Content, File, Matrix
-from torchbiq.io.limits import MAX_ARRAY_BYTES, MAX_NESTING, ReadError, at_line, require_array_size
+from torchbiq.io.limits import MAX_ARRAY_BYTES, MAX_NESTING, MIB, ReadError, at_line, excerpt, require_array_size
 from torchbiq.io.metadata.statements import statements_in
 from torchbiq.io.parsing.text import number, plain
+
+_LARGEST_INDEX = 2**31  # where no header gives the sizes
+_HEAD_LINES = 9  # more than a stiffness matrix has with its headers
+_MOST_COMMENTS = 1000
 
 
 def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
@@ -30,22 +34,23 @@ def _table(rows: list[tuple[int, list[str]]], width: int) -> Matrix:
     for place, value in enumerate(values):
         if value is None or not math.isfinite(value):
             line, cells = rows[place // width]
-            raise at_line(line, f"{cells[place % width][:40]!r} is not a finite number.")
+            raise at_line(line, f"{excerpt(cells[place % width])} is not a finite number.")
     return np.array(values, dtype=np.float64).reshape(len(rows), width)
 
 
 def _sparse(rows: list[tuple[int, list[str]]], order: int, shape: list[int] | None) -> Content:
     table = _table(rows, order + 1)
     indices = table[:, :-1]
-    bad = ((indices < 1) | (indices != np.round(indices)) | (indices > (shape or 2**31))).any(1)
+    is_out_of_range = (indices < 1) | (indices > (shape or _LARGEST_INDEX))
+    bad = (is_out_of_range | (indices != np.round(indices))).any(1)
     if bad.any():
         raise at_line(rows[int(bad.argmax())][0], "indices must be whole numbers from 1 up to the tensor's size.")
     sizes = shape or [int(size) for size in indices.max(0)]
     if math.prod(sizes) >= 2**63:
         raise ReadError(f"it declares shape {tuple(sizes)}, which is above the limit for a sparse tensor.")
-    tensor = torch.sparse_coo_tensor(
-        torch.from_numpy(indices.T.astype(np.int64) - 1), torch.from_numpy(table[:, -1]), sizes, check_invariants=True
-    ).coalesce()
+    places = torch.from_numpy(indices.T.astype(np.int64) - 1)
+    values = torch.from_numpy(table[:, -1])
+    tensor = torch.sparse_coo_tensor(places, values, sizes, check_invariants=True).coalesce()
     notes = []
     if len(tensor.values()) < len(rows):
         notes.append("summed entries with the same indices")
@@ -57,7 +62,8 @@ def _sizes(lines: Iterator[tuple[int, list[str]]], count: int, what: str) -> lis
     if not line:
         raise ReadError(f"it is cut off before {what}.")
     if len(cells) != count or not all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells):
-        raise at_line(line, f"expected {what}: {count} whole number{'s' * (count > 1)}.")
+        plural = "s" if count > 1 else ""
+        raise at_line(line, f"expected {what}: {count} whole number{plural}.")
     return [int(cell) for cell in cells]
 
 
@@ -87,7 +93,7 @@ def _toolbox(kind: str, lines: Iterator[tuple[int, list[str]]]) -> Content:
 
 def _head(file: File) -> tuple[str, list[tuple[int, list[str]]]]:
     """The Tensor Toolbox's word for what follows, if there is one, and the first lines."""
-    head = list(itertools.islice(_lines(plain(file.text[: 2**20])), 9))
+    head = list(itertools.islice(_lines(plain(file.text[:MIB])), _HEAD_LINES))
     first_cells = head[0][1] if head else []
     if len(first_cells) == 1 and first_cells[0].lower() in ("tensor", "sptensor", "matrix", "ktensor", "ttensor"):
         return first_cells[0].lower(), head
@@ -106,7 +112,8 @@ def recognises(file: File) -> bool:
         if len(cells) != width or not has_indices:
             return False
     # A few rows of whole numbers could as well be a stiffness matrix, unless they are five wide.
-    return 4 <= width <= MAX_NESTING and (named or width == 5 or (len(head) == 9 and width not in (6, 7)))
+    is_no_matrix = width == 5 or (len(head) == _HEAD_LINES and width not in (6, 7))
+    return 4 <= width <= MAX_NESTING and (named or is_no_matrix)
 
 
 def read(file: File) -> Content:
@@ -118,5 +125,5 @@ def read(file: File) -> Content:
         content = _sparse(list(lines), len(head[0][1]) - 1, None)
     else:
         raise ReadError("expected lines of indices and a value, or a Tensor Toolbox header.")
-    content.statements = statements_in(re.findall("[#%](.*)", file.text)[:1000])
+    content.statements = statements_in(re.findall("[#%](.*)", file.text)[:_MOST_COMMENTS])
     return content

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from torchbiq.io import limits
 from torchbiq.io.content import Content, File
-from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.limits import LONGEST_TITLE, MIB, ReadError, at_line
 from torchbiq.io.metadata import components
 from torchbiq.io.metadata.gather import merge_materials, standard_conventions
 from torchbiq.io.metadata.statements import Statement
@@ -21,10 +21,18 @@ _SIGNS = re.compile(
 )
 _TITLE = re.compile(r"^[^\n]{0,40}?ELASTIC\s+MODULI[^\n]*", re.I | re.M)
 _KBAR = Unit("GPa", Fraction(1, 10))  # so spelled, it is converted
+_PIECE = 2**22  # characters that are held at a time
+_MOST_TITLES = 8  # that a refusal lists
 
 
 def recognises(file: File) -> bool:
     return _SIGNS.search(file.start) is not None or ("(kBar)" in file.text and _SIGNS.search(file.text) is not None)
+
+
+def _searchable_end(held: str) -> int:
+    """How far a title in this text is sure to have its matrix in it too: to the end of a line, if there is one."""
+    end_of_line = held.rfind("\n", 0, -REACH) + 1
+    return end_of_line or max(len(held) - REACH, 0)
 
 
 def read(file: File) -> Content:
@@ -38,15 +46,17 @@ def read(file: File) -> Content:
     held = ""
     seen = 0
     while True:
-        fresh = stream.read(2**22)
+        fresh = stream.read(_PIECE)
         seen = seen + len(fresh)
         held = held + fresh
         if seen > limit:
-            raise ReadError(f"it unpacks to more than the limit of {limit >> 20} MiB.")
-        end = (held.rfind("\n", 0, -REACH) + 1 or max(len(held) - REACH, 0)) if fresh else len(held)
-        for title in _TITLE.finditer(held, 0, end) if "MODULI" in held.upper() else ():
-            name = " ".join(title[0].split())[:80]
-            titles |= {name: None} if len(titles) < 8 else {}
+            raise ReadError(f"it unpacks to more than the limit of {limit // MIB} MiB.")
+        end = _searchable_end(held) if fresh else len(held)
+        found = _TITLE.finditer(held, 0, end) if "MODULI" in held.upper() else ()
+        for title in found:
+            name = " ".join(title[0].split())[:LONGEST_TITLE]
+            if len(titles) < _MOST_TITLES:
+                titles[name] = None
             if name.upper().startswith("TOTAL"):
                 total = (held[title.start() : title.start() + REACH], line + held.count("\n", 0, title.start()))
                 totals += 1

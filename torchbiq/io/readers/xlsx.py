@@ -9,7 +9,7 @@ from typing import Any
 
 from torchbiq.io import limits
 from torchbiq.io.content import Content, File
-from torchbiq.io.limits import MAX_CELLS, MAX_MATRIX_TEXT, ReadError
+from torchbiq.io.limits import MAX_CELLS, MAX_MATRIX_TEXT, MIB, ReadError
 from torchbiq.io.metadata.statements import says_compliance, statements_in
 from torchbiq.io.options import Options
 from torchbiq.io.readers import entries, matrix, samples, tables
@@ -70,7 +70,7 @@ def _sheets(file: File) -> dict[str, str]:
                 cells = cells + len(row) + 1
                 characters = characters + writer.writerow(row)
                 if cells > MAX_CELLS or characters > limit:
-                    raise ReadError(f"it is above the limits of {MAX_CELLS} cells and {limit >> 20} MiB of text.")
+                    raise ReadError(f"it is above the limits of {MAX_CELLS} cells and {limit // MIB} MiB of text.")
             if text.getvalue().strip('"\t\n'):
                 texts[sheet.title] = text.getvalue()
     return texts
@@ -96,13 +96,14 @@ def _is_full_of_digits(text: str) -> bool:
 
 def read(file: File) -> Content:
     sheets = _sheets(file)
-    if not sheets or (file.key is not None and file.key not in sheets):
-        raise ReadError(
-            f"choose a sheet with --key; it has {', '.join(sheets)}." if sheets else "its sheets are empty."
-        )
+    if not sheets:
+        raise ReadError("its sheets are empty.")
+    if file.key is not None and file.key not in sheets:
+        raise ReadError(f"choose a sheet with --key; it has {', '.join(sheets)}.")
+    titles = list(sheets) if file.key is None else [file.key]
     contents = {}
     errors = {}
-    for title in sheets if file.key is None else [file.key]:
+    for title in titles:
         try:
             contents[title] = _read_sheet(title, sheets[title], file.options)
         except ReadError as error:
