@@ -12,7 +12,8 @@ from torchbiq.io import limits
 from torchbiq.io.content import Content, File, everything
 from torchbiq.io.limits import MissingFileError, ReadError
 from torchbiq.io.options import Options
-from torchbiq.io.readers import FORMATS, samples
+from torchbiq.io.readers import FORMATS
+from torchbiq.io.readers.tables import samples
 
 _LONGEST_CAUSE = 300  # characters of another library's message
 _GZIP_MAGIC = b"\x1f\x8b"

@@ -1,1 +1,1 @@
-"""From text to numbers: cells, rows, matrices and tables."""
+"""From text to numbers: cells, rows and matrices."""

@@ -12,8 +12,9 @@ from torchbiq.io.content import Content, File
 from torchbiq.io.limits import MAX_CELLS, MAX_MATRIX_TEXT, MIB, ReadError
 from torchbiq.io.metadata.statements import says_compliance, statements_in
 from torchbiq.io.options import Options
-from torchbiq.io.readers import entries, matrix, samples, tables
+from torchbiq.io.readers import entries, matrix, tables
 from torchbiq.io.readers.arrays import member_names, open_archive
+from torchbiq.io.readers.tables import samples
 
 
 def recognises(file: File) -> bool:

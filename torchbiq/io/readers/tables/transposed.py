@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from torchbiq.io.limits import MAX_MATRIX_TEXT, at_line
 from torchbiq.io.metadata.statements import statements_in
 from torchbiq.io.metadata.units import unit_named
-from torchbiq.io.parsing.table import (
+from torchbiq.io.parsing.text import number
+from torchbiq.io.readers.tables.split import (
     UNCERTAINTY,
     Table,
     constant_named,
@@ -16,7 +17,6 @@ from torchbiq.io.parsing.table import (
     names_constants,
     split_table,
 )
-from torchbiq.io.parsing.text import number
 
 _FEWEST_COLUMNS = 3  # the names and two materials; one material is a list of entries
 

@@ -11,9 +11,9 @@ import torch
 from torchbiq.io.content import Content
 from torchbiq.io.limits import ReadError, at_line, excerpt
 from torchbiq.io.options import Options
-from torchbiq.io.parsing.table import header_cells
 from torchbiq.io.parsing.text import decimal_mark, number, plain
-from torchbiq.io.readers.columns import values_of
+from torchbiq.io.readers.tables.columns import values_of
+from torchbiq.io.readers.tables.split import header_cells
 
 _LABEL_TITLE = re.compile(r"|#|date(?:time)?|time(?:stamp)?|year|month|week|day|index|id|row|unnamed: 0", re.I)
 _ROWS_AHEAD = 200  # that show the delimiter and the decimal mark

@@ -9,10 +9,10 @@ from typing import Any
 from torchbiq.io.content import Content
 from torchbiq.io.limits import at_line, excerpt
 from torchbiq.io.metadata.gather import Metadata
-from torchbiq.io.parsing.table import Table
 from torchbiq.io.parsing.text import plain
 from torchbiq.io.readers.documents import parse, require_shallow
 from torchbiq.io.readers.records import name_of, rank_of, read_records
+from torchbiq.io.readers.tables.split import Table
 
 MATRIX_CELL = re.compile(r"\s*(?:array\()?(?:[\[(]\s*[\[(]|\{\s*['\"]|\[[^\]]*;)")
 

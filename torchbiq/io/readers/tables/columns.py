@@ -23,8 +23,8 @@ from torchbiq.io.metadata.gather import (
 )
 from torchbiq.io.metadata.statements import Statement, quoted, statements_in
 from torchbiq.io.metadata.units import unit_named
-from torchbiq.io.parsing.table import MOST_FOOTNOTES, Table
 from torchbiq.io.parsing.text import decimal_mark, number, plain, plain_key
+from torchbiq.io.readers.tables.split import MOST_FOOTNOTES, Table
 
 _ROWS_AT_ONCE = 256  # for NumPy's parser, which gives up on all of them at one odd cell
 _MOST_NAMED = 8  # columns in a note

@@ -1,4 +1,8 @@
-"""CSV: finds the header of a table of materials, which `columns` or `cells` then reads."""
+"""CSV and other delimited tables.
+
+This file finds the header of a table of materials. `split` cuts the text there, `transposed` turns it if the materials
+are columns, and `columns` or `cells` reads it. `samples` reads tables of plain numbers.
+"""
 
 import contextlib
 import csv
@@ -7,13 +11,13 @@ import re
 
 from torchbiq.io.content import HEAD_BYTES, Content, File
 from torchbiq.io.limits import ReadError
-from torchbiq.io.parsing.table import constant_named, constants_in, header_cells, names_constants, split_table
 from torchbiq.io.parsing.text import number
-from torchbiq.io.parsing.transposed import transposed_table
-from torchbiq.io.readers.cells import MATRIX_CELL, read_cells
-from torchbiq.io.readers.columns import read_columns
 from torchbiq.io.readers.matrix import read_matrix
 from torchbiq.io.readers.records import rank_of
+from torchbiq.io.readers.tables.cells import MATRIX_CELL, read_cells
+from torchbiq.io.readers.tables.columns import read_columns
+from torchbiq.io.readers.tables.split import constant_named, constants_in, header_cells, names_constants, split_table
+from torchbiq.io.readers.tables.transposed import transposed_table
 
 _HEADER_WITHIN = 100  # lines
 _ORTHOTROPIC_CONSTANTS = 9  # no sentence names so many
