@@ -7,6 +7,7 @@ from torchbiq.io.readers import (
     abaqus,
     aflow,
     anaddb,
+    binary,
     damask,
     documents,
     entries,
@@ -15,10 +16,7 @@ from torchbiq.io.readers import (
     matrix,
     mpod,
     msat,
-    npy,
-    npz,
     programs,
-    pt,
     tables,
     thermo_pw,
     tns,
@@ -28,19 +26,19 @@ from torchbiq.io.readers import (
 
 
 class Reader(Protocol):
-    """A format's module, or its row in `programs.py`."""
+    """A format's module, or its row in `programs.py` or `binary.py`."""
 
-    def recognises(self, file: File) -> bool: ...
+    def recognises(self, file: File, /) -> bool: ...
 
-    def read(self, file: File) -> Content: ...
+    def read(self, file: File, /) -> Content: ...
 
 
 #: Tried in this order: binary formats, then programs by their own words, then layouts, and last the bare matrix.
 FORMATS: dict[str, Reader] = {
-    "npy": npy,
-    "pt": pt,
+    "npy": binary.NPY,
+    "pt": binary.PT,
     "xlsx": xlsx,
-    "npz": npz,
+    "npz": binary.NPZ,
     "mat": mat,
     "vasp": vasp,
     "json": documents,

@@ -15,6 +15,7 @@ from torchbiq.io.metadata.gather import said_by_field
 from torchbiq.io.metadata.statements import Statement, says_compliance
 from torchbiq.io.readers.records import is_foreign, said_by_key
 
+ZIP_MAGIC = b"PK\x03\x04"
 _STIFFNESS_KEYS = ("voigt", "stiffness", "cij")
 _OTHER_KEYS = ("tensor", "samples", "c", "a")
 _MOST_WORDS = 6  # different ones in an array that may list the components; more are names or data
@@ -51,7 +52,7 @@ def npz_arrays(archive: zipfile.ZipFile, limit: int) -> dict[str, NDArray[Any]]:
 
 def member_names(file: File) -> list[str]:
     """The names in a zip archive; none if the file is no such."""
-    if not file.head.startswith(b"PK\x03\x04"):
+    if not file.head.startswith(ZIP_MAGIC):
         return []
     return zipfile.ZipFile(file.seekable()).namelist()
 
