@@ -133,7 +133,7 @@ template <Index M, Index N> class SmallSearch {
     Vector<Doubles, M * N * M * N> a{};
     Doubles scale{};
     Doubles mean{};
-    Doubles spread = splat<Doubles>(kEps<Doubles>);
+    auto spread = splat<Doubles>(kEps<Doubles>);
     for (Index lane = 0; lane < count; ++lane) {
       for (Doubles& entry : a) entry[lane] = *entries++;
     }
