@@ -1,3 +1,5 @@
+"""The command `python -m experiments`."""
+
 import argparse
 from pathlib import Path
 

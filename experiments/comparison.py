@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import torchbiq as tb
 
+_HIT = 1e-6  # of scale: a start this near the best value of any method has found it
+
 
 @dataclass
 class Outcome:
@@ -12,25 +14,31 @@ class Outcome:
     value: float
     seconds: float
     iterations: float  # the mean over the starts
-    converged: float  # the share of the starts
-    hit: float  # the share within 1e-6 of scale of the best value of any method
+    converged: float  # the fraction of the starts
+    hit: float  # the fraction of them that found the best value
 
 
 def compare_methods(A, starts: int, max_iter: int) -> list[Outcome]:
     runs = {}
+    seconds = {}
     for method in ("lbfgs", "cg", "pam"):
         begin = time.perf_counter()
-        runs[method] = (
-            tb.m_eig(A, method=method, starts=starts, max_iter=max_iter, all_starts=True).starts,
-            time.perf_counter() - begin,
-        )
-    target = min(every.value.min() for every, _ in runs.values()) + 1e-6 * A.abs().max()
+        runs[method] = tb.m_eig(A, method=method, starts=starts, max_iter=max_iter, all_starts=True).starts
+        seconds[method] = time.perf_counter() - begin
+    best = min(run.value.min() for run in runs.values())
+    target = best + _HIT * A.abs().max()
     return [
         Outcome(
             method,
-            float(every.value.min()),
-            seconds,
-            *(float(t.double().mean()) for t in (every.iterations, every.converged, every.value <= target)),
+            value=float(run.value.min()),
+            seconds=seconds[method],
+            iterations=_mean(run.iterations),
+            converged=_mean(run.converged),
+            hit=_mean(run.value <= target),
         )
-        for method, (every, seconds) in runs.items()
+        for method, run in runs.items()
     ]
+
+
+def _mean(values) -> float:
+    return float(values.double().mean())

@@ -8,6 +8,8 @@ from experiments import inputs
 from experiments.papers.report import Report
 
 QUANTITIES = ("λmin(B)", "λmax(B)", "SOS bound", "its point's value", "α", "convex SDP bound")
+ROUNDINGS = ("convex SDP, rounded", "unfolding, rounded")
+# The published QUANTITIES, and then the ROUNDINGS.
 EXAMPLES = {
     "5.1": ((-0.118, 2.118, -0.0972, 0, 1.5, -1), (0, 0)),
     "5.2": ((-0.4505, 0.4505, -0.25, -0.25, 0.25, -0.4167), (-0.25, 0)),
@@ -35,92 +37,101 @@ TABLE_1 = {
     (300, 600): (None, None, (-8.20, -7.06, 17826.25)),
 }
 
+QUICK_SIZES = ((6, 7), (5, 8), (9, 9), (12, 12), (100, 100), (300, 600))
+SPARSE_FROM = 50  # the paper's tensors are sparse from this size on
+ENTRIES_AT_LARGEST = 250_000  # our choice for (300, 600); smaller sizes have as many for each row of the unfolding
+SPARSE_SOS_ITERATIONS = 20  # the paper has no SOS figure there, and every iterate gives a valid bound
+FOUR_DECIMALS = 5e-5
+TWO_DECIMALS = 5e-3
+
+
+def example_rows(report: Report, name, published, published_roundings):
+    A = tb.gallery.load(f"ling-{name}")
+    unfolding = tb.bounds.unfolding(A)
+    sos = tb.bounds.sos(A)
+    convex = tb.bounds.convex_sdp(A)
+    ours = (unfolding.lower, unfolding.largest, sos.lower, sos.upper, convex.alpha, convex.lower)
+    for quantity, expected, found in zip(QUANTITIES, published, ours, strict=True):
+        verdict = report.agree(f"Ling {name}, {quantity}", [found], [expected], FOUR_DECIMALS)
+        yield [name, quantity, expected, f"{found:z.4f}", verdict]
+    for quantity, expected, found in zip(ROUNDINGS, published_roundings, (convex.upper, unfolding.upper), strict=True):
+        yield [name, quantity, expected, f"{found:z.4f}", "not comparable"]
+
 
 def examples(report: Report) -> None:
     rows = []
     for name, (published, roundings) in EXAMPLES.items():
-        A = tb.gallery.load(f"ling-{name}")
-        first = tb.bounds.unfolding(A)
-        sos = tb.bounds.sos(A)
-        convex = tb.bounds.convex_sdp(A)
-        ours = (first.lower, first.largest, sos.lower, sos.upper, convex.alpha, convex.lower)
-        for quantity, expected, found in zip(QUANTITIES, published, ours, strict=True):
-            rows.append(
-                [
-                    name,
-                    quantity,
-                    expected,
-                    f"{found:z.4f}",
-                    report.agree(f"Ling {name}, {quantity}", [found], [expected], 5e-5),
-                ]
-            )
-        for quantity, expected, found in zip(
-            ("convex SDP, rounded", "unfolding, rounded"), roundings, (convex, first), strict=True
-        ):
-            rows.append([name, quantity, expected, f"{float(found.upper):z.4f}", "not comparable"])
+        rows += example_rows(report, name, published, roundings)
     bound = float(tb.bounds.sos(tb.gallery.choi(), order=1).lower)
-    rows.append(
-        [
-            "5.1",
-            "SOS bound of order 1",
-            "(minimum 0)",
-            f"{bound:z.4f}",
-            report.agree("Ling 5.1, order 1", [bound], [0], 1e-6),
-        ]
-    )
+    verdict = report.agree("Ling 5.1, order 1", [bound], [0], 1e-6)
+    rows.append(["5.1", "SOS bound of order 1", "(minimum 0)", f"{bound:z.4f}", verdict])
     note = "These roundings start from a repeated eigenvalue, whose eigenvectors are a solver's arbitrary choice."
     report.table("Ling Examples 5.1 to 5.3", ["example", "quantity", "published", "ours", ""], rows, note)
 
 
 def timed(method, A):
-    """A bracket and its cell of the table; None and a dash if the method cannot take this size."""
+    """A bracket and its cell of the table. The bracket is None if the method cannot take this size."""
     start = time.perf_counter()
     try:
         bracket = method(A)
     except tb.TooLargeError:
         return None, "too large"
-    mark = " (estimate)" if bracket.estimate else "" if getattr(bracket, "converged", True) else " (stopped)"
-    return bracket, f"{bracket.lower:.2f}{mark}, {bracket.upper:.2f}, {time.perf_counter() - start:.2f} s"
+    seconds = time.perf_counter() - start
+    mark = ""
+    if bracket.estimate:
+        mark = " (estimate)"
+    elif not getattr(bracket, "converged", True):
+        mark = " (stopped)"
+    return bracket, f"{bracket.lower:.2f}{mark}, {bracket.upper:.2f}, {seconds:.2f} s"
+
+
+def published_cell(figures):
+    if figures is None:
+        return "-"
+    bound, value, seconds = figures
+    return f"{bound:.2f}, {value:.2f}, {seconds:.2f} s"
+
+
+def relaxations(m, n):
+    """The brackets and the cells of SOS, the convex SDP and the unfolding, on a random tensor."""
+    sos = functools.partial(tb.bounds.sos, tol=1e-6, time_limit=None)
+    if m < SPARSE_FROM:
+        A = tb.gallery.gaussian(m, n)
+    else:
+        A = inputs.sparse_gaussian(m, n, ENTRIES_AT_LARGEST * m * n // (300 * 600))
+        sos = functools.partial(sos, max_iter=SPARSE_SOS_ITERATIONS)
+    results = [timed(method, A) for method in (sos, tb.bounds.convex_sdp, tb.bounds.unfolding)]
+    return zip(*results, strict=True)
+
+
+def findings_hold(brackets, paper_ran_sos):
+    found = [bracket for bracket in brackets if bracket is not None]
+    best_bound = max(bracket.lower for bracket in found)
+    best_value = min(bracket.upper for bracket in found)
+    ordered = best_bound <= best_value + 1e-8
+    if not paper_ran_sos:
+        return ordered
+    sos = brackets[0]
+    attained = sos.upper - sos.lower < TWO_DECIMALS
+    return ordered and attained and sos.lower == best_bound
 
 
 def table_1(report: Report) -> None:
     rows = []
     for (m, n), published in TABLE_1.items():
-        if report.quick and (m, n) not in ((6, 7), (5, 8), (9, 9), (12, 12), (100, 100), (300, 600)):
+        if report.quick and (m, n) not in QUICK_SIZES:
             continue
-        A = tb.gallery.gaussian(m, n) if m < 50 else inputs.sparse_gaussian(m, n, 250_000 * m * n // 180_000)
-        sos = functools.partial(tb.bounds.sos, tol=1e-6, max_iter=20 if m >= 50 else None, time_limit=None)
-        brackets, cells = zip(
-            *(timed(method, A) for method in (sos, tb.bounds.convex_sdp, tb.bounds.unfolding)), strict=True
-        )
-        found = [bracket for bracket in brackets if bracket is not None]
-        holds = max(b.lower for b in found) <= min(b.upper for b in found) + 1e-8
-        if published[0] is not None:
-            holds = (
-                holds
-                and brackets[0].upper - brackets[0].lower < 0.005
-                and brackets[0].lower == max(b.lower for b in found)
-            )
-        rows.append(
-            [
-                (m, n),
-                "published",
-                *("-" if cell is None else "{:.2f}, {:.2f}, {:.2f} s".format(*cell) for cell in published),
-                "",
-            ]
-        )
+        brackets, cells = relaxations(m, n)
+        holds = findings_hold(brackets, paper_ran_sos=published[0] is not None)
+        rows.append([(m, n), "published", *map(published_cell, published), ""])
         rows.append(["", "ours", *cells, report.holds(f"Ling Table 1, ({m}, {n})", holds)])
+    header = ["(m, n)", "", "SOS (4.2)", "convex SDP (4.7)", "minimum eigenvalue (4.4)", ""]
     note = (
         "Each cell is the bound, the value of the point, and the time. The paper gives neither its variance nor "
         "its sparsity, so values are not comparable. Its findings are checked: every bound lies below every value, "
         "and up to (12, 12) the SOS bound is the best and is attained."
     )
-    report.table(
-        "Ling Table 1: random tensors",
-        ["(m, n)", "", "SOS (4.2)", "convex SDP (4.7)", "minimum eigenvalue (4.4)", ""],
-        rows,
-        note,
-    )
+    report.table("Ling Table 1: random tensors", header, rows, note)
 
 
 def run(report: Report) -> None:

@@ -5,10 +5,32 @@ from experiments import inputs
 from experiments.comparison import compare_methods
 from experiments.papers.report import Report
 
+STARTS = 32
+AGREEMENT = 1e-5  # of scale
+
+
+def rows_of(report: Report, name: str, A):
+    outcomes = compare_methods(A, STARTS, max_iter=1000 if report.quick else 10_000)
+    best = min(outcome.value for outcome in outcomes)
+    tolerance = AGREEMENT * float(A.abs().max())
+    for outcome in outcomes:
+        verdict = report.agree(f"{outcome.method} on {name}", [outcome.value], [best], tolerance)
+        yield [
+            name,
+            outcome.method,
+            f"{outcome.value:.8g}",
+            verdict,
+            f"{outcome.seconds:.2f}",
+            f"{outcome.iterations:.0f}",
+            f"{outcome.converged:.0%}",
+            f"{outcome.hit:.0%}",
+        ]
+
 
 def run(report: Report) -> None:
     rows = []
-    for n in (5,) if report.quick else (5, 10, 20):
+    sizes = (5,) if report.quick else (5, 10, 20)
+    for n in sizes:
         c, d = inputs.normal(2, n, seed=n)
         tensors = {
             "Gaussian": tb.gallery.gaussian(n, n),
@@ -16,25 +38,7 @@ def run(report: Report) -> None:
             "PSD Cauchy": tb.structure.cauchy(c.abs(), d.abs()),
         }
         for name, A in tensors.items():
-            outcomes = compare_methods(A, 32, 1000 if report.quick else 10_000)
-            scale = float(A.abs().max())
-            for o in outcomes:
-                verdict = report.agree(
-                    f"{o.method} on {name} {n} × {n}", [o.value], [min(p.value for p in outcomes)], 1e-5 * scale
-                )
-                rows.append(
-                    [
-                        f"{name} {n} × {n}",
-                        o.method,
-                        f"{o.value:.8g}",
-                        verdict,
-                        f"{o.seconds:.2f}",
-                        f"{o.iterations:.0f}",
-                        f"{o.converged:.0%}",
-                        f"{o.hit:.0%}",
-                    ]
-                )
+            rows += rows_of(report, f"{name} {n} × {n}", A)
     header = ["tensor", "method", "best value", "", "seconds", "iterations", "converged", "hit the minimum"]
-    report.table(
-        "PAM beside L-BFGS and CG", header, rows, "From the same 32 starts. Best values must agree to 1e-5 of scale."
-    )
+    note = f"From the same {STARTS} starts. Best values must agree to 1e-5 of scale."
+    report.table("PAM beside L-BFGS and CG", header, rows, note)

@@ -30,7 +30,12 @@ TABLE_5 = {
     (10, 20): (7.3332, 0.15, 64.70, 0.643, 5.42e-7),
     (10, 30): (7.2051, 0.05, 80.70, 1.10, 5.17e-7),
 }
+QUICK_SIZES = ((5, 5), (5, 20), (10, 10), (10, 30))
 STARTS = 20
+MAX_ITERATIONS = 1000
+TOLERANCE = 1e-6  # on the gradient
+SAME_VALUE = 1e-8  # two starts that end this close have found one minimum
+MINIMUM_7_1 = 2.5
 #: A variance of 25/3 from 10,000 samples has a standard error of up to 0.12, and so has the paper's.
 SAMPLING_TOLERANCE = 0.25
 
@@ -52,35 +57,30 @@ class Runs:
 def algorithm_1(A) -> Runs:
     """Twenty starts at the paper's parameters. Its step (30) is `2αp`, so α = 1 is lr = 2 and η is 2 armijo."""
     form = tb.as_form(tb.as_form(A).to_dense())
-    x, y = (
-        geoopt.ManifoldParameter(inputs.unit_vectors(STARTS, size, seed), Sphere("cayley"))
-        for seed, size in enumerate((form.m, form.n))
-    )
+    x = geoopt.ManifoldParameter(inputs.unit_vectors(STARTS, form.m, seed=0), Sphere("cayley"))
+    y = geoopt.ManifoldParameter(inputs.unit_vectors(STARTS, form.n, seed=1), Sphere("cayley"))
     optimizer = tb.optim.RiemannianLBFGS(
-        [x, y], lr=2, max_iter=1, tol=1e-6, armijo=1e-3 / 2, c_lower=1e-16, c_upper=1e16, blockwise=True
+        [x, y], lr=2, max_iter=1, tol=TOLERANCE, armijo=1e-3 / 2, c_lower=1e-16, c_upper=1e16, blockwise=True
     )
 
     def quotient():  # (24), whose gradient is tangent already
         return form(x, y) / (x.square().sum(1) * y.square().sum(1))
 
     values = [quotient().detach()]
-    gradients = [torch.cat(torch.autograd.grad(quotient().sum(), [x, y]), 1).norm(dim=1)]
+    first_gradient = torch.cat(torch.autograd.grad(quotient().sum(), [x, y]), 1)
+    gradients = [first_gradient.norm(dim=1)]
     moved = [torch.ones(STARTS, dtype=torch.bool)]
     start = time.perf_counter()
-    while len(values) == 1 or ((optimizer.status == tb.Status.RUNNING) & (sum(moved) <= 1000)).any():
+    running = torch.ones(STARTS, dtype=torch.bool)
+    while running.any():
         before = x.detach().clone()
         optimizer.step(quotient)
         values.append(quotient().detach())
         gradients.append(optimizer.residual)
         moved.append((x != before).any(1))
-    return Runs(
-        x.detach(),
-        y.detach(),
-        torch.stack(values),
-        torch.stack(gradients),
-        torch.stack(moved),
-        time.perf_counter() - start,
-    )
+        running = (optimizer.status == tb.Status.RUNNING) & (sum(moved) <= MAX_ITERATIONS)
+    seconds = time.perf_counter() - start
+    return Runs(x.detach(), y.detach(), torch.stack(values), torch.stack(gradients), torch.stack(moved), seconds)
 
 
 def draw(report: Report, runs: Runs, number: int, title: str) -> None:
@@ -88,7 +88,9 @@ def draw(report: Report, runs: Runs, number: int, title: str) -> None:
     left, right = figure.subplots(1, 2)
     best = int(runs.values[-1].argmin())
     for start in range(STARTS):
-        style = {"color": "C0", "linewidth": 2, "zorder": 3} if start == best else {"color": "0.75", "linewidth": 0.7}
+        style = {"color": "0.75", "linewidth": 0.7}
+        if start == best:
+            style = {"color": "C0", "linewidth": 2, "zorder": 3}
         left.plot(runs.values[runs.moved[:, start], start], **style)
         right.semilogy(runs.gradients[runs.moved[:, start], start], **style)
     left.set(xlabel="iteration", ylabel="objective")
@@ -99,57 +101,73 @@ def draw(report: Report, runs: Runs, number: int, title: str) -> None:
     print(f"\nQi-Cui Figure {number} is in {path}")
 
 
+def pair_near(A, runs: Runs, value, x, y):
+    """Our λ, x and y for a row of Table 4."""
+    if value == MINIMUM_7_1:
+        nearest = (distance_up_to_sign(runs.x, x) + distance_up_to_sign(runs.y, y)).argmin()
+        return runs.values[-1, nearest], runs.x[nearest], runs.y[nearest]
+    # A degenerate point that starts rarely reach: see that the search stays there.
+    pair = tb.m_eig(A, method="lbfgs", starts=(x, y), tol=1e-4)
+    return pair.value, pair.x, pair.y
+
+
 def table_4(report: Report) -> None:
     A = tb.gallery.qi_cui_7_1()
     runs = algorithm_1(A)
     rows = []
-    for value, x, y in TABLE_4:
-        vectors = torch.tensor([x, y], dtype=torch.float64)
-        if value == 2.5:
-            nearest = (distance_up_to_sign(runs.x, vectors[0]) + distance_up_to_sign(runs.y, vectors[1])).argmin()
-            ours = runs.values[-1, nearest], runs.x[nearest], runs.y[nearest]
-        else:  # a degenerate point that starts rarely reach: see that the search stays there
-            pair = tb.m_eig(A, method="lbfgs", starts=tuple(vectors), tol=1e-4)
-            ours = pair.value, pair.x, pair.y
-        errors = [ours[0] - value, *distance_up_to_sign(torch.stack(ours[1:]), vectors)]
-        verdict = report.agree(f"Qi-Cui Table 4, {x}", errors, [0, 0, 0], 5e-4)
-        rows.append([value, list(x), list(y), f"{ours[0]:.4f}", listed(ours[1]), listed(ours[2]), verdict])
-    hits = int((runs.values[-1] < 2.5 + 1e-8).sum())
+    for value, printed_x, printed_y in TABLE_4:
+        x, y = torch.tensor([printed_x, printed_y], dtype=torch.float64)
+        our_value, our_x, our_y = pair_near(A, runs, value, x, y)
+        errors = [our_value - value, distance_up_to_sign(our_x, x), distance_up_to_sign(our_y, y)]
+        verdict = report.agree(f"Qi-Cui Table 4, {printed_x}", errors, [0, 0, 0], 5e-4)
+        ours = [f"{our_value:.4f}", listed(our_x), listed(our_y)]
+        rows.append([value, list(printed_x), list(printed_y), *ours, verdict])
+    hits = int((runs.values[-1] < MINIMUM_7_1 + SAME_VALUE).sum())
     note = (
         f"2.5 from {hits} of 20 starts (published 19), in {runs.iterations:.2f} iterations (18.55), "
         f"to a gradient of {runs.gradients[-1].mean():.2e} (3.72e-07). Vectors agree up to sign."
     )
-    report.table(
-        "Qi-Cui Table 4: M-eigenpairs of Example 7.1", ["λ", "x", "y", "our λ", "our x", "our y", ""], rows, note
-    )
+    header = ["λ", "x", "y", "our λ", "our x", "our y", ""]
+    report.table("Qi-Cui Table 4: M-eigenpairs of Example 7.1", header, rows, note)
     draw(report, runs, 1, "Algorithm 1 on Example 7.1")
+
+
+def proved_global(A, value, time_limit) -> str:
+    cert = tb.certify(A, time_limit=time_limit)
+    if value - cert.lower <= 1e-6 * A.scale:
+        answer = "yes"
+    elif value > cert.upper + SAME_VALUE:
+        answer = "missed it"
+    else:
+        answer = "open"
+    return f"{answer}: {listed([cert.lower, cert.upper])}"
 
 
 def table_5(report: Report) -> None:
     rows = []
+    time_limit = 2 if report.quick else 60
     for (m, n), (value, rate, iterations, seconds, residual) in TABLE_5.items():
-        if report.quick and (m, n) not in ((5, 5), (5, 20), (10, 10), (10, 30)):
+        if report.quick and (m, n) not in QUICK_SIZES:
             continue
         A = inputs.uniform_covariance(m, n)
         runs = algorithm_1(A)
-        cert = tb.certify(A, time_limit=2 if report.quick else 60)
-        best = runs.values[-1].min()
-        worst_gradient = runs.gradients[-1].max()
-        proved = "yes" if best - cert.lower <= 1e-6 * A.scale else "missed it" if best > cert.upper + 1e-8 else "open"
-        rows.append(
-            [
-                (m, n),
-                f"{value} / {best:.4f}",
-                report.agree(
-                    f"Qi-Cui Table 5, ({m}, {n})", [best, worst_gradient], [value, 0], [SAMPLING_TOLERANCE, 1e-6]
-                ),
-                f"{rate:.0%} / {(runs.values[-1] < best + 1e-8).double().mean():.0%}",
-                f"{iterations} / {runs.iterations:.2f}",
-                f"{seconds} / {runs.seconds / STARTS:.3f}",
-                f"{residual:.2e} / {runs.gradients[-1].mean():.2e}",
-                f"{proved}: {listed([cert.lower, cert.upper])}",
-            ]
-        )
+        values = runs.values[-1]
+        gradients = runs.gradients[-1]
+        best = values.min()
+        our_rate = (values < best + SAME_VALUE).double().mean()
+        claim = f"Qi-Cui Table 5, ({m}, {n})"
+        verdict = report.agree(claim, [best, gradients.max()], [value, 0], [SAMPLING_TOLERANCE, TOLERANCE])
+        row = [
+            (m, n),
+            f"{value} / {best:.4f}",
+            verdict,
+            f"{rate:.0%} / {our_rate:.0%}",
+            f"{iterations} / {runs.iterations:.2f}",
+            f"{seconds} / {runs.seconds / STARTS:.3f}",
+            f"{residual:.2e} / {gradients.mean():.2e}",
+            proved_global(A, best, time_limit),
+        ]
+        rows.append(row)
     header = ["(m, n)", "λ", "", "rate", "iterations", "seconds a start", "residual", "proved global"]
     note = (
         f"Published / ours. The samples differ, so λ must agree to {SAMPLING_TOLERANCE}. Rates and iterations are not "

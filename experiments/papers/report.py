@@ -15,24 +15,29 @@ class Report:
 
     def holds(self, claim: str, true: object) -> str:
         self.checked += 1
-        if not true:
-            self.disagreements.append(claim)
-        return "ok" if true else "DISAGREES"
+        if true:
+            return "ok"
+        self.disagreements.append(claim)
+        return "DISAGREES"
 
     def agree(self, claim: str, ours, expected, tolerance) -> str:
         """Whether each of our figures is within its tolerance of the published, or corrected, one."""
-        tolerances = tolerance if isinstance(tolerance, list) else [tolerance] * len(expected)
-        near = len(ours) == len(expected) and all(
-            abs(a - b) <= t for a, b, t in zip(ours, expected, tolerances, strict=True)
-        )
-        return self.holds(claim, near)
+        if len(ours) != len(expected):
+            return self.holds(claim, False)
+        if not isinstance(tolerance, list):
+            tolerance = [tolerance] * len(expected)
+        near = [abs(a - b) <= allowed for a, b, allowed in zip(ours, expected, tolerance, strict=True)]
+        return self.holds(claim, all(near))
 
     def table(self, title: str, header: list[str], rows: list[list[object]], note: str = "") -> None:
-        print(f"\n## {title}\n\n{markdown(header, rows)}" + (f"\n\n{note}" if note else ""), flush=True)
+        print(f"\n## {title}\n\n{markdown(header, rows)}", flush=True)
+        if note:
+            print(f"\n{note}", flush=True)
 
 
 def listed(numbers, digits: int = 4) -> str:
-    return "[" + ", ".join(f"{round(float(number), digits) + 0.0:.{digits}f}" for number in numbers) + "]"
+    cells = [f"{float(number):z.{digits}f}" for number in numbers]
+    return f"[{', '.join(cells)}]"
 
 
 def distance_up_to_sign(a, b):

@@ -1,6 +1,10 @@
 """Zeng and Zhou (2016), Tables 4.1 to 4.6."""
 
+import math
+from dataclasses import dataclass
+
 import torch
+from torch import Tensor
 
 import torchbiq as tb
 from experiments import inputs
@@ -43,6 +47,20 @@ EXAMPLE_4_4 = [
     (-8.8478, -8.846335, (-0.5810, -0.3563, 0.1959, 0.5680, 0.4179)),
 ]
 
+# The paper stops at a residual of 1e-4, so its λ and x are no nearer than these.
+VALUE_ERROR = 3e-4
+VECTOR_ERROR = 3e-3
+CORRECTED_ERROR = 1e-6  # the corrected λ have six decimals
+
+
+@dataclass
+class Roots:
+    """Where each start ended."""
+
+    value: Tensor  # NaN if the run failed
+    x: Tensor
+    iterations: Tensor  # the accepted ones
+
 
 def image(T, x):
     """`T xᵈ⁻¹` for each row of x."""
@@ -53,98 +71,111 @@ def image(T, x):
 
 
 def root_finder(T, starts, variant, trials):
-    """λ, x and the accepted iterations from each start, with the paper's parameters. λ is NaN if a run failed."""
+    """The conjugate gradient method on the eigenvalue equations, with the paper's parameters."""
     x = starts.clone()
     value = (image(T, starts) * starts).sum(1, keepdim=True)
     optimizer = tb.optim.EquationCG(
         [x, value], max_iter=trials, tol=1e-4, variant=variant, sigma1=1e-5, sigma2=1e-5, shrink=0.5
     )
-    optimizer.step(lambda: torch.cat([image(T, x) - value * x, (1 - x.square().sum(1, keepdim=True)) / 2], 1))
-    sign = value.sign() if T.ndim % 2 else 1
-    return (
-        (sign * value)[:, 0].masked_fill(~optimizer.converged, torch.nan),
-        sign * x,
-        optimizer.state[x]["accepted"].flatten(),
-    )
+
+    def equations():
+        off_sphere = (1 - x.square().sum(1, keepdim=True)) / 2
+        return torch.cat([image(T, x) - value * x, off_sphere], 1)
+
+    optimizer.step(equations)
+    if T.ndim % 2:  # at odd order (-λ, -x) is the same pair, and the paper prints the positive one
+        sign = value.sign()
+        value *= sign
+        x *= sign
+    found = value[:, 0].masked_fill(~optimizer.converged, torch.nan)
+    return Roots(found, x, optimizer.state[x]["accepted"].flatten())
+
+
+def reached(value, iterations) -> str:
+    if iterations is None or math.isnan(value):
+        return "-"
+    return f"{value:.4f} in {iterations:.0f}"
 
 
 def small_example(report: Report, name, tables, published, shift):
     T = tb.gallery.load(f"zeng-zhou-{name}")
     starts = inputs.unit_vectors(200, 3)
     trials = 1000 if report.quick else 10_000
-    fr, prp = (root_finder(T, starts, variant, trials) for variant in ("fletcher-reeves", "polak-ribiere"))
-    power = tb.z_eig(T.expand(len(starts), *T.shape), "largest", "sshopm", T.ndim, starts=starts, shift=shift, tol=1e-6)
+    fr = root_finder(T, starts, "fletcher-reeves", trials)
+    prp = root_finder(T, starts, "polak-ribiere", trials)
+    copies = T.expand(len(starts), *T.shape)
+    power = tb.z_eig(copies, "largest", "sshopm", T.ndim, starts=starts, shift=shift, tol=1e-6)
     rows = []
+    published_maxima = set()
     for value, x, fr_steps, prp_steps, power_value, power_steps in published:
-        distance = distance_up_to_sign(fr[1], torch.tensor(x)).masked_fill(fr[0].isnan(), torch.inf)
-        start = int((distance < 3e-3).byte().argmax())  # the first start from which FR-CGM reaches this pair
-        rows.append(
-            [
-                f"{value:.4f} / {fr[0][start]:.4f}",
-                f"{listed(x)} / {listed(fr[1][start])}",
-                report.agree(
-                    f"Zeng-Zhou Example {name}, {value}", [fr[0][start], distance[start]], [value, 0], [3e-4, 3e-3]
-                ),
-                f"{fr_steps} / {fr[2][start]:.0f}",
-                f"{'-' if prp_steps is None else f'{value:.4f} in {prp_steps}'} / "
-                + ("-" if prp[0][start].isnan() else f"{prp[0][start]:.4f} in {prp[2][start]:.0f}"),
-                f"{power_value:.4f} in {power_steps} / {power.value[start]:.4f} in {power.iterations[start]}",
-            ]
-        )
-    reached = sorted({round(value, 4) for value in power.value.tolist()})
-    verdict = report.agree(
-        f"Zeng-Zhou Example {name}, SS-HOPM", [v for v in reached if v > 0], sorted({row[4] for row in published}), 1e-4
-    )
+        published_maxima.add(power_value)
+        distance = distance_up_to_sign(fr.x, torch.tensor(x)).masked_fill(fr.value.isnan(), torch.inf)
+        start = int((distance < VECTOR_ERROR).byte().argmax())  # the first from which FR-CGM reaches this pair
+        claim = f"Zeng-Zhou Example {name}, {value}"
+        verdict = report.agree(claim, [fr.value[start], distance[start]], [value, 0], [VALUE_ERROR, VECTOR_ERROR])
+        by_prp = reached(prp.value[start], prp.iterations[start])
+        by_power = reached(power.value[start], power.iterations[start])
+        row = [
+            f"{value:.4f} / {fr.value[start]:.4f}",
+            f"{listed(x)} / {listed(fr.x[start])}",
+            verdict,
+            f"{fr_steps} / {fr.iterations[start]:.0f}",
+            f"{reached(value, prp_steps)} / {by_prp}",
+            f"{reached(power_value, power_steps)} / {by_power}",
+        ]
+        rows.append(row)
+
+    maxima = {round(value, 4) for value in power.value.tolist()}
+    positive = sorted(value for value in maxima if value > 0)
+    verdict = report.agree(f"Zeng-Zhou Example {name}, SS-HOPM", positive, sorted(published_maxima), 1e-4)
+    header = ["FR-CGM λ", "x", "", "iterations", "PRP-CGM", "SS-HOPM"]
     note = (
         "Published / ours; a row's three methods share one start. The paper does not give its starts, so "
         f"iterations are not compared. With shift {shift} SS-HOPM reaches only local maxima, the positive ones "
         f"being the published three: {verdict}."
     )
-    report.table(
-        f"Zeng-Zhou Tables {tables}: Example {name}",
-        ["FR-CGM λ", "x", "", "iterations", "PRP-CGM", "SS-HOPM"],
-        rows,
-        note,
-    )
+    report.table(f"Zeng-Zhou Tables {tables}: Example {name}", header, rows, note)
+
+
+def nearest(spectrum, value) -> int:
+    return int((spectrum.values - value).abs().argmin())
+
+
+def hits(spectrum, value) -> int:
+    """How many starts reached this eigenvalue."""
+    index = nearest(spectrum, value)
+    if abs(spectrum.values[index] - value) < CORRECTED_ERROR:
+        return int(spectrum.hits[index])
+    return 0
 
 
 def large_example(report: Report, name, table, published):
     T = tb.gallery.load(f"zeng-zhou-{name}")
     spectra = [tb.z_spectrum(T, method, starts=512) for method in ("fr-cg", "prp-cg", "sshopm")]
+    fr = spectra[0]
     rows = []
-    for printed, right, x in published:
-        nearest = [int((spectrum.values - right).abs().argmin()) for spectrum in spectra]
-        value = spectra[0].values[nearest[0]]
-        vector = spectra[0].x[nearest[0]]
-        error = distance_up_to_sign(vector, torch.tensor(x)) if right else 0  # 0 has a continuum of vectors
+    for printed, corrected, x in published:
+        index = nearest(fr, corrected)
+        value = fr.values[index]
+        vector_error = 0  # the eigenvalue 0 has a continuum of vectors
+        if corrected:
+            vector_error = distance_up_to_sign(fr.x[index], torch.tensor(x))
         verdict = report.agree(
-            f"Zeng-Zhou Table {table}, {right}",
-            [value, error, spectra[0].count],
-            [right, 0, len(published)],
-            [1e-6, 1e-3, 0],
+            f"Zeng-Zhou Table {table}, {corrected}",
+            ours=[value, vector_error, fr.count],
+            expected=[corrected, 0, len(published)],
+            tolerance=[CORRECTED_ERROR, 1e-3, 0],
         )
-        hits = [int(s.hits[k]) * int(abs(s.values[k] - right) < 1e-6) for s, k in zip(spectra, nearest, strict=True)]
-        rows.append(
-            [
-                f"{printed:.4f}",
-                f"{right:.6f}",
-                f"{float(value):z.6f}",
-                f"{listed(x)} / {listed(vector)}",
-                verdict,
-                *hits,
-            ]
-        )
+        values = [f"{printed:.4f}", f"{corrected:.6f}", f"{value:z.6f}"]
+        counts = [hits(spectrum, corrected) for spectrum in spectra]
+        rows.append([*values, f"{listed(x)} / {listed(fr.x[index])}", verdict, *counts])
     header = ["printed λ", "corrected", "ours", "x, published / ours", "", "FR-CGM hits", "PRP-CGM", "SS-HOPM"]
-    report.table(
-        f"Zeng-Zhou Table {table}: Example {name}",
-        header,
-        rows,
-        "From the same 512 starts; SS-HOPM runs both up and down.",
-    )
+    note = "From the same 512 starts; SS-HOPM runs both up and down."
+    report.table(f"Zeng-Zhou Table {table}: Example {name}", header, rows, note)
 
 
 def run(report: Report) -> None:
-    small_example(report, "4.1", "4.1 and 4.2", EXAMPLE_4_1, 1.0)
-    small_example(report, "4.2", "4.3 and 4.4", EXAMPLE_4_2, 2.0)
+    small_example(report, "4.1", "4.1 and 4.2", EXAMPLE_4_1, shift=1.0)
+    small_example(report, "4.2", "4.3 and 4.4", EXAMPLE_4_2, shift=2.0)
     large_example(report, "4.3", "4.5", EXAMPLE_4_3)
     large_example(report, "4.4", "4.6", EXAMPLE_4_4)
