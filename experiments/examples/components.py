@@ -22,6 +22,7 @@ from experiments.tables import markdown
 from torchbiq.estimators import SeparableDiscriminant, SeparablePCA
 
 COMPONENTS = 16
+SHOWN = 10  # components in the picture
 
 
 class CP:
@@ -54,24 +55,29 @@ def trial(method, size, seed):
     start = time.perf_counter()
     method.fit(X, y)
     seconds = time.perf_counter() - start
-    classifier = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000)).fit(method.transform(X), y)
-    return classifier.score(method.transform(held_out), truth), seconds, method.components_.reshape(-1, 8, 8)
+    classifier = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
+    classifier.fit(method.transform(X), y)
+    accuracy = classifier.score(method.transform(held_out), truth)
+    return accuracy, seconds, method.components_.reshape(-1, 8, 8)
 
 
 def main(quick: bool, path: Path) -> dict[str, float]:
     """Returns each method's accuracy at the largest training size."""
-    sizes, splits = ((100,), 1) if quick else ((30, 100, 300, 1000), 5)
+    sizes = (100,) if quick else (30, 100, 300, 1000)
+    splits = 1 if quick else 5
     figure = Figure((7, 3.8), layout="constrained")
     rows = []
     accuracies = {}
     for (name, make), strip in zip(METHODS.items(), figure.subfigures(len(METHODS)), strict=True):
-        rows.append([name])
+        row = [name]
         for size in sizes:
-            scores, seconds, components = zip(*(trial(make(), size, seed) for seed in range(splits)), strict=True)
-            rows[-1].append(f"{100 * np.mean(scores):.1f} ± {100 * np.std(scores):.1f}%, {np.median(seconds):.2g} s")
+            trials = [trial(make(), size, seed) for seed in range(splits)]
+            scores, seconds, components = zip(*trials, strict=True)
             accuracies[name] = float(np.mean(scores))
+            row.append(f"{100 * accuracies[name]:.1f} ± {np.std(scores):.1%}, {np.median(seconds):.2g} s")
+        rows.append(row)
         strip.suptitle(name, fontsize=9)
-        for ax, image in zip(strip.subplots(1, 10), components[0], strict=False):
+        for ax, image in zip(strip.subplots(1, SHOWN), components[0], strict=False):
             ax.imshow(image / np.abs(image).max(), cmap="RdBu_r", vmin=-1, vmax=1)
             ax.set(xticks=[], yticks=[])
     print(markdown(["training images", *map(str, sizes)], rows))

@@ -14,11 +14,13 @@ from sklearn.datasets import load_digits
 import torchbiq as tb
 from experiments.examples import options
 
+BRIGHTEST = 16  # of the digits' pixels
+
 
 def train(weight: float, steps: int) -> tuple[list[float], float, float]:
     """The ratio of the variances at each step, the held-out accuracy, and a proved bound on the final ratio."""
     images, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
-    images = images.float() / 16
+    images = images.float() / BRIGHTEST
     known = slice(0, None, 2)
     held_out = slice(1, None, 2)
     torch.manual_seed(0)
@@ -35,12 +37,17 @@ def train(weight: float, steps: int) -> tuple[list[float], float, float]:
         features = encoder(images[known])
         covariance = tb.covariance(features)
         ratio = greatest(covariance) / least(covariance)
-        (torch.nn.functional.cross_entropy(head(features), labels[known]) + weight * ratio.log()).backward()
+        loss = torch.nn.functional.cross_entropy(head(features), labels[known]) + weight * ratio.log()
+        loss.backward()
         optimizer.step()
         ratios.append(float(ratio.detach()))
+
+    predicted = head(encoder(images[held_out])).argmax(1)
+    accuracy = (predicted == labels[held_out]).double().mean()
     covariance = tb.covariance(encoder(images[known]))
-    accuracy = (head(encoder(images[held_out])).argmax(1) == labels[held_out]).double().mean()
-    return ratios, float(accuracy), float(-tb.certify(-covariance).lower / tb.certify(covariance).lower)
+    greatest_at_most = tb.certify(covariance, which="largest").upper
+    least_at_least = tb.certify(covariance).lower
+    return ratios, float(accuracy), float(greatest_at_most / least_at_least)
 
 
 def main(quick: bool, path: Path) -> dict[str, tuple[float, float]]:

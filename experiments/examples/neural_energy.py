@@ -14,6 +14,13 @@ from experiments import inputs
 from experiments.examples import options
 from torchbiq.applications.elasticity import tangent
 
+# Spreads of the logarithmic strain. The measurements cover less than the states at which the fit is judged.
+MEASURED_SPREAD = 0.12
+HELD_OUT_SPREAD = 0.22
+PENALISED_SPREAD = 0.25
+NOISE = 0.05  # in the measured stresses, for a shear modulus of 1
+PENALTY_WEIGHTS = {"without the penalty": 0.0, "with the penalty": 0.3}
+
 
 def neo_hookean(F: Tensor) -> Tensor:
     volume = torch.det(F)
@@ -30,7 +37,8 @@ class NeuralEnergy(torch.nn.Module):
 
     def forward(self, F: Tensor) -> Tensor:
         C = F.mT @ F
-        return self.network(2 * torch.stack([C[0, 0] - 1, C[1, 1] - 1, C[0, 1]]))[0]
+        strain = torch.stack([C[0, 0] - 1, C[1, 1] - 1, C[0, 1]])
+        return self.network(2 * strain)[0]
 
 
 def deformations(count: int, spread: float, seed: int) -> Tensor:
@@ -45,38 +53,42 @@ def fit(weight: float, steps: int) -> NeuralEnergy:
     torch.manual_seed(0)
     energy = NeuralEnergy()
     penalty = tb.nn.DefinitenessPenalty(margin=0.3)
-    F = deformations(24, 0.12, seed=1)
-    measured = stress(neo_hookean, F) + 0.05 * inputs.normal(*F.shape, seed=2)
+    F = deformations(24, MEASURED_SPREAD, seed=1)
+    measured = stress(neo_hookean, F) + NOISE * inputs.normal(*F.shape, seed=2)
     optimizer = torch.optim.Adam(energy.parameters(), lr=0.02)
     for step in range(steps):
         optimizer.zero_grad()
         loss = (stress(energy, F) - measured).square().mean()
         if weight:  # the penalty needs no measurements, so it can visit any deformation
-            loss = loss + weight * penalty(tangent(energy, deformations(128, 0.25, seed=100 + step)))
+            visited = deformations(128, PENALISED_SPREAD, seed=100 + step)
+            loss = loss + weight * penalty(tangent(energy, visited))
         loss.backward()
         optimizer.step()
     return energy.requires_grad_(False)
 
 
-def main(quick: bool, path: Path) -> dict[str, float]:
-    """Returns the share of held-out deformations at which each fit is proved strongly elliptic."""
-    held_out = deformations(2000, 0.22, seed=3)
+def draw_margins(energy: NeuralEnergy, title: str, ax) -> None:
     stretches = torch.linspace(0.6, 1.6, 60, dtype=torch.float64)
-    shares = {}
+    F = torch.cartesian_prod(stretches, stretches).diag_embed()
+    margins = tb.m_eig(tangent(energy, F)).value
+    tb.plot.margins(stretches, stretches, margins.view(len(stretches), -1), ax)
+    ax.set(title=title, xlabel="stretch along x", ylabel="stretch along y")
+
+
+def main(quick: bool, path: Path) -> dict[str, float]:
+    """Returns the fraction of held-out deformations at which each fit is proved strongly elliptic."""
+    held_out = deformations(2000, HELD_OUT_SPREAD, seed=3)
+    elliptic = {}
     figure = Figure((10, 4), layout="constrained")
-    for ax, (name, weight) in zip(
-        figure.subplots(1, 2), (("without the penalty", 0.0), ("with the penalty", 0.3)), strict=True
-    ):
+    for ax, (name, weight) in zip(figure.subplots(1, 2), PENALTY_WEIGHTS.items(), strict=True):
         energy = fit(weight, 120 if quick else 1000)
         cert = tb.certify(tangent(energy, held_out), until="verdict")
-        shares[name] = float((cert.verdict == tb.Verdict.POSITIVE_DEFINITE).double().mean())
+        elliptic[name] = float((cert.verdict == tb.Verdict.POSITIVE_DEFINITE).double().mean())
         error = (stress(energy, held_out) - stress(neo_hookean, held_out)).square().mean().sqrt()
-        print(f"{name}: {shares[name]:.1%} of held-out states proved elliptic; stress error {error:.3f}")
-        field = tb.m_eig(tangent(energy, torch.cartesian_prod(stretches, stretches).diag_embed())).value
-        tb.plot.margins(stretches, stretches, field.view(60, 60), ax)
-        ax.set(title=f"{name}: {shares[name]:.1%} proved elliptic", xlabel="stretch along x", ylabel="stretch along y")
+        print(f"{name}: {elliptic[name]:.1%} of held-out states proved elliptic; stress error {error:.3f}")
+        draw_margins(energy, f"{name}: {elliptic[name]:.1%} proved elliptic", ax)
     figure.savefig(path, dpi=150)
-    return shares
+    return elliptic
 
 
 if __name__ == "__main__":

@@ -1,3 +1,5 @@
+"""The command line that the examples share."""
+
 import argparse
 from pathlib import Path
 

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 import torchbiq as tb
 from experiments.examples.options import parse
 
-RADIUS = 0.35
-STEP = 0.005
+RADIUS = 0.35  # of the hole
+STEP = 0.005  # of the shortening
+MAX_STEPS = 60
 
 
 def quarter_plate(cells):
@@ -20,7 +21,9 @@ def quarter_plate(cells):
     outward = mesh.points[:, :1] ** 1.5
     angle = mesh.points[:, 1] * np.pi / 2
     ray = np.stack([np.cos(angle), np.sin(angle)], 1)
-    mesh.update(points=(1 - outward) * RADIUS * ray + outward * ray / ray.max(1, keepdims=True))
+    from_hole = (1 - outward) * RADIUS * ray
+    from_edge = outward * ray / ray.max(1, keepdims=True)
+    mesh.update(points=from_hole + from_edge)
     return mesh
 
 
@@ -31,7 +34,7 @@ def compress(mesh):
     solid = felupe.SolidBody(material, field)
     boundaries = felupe.dof.symmetry(field[0], axes=(True, True))
     boundaries["top"] = felupe.Boundary(field[0], fy=1.0, skip=(True, False))
-    step = felupe.Step([solid], ramp={boundaries["top"]: -STEP * np.arange(1, 60)}, boundaries=boundaries)
+    step = felupe.Step([solid], ramp={boundaries["top"]: -STEP * np.arange(1, MAX_STEPS)}, boundaries=boundaries)
     for count, _ in enumerate(step.generate(x0=field, verbose=False), 1):
         yield STEP * count, field[0].values.copy(), solid.evaluate.hessian(field)[0]
 
@@ -44,9 +47,8 @@ def draw(mesh, history, displacement, cert, path):
     cells = PolyCollection((mesh.points + displacement)[mesh.cells], array=margins, cmap="RdBu", norm=colours)
     cells.set(edgecolor=np.where(margins < 0, "red", "0.6"), linewidth=np.where(margins < 0, 1.2, 0.2))
     left.add_collection(cells)
-    left.set(
-        xlim=(0, 1.15), ylim=(0, 1), aspect="equal", title=f"Shortened by {history[-1][0]:.1%}; lost in the red cells"
-    )
+    shortening, _ = history[-1]
+    left.set(xlim=(0, 1.15), ylim=(0, 1), aspect="equal", title=f"Shortened by {shortening:.1%}; lost in the red cells")
     figure.colorbar(cells, label="least proved margin in the cell / μ")
     right.plot(*zip(*history, strict=True), marker=".")
     right.axhline(0, color="0.5", linewidth=0.8)
@@ -61,11 +63,11 @@ def main(quick, picture):
         A = torch.from_numpy(tangents).movedim((0, 1, 2, 3), (-4, -3, -2, -1))
         cert = tb.certify(A)
         assert tb.verify(A, cert).all()
-        elliptic, lost = (
-            int((cert.verdict == sign).sum()) for sign in (tb.Verdict.POSITIVE_DEFINITE, tb.Verdict.NOT_PSD)
-        )
-        history.append((shortening, float(cert.lower.min())))
-        print(f"{shortening:6.1%}: margin {history[-1][1]:7.4f}; {elliptic} points elliptic, {lost} not")
+        elliptic = int((cert.verdict == tb.Verdict.POSITIVE_DEFINITE).sum())
+        lost = int((cert.verdict == tb.Verdict.NOT_PSD).sum())
+        margin = float(cert.lower.min())
+        history.append((shortening, margin))
+        print(f"{shortening:6.1%}: margin {margin:7.4f}; {elliptic} points elliptic, {lost} not")
         if lost:
             draw(mesh, history, displacement, cert, picture)
             return shortening, cert
