@@ -1,13 +1,18 @@
-"""Shear bands: where the acoustic tensor first becomes singular (Rudnicki and Rice, 1975)."""
+"""Shear bands: where the acoustic tensor first becomes singular (Rudnicki and Rice, 1975).
+
+In space, det Q(n) is a sextic, and `sextic.py` scans it for its lowest point. Where that is too near 0 to trust, the
+normal of the smallest M-eigenvalue gets a second look, and `valleys.py` polishes the better of the two. In the plane it
+is a quartic, whose minimum is a Z-eigenvalue. Last, the implicit function theorem gives the vectors their derivatives.
+"""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbiq._checks import locate
 from torchbiq._choices import BackendName
@@ -16,7 +21,8 @@ from torchbiq._memory import chunk_bytes, chunks
 from torchbiq._precision import full_precision_eager
 from torchbiq._torch_compat import require_untraced
 from torchbiq.applications.elasticity import sextic, valleys
-from torchbiq.applications.elasticity.waves import along, real_eigenvalues
+from torchbiq.applications.elasticity.cofactors import determinant, laplace_determinant, lowest_mode
+from torchbiq.applications.elasticity.waves import along
 from torchbiq.certificate import Verdict, certify
 from torchbiq.eigen.backends import NATIVE, choose_backend
 from torchbiq.eigen.biquadratic import m_eig
@@ -27,14 +33,22 @@ from torchbiq.forms.floating_point import divisor
 from torchbiq.geometry import canonical_sign, norm
 from torchbiq.native import kernels
 
-_WELL_POSED = 1e-4  # a determinant or a minor of at least this size, beside entries of size 1, is safe to write out
+_WELL_POSED = 1e-4  # a determinant of at least this size, beside entries of size 1, is safe to expand by a row
 
 # Fractions of how far det Q spreads over the sphere.
 _SHALLOW = 0.03  # the scan can overlook a dip in a valley's floor, and the deepest such on fibre materials was 0.01
 _UNRESOLVED = 1e-8  # the sextic's coefficients leave a value below this few digits
-_TIE = 1e-12
+_TIE = 1e-12  # a smaller gain is rounding, and does not replace a converged point
 
 _STIFF = 1e-3  # a smallest M-eigenvalue below this, beside entries of size 1
+_FLAT = 1e-9  # a relative curvature below this is a symmetry of the material, along which a vector has no derivative
+_CLEARLY_NONZERO = 1e-30  # beside entries of size 1; a smaller determinant may as well underflow to 0
+
+# The bytes that work takes, and the most that suit a CPU's caches.
+_BYTES_A_TANGENT = 4096
+_CHUNK_BYTES = 2**25
+_BYTES_A_NODE = 96  # Q and three temporaries
+_SCAN_BYTES = 2**21
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,47 +79,27 @@ class _Tangents(NamedTuple):
         return self.entries[rows].double() / self.scale[rows, None, None, None, None]
 
     def chunks(self, count: int) -> Iterator[slice]:
-        return chunks(count, 4096, chunk_bytes(self.entries, 2**25))
-
-
-def _minor(Q: Tensor, i: int, k: int) -> Tensor:
-    a, b = ((i + 1) % 3, (i + 2) % 3)
-    c, d = ((k + 1) % 3, (k + 2) % 3)
-    return torch.addcmul(Q[a, c] * Q[b, d], Q[a, d], Q[b, c], value=-1)
-
-
-def _cofactors(Q: Tensor) -> Tensor:
-    """Of matrices `(3, 3, ...)`."""
-    return torch.stack([_minor(Q, i, k) for i in range(3) for k in range(3)]).view(Q.shape)
-
-
-def _determinant(Q: Tensor) -> Tensor:
-    """Of matrices `(d, d, ...)`. By `cof cof Q = Q det Q`, which loses a large bulk modulus once and not twice."""
-    if len(Q) == 1:
-        return Q[0, 0]
-    if len(Q) == 2:
-        return Q[0, 0] * Q[1, 1] - Q[0, 1] * Q[1, 0]
-    return (_cofactors(_cofactors(Q)) * Q).sum((0, 1)) / divisor(Q.square().sum((0, 1)))
+        return chunks(count, _BYTES_A_TANGENT, chunk_bytes(self.entries, _CHUNK_BYTES))
 
 
 def _scan(entries: Tensor, request: SearchOptions) -> sextic.Scan:
-    if choose_backend(request, entries.device, (3,), 6) is NATIVE:
+    if choose_backend(request, entries.device, sizes=(3,), degree=6) is NATIVE:
         return sextic.Scan(*kernels.lowest_determinant(entries, sextic.tables(entries.device), sextic.SLACK))
     nodes = sextic.tables(entries.device).nodes
     products = (nodes[:, None] * nodes).flatten(0, 1).T
     pieces = []
-    for part in chunks(len(entries), 96 * len(products), chunk_bytes(entries, 2**21)):
+    for part in chunks(len(entries), _BYTES_A_NODE * len(products), chunk_bytes(entries, _SCAN_BYTES)):
         Q = products @ entries[part].permute(1, 3, 2, 4, 0).reshape(3, 3, 9, -1)
-        values = Q[0, 0] * _minor(Q, 0, 0) + Q[0, 1] * _minor(Q, 0, 1) + Q[0, 2] * _minor(Q, 0, 2)
+        values = laplace_determinant(Q)
         cancelled = (values.abs().amax(0) < _WELL_POSED).nonzero()[:, 0]
         if len(cancelled):
-            values[:, cancelled] = _determinant(Q[..., cancelled])
+            values[:, cancelled] = determinant(Q[..., cancelled])
         pieces.append(values)
     return sextic.lowest_point(torch.cat(pieces, 1))
 
 
 def _determinant_at(entries: Tensor, normal: Tensor) -> Tensor:
-    return _determinant(along(entries, normal).permute(1, 2, 0).contiguous())
+    return determinant(along(entries, normal).permute(1, 2, 0).contiguous())
 
 
 def _weakest_normal(entries: Tensor, request: SearchOptions) -> Tensor:
@@ -138,12 +132,25 @@ def _second_look(entries: Tensor, scan: sextic.Scan, request: SearchOptions) -> 
 def _search_in_space(tangents: _Tangents, request: SearchOptions) -> tuple[Tensor, Tensor]:
     scans = [_scan(tangents.of_size_one(part), request) for part in tangents.chunks(len(tangents.scale))]
     scan = sextic.Scan(*(torch.cat(field) for field in zip(*scans, strict=True)))
-    doubtful = ((scan.value.abs() < _SHALLOW * scan.spread) | ~scan.converged).nonzero()[:, 0]
-    for part in tangents.chunks(len(doubtful)) if len(doubtful) else ():
+    is_shallow = scan.value.abs() < _SHALLOW * scan.spread
+    doubtful = (is_shallow | ~scan.converged).nonzero()[:, 0]
+    if len(doubtful) == 0:
+        return scan.point, scan.converged
+    for part in tangents.chunks(len(doubtful)):
         rows = doubtful[part]
         some = sextic.Scan(*(field[rows] for field in scan))
         scan.point[rows], scan.converged[rows] = _second_look(tangents.of_size_one(rows), some, request)
     return scan.point, scan.converged
+
+
+def _search_in_plane(tangents: _Tangents, request: SearchOptions) -> tuple[Tensor, Tensor]:
+    Q = tangents.of_size_one(slice(None)).permute(1, 3, 0, 2, 4)
+    left = Q[..., None, None]
+    right = Q[:, :, :, None, None]
+    quartic = left[0, 0] * right[1, 1] - left[0, 1] * right[1, 0]
+    symmetric = sum(quartic.permute(0, *axes) for axes in itertools.permutations(range(1, 5)))
+    pair = z_eig(symmetric, order=4, backend=request.backend)
+    return pair.x, pair.converged
 
 
 @torch.no_grad()
@@ -154,64 +161,38 @@ def _search(tangents: _Tangents, request: SearchOptions) -> tuple[Tensor, Tensor
         return tangents.scale.new_ones(count, size), tangents.scale.new_ones(count, dtype=torch.bool)
     if size == 3:
         return _search_in_space(tangents, request)
-    entries = tangents.of_size_one(slice(None))
-    Q = entries.permute(1, 3, 0, 2, 4)
-    left = Q[..., None, None]
-    right = Q[:, :, :, None, None]
-    quartic = left[0, 0] * right[1, 1] - left[0, 1] * right[1, 0]
-    pair = z_eig(
-        sum(quartic.permute(0, *axes) for axes in itertools.permutations(range(1, 5))), order=4, backend=request.backend
-    )
-    return pair.x, pair.converged
-
-
-def _general_mode(Q: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eig(Q)
-    lowest, which = real_eigenvalues(values, Q.dtype).nan_to_num(math.inf).min(-1)
-    vector = vectors.gather(-1, which[:, None, None].expand(-1, Q.shape[-1], 1))[..., 0].real
-    return vector.masked_fill(lowest.isinf()[:, None], math.nan)
-
-
-def _mode(Q: Tensor) -> Tensor:
-    """The eigenvector of the lowest real eigenvalue of `(P, d, d)`: in closed form where the eigenvalues lie apart."""
-    if Q.shape[-1] < 3:
-        return _general_mode(Q)
-    eye = torch.eye(3, dtype=Q.dtype, device=Q.device)[..., None]
-    M = Q.permute(1, 2, 0).contiguous()
-    M = M - eye * (M[0, 0] + M[1, 1] + M[2, 2]) / 3
-    radius = ((M * M.transpose(0, 1)).sum((0, 1)) / 6).sqrt()
-    determinant = sum(M[0, k] * _minor(M, 0, k) for k in range(3))
-    angle = (determinant / (2 * radius**3)).acos() / 3  # the cubic's trigonometric solution
-    rows = _cofactors(M - eye * 2 * radius * (angle + 2 * math.pi / 3).cos())  # each is a null vector
-    sizes = rows.square().sum(1)
-    first = torch.where(sizes[0] >= sizes[1], rows[0], rows[1])
-    vector = torch.where(sizes[2] > sizes[:2].amax(0), rows[2], first).T.contiguous()
-    unclear = (~(sizes.amax(0) > (10 * _WELL_POSED) ** 2)).nonzero()[:, 0]
-    vector[unclear] = _general_mode(Q[unclear])
-    return vector
+    return _search_in_plane(tangents, request)
 
 
 def _newton_corrected(point: Tensor, residual: Tensor, jacobian: Tensor) -> Tensor:
     """`point` unchanged, with the derivative of the root of `residual`. Flat directions get none."""
-    inverse = torch.linalg.pinv(jacobian.detach().nan_to_num(), rtol=1e-9)
-    return point - (inverse @ (residual - residual.detach())[..., None])[..., : point.shape[-1], 0]
+    inverse = torch.linalg.pinv(jacobian.detach().nan_to_num(), rtol=_FLAT)
+    change = residual - residual.detach()  # 0, with the residual's derivative
+    step = inverse @ change[..., None]
+    return point - step[..., : point.shape[-1], 0]
 
 
-def _attached(entries: Tensor, normal: Tensor, polarisation: Tensor) -> tuple[Tensor, Tensor]:
-    """The two vectors with their first derivatives in `entries`, by the implicit function theorem."""
+def _differentiable_normal(entries: Tensor, normal: Tensor) -> Tensor:
+    """As a root of the slope of det Q on the sphere."""
     at = normal.clone().requires_grad_()
-    eye = torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device)
-    value = _determinant(along(entries, at / norm(at)).permute(1, 2, 0))
+    value = determinant(along(entries, at / norm(at)).permute(1, 2, 0))
     (slope,) = torch.autograd.grad(value.sum(), at, create_graph=True)
-    curvature = torch.stack([torch.autograd.grad(part.sum(), at, retain_graph=True)[0] for part in slope.T], 1)
-    flat = curvature.abs().amax((1, 2)) <= 1e-9 * value.detach().abs()
-    moving = _newton_corrected(normal, slope, curvature.masked_fill(flat[:, None, None], 0))
-    normal = moving / norm(moving)
-    Q = along(entries, normal)
+    rows = [torch.autograd.grad(part.sum(), at, retain_graph=True)[0] for part in slope.T]
+    curvature = torch.stack(rows, 1)
+    is_isotropic = curvature.abs().amax((1, 2)) <= _FLAT * value.detach().abs()
+    moving = _newton_corrected(normal, slope, curvature.masked_fill(is_isotropic[:, None, None], 0))
+    return moving / norm(moving)
+
+
+def _differentiable_polarisation(Q: Tensor, polarisation: Tensor) -> Tensor:
+    """As a root of `(Q - λI) g = 0` and `|g| = 1`, in the unknowns g and λ."""
     g = polarisation.nan_to_num()[:, :, None]
+    eye = torch.eye(Q.shape[-1], dtype=Q.dtype, device=Q.device)
     shifted = Q - (g.mT @ Q @ g).detach() * eye
-    bordered = torch.cat([torch.cat([shifted, -g], 2), torch.nn.functional.pad(g.mT, (0, 1))], 1)
-    return normal, _newton_corrected(polarisation, torch.nn.functional.pad((shifted @ g)[..., 0], (0, 1)), bordered)
+    eigen_rows = torch.cat([shifted, -g], 2)
+    length_row = pad(g.mT, (0, 1))
+    residual = pad((shifted @ g)[..., 0], (0, 1))
+    return _newton_corrected(polarisation, residual, torch.cat([eigen_rows, length_row], 1))
 
 
 def _band(entries: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -219,12 +200,13 @@ def _band(entries: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     with torch.no_grad():
         normal = canonical_sign(normal)
         Q = along(entries, normal)
-        polarisation = _mode(Q)
+        polarisation = lowest_mode(Q)
         polarisation = canonical_sign(polarisation / norm(polarisation))
     if entries.requires_grad and len(entries):
-        normal, polarisation = _attached(entries, normal, polarisation)
+        normal = _differentiable_normal(entries, normal)
+        polarisation = _differentiable_polarisation(along(entries, normal), polarisation)
         Q = along(entries, normal)
-    return _determinant(Q.permute(1, 2, 0).contiguous()), normal, polarisation
+    return determinant(Q.permute(1, 2, 0).contiguous()), normal, polarisation
 
 
 @full_precision_eager
@@ -257,8 +239,14 @@ def localization(A: FormLike, *, backend: BackendName = "auto") -> Localization:
     parts = [_band(tangents.of_size_one(part), normal[part]) for part in tangents.chunks(len(scale))]
     unscaled, normal, polarisation = (torch.cat(field) for field in zip(*parts, strict=True))
     value = (unscaled * scale**form.n).to(form.dtype).view(form.batch_shape)
-    lost = ~value.isfinite() | ((value == 0) & (unscaled.abs() > 1e-30).view(form.batch_shape))
+    is_nonzero = (unscaled.abs() > _CLEARLY_NONZERO).view(form.batch_shape)
+    lost = ~value.isfinite() | ((value == 0) & is_nonzero)
     if lost.any():
         raise ValueError(f"The determinant is beyond the range of {form.dtype}{locate(lost)}. Use another unit.")
-    vectors = (vector.to(form.dtype).view(*form.batch_shape, form.n) for vector in (normal, polarisation))
-    return Localization(value, next(vectors), next(vectors), converged.view(form.batch_shape))
+    vector_shape = (*form.batch_shape, form.n)
+    return Localization(
+        value=value,
+        normal=normal.to(form.dtype).view(vector_shape),
+        polarisation=polarisation.to(form.dtype).view(vector_shape),
+        converged=converged.view(form.batch_shape),
+    )

@@ -16,7 +16,9 @@ from torchbiq.forms import FactoredForm
 
 def is_sum_of_squares(form: FactoredForm) -> bool:
     """Whether no weight and no shift of the batch is negative."""
-    return bool((form.weights >= 0).all()) and (form.shift is None or bool((form.shift >= 0).all()))
+    if not (form.weights >= 0).all():
+        return False
+    return form.shift is None or bool((form.shift >= 0).all())
 
 
 def on_shared_factors(A: FactoredForm, B: FactoredForm) -> tuple[FactoredForm, FactoredForm]:
