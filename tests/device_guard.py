@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 from experiments.benchmarks.devices import Counter
 
 
-class Watch(Counter):
+class DeviceCounter(Counter):
     """Also rejects tensors on the default device."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -19,5 +19,5 @@ class Watch(Counter):
 
 @contextlib.contextmanager
 def device_guard():
-    with torch.device("meta"), Watch() as watch:
-        yield watch
+    with torch.device("meta"), DeviceCounter() as counter:
+        yield counter

@@ -115,9 +115,9 @@ elif sys.argv[1] == "training":
         covariances_see_every_rank(window)
 elif sys.argv[1] == "patient":
     torch.distributed.barrier()
-    hasty = torch.distributed.new_group(timeout=datetime.timedelta(seconds=2))
+    short_timeout = torch.distributed.new_group(timeout=datetime.timedelta(seconds=2))
     time.sleep(4 * rank)
-    close(distributed.m_eig(A, timeout=60, group=hasty).value, tb.m_eig(A).value)
+    close(distributed.m_eig(A, timeout=60, group=short_timeout).value, tb.m_eig(A).value)
     torch.distributed.barrier()
 elif rank == 1:
     time.sleep(4 if sys.argv[1] == "silent" else 0)

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchbiq as tb
 from experiments import inputs, planted
 from experiments.benchmarks.devices import as_if_off_the_cpu
-from tests.device_guard import Watch, device_guard
+from tests.device_guard import DeviceCounter, device_guard
 from tests.support import close, padded_choi, randn
 from torchbiq.applications import curvature, elasticity, quantum
 
@@ -18,15 +18,23 @@ SYMMETRIC, WIDE, LARGE, EYE = (
     randn(8, 7, 8, 7),
     torch.eye(6, dtype=torch.float64),
 )
-STIFF, GRADED = planted.incompressible(2, 1e6)[0], planted.graded_samples(5, 5)
+STIFF, BADLY_SCALED = planted.incompressible(2, 1e6)[0], planted.badly_scaled_samples(5, 5)
 LARGEST = randn(10, 10, 10, 10)
 BLOCKS = (randn(21, 21, 21, 21) * torch.eye(21)[:, None]).to_sparse()
 WIDE_SAMPLES = randn(90, 60, 110) * 0.9 ** torch.arange(110)
+
+
+def ratio(to):
+    A = tb.covariance(to(BADLY_SCALED))
+    B = A + tb.covariance(to(BADLY_SCALED), weights=2, shrinkage="auto")
+    return tb.m_eig(A, B=B).value
+
+
 CALLS = {
     "grid kernel": lambda to: tb.m_eig(to(SMALL)).value,
     **{m: lambda to, m=m: tb.m_eig(to(GENERAL), method=m, max_iter=20).value for m in ("auto", "lbfgs", "cg", "pam")},
     "stiff": lambda to: tb.certify(to(STIFF)).upper,
-    "graded": lambda to: tb.certify(tb.covariance(to(GRADED))).upper,
+    "badly scaled": lambda to: tb.certify(tb.covariance(to(BADLY_SCALED))).upper,
     "sparse blocks": lambda to: tb.verify(to(BLOCKS), tb.certify(to(BLOCKS))),
     "factored": lambda to: tb.m_eig(tb.covariance(to(SAMPLES)), "largest").value,
     "sweeps, largest": lambda to: tb.m_eig(tb.covariance(to(WIDE_SAMPLES)), "largest").value,
@@ -53,9 +61,7 @@ CALLS = {
     "factor": lambda to: tb.bounds.sos(to(LARGEST), max_iter=12).upper,
     "exact": lambda to: tb.verify(A := 0.3 * tb.as_form(to(CHOI)), tb.certify(A, tol=1e-3), exact=True),
     "arithmetic": lambda to: tb.certify(0.1 * (S := tb.as_form(to(GENERAL).to_sparse())) + S).upper,
-    "ratio": lambda to: (
-        tb.m_eig(A := tb.covariance(to(GRADED)), B=A + tb.covariance(to(GRADED), weights=2, shrinkage="auto")).value
-    ),
+    "ratio": ratio,
     "parties": lambda to: quantum.product_extreme(to(EYE), (2, 1, 3)).value,
     "admm": lambda to: tb.bounds.sos(to(LARGE), max_iter=10).upper,
     **{
@@ -83,7 +89,7 @@ def test_nothing_is_made_on_the_default_device(name, without_kernels):
 
 def test_the_kernels_make_nothing_on_the_default_device():
     with device_guard():
-        assert all(CALLS[name](lambda tensor: tensor).is_cpu for name in ("auto", "stiff", "graded"))
+        assert all(CALLS[name](lambda tensor: tensor).is_cpu for name in ("auto", "stiff", "badly scaled"))
 
 
 def test_off_the_cpu_launches_and_waits_do_not_grow_with_the_batch():
@@ -106,11 +112,11 @@ def test_the_guard_catches_a_missing_device():
 def test_the_host_waits_only_every_few_iterations(method, monkeypatch):
     tolist, waits = torch.Tensor.tolist, []
     monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: (waits.append(1), tolist(tensor))[1])
-    with Watch() as watch:
+    with DeviceCounter() as counter:
         pair = tb.m_eig(LARGE, method=method, starts=8, tol=0, max_iter=60, trace=True)
     iterations = pair.trace.value.shape[-1]
     assert iterations > 40
-    assert watch.waits + len(waits) <= iterations / 3 + 4
+    assert counter.waits + len(waits) <= iterations / 3 + 4
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")

@@ -1,7 +1,6 @@
 """Covariances of large matrices, from float32 samples to the answer, beside the script that a user would write."""
 
 import functools
-import itertools
 import statistics
 
 import numpy as np
@@ -19,30 +18,35 @@ SIZES = ((100, 64, 256), (800, 64, 32), (400, 112, 92), (256, 32, 32))
 SHRINKAGE = {"largest": None, "smallest": 0.1}
 MISS = {"largest": 1e-5, "smallest": 1e-2}  # of the part above the shift; the script has only float32's digits
 SCRIPT = "alternating script"
+SCRIPT_TOLERANCE = 1e-6
+SCRIPT_SWEEPS = 300
+SCRIPT_BLOCK = 32  # samples at once in the partial trace, so that their products stay in the cache
+WINDOWS = 8  # of each EEG trial
 
 
-def script(samples, which, shrinkage=None, hasty=False):
+def script(samples, which, shrinkage=None, stop_on_shrunk=False):
     """Alternating eigenvectors from the partial trace, until the variance moves by 1e-6. Returns x and y.
 
-    Shrinkage moves no minimiser, so only a `hasty` script looks at it: that stops at 1e-6 of the shrunk value.
+    Shrinkage moves no minimiser, so only `stop_on_shrunk` looks at it, to stop at 1e-6 of the shrunk value.
     """
     F = samples - samples.mean(0)
     shift = 0.0
-    if hasty:
-        shift = shrinkage / (1 - shrinkage) * float(F.norm()) ** 2 / F[0].numel()
+    if stop_on_shrunk:
+        mean_square = float(F.norm()) ** 2 / F[0].numel()
+        shift = shrinkage / (1 - shrinkage) * mean_square
     end = -1 if which == "largest" else 0
-    trace = sum((part @ part.mT).sum(0) for part in F.split(32))
+    trace = sum((part @ part.mT).sum(0) for part in F.split(SCRIPT_BLOCK))
     x = torch.linalg.eigh(trace).eigenvectors[:, end]
     reaches_zero = which == "smallest" and len(F) <= max(F.shape[1:])  # in one sweep
     before = torch.inf
-    for _ in range(300):
+    for _ in range(SCRIPT_SWEEPS):
         rows = x @ F
         y = torch.linalg.eigh(rows.T @ rows).eigenvectors[:, end]
         columns = F @ y
         values, vectors = torch.linalg.eigh(columns.T @ columns)
         x = vectors[:, end]
         value = float(values[end]) + shift
-        if abs(value - before) <= 1e-6 * value or reaches_zero:
+        if abs(value - before) <= SCRIPT_TOLERANCE * value or reaches_zero:
             break
         before = value
     return x, y
@@ -57,7 +61,7 @@ def variance(samples, x, y):
     return float((x.double() @ samples.double() @ y.double()).var())
 
 
-class Passes(TorchDispatchMode):
+class PassCounter(TorchDispatchMode):
     """Counts how often the samples, or any array of their size, are read or written in place."""
 
     def __init__(self, samples):
@@ -75,7 +79,7 @@ class Passes(TorchDispatchMode):
 
 
 def passes(solve, samples):
-    with Passes(samples) as counter:
+    with PassCounter(samples) as counter:
         solve()
     return round(counter.count)
 
@@ -85,7 +89,7 @@ def eeg():
     """The trials, their windows of 32 steps, and each trial's class."""
     data = np.load(DATA / "eeg_64x256.npz")
     trials = torch.from_numpy(data["X"])
-    windows = trials.unflatten(2, (8, 32)).transpose(1, 2).flatten(0, 1)
+    windows = trials.unflatten(2, (WINDOWS, -1)).transpose(1, 2).flatten(0, 1)
     return trials, windows, torch.from_numpy(data["alcoholic"]).bool()
 
 
@@ -132,19 +136,27 @@ def times():
         yield against_the_script("noise, 300 × 48 × 64", inputs.normal(300, 48, 64).float(), which)[0]
 
 
-def against_the_hasty_script():
+def against_the_loose_script():
     ratios = []
     peer_shortfalls = []
     for _, samples in cases():
         arguments = (samples, "smallest", SHRINKAGE["smallest"])
-        solvers = (functools.partial(ours, *arguments), functools.partial(script, *arguments, hasty=True))
+        solvers = (functools.partial(ours, *arguments), functools.partial(script, *arguments, stop_on_shrunk=True))
         mine, peer = race(*solvers, rounds=7, patience=0.5)
         ratios.append(mine.seconds / peer.seconds)
-        peer_shortfalls.append(shortfalls(samples, "smallest", (mine.result, peer.result))[1])
+        _, peer_short = shortfalls(samples, "smallest", (mine.result, peer.result))
+        peer_shortfalls.append(peer_short)
     figure = f"{statistics.geometric_mean(ratios):.1f} times its time"
-    yield Row(
-        "smallest, geometric mean", f"hasty {SCRIPT}", figure, detail=f"it is short by up to {max(peer_shortfalls):.0%}"
-    )
+    detail = f"it is short by up to {max(peer_shortfalls):.0%}"
+    yield Row("smallest, geometric mean", f"{SCRIPT}, stopping on the shrunk value", figure, detail=detail)
+
+
+def deflate(samples):
+    """Centred samples less their regression on the scores of their largest separable component."""
+    x, y = ours(samples, "largest")
+    scores = x @ samples @ y
+    slopes = torch.einsum("t,tij->ij", scores, samples) / scores.square().sum()
+    return samples - scores[:, None, None] * slopes
 
 
 def misses():
@@ -156,10 +168,7 @@ def misses():
         samples = samples - samples.mean(0)
         for _ in range(10):
             problems["largest"].append(samples)
-            x, y = ours(samples, "largest")
-            scores = x @ samples @ y
-            slopes = torch.einsum("t,tij->ij", scores, samples) / scores.square().sum()
-            samples = samples - scores[:, None, None] * slopes
+            samples = deflate(samples)
 
     for which, some in problems.items():
         found = []
@@ -221,9 +230,10 @@ def growth():
         work = f"{which}, 3,200 × 64 × 64, time"
         yield Row(work, "800 samples", f"{ratio:.1f}×", "linear", ratio < 6, f"{whole.seconds:.2g} s")
 
-    seconds, megabytes, converged = footprint(functools.partial(inputs.normal, 500, 200, 200), largest_variance)
+    used = footprint(functools.partial(inputs.normal, 500, 200, 200), largest_variance)
     work = "largest, float64 noise, 500 × 200 × 200, extra memory"
-    yield Row(work, "", f"{megabytes:.0f} MB", "568 MB", megabytes < 568 and converged, f"{seconds:.1f} s")
+    met = used.megabytes < 568 and used.result
+    yield Row(work, "", f"{used.megabytes:.0f} MB", "568 MB", met, f"{used.seconds:.1f} s")
 
 
 def on_the_eeg():
@@ -231,22 +241,27 @@ def on_the_eeg():
         yield skipped("ratios, estimators and proofs on the EEG", NO_DATA)
         return
     trials, windows, labels = eeg()
-    window_labels = labels.repeat_interleave(8)
-    some = torch.arange(len(trials)) % 5 < 3
+    window_labels = labels.repeat_interleave(WINDOWS)
+    training = torch.arange(len(trials)) % 5 < 3
 
     def ratio():
-        A, B = (tb.covariance(windows[chosen], shrinkage=0.1) for chosen in (window_labels, ~window_labels))
+        A = tb.covariance(windows[window_labels], shrinkage=0.1)
+        B = tb.covariance(windows[~window_labels], shrinkage=0.1)
         return tb.m_eig(A, "largest", B=B)
+
+    def components():
+        return SeparablePCA(10).fit(trials.numpy())
+
+    def discriminant():
+        return SeparableDiscriminant(2).fit(trials[training].numpy(), labels[training].numpy())
 
     A = tb.covariance(trials)
     cert = tb.certify(A, which="largest")
     width = float(cert.upper / cert.lower - 1)
     calls = {
         "the largest ratio of the two classes' windows": ratio,
-        "SeparablePCA(10), trials": lambda: SeparablePCA(10).fit(trials.numpy()),
-        "SeparableDiscriminant(2), 60 trials": lambda: SeparableDiscriminant(2).fit(
-            trials[some].numpy(), labels[some].numpy()
-        ),
+        "SeparablePCA(10), trials": components,
+        "SeparableDiscriminant(2), 60 trials": discriminant,
         f"certify the trials' largest, to {width:.1%}": lambda: tb.certify(A, which="largest"),
         "verify it": lambda: tb.verify(A, cert),
         "verify it exactly": lambda: tb.verify(A, cert, exact=True),
@@ -256,6 +271,5 @@ def on_the_eeg():
 
 
 def run():
-    return itertools.chain(
-        times(), against_the_hasty_script(), misses(), training_step(), launches(), growth(), on_the_eeg()
-    )
+    for benchmark in (times, against_the_loose_script, misses, training_step, launches, growth, on_the_eeg):
+        yield from benchmark()

@@ -12,6 +12,13 @@ from experiments import inputs
 from experiments.benchmarks.harness import Row
 
 
+def _indexes_by_mask(func, args):
+    """A mask must be counted on the host before it can index."""
+    if not func.__name__.startswith("index"):
+        return False
+    return any(getattr(index, "dtype", None) == torch.bool for index in tree_leaves(args[1:2]))
+
+
 class Counter(TorchDispatchMode):
     """Counts the operations that would launch a kernel, and those that would make the host wait for the device."""
 
@@ -19,13 +26,14 @@ class Counter(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.launches = self.waits = 0
+        self.launches = 0
+        self.waits = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        indices = tree_leaves(args[1:2]) if func.__name__.startswith("index") else []
-        masked = any(getattr(index, "dtype", None) == torch.bool for index in indices)
-        self.waits += masked or func.__name__.startswith(self.WAITS)
-        self.launches += not func.is_view
+        if func.__name__.startswith(self.WAITS) or _indexes_by_mask(func, args):
+            self.waits += 1
+        if not func.is_view:
+            self.launches += 1
         return func(*args, **(kwargs or {}))
 
 

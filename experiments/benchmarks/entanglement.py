@@ -9,7 +9,7 @@ import torch
 
 import torchbiq as tb
 from experiments import inputs
-from experiments.benchmarks.harness import Row, race, skipped, speedup
+from experiments.benchmarks.harness import Row, race, skipped, speedup, time_once
 from torchbiq.applications import quantum
 
 SECONDS = 60  # for each side and operator
@@ -23,7 +23,9 @@ def toqito(matrix):
         answer = is_block_positive(matrix, 1, [math.isqrt(len(matrix))] * 2)
     except RuntimeError:
         return None
-    return None if isinstance(answer, Exception) else bool(answer)
+    if isinstance(answer, Exception):  # it returns some of its errors
+        return None
+    return bool(answer)
 
 
 def toqito_in_time(matrix):
@@ -42,27 +44,50 @@ def qutrits():
     """Random operators on two qutrits, shifted to lie 0.05 to either side of block positivity."""
     H = torch.complex(inputs.normal(6, 9, 9), inputs.normal(6, 9, 9, seed=1))
     H = (H + H.mH) / 2
-    truth = [True, False] * 3
-    shift = quantum.product_extreme(H, (3, 3)).value - 0.05 * (2 * torch.tensor(truth) - 1)
+    is_positive = torch.tensor([True, False] * 3)
+    margin = 0.05 * (2 * is_positive - 1)
+    shift = quantum.product_extreme(H, (3, 3)).value - margin
     H = H - shift[:, None, None] * torch.eye(9)
     ours, peer = race(
-        lambda: quantum.block_positivity(H, (3, 3), until="verdict"), lambda: [toqito(h) for h in H.numpy()], patience=5
+        lambda: quantum.block_positivity(H, (3, 3), until="verdict"),
+        lambda: [toqito(matrix) for matrix in H.numpy()],
+        patience=5,
     )
-    right = ours.result.verdict.tolist() == [tb.Verdict.POSITIVE_DEFINITE if t else tb.Verdict.NOT_PSD for t in truth]
-    detail = f"toqito decides {sum(a == t for a, t in zip(peer.result, truth, strict=True))} of 6 rightly"
+    verdicts = torch.where(is_positive, tb.Verdict.POSITIVE_DEFINITE, tb.Verdict.NOT_PSD)
+    right = bool((ours.result.verdict == verdicts).all())
+    decided = sum(answer == truth for answer, truth in zip(peer.result, is_positive.tolist(), strict=True))
+    detail = f"toqito decides {decided} of 6 rightly"
     return speedup("block positivity, six 3 ⊗ 3 operators", "toqito", ours.seconds, peer.seconds, None, right, detail)
+
+
+def top_spin(d):
+    """The states of greatest total spin of two equal spins, by their Clebsch-Gordan coefficients."""
+    states = torch.zeros(d, d, 2 * d - 1, dtype=torch.complex128)
+    for i in range(d):
+        for j in range(d):
+            ways = math.comb(d - 1, i) * math.comb(d - 1, j)
+            states[i, j, i + j] = math.sqrt(ways / math.comb(2 * d - 2, i + j))
+    return states.flatten(0, 1)
 
 
 def subspaces(d):
     """Orthonormal bases of the complements of completely entangled subspaces. None has a dimension over (d - 1)²."""
-    spin = torch.zeros(d, d, 2 * d - 1, dtype=torch.complex128)
-    for i in range(d):
-        for j in range(d):
-            spin[i, j, i + j] = math.sqrt(math.comb(d - 1, i) * math.comb(d - 1, j) / math.comb(2 * d - 2, i + j))
-    yield "below the top spin", spin.flatten(0, 1)
+    yield "below the top spin", top_spin(d)
     for size in (d * d // 2, (d - 1) ** 2):
-        parts = inputs.normal(2, d * d, d * d - size, seed=d)
-        yield "random", torch.linalg.qr(torch.complex(*parts)).Q
+        real, imaginary = inputs.normal(2, d * d, d * d - size, seed=d)
+        yield "random", torch.linalg.qr(torch.complex(real, imaginary)).Q
+
+
+def witness(d, name, basis):
+    # The projector is PSD, so proves nothing. Less half its least product value, it is a witness.
+    projector = basis @ basis.mH
+    margin = quantum.product_extreme(projector, (d, d)).value / 2
+    H = projector - margin * torch.eye(d * d)
+    ours = time_once(lambda: quantum.block_positivity(H, (d, d), tol=1e-9, until="verdict", time_limit=SECONDS))
+    assert tb.verify(quantum.real_form(H, (d, d)), ours.result)
+    verdict = tb.Verdict(ours.result.verdict).name
+    work = f"{d} ⊗ {d}, {name}, dimension {d * d - basis.shape[1]}, margin {margin:.0e}"
+    return Row(work, "toqito", f"{verdict} in {ours.seconds:.2g} s", detail=toqito_in_time(H.numpy()))
 
 
 def run():
@@ -72,11 +97,4 @@ def run():
     yield qutrits()
     for d in (4, 5, 6):
         for name, basis in subspaces(d):
-            # The projector is PSD, so proves nothing. Less half its least product value, it is a witness.
-            least = quantum.product_extreme(basis @ basis.mH, (d, d)).value
-            H = basis @ basis.mH - least / 2 * torch.eye(d * d)
-            (ours,) = race(lambda H=H, d=d: quantum.block_positivity(H, (d, d), 1e-9, "verdict", SECONDS), rounds=1)
-            verdict = tb.Verdict(int(ours.result.verdict)).name
-            assert tb.verify(quantum.real_form(H, (d, d)), ours.result)
-            work = f"{d} ⊗ {d}, {name}, dimension {d * d - basis.shape[1]}, margin {least / 2:.0e}"
-            yield Row(work, "toqito", f"{verdict} in {ours.seconds:.2g} s", detail=toqito_in_time(H.numpy()))
+            yield witness(d, name, basis)

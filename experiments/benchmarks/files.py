@@ -17,10 +17,13 @@ COUNT = 100_000
 
 def write_table(path):
     factors = np.random.default_rng(0).normal(0, 5, (COUNT, 6, 6))
-    matrices = (factors @ factors.swapaxes(1, 2) + 20 * np.eye(6)).round(4).reshape(COUNT, 36)
+    stable = factors @ factors.swapaxes(1, 2) + 20 * np.eye(6)
+    matrices = stable.round(4).reshape(COUNT, 36)
+    constants = [f"C{i}{j}" for i in range(1, 7) for j in range(1, 7)]
     with path.open("w") as stream:
-        stream.write(",".join(["name", *(f"C{i}{j}" for i in range(1, 7) for j in range(1, 7))]) + "\n")
-        stream.writelines(f"m{k},{','.join(map(repr, row))}\n" for k, row in enumerate(matrices.tolist()))
+        print("name", *constants, sep=",", file=stream)
+        for index, row in enumerate(matrices.tolist()):
+            print(f"m{index}", *row, sep=",", file=stream)
 
 
 def run():
@@ -39,6 +42,5 @@ def run():
     for work, timed, bar, right in (("io.read", read, 10, same), ("torchbiq eig --csv", command, 30, solved)):
         times = timed.seconds / peer.seconds
         detail = f"{timed.seconds:.2f} s against {peer.seconds:.2f} s"
-        yield Row(
-            f"{work}, {COUNT:,} materials", "numpy.loadtxt", f"{times:.1f}", f"{bar}", right and times <= bar, detail
-        )
+        met = right and times <= bar
+        yield Row(f"{work}, {COUNT:,} materials", "numpy.loadtxt", f"{times:.1f}", f"{bar}", met, detail)

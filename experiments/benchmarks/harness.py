@@ -16,9 +16,15 @@ import psutil
 DATA = Path(os.environ.get("TORCHBIQ_DATA") or Path(__file__).parents[2] / "data")
 NO_DATA = "TORCHBIQ_DATA names no folder that holds the reference data"
 
+_BYTES_PER_MB = 1e6
+_POLL_SECONDS = 0.002  # a large array takes longer than this to fill, so no peak is missed
+_WHOLE_FROM = 10  # a ratio this large is printed without decimals
+
 
 @dataclass
 class Row:
+    """One line of the table. `met` says whether the figure meets its bar, and is None if nothing is checked."""
+
     work: str
     peer: str
     figure: str
@@ -33,8 +39,18 @@ class Timed:
     result: Any
 
 
+@dataclass
+class Footprint:
+    seconds: float
+    megabytes: float  # the peak of resident memory, beyond the input
+    result: Any
+
+
 def race(*calls: Callable[[], Any], rounds: int = 3, patience: float = 20.0) -> list[Timed]:
-    """The best time of each call. They take turns, so that a busy spell hits all; slow ones run only once."""
+    """The best time of each call.
+
+    The calls take turns, so that a busy spell hits them all. One that takes over `patience` seconds runs only once.
+    """
     best = [Timed(float("inf"), None) for _ in calls]
     for turn in range(rounds):
         for timed, call in zip(best, calls, strict=True):
@@ -45,48 +61,56 @@ def race(*calls: Callable[[], Any], rounds: int = 3, patience: float = 20.0) -> 
     return best
 
 
+def time_once(call: Callable[[], Any]) -> Timed:
+    (timed,) = race(call, rounds=1)
+    return timed
+
+
+def _times(ratio: float) -> str:
+    if ratio >= _WHOLE_FROM:
+        return f"{ratio:.0f}×"
+    return f"{ratio:.2g}×"
+
+
 def speedup(
     work: str, peer: str, ours: float, theirs: float, bar: float | None, right: bool = True, detail: str = ""
 ) -> Row:
-    """A ratio of times. It meets its bar only if our answer is `right` too."""
-    text = (
-        f"{ours:.3g} s against {theirs:.3g} s" + (f"; {detail}" if detail else "") + ("" if right else "; WRONG ANSWER")
-    )
+    """The ratio of their seconds to ours. It meets its bar only if our answer is `right` too."""
     ratio = theirs / ours
-    figure = f"{ratio:.0f}×" if ratio >= 10 else f"{ratio:.2g}×"
-    return Row(
-        work,
-        peer,
-        figure,
-        "" if bar is None else f"{bar:.2g}×" if bar < 10 else f"{bar:g}×",
-        None if bar is None and right else bool(right and ratio >= (bar or 0)),
-        text,
-    )
+    row = Row(work, peer, _times(ratio), detail=f"{ours:.3g} s against {theirs:.3g} s")
+    if detail:
+        row.detail += f"; {detail}"
+    if bar is not None:
+        row.bar = _times(bar)
+        row.met = bool(ratio >= bar)
+    if not right:
+        row.detail += "; WRONG ANSWER"
+        row.met = False
+    return row
 
 
 def skipped(work: str, reason: str) -> Row:
     return Row(work, "", "skipped", detail=reason)
 
 
-def _watched(make: Callable[[], Any], work: Callable[[Any], Any]) -> tuple[float, float, Any]:
+def _measure(make: Callable[[], Any], work: Callable[[Any], Any]) -> Footprint:
     data = make()
     process = psutil.Process()
     done = threading.Event()
     readings = [process.memory_info().rss]
 
     def watch() -> None:
-        while not done.wait(0.002):
+        while not done.wait(_POLL_SECONDS):
             readings.append(process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
-    result = work(data)
-    seconds = time.perf_counter() - start
+    timed = time_once(lambda: work(data))
     done.set()
-    return seconds, (max(readings) - readings[0]) / 1e6, result
+    growth = max(readings) - readings[0]
+    return Footprint(timed.seconds, growth / _BYTES_PER_MB, timed.result)
 
 
-def footprint(make: Callable[[], Any], work: Callable[[Any], Any]) -> tuple[float, float, Any]:
-    """Seconds, peak resident MB beyond the input, and the result of `work(make())`, in a process of its own."""
+def footprint(make: Callable[[], Any], work: Callable[[Any], Any]) -> Footprint:
+    """The time and memory of `work(make())`, in a process of its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_watched, make, work).result()
+        return pool.submit(_measure, make, work).result()

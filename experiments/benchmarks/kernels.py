@@ -1,4 +1,4 @@
-"""Each native kernel's rate, as a share of the core's best: a large matrix product in the same precision."""
+"""Each native kernel's rate, as a fraction of the core's best: a large matrix product in the same precision."""
 
 import numpy as np
 import torch
@@ -15,54 +15,82 @@ from torchbiq.optim.loop import LoopOptions
 SCAN_FLOPS = 144 * 120
 NEWTON_FLOPS = 600
 BARRIER_FLOPS = 2500
+LBFGS_FLOPS_PER_VARIABLE = 60
+
+PRODUCT_SIZE = 1536  # large enough for a matrix product to reach its best rate
+CANDIDATES = 3
 
 
-def share(work, flops, call, dtype):
-    """`call` returns what `flops` needs to count the useful operations; idle lanes do not count."""
-    square = torch.ones(1536, 1536, dtype=dtype)
+def rate_of(work, call, count_flops, dtype):
+    """`count_flops` takes what `call` returns, and counts the useful operations; idle lanes do not count."""
+    square = torch.ones(PRODUCT_SIZE, PRODUCT_SIZE, dtype=dtype)
     ours, product = race(call, lambda: square @ square, rounds=5)
-    rate = flops(ours.result) / ours.seconds / 1e9
-    peak = 2 * len(square) ** 3 / product.seconds / 1e9
+    rate = count_flops(ours.result) / ours.seconds / 1e9
+    peak = 2 * PRODUCT_SIZE**3 / product.seconds / 1e9
     return Row(work, "matrix product", f"{rate / peak:.0%}", detail=f"{rate:.1f} of {peak:.0f} GFLOP/s")
 
 
 def small():
     module = native.module()
-    A = inputs.tangents(20_000).numpy()
-    out = tuple(kernels._blank(len(A), 1, 6))
+    count = 20_000
+    A = inputs.tangents(count).numpy()
     A = A / np.abs(A).max((1, 2, 3, 4), keepdims=True)
-    yield share(
+    out = tuple(kernels._blank(count, starts=1, size=6))
+    sign = 1
+    tol = 1e-10
+    rtol = 1e-6
+    max_iter = 40
+    yield rate_of(
         "3 × 3 search, a float32 flop counting half",
-        lambda steps: len(A) * SCAN_FLOPS / 2 + steps * NEWTON_FLOPS,
-        lambda: module.search_small(A, out, 1, 1e-10, 1e-6, 40),
+        lambda: module.search_small(A, out, sign, tol, rtol, max_iter),
+        lambda steps: count * SCAN_FLOPS / 2 + steps * NEWTON_FLOPS,
         torch.float64,
     )
-    arrays = np.full(len(A), np.inf), np.full(len(A), 1e-11), np.empty((len(A), 3, 3)), *np.empty((2, len(A)))
-    yield share(
-        "3 × 3 bound", lambda steps: steps * BARRIER_FLOPS, lambda: module.bound_small(A, *arrays), torch.float64
+
+    enough = np.full(count, np.inf)
+    gap = np.full(count, 1e-11)
+    bound_out = (np.empty((count, 3, 3)), np.empty(count), np.empty(count))
+    yield rate_of(
+        "3 × 3 bound",
+        lambda: module.bound_small(A, enough, gap, *bound_out),
+        lambda steps: steps * BARRIER_FLOPS,
+        torch.float64,
     )
 
 
 def from_starts(count, m, n):
     form = tb.as_form(tb.gallery.gaussian(m, n, (count,)))
     kernel = PackedKernel(form.to_dense(), form.scale)
-    tolerance = torch.full((count, 1, 1), 3e-5, dtype=torch.float64)
-    start = torch.cat([inputs.unit_vectors(8 * (m + n), size, size) for size in (m, n)], 1).expand(count, -1, -1)
-    entries = kernel.matrix[0].numel()
     size = m + n
-    gradient = 4 * entries + 3 * (m * m + n * n)
-    yield share(
+    starts = 8 * size
+    x = inputs.unit_vectors(starts, m, seed=m)
+    y = inputs.unit_vectors(starts, n, seed=n)
+    start = torch.cat([x, y], 1).expand(count, -1, -1)
+    tolerance = torch.full((count, 1, 1), 3e-5, dtype=torch.float64)
+    gradient_flops = 4 * kernel.matrix[0].numel() + 3 * (m * m + n * n)
+
+    def screening_flops(runs):
+        evaluations = int((runs.iterations + 1).sum())
+        return evaluations * (gradient_flops + LBFGS_FLOPS_PER_VARIABLE * size)
+
+    yield rate_of(
         f"screening, {m} × {n}",
-        lambda runs: int((runs.iterations + 1).sum()) * (gradient + 60 * size),
-        lambda: kernels.screen(kernel, start, tolerance, LoopOptions(300, candidates=3)),
+        lambda: kernels.screen(kernel, start, tolerance, LoopOptions(300, candidates=CANDIDATES)),
+        screening_flops,
         torch.float32,
     )
-    ends = kernels.screen(kernel, start[:, :3], tolerance, LoopOptions(300)).point
-    step = 2 * gradient + m * n * min(m, n) * (max(m, n) + 1) + size**3 // 3 + 10 * size**2
-    yield share(
+
+    def polishing_flops(runs):
+        mixed_block = m * n * min(m, n) * (max(m, n) + 1)
+        solve = size**3 // 3 + 10 * size**2
+        step = 2 * gradient_flops + mixed_block + solve
+        return int(runs.iterations.sum()) * step + runs.value.numel() * gradient_flops
+
+    ends = kernels.screen(kernel, start[:, :CANDIDATES], tolerance, LoopOptions(300)).point
+    yield rate_of(
         f"polishing three candidates, {m} × {n}",
-        lambda runs: int(runs.iterations.sum()) * step + runs.value.numel() * gradient,
         lambda: kernels.polish(kernel, ends, tolerance * 1e-6, LoopOptions(100), None, 0),
+        polishing_flops,
         torch.float64,
     )
 
@@ -72,5 +100,5 @@ def run():
         yield skipped("the kernels' rates", native.unavailable())
         return
     yield from small()
-    for problem in ((1000, 4, 4), (16, 10, 30)):
-        yield from from_starts(*problem)
+    yield from from_starts(count=1000, m=4, n=4)
+    yield from from_starts(count=16, m=10, n=30)

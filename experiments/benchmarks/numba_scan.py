@@ -1,12 +1,29 @@
-"""The peer that a finite-element programmer would write: a coarse scan, then Newton from its lowest direction."""
+"""The peer that a finite-element programmer would write: a coarse scan, then Newton from its lowest direction.
+
+For a direction y, the form's least value over x is the smallest eigenvalue of the acoustic tensor `C(y)`.
+Vectors are tuples, which Numba keeps in registers, and a symmetric matrix is its six entries in Voigt's order.
+The tensor is then a 6 × 6 matrix M, with `C(y) = M pack(y, y)`.
+"""
 
 import math
 
 import numba
 import numpy as np
 
+from experiments.inputs import hemisphere
+
 jit = numba.njit(fastmath=True, error_model="numpy", forceinline=True)
+
 DIRECTIONS = 100
+MAX_TRIALS = 30
+TOLERANCE = 1e-6  # on the gradient
+BACKTRACK = 0.25
+DAMPING = 0.5  # times the gradient's length: safe far from a minimum, and still quadratic near it
+LEAST_DAMPING = 1e-14
+FAR_FROM_AXIS = 0.6  # a unit vector with a smaller first entry has a well-conditioned cross product with that axis
+TINY = 1e-200  # keeps a square root from being 0, and its reciprocal finite
+HUGE = 1e300  # fastmath assumes that nothing is infinite
+VOIGT_PAIRS = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 
 
 @jit
@@ -25,20 +42,29 @@ def mix(s, a, t, b):
 
 
 @jit
-def unit(a):
-    return mix(1 / math.sqrt(dot(a, a) + 1e-300), a, 0.0, a)
+def scaled(s, a):
+    return s * a[0], s * a[1], s * a[2]
 
 
 @jit
-def plane(a):
-    first = unit(cross(a, (1.0, 0.0, 0.0) if abs(a[0]) < 0.6 else (0.0, 1.0, 0.0)))
+def unit(a):
+    return scaled(1 / math.sqrt(dot(a, a) + TINY), a)
+
+
+@jit
+def tangent_basis(a):
+    axis = (1.0, 0.0, 0.0) if abs(a[0]) < FAR_FROM_AXIS else (0.0, 1.0, 0.0)
+    first = unit(cross(a, axis))
     return first, cross(a, first)
 
 
 @jit
 def pack(a, b):
-    mixed = a[1] * b[2] + a[2] * b[1], a[0] * b[2] + a[2] * b[0], a[0] * b[1] + a[1] * b[0]
-    return a[0] * b[0], a[1] * b[1], a[2] * b[2], mixed[0], mixed[1], mixed[2]
+    """The six numbers whose product with a symmetric matrix S is `aᵀ S b`."""
+    yz = a[1] * b[2] + a[2] * b[1]
+    xz = a[0] * b[2] + a[2] * b[0]
+    xy = a[0] * b[1] + a[1] * b[0]
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2], yz, xz, xy
 
 
 @jit
@@ -53,7 +79,6 @@ def row(M, r):
 
 @jit
 def rows(M):
-    """A 6 × 6 array as tuples, which Numba keeps off the heap."""
     return row(M, 0), row(M, 1), row(M, 2), row(M, 3), row(M, 4), row(M, 5)
 
 
@@ -63,96 +88,138 @@ def contract(M, p):
 
 
 @jit
-def lowest(C):
-    mean = (C[0] + C[1] + C[2]) / 3
-    a = C[0] - mean
-    b = C[1] - mean
-    c = C[2] - mean
-    radius = math.sqrt((a * a + b * b + c * c + 2 * (C[3] ** 2 + C[4] ** 2 + C[5] ** 2)) / 6 + 1e-200)
-    determinant = a * b * c + 2 * C[3] * C[4] * C[5] - a * C[3] ** 2 - b * C[4] ** 2 - c * C[5] ** 2
-    return mean - 2 * radius * math.cos(math.acos(max(-1.0, min(1.0, -determinant / (2 * radius**3)))) / 3)
+def bilinear(S, a, b):
+    return dot6(S, pack(a, b))
+
+
+@jit
+def smallest_eigenvalue(C):
+    """By the trigonometric solution of the characteristic cubic."""
+    xx, yy, zz, yz, xz, xy = C
+    mean = (xx + yy + zz) / 3
+    xx -= mean
+    yy -= mean
+    zz -= mean
+    on_diagonal = xx * xx + yy * yy + zz * zz
+    off_diagonal = yz**2 + xz**2 + xy**2
+    radius = math.sqrt((on_diagonal + 2 * off_diagonal) / 6 + TINY)
+    determinant = xx * yy * zz + 2 * yz * xz * xy - xx * yz**2 - yy * xz**2 - zz * xy**2
+    cosine = max(-1.0, min(1.0, -determinant / (2 * radius**3)))
+    return mean - 2 * radius * math.cos(math.acos(cosine) / 3)
 
 
 @jit
 def eigenvector(C, value):
-    rows = (C[0] - value, C[5], C[4]), (C[5], C[1] - value, C[3]), (C[4], C[3], C[2] - value)
-    best = cross(rows[0], rows[1])
-    for other in (cross(rows[0], rows[2]), cross(rows[1], rows[2])):
-        best = other if dot(other, other) > dot(best, best) else best
+    """The longest cross product of two rows of `C - value I`."""
+    xx, yy, zz, yz, xz, xy = C
+    first = (xx - value, xy, xz)
+    second = (xy, yy - value, yz)
+    third = (xz, yz, zz - value)
+    best = cross(first, second)
+    for other in (cross(first, third), cross(second, third)):
+        if dot(other, other) > dot(best, best):
+            best = other
     return unit(best)
 
 
 @jit
-def newton_step(M, transpose, y, value):
-    """The step on the smallest eigenvalue, and the length of its gradient."""
-    C = contract(M, pack(y, y))
-    x = eigenvector(C, value)
-    p, q = plane(x)
-    u, v = plane(y)
-    D = contract(transpose, pack(x, x))
-    g = dot6(D, pack(u, y))
-    h = dot6(D, pack(v, y))
-    damping = 0.5 * math.hypot(g, h) + 1e-14
-    a = dot6(C, pack(p, p)) - value + damping
-    b = dot6(C, pack(p, q))
-    c = dot6(C, pack(q, q)) - value + damping
-    U = contract(M, pack(u, y))
-    V = contract(M, pack(v, y))
-    weight = 4 / (a * c - b * b)
-    up = dot6(U, pack(x, p))
-    uq = dot6(U, pack(x, q))
-    vp = dot6(V, pack(x, p))
-    vq = dot6(V, pack(x, q))
-    uu = dot6(D, pack(u, u)) - value - weight * (c * up * up - 2 * b * up * uq + a * uq * uq)
-    uv = dot6(D, pack(u, v)) - weight * (c * up * vp - b * (up * vq + uq * vp) + a * uq * vq)
-    vv = dot6(D, pack(v, v)) - value - weight * (c * vp * vp - 2 * b * vp * vq + a * vq * vq)
-    first = abs(uu) + damping
-    t = (h - uv / first * g) / (abs(vv - uv * uv / first) + damping)
-    return mix((uv * t - g) / first, u, -t, v), math.hypot(g, h)
+def inverse_form(matrix, left, right):
+    """`leftᵀ S⁻¹ right`, for the symmetric 2 × 2 matrix S of these three entries."""
+    a, b, c = matrix
+    mixed = left[0] * right[1] + left[1] * right[0]
+    by_adjugate = c * left[0] * right[0] - b * mixed + a * left[1] * right[1]
+    return by_adjugate * (1 / (a * c - b * b))
 
 
 @jit
-def _minima(A, grid, products):
+def newton_step(M, transpose, y, value):
+    """The step in y on the smallest eigenvalue, and the length of its gradient."""
+    C = contract(M, pack(y, y))
+    x = eigenvector(C, value)
+    p, q = tangent_basis(x)
+    u, v = tangent_basis(y)
+    D = contract(transpose, pack(x, x))
+    slope_u = bilinear(D, u, y)
+    slope_v = bilinear(D, v, y)
+    residual = math.hypot(slope_u, slope_v)
+    damping = DAMPING * residual + LEAST_DAMPING
+
+    # The Hessian's block in x, and the halves of those that couple x to u and to v.
+    pp = bilinear(C, p, p) - value + damping
+    qq = bilinear(C, q, q) - value + damping
+    in_x = (pp, bilinear(C, p, q), qq)
+    U = contract(M, pack(u, y))
+    V = contract(M, pack(v, y))
+    with_u = (bilinear(U, x, p), bilinear(U, x, q))
+    with_v = (bilinear(V, x, p), bilinear(V, x, q))
+
+    # Its Schur complement in y.
+    uu = bilinear(D, u, u) - value - 4 * inverse_form(in_x, with_u, with_u)
+    uv = bilinear(D, u, v) - 4 * inverse_form(in_x, with_u, with_v)
+    vv = bilinear(D, v, v) - value - 4 * inverse_form(in_x, with_v, with_v)
+
+    # Elimination with pivots made positive, so that the step descends.
+    first_pivot = abs(uu) + damping
+    second_pivot = abs(vv - uv * uv / first_pivot) + damping
+    along_v = (uv / first_pivot * slope_u - slope_v) / second_pivot
+    along_u = -(uv * along_v + slope_u) / first_pivot
+    return mix(along_u, u, along_v, v), residual
+
+
+@jit
+def pack_tensor(a, out):
+    for r in range(6):
+        for c in range(6):
+            i, k = VOIGT_PAIRS[r]
+            j, l = VOIGT_PAIRS[c]
+            out[r, c] = (a[i, j, k, l] + a[k, j, i, l] + a[i, l, k, j] + a[k, l, i, j]) / 4
+
+
+@jit
+def scan(M, packed_grid):
+    """The lowest value on the grid, and its index."""
+    value = HUGE
+    best = 0
+    for index in range(len(packed_grid)):
+        here = smallest_eigenvalue(contract(M, row(packed_grid, index)))
+        if here < value:
+            value = here
+            best = index
+    return value, best
+
+
+@jit
+def descend(M, transpose, y, value):
+    step, residual = newton_step(M, transpose, y, value)
+    for _ in range(MAX_TRIALS):
+        if residual <= TOLERANCE:
+            break
+        trial = unit(mix(1.0, y, 1.0, step))
+        there = smallest_eigenvalue(contract(M, pack(trial, trial)))
+        if there < value:
+            y = trial
+            value = there
+            step, residual = newton_step(M, transpose, y, value)
+        else:
+            step = scaled(BACKTRACK, step)
+    return value
+
+
+@jit
+def _minima(A, grid, packed_grid):
     out = np.empty(len(A))
     packed = np.empty((6, 6))
-    pairs = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
     for problem in range(len(A)):
-        a = A[problem]
-        for r in range(6):
-            for c in range(6):
-                i, k = pairs[r]
-                j, l = pairs[c]
-                packed[r, c] = (a[i, j, k, l] + a[k, j, i, l] + a[i, l, k, j] + a[k, l, i, j]) / 4
+        pack_tensor(A[problem], packed)
         M = rows(packed)
-        transpose = rows(packed.T)
-        value = 1e300
-        best = 0
-        for g in range(len(grid)):
-            here = lowest(contract(M, row(products, g)))
-            if here < value:
-                value = here
-                best = g
-        y = grid[best, 0], grid[best, 1], grid[best, 2]
-        step, residual = newton_step(M, transpose, y, value)
-        for _ in range(30):
-            if residual <= 1e-6:
-                break
-            trial = unit(mix(1.0, y, 1.0, step))
-            there = lowest(contract(M, pack(trial, trial)))
-            if there < value:
-                y = trial
-                value = there
-                step, residual = newton_step(M, transpose, y, value)
-            else:
-                step = mix(0.25, step, 0.0, step)
-        out[problem] = value
+        value, best = scan(M, packed_grid)
+        y = (grid[best, 0], grid[best, 1], grid[best, 2])
+        out[problem] = descend(M, rows(packed.T), y, value)
     return out
 
 
 def minima(A):
     """The smallest M-eigenvalue of each of `(P, 3, 3, 3, 3)`, with entries of size about one."""
-    index = np.arange(DIRECTIONS) + 0.5
-    height = index / DIRECTIONS
-    angle = index * np.pi * (3 - 5**0.5)
-    grid = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height], 1)
-    return _minima(A, grid, np.stack(pack.py_func(grid.T, grid.T), 1))
+    grid = hemisphere(DIRECTIONS)
+    packed_grid = np.stack(pack.py_func(grid.T, grid.T), 1)
+    return _minima(A, grid, packed_grid)

@@ -2,6 +2,8 @@
 
 import functools
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pymanopt
@@ -10,31 +12,46 @@ import torch
 
 import torchbiq as tb
 from experiments import inputs
-from experiments.benchmarks.harness import Row, race, speedup
+from experiments.benchmarks.harness import Row, race, speedup, time_once
 from torchbiq.manifolds import geoopt
 
 TOLERANCE = 1e-6
+MAX_ITER = 5000  # never reached
+SHIFT_MARGIN = 1e-6  # Kolda and Mayo's τ
+KINDS = (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG)
 
 
-def quotients(M, x):
-    return ((x[:, None] @ M)[:, 0] * x).sum(-1)
+@dataclass
+class Problem:
+    work: str
+    loss: Callable
+    start: torch.Tensor
+    manifold: geoopt.Manifold | None
+    peer: str
+    solve: Callable  # the peer's, from a start and a loss
+    bar: float
 
 
 def gradient_norms(M, x):
-    return 2 * ((x[:, None] @ M)[:, 0] - quotients(M, x)[:, None] * x).norm(dim=-1)
+    """The Riemannian gradient's length, for each row's Rayleigh quotient."""
+    image = (x[:, None] @ M)[:, 0]
+    quotients = (image * x).sum(-1, keepdim=True)
+    return 2 * (image - quotients * x).norm(dim=-1)
 
 
 def with_closure(M, start, make, steps):
     """Run an optimizer with the analytic gradient, which every contestant gets."""
     x = geoopt.ManifoldParameter(start.clone(), manifold=geoopt.Sphere())
     optimizer = make([x])
-    batched = isinstance(optimizer, tb.optim.RiemannianLBFGS | tb.optim.RiemannianCG)
+    batched = isinstance(optimizer, KINDS)
 
     @torch.no_grad()
     def closure():
         image = (x[:, None] @ M)[:, 0]
         x.grad = 2 * image
-        return (image * x).sum(-1) if batched else float((image * x).sum())
+        if batched:
+            return (image * x).sum(-1)
+        return float((image * x).sum())
 
     for _ in range(steps):
         optimizer.step(closure)
@@ -49,9 +66,9 @@ def pymanopt_loop(matrices, starts):
     solver = pymanopt.optimizers.ConjugateGradient(min_gradient_norm=TOLERANCE, verbosity=0)
     wrap = pymanopt.function.numpy(sphere)
     for M, start in zip(matrices, starts, strict=True):
-        problem = pymanopt.Problem(
-            sphere, wrap(functools.partial(_cost, M)), euclidean_gradient=wrap(functools.partial(_slope, M))
-        )
+        cost = wrap(functools.partial(_cost, M))
+        gradient = wrap(functools.partial(_gradient, M))
+        problem = pymanopt.Problem(sphere, cost, euclidean_gradient=gradient)
         points.append(solver.run(problem, initial_point=start).point)
     return torch.tensor(np.array(points))
 
@@ -60,7 +77,7 @@ def _cost(M, x):
     return x @ M @ x
 
 
-def _slope(M, x):
+def _gradient(M, x):
     return 2 * M @ x
 
 
@@ -70,25 +87,25 @@ def numpy_sshopm(T, starts):
     best = np.inf
     matrix = T.reshape(n * n, n * n)
     for x in starts:
-        for _ in range(5000):
+        for _ in range(MAX_ITER):
             H = (matrix @ np.outer(x, x).ravel()).reshape(n, n)
             image = H @ x
             value = x @ image
             if np.linalg.norm(image - value * x) <= TOLERANCE:
                 break
-            x = (max(0, 3 * np.linalg.eigvalsh(H)[-1]) + 1e-6) * x - image
+            shift = max(0, 3 * np.linalg.eigvalsh(H)[-1]) + SHIFT_MARGIN
+            x = shift * x - image
             x /= np.linalg.norm(x)
         best = min(best, value)
     return best
 
 
 def until_converged(kind, start, manifold, loss):
-    x = (
-        torch.nn.Parameter(start.clone())
-        if manifold is None
-        else geoopt.ManifoldParameter(start.clone(), manifold=manifold)
-    )
-    optimizer = kind([x], max_iter=5000, tol=TOLERANCE)
+    if manifold is None:
+        x = torch.nn.Parameter(start.clone())
+    else:
+        x = geoopt.ManifoldParameter(start.clone(), manifold=manifold)
+    optimizer = kind([x], max_iter=MAX_ITER, tol=TOLERANCE)
     optimizer.step(lambda: loss(x))
     assert optimizer.converged.all()
     return x.detach()
@@ -103,12 +120,13 @@ def by_pymanopt(manifold, start, loss):
 def by_torch_lbfgs(start, loss):
     x = torch.nn.Parameter(start.clone())
     optimizer = torch.optim.LBFGS(
-        [x], max_iter=5000, tolerance_grad=TOLERANCE, tolerance_change=0, line_search_fn="strong_wolfe"
+        [x], max_iter=MAX_ITER, tolerance_grad=TOLERANCE, tolerance_change=0, line_search_fn="strong_wolfe"
     )
 
     def closure():
         optimizer.zero_grad()
-        (value := loss(x)).backward()
+        value = loss(x)
+        value.backward()
         return value
 
     optimizer.step(closure)
@@ -116,18 +134,13 @@ def by_torch_lbfgs(start, loss):
 
 
 def rosenbrock(x):
-    return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1)
+    off_valley = x[..., 1:] - x[..., :-1] ** 2
+    return (100 * off_valley**2 + (1 - x[..., :-1]) ** 2).sum(-1)
 
 
-def single_problems():
-    """Each contestant differentiates the same torch loss."""
+def curved_problems():
     M = tb.symmetrize_tensor(inputs.normal(100, 100), 2)
-    frame = torch.linalg.qr(inputs.normal(100, 5)).Q
-    features = inputs.normal(500, 50)
-    labels = inputs.unit_vectors(500, 1, 1)[:, 0]
-    on_sphere = functools.partial(by_pymanopt, pymanopt.manifolds.Sphere(100)), "Pymanopt CG"
-    on_stiefel = functools.partial(by_pymanopt, pymanopt.manifolds.Stiefel(100, 5)), "Pymanopt CG"
-    flat = by_torch_lbfgs, "torch.optim.LBFGS"
+    frame = torch.linalg.qr(inputs.normal(100, 5)).Q.contiguous()
 
     def quotient(x):
         return x @ M @ x
@@ -135,29 +148,38 @@ def single_problems():
     def trace(X):
         return (X * (M @ X)).sum()
 
+    on_sphere = functools.partial(by_pymanopt, pymanopt.manifolds.Sphere(100))
+    vector = frame[:, 0].contiguous()
+    yield Problem("one Rayleigh quotient, n = 100", quotient, vector, geoopt.Sphere(), "Pymanopt CG", on_sphere, bar=1)
+
+    on_stiefel = functools.partial(by_pymanopt, pymanopt.manifolds.Stiefel(100, 5))
+    metrics = {
+        "one 100 × 5 Stiefel problem, Euclidean metric": geoopt.Stiefel(canonical=False),
+        "the same, canonical metric": geoopt.Stiefel(),
+    }
+    for work, manifold in metrics.items():
+        yield Problem(work, trace, frame, manifold, "Pymanopt CG", on_stiefel, bar=1)
+
+
+def flat_problems():
+    features = inputs.normal(500, 50)
+    labels = inputs.unit_vectors(500, 1, seed=1)[:, 0]
+
     def logistic(w):
         return torch.nn.functional.softplus(-labels * (features @ w)).sum()
 
-    for work, manifold, start, loss, (solve, peer), bar in (
-        ("one Rayleigh quotient, n = 100", geoopt.Sphere(), frame[:, 0].contiguous(), quotient, on_sphere, 1),
-        (
-            "one 100 × 5 Stiefel problem, Euclidean metric",
-            geoopt.Stiefel(canonical=False),
-            frame.contiguous(),
-            trace,
-            on_stiefel,
-            1,
-        ),
-        ("the same, canonical metric", geoopt.Stiefel(), frame.contiguous(), trace, on_stiefel, 1),
-        ("one Rosenbrock problem, n = 20", None, torch.zeros(20, dtype=torch.float64), rosenbrock, flat, 0.9),
-        ("one logistic regression, n = 50", None, torch.zeros(50, dtype=torch.float64), logistic, flat, 0.9),
-    ):
-        kinds = (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG)
-        calls = [functools.partial(until_converged, kind, start, manifold, loss) for kind in kinds]
-        ours, cg, theirs = race(*calls, functools.partial(solve, start, loss), rounds=7)
-        right = loss(ours.result) <= loss(theirs.result) + 1e-9
-        detail = f"RiemannianCG {theirs.seconds / cg.seconds:.2g}×"
-        yield speedup(work, peer, ours.seconds, theirs.seconds, bar, right, detail)
+    for name, loss, n in (("Rosenbrock problem", rosenbrock, 20), ("logistic regression", logistic, 50)):
+        start = torch.zeros(n, dtype=torch.float64)
+        yield Problem(f"one {name}, n = {n}", loss, start, None, "torch.optim.LBFGS", by_torch_lbfgs, bar=0.9)
+
+
+def single_problem(problem):
+    """Each contestant differentiates the same torch loss."""
+    calls = [functools.partial(until_converged, kind, problem.start, problem.manifold, problem.loss) for kind in KINDS]
+    ours, cg, theirs = race(*calls, lambda: problem.solve(problem.start, problem.loss), rounds=7)
+    right = problem.loss(ours.result) <= problem.loss(theirs.result) + 1e-9
+    detail = f"RiemannianCG {theirs.seconds / cg.seconds:.2g}×"
+    return speedup(problem.work, problem.peer, ours.seconds, theirs.seconds, problem.bar, right, detail)
 
 
 def many_rosenbrocks():
@@ -182,49 +204,50 @@ def embedding_table():
 
     def closure():
         began = time.perf_counter()
-        (loss := weights @ (x - target).square().sum(1)).backward()
+        loss = weights @ (x - target).square().sum(1)
+        loss.backward()
         inside.append(time.perf_counter() - began)
         return loss
 
-    (timed,) = race(lambda: optimizer.step(closure), rounds=1)
+    timed = time_once(lambda: optimizer.step(closure))
     detail = f"{timed.seconds - sum(inside):.2f} s outside the closure and {sum(inside):.2f} s in it"
     return Row("a step on 20,000 × 64 unit embeddings", "", f"{timed.seconds:.1f} s", detail=detail)
 
 
-def run():
-    yield from single_problems()
-    yield many_rosenbrocks()
-    yield embedding_table()
+def many_quotients():
     M = tb.symmetrize_tensor(inputs.normal(1000, 50, 50), 2)
-    start = inputs.unit_vectors(1000, 50, 1)
-    kinds = [functools.partial(kind, tol=TOLERANCE) for kind in (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG)]
-    calls = [functools.partial(with_closure, M, start, kind, 100) for kind in kinds]
+    start = inputs.unit_vectors(1000, 50, seed=1)
+    makers = [functools.partial(kind, tol=TOLERANCE) for kind in KINDS]
+    calls = [functools.partial(with_closure, M, start, make, steps=100) for make in makers]
     *ours, peer = race(*calls, lambda: pymanopt_loop(M.numpy(), start.numpy()), patience=8)
-    for kind, timed, bar in zip(kinds, ours, (10, None), strict=True):
+    for kind, timed, bar in zip(KINDS, ours, (10, None), strict=True):
         right = (gradient_norms(M, timed.result) <= 1.001 * TOLERANCE).all()
-        yield speedup(
-            f"1,000 Rayleigh quotients, {kind.func.__name__}",
-            "Pymanopt CG loop",
-            timed.seconds,
-            peer.seconds,
-            bar,
-            right,
-        )
+        work = f"1,000 Rayleigh quotients, {kind.__name__}"
+        yield speedup(work, "Pymanopt CG loop", timed.seconds, peer.seconds, bar, right)
+
     for name, make, steps in (
         ("RiemannianAdam", functools.partial(geoopt.optim.RiemannianAdam, lr=0.03), 2000),
         ("RiemannianLineSearch", functools.partial(geoopt.optim.RiemannianLineSearch, cg_method="pr"), 500),
     ):
-        (timed,) = race(functools.partial(with_closure, M, start, make, steps), rounds=1)
-        share = (gradient_norms(M, timed.result) <= TOLERANCE).double().mean()
-        yield Row(
-            f"the same by geoopt's {name}",
-            "",
-            f"{timed.seconds:.1f} s",
-            detail=f"{share:.0%} converged after {steps} steps",
-        )
+        timed = time_once(functools.partial(with_closure, M, start, make, steps))
+        converged = (gradient_norms(M, timed.result) <= TOLERANCE).double().mean()
+        detail = f"{converged:.0%} converged after {steps} steps"
+        yield Row(f"the same by geoopt's {name}", "", f"{timed.seconds:.1f} s", detail=detail)
 
+
+def z_eigenvalue():
     T = tb.symmetrize_tensor(inputs.normal(15, 15, 15, 15))
     starts = inputs.unit_vectors(256, 15, 1)
     ours, peer = race(lambda: tb.z_eig(T, starts=starts), lambda: numpy_sshopm(T.numpy(), starts.numpy()), rounds=5)
     right = ours.result.value <= peer.result + 1e-9
-    yield speedup("z_eig, 256 starts, order 4, n = 15", "NumPy adaptive SS-HOPM", ours.seconds, peer.seconds, 20, right)
+    work = "z_eig, 256 starts, order 4, n = 15"
+    return speedup(work, "NumPy adaptive SS-HOPM", ours.seconds, peer.seconds, 20, right)
+
+
+def run():
+    for problem in (*curved_problems(), *flat_problems()):
+        yield single_problem(problem)
+    yield many_rosenbrocks()
+    yield embedding_table()
+    yield from many_quotients()
+    yield z_eigenvalue()

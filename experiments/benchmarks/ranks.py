@@ -12,16 +12,19 @@ from experiments import inputs
 from experiments.benchmarks.harness import race, speedup
 
 
-def run():
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def run():
+    port = free_port()
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "CUDA_VISIBLE_DEVICES": ""}
-    two, one, same = subprocess.check_output(
-        [sys.executable, *launch, "-m", __name__], env=environment, text=True
-    ).split()[-3:]
+    printed = subprocess.check_output([sys.executable, *launch, "-m", __name__], env=environment, text=True)
+    two, one, same = printed.split()[-3:]
     yield speedup("1,000,000 tangents on two ranks", "one process", float(two), float(one), 1.6, same == "True")
 
 
@@ -39,11 +42,8 @@ def _one_rank():
     torch.distributed.barrier()
     together, single = race(lambda: tb.distributed.m_eig(A), alone, rounds=4, patience=60)
     if first:
-        print(
-            together.seconds,
-            single.seconds,
-            torch.allclose(together.result.value, single.result.value, rtol=0, atol=1e-8),
-        )
+        same = torch.allclose(together.result.value, single.result.value, rtol=0, atol=1e-8)
+        print(together.seconds, single.seconds, same)
     torch.distributed.destroy_process_group()
 
 

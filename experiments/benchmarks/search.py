@@ -13,12 +13,17 @@ from experiments.benchmarks import numba_scan
 from experiments.benchmarks.harness import Row, footprint, race, speedup
 
 GRADIENT_TOLERANCE = 1e-6  # where the peers stop; torchbiq goes on to its default of 1e-10 of scale
+SCAN_DIRECTIONS = 1000
+SCAN_BLOCK = 50  # tensors at once, so that their matrices stay in the cache
+SCAN_SAMPLE = 2500  # the scan's time is linear in the tensors, and too long to take on them all
+SCAN = "NumPy scan of 1,000 directions"
 
 
 def scipy_lbfgs(B, x0, y0):
     m = x0.shape[1]
 
     def quotient(z):
+        """`f(x, y) / |x|² |y|²` and its gradient, which needs no constraint."""
         x = z[:m]
         y = z[m:]
         xx = x @ x
@@ -26,7 +31,9 @@ def scipy_lbfgs(B, x0, y0):
         W = (B @ np.outer(x, y).ravel()).reshape(m, -1) / (xx * yy)
         on_x = W @ y
         value = x @ on_x
-        return value, 2 * np.concatenate([on_x - value * x / xx, x @ W - value * y / yy])
+        along_x = on_x - value * x / xx
+        along_y = x @ W - value * y / yy
+        return value, 2 * np.concatenate([along_x, along_y])
 
     options = {"gtol": GRADIENT_TOLERANCE, "ftol": 0}
     return min(
@@ -54,23 +61,25 @@ def pymanopt_cg(B, x0, y0):
 
 
 def numpy_scan(A):
-    index = np.arange(1000) + 0.5
-    height = index / 1000
-    angle = index * np.pi * (3 - 5**0.5)
-    y = np.stack([np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height], 1)
+    y = inputs.hemisphere(SCAN_DIRECTIONS)
     products = (y[:, :, None] * y[:, None]).reshape(-1, 9)
     matrices = A.transpose(0, 2, 4, 1, 3).reshape(-1, 9, 9)
-    parts = np.array_split(matrices, max(1, len(A) // 50))
-    return np.concatenate([np.linalg.eigvalsh((products @ M).reshape(-1, 1000, 3, 3))[..., 0].min(1) for M in parts])
+    minima = []
+    for start in range(0, len(A), SCAN_BLOCK):
+        acoustic = products @ matrices[start : start + SCAN_BLOCK]
+        eigenvalues = np.linalg.eigvalsh(acoustic.reshape(-1, SCAN_DIRECTIONS, 3, 3))
+        minima.append(eigenvalues[..., 0].min(1))
+    return np.concatenate(minima)
 
 
 def many_starts():
     A = inputs.uniform_covariance(10, 30).to_dense()
-    starts = (inputs.unit_vectors(256, 10), inputs.unit_vectors(256, 30, 1))
-    arrays = A.reshape(300, 300).numpy(), *(start.numpy() for start in starts)
-    tb.m_eig(A, starts=starts)
+    x = inputs.unit_vectors(256, 10)
+    y = inputs.unit_vectors(256, 30, seed=1)
+    arrays = (A.reshape(300, 300).numpy(), x.numpy(), y.numpy())
+    tb.m_eig(A, starts=(x, y))  # the first call pays for imports
     ours, *peers = race(
-        lambda: tb.m_eig(A, starts=starts),
+        lambda: tb.m_eig(A, starts=(x, y)),
         lambda: scipy_lbfgs(*arrays),
         lambda: pymanopt_cg(*arrays),
         patience=8,
@@ -82,20 +91,19 @@ def many_starts():
 
 
 def against_the_scan(name, A, bar, **options):
-    sample = 2500
-    ours, peer = race(lambda: tb.m_eig(A, **options), lambda: numpy_scan(A[:sample].numpy()), rounds=5, patience=8)
-    right = (ours.result.value[:sample].numpy() <= peer.result + 1e-9).all() and ours.result.converged.all()
-    theirs = peer.seconds * len(A) / sample
-    detail = f"the peer is timed on {sample:,}"
-    return speedup(
-        f"100,000 tangents{name}", "NumPy scan of 1,000 directions", ours.seconds, theirs, bar, right, detail
-    )
+    sample = A[:SCAN_SAMPLE].numpy()
+    ours, peer = race(lambda: tb.m_eig(A, **options), lambda: numpy_scan(sample), rounds=5, patience=8)
+    no_higher = ours.result.value[:SCAN_SAMPLE].numpy() <= peer.result + 1e-9
+    right = no_higher.all() and ours.result.converged.all()
+    theirs = peer.seconds * len(A) / SCAN_SAMPLE
+    detail = f"the peer is timed on {SCAN_SAMPLE:,}"
+    return speedup(f"100,000 tangents{name}", SCAN, ours.seconds, theirs, bar, right, detail)
 
 
 def many_tensors():
     A = inputs.tangents(100_000)
     yield against_the_scan("", A, 400)
-    numba_scan.minima(A[:2].numpy())
+    numba_scan.minima(A[:2].numpy())  # compiles it
     ours, peer = race(lambda: tb.m_eig(A).value.numpy(), lambda: numba_scan.minima(A.numpy()), rounds=5)
     detail = f"the peer misses {(peer.result > ours.result + 1e-6).sum()}"
     right = (ours.result <= peer.result + 1e-7).all()
@@ -106,13 +114,18 @@ def one_tensor():
     A = inputs.tangents(1)
     ours, peer = race(lambda: tb.m_eig(A[0]), lambda: numpy_scan(A.numpy()), rounds=200)
     right = ours.result.value <= peer.result[0]
-    yield speedup("one tangent, a whole call", "NumPy scan of 1,000 directions", ours.seconds, peer.seconds, 1.5, right)
+    yield speedup("one tangent, a whole call", SCAN, ours.seconds, peer.seconds, 1.5, right)
 
 
 def two_threads():
     A = inputs.tangents(100_000)
     before = torch.get_num_threads()
-    two, one = race(*(lambda k=k: (torch.set_num_threads(k), tb.m_eig(A).value)[1] for k in (2, 1)), rounds=7)
+
+    def on_threads(count):
+        torch.set_num_threads(count)
+        return tb.m_eig(A).value
+
+    two, one = race(lambda: on_threads(2), lambda: on_threads(1), rounds=7)
     torch.set_num_threads(before)
     right = torch.equal(two.result, one.result)
     yield speedup("100,000 tangents on two threads", "one thread", two.seconds, one.seconds, 1.6, right)
@@ -121,7 +134,7 @@ def two_threads():
 def torch_path():
     A = inputs.tangents(100_000)
     yield against_the_scan(", torch backend", A, None, backend="torch")
-    tb.m_eig(A, backend="torch", compile=True)
+    tb.m_eig(A, backend="torch", compile=True)  # compiles it
     yield against_the_scan(", torch backend, compiled", A, None, backend="torch", compile=True)
 
 
@@ -130,17 +143,12 @@ def smallest(A):
 
 
 def memory():
-    tenth, whole = (footprint(functools.partial(inputs.tangents, count), smallest) for count in (100_000, 1_000_000))
-    growth = whole[0] / tenth[0]
-    yield Row(
-        "1,000,000 tangents, time",
-        "100,000 tangents",
-        f"{growth:.1f}×",
-        "linear",
-        growth < 12 and whole[2],
-        f"{whole[0]:.1f} s",
-    )
-    yield Row("1,000,000 tangents, extra memory", "", f"{whole[1]:.0f} MB", "948 MB", whole[1] < 948)
+    tenth = footprint(functools.partial(inputs.tangents, 100_000), smallest)
+    whole = footprint(functools.partial(inputs.tangents, 1_000_000), smallest)
+    growth = whole.seconds / tenth.seconds
+    met = growth < 12 and whole.result
+    yield Row("1,000,000 tangents, time", "100,000 tangents", f"{growth:.1f}×", "linear", met, f"{whole.seconds:.1f} s")
+    yield Row("1,000,000 tangents, extra memory", "", f"{whole.megabytes:.0f} MB", "948 MB", whole.megabytes < 948)
 
 
 def kernel_rate():
@@ -148,8 +156,9 @@ def kernel_rate():
     point = inputs.normal(1, 256, 60).float()
     square = inputs.normal(1024, 1024).float()
     ours, product = race(lambda: kernel.gradient(point), lambda: square @ square, rounds=20)
-    rate = 4 * 465**2 * 256 / ours.seconds / 1e9
-    peak = 2 * 1024**3 / product.seconds / 1e9
+    flops = 4 * kernel.matrix.numel() * point.shape[1]  # two products with the packed matrix for each start
+    rate = flops / ours.seconds / 1e9
+    peak = 2 * len(square) ** 3 / product.seconds / 1e9
     detail = f"{rate:.0f} of {peak:.0f} GFLOP/s, counting the packed products alone"
     yield Row(
         "torch's dense gradient, (30, 30), 256 starts", "float32 matrix product", f"{rate / peak:.0%}", detail=detail

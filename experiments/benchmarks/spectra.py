@@ -10,9 +10,32 @@ import torchbiq as tb
 from experiments import inputs
 from experiments.benchmarks.harness import Row, footprint, race, skipped, speedup
 
+PATH_TOLERANCE = 1e-8
+ROOT_TOLERANCE = 1e-12
+SINGULAR_TOLERANCE = 0.0  # pypolsys then chooses its own
+ZERO_ROOT = 1e-6
+ZERO_PART = 1e-7  # a real or imaginary part this small is rounding
+
 
 def quartic(n):
     return tb.symmetrize_tensor(inputs.normal(n, n, n, n))
+
+
+def polynomial_system(T):
+    """`T x³ - x` as pypolsys takes it: each equation's count of terms, their coefficients, and their degrees."""
+    n = len(T)
+    monomials = list(itertools.combinations_with_replacement(range(n), 3))
+    orderings = [len(set(itertools.permutations(monomial))) for monomial in monomials]
+    cubic_degrees = [np.bincount(monomial, minlength=n) for monomial in monomials]
+    coefficients = []
+    degrees = []
+    for i in range(n):
+        coefficients += [count * T[i][monomial] for count, monomial in zip(orderings, monomials, strict=True)]
+        degrees += cubic_degrees
+        coefficients.append(-1)
+        degrees.append(np.eye(n)[i])
+    counts = np.full(n, len(monomials) + 1, np.int32)
+    return counts, np.array(coefficients, complex), np.array(degrees, np.int32)
 
 
 def pypolsys_values(T):
@@ -20,43 +43,36 @@ def pypolsys_values(T):
     import pypolsys
 
     n = len(T)
-    terms = list(itertools.combinations_with_replacement(range(n), 3))
-    weights = [len(set(itertools.permutations(term))) for term in terms]
-    coefficients = [
-        [*(weight * T[(i, *term)] for weight, term in zip(weights, terms, strict=True)), -1] for i in range(n)
-    ]
-    degrees = [[*(np.bincount(term, minlength=n) for term in terms), np.eye(n)[i]] for i in range(n)]
-    counts = np.full(n, len(terms) + 1, np.int32)
-    pypolsys.polsys.init_poly(
-        n, counts, np.ravel(coefficients).astype(complex), np.reshape(degrees, (-1, n)).astype(np.int32)
-    )
+    pypolsys.polsys.init_poly(n, *polynomial_system(T))
     pypolsys.polsys.init_partition(*pypolsys.utils.make_h_part(n))
-    pypolsys.polsys.solve(1e-8, 1e-12, 0.0)
+    pypolsys.polsys.solve(PATH_TOLERANCE, ROOT_TOLERANCE, SINGULAR_TOLERANCE)
     roots = pypolsys.polsys.myroots[:n].T
-    roots = roots[np.abs(roots).max(1) > 1e-6]
-    real = np.minimum(np.abs(roots.real).max(1), np.abs(roots.imag).max(1)) < 1e-7  # imaginary ones have λ < 0
-    return (1 / (roots[real] ** 2).sum(1)).real
+    roots = roots[np.abs(roots).max(1) > ZERO_ROOT]
+    is_real = np.abs(roots.imag).max(1) < ZERO_PART
+    is_imaginary = np.abs(roots.real).max(1) < ZERO_PART  # these have λ < 0
+    squared_norms = (roots[is_real | is_imaginary] ** 2).sum(1)
+    return (1 / squared_norms).real
+
+
+def against_pypolsys():
+    work = "Z-spectrum, order 4, n = 6"
+    if not importlib.util.find_spec("pypolsys"):
+        return skipped(work, "pypolsys, from the extra `peers`, is not installed")
+    T = quartic(6)
+    ours, peer = race(lambda: tb.z_spectrum(T), lambda: pypolsys_values(T.numpy()))
+    distances = np.abs(peer.result[:, None] - ours.result.values.numpy())
+    right = ours.result.complete and distances.min(1).max() < 1e-6
+    return speedup(work, "pypolsys", ours.seconds, peer.seconds, 8, right)
 
 
 def summary(T):
     spectrum = tb.z_spectrum(T)
-    return bool(spectrum.complete), int(spectrum.complex_count), int(spectrum.count)
+    return bool(spectrum.complete), f"{int(spectrum.complex_count)} solutions, {int(spectrum.count)} real"
 
 
 def run():
-    if importlib.util.find_spec("pypolsys"):
-        T = quartic(6)
-        ours, peer = race(lambda: tb.z_spectrum(T), lambda: pypolsys_values(T.numpy()))
-        right = ours.result.complete and np.abs(peer.result[:, None] - ours.result.values.numpy()).min(1).max() < 1e-6
-        yield speedup("Z-spectrum, order 4, n = 6", "pypolsys", ours.seconds, peer.seconds, 8, right)
-    else:
-        yield skipped("Z-spectrum, order 4, n = 6", "pypolsys, from the extra `peers`, is not installed")
-    seconds, megabytes, (complete, paths, real) = footprint(functools.partial(quartic, 8), summary)
-    yield Row(
-        "Z-spectrum, order 4, n = 8",
-        "",
-        f"{seconds:.1f} s",
-        "complete",
-        complete,
-        f"{paths} solutions, {real} real; {megabytes:.0f} MB",
-    )
+    yield against_pypolsys()
+    used = footprint(functools.partial(quartic, 8), summary)
+    complete, counts = used.result
+    detail = f"{counts}; {used.megabytes:.0f} MB"
+    yield Row("Z-spectrum, order 4, n = 8", "", f"{used.seconds:.1f} s", "complete", complete, detail)

@@ -1,10 +1,13 @@
-"""The CPU time of a command, as a share of what importing torch takes."""
+"""The CPU time of a command, as a multiple of what importing torch takes."""
 
 import resource
 import subprocess
 import sys
 
 from experiments.benchmarks.harness import Row
+
+BARS = {"certify gallery:quartz": 1.2, "--help": 0.2}
+ROUNDS = 7
 
 
 def cpu_seconds(*arguments):
@@ -15,11 +18,13 @@ def cpu_seconds(*arguments):
 
 
 def run():
-    bars = {"certify gallery:quartz": 1.2, "--help": 0.2}
-    calls = [("-c", "import torch"), *(("-m", "torchbiq", *command.split()) for command in bars)]
-    base, *times = map(min, zip(*([cpu_seconds(*call) for call in calls] for _ in range(7)), strict=True))
-    for (command, bar), seconds in zip(bars.items(), times, strict=True):
-        detail = f"{seconds:.2f} s against {base:.2f} s"
-        yield Row(
-            f"torchbiq {command}", "import torch", f"{seconds / base:.2f}", f"{bar}", seconds <= bar * base, detail
-        )
+    base = float("inf")
+    best = dict.fromkeys(BARS, float("inf"))
+    for _ in range(ROUNDS):
+        base = min(base, cpu_seconds("-c", "import torch"))
+        for command in BARS:
+            best[command] = min(best[command], cpu_seconds("-m", "torchbiq", *command.split()))
+    for command, bar in BARS.items():
+        ratio = best[command] / base
+        detail = f"{best[command]:.2f} s against {base:.2f} s"
+        yield Row(f"torchbiq {command}", "import torch", f"{ratio:.2f}", f"{bar}", ratio <= bar, detail)

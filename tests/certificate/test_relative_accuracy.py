@@ -57,7 +57,7 @@ def test_an_exact_zero_costs_no_more_than_without_rtol(until):
 
 
 def test_a_graded_covariance_closes_beside_its_value():
-    cert = certified(tb.covariance(planted.graded_samples(8, 8, loud=1e3)))
+    cert = certified(tb.covariance(planted.badly_scaled_samples(8, 8, loud=1e3)))
     assert cert.upper - cert.lower <= 1e-3 * cert.lower
 
 

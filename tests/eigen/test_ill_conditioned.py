@@ -58,7 +58,7 @@ def test_a_kronecker_covariance_in_both_precisions(m, n):
 
 @pytest.mark.parametrize(("m", "n", "loud"), [(3, 3, 50), (4, 5, 50), (6, 6, 50), (5, 4, 1e3)])
 def test_one_loud_channel_against_the_proved_minimum(m, n, loud):
-    samples = torch.stack([planted.graded_samples(m, n, loud, seed=seed) for seed in range(4)])
+    samples = torch.stack([planted.badly_scaled_samples(m, n, loud, seed=seed) for seed in range(4)])
     lower = tb.certify(tb.covariance(samples), tol=1e-11, time_limit=10).lower
     for given in (samples, samples.float()):
         close(tb.m_eig(tb.covariance(given)).value / lower, 1, 1e-3)
@@ -72,7 +72,7 @@ def vector_gradient(samples):
 
 
 def test_float32_gradients_of_the_vectors_agree_with_finite_differences():
-    samples = planted.graded_samples(5, 6, loud=300).float()
+    samples = planted.badly_scaled_samples(5, 6, loud=300).float()
     change = 1e-5 * randn(*samples.shape, seed=2)
     ahead, behind = (vector_gradient(samples + sign * change)[2] for sign in (1, -1))
     close((vector_gradient(samples)[1] * change).sum() / ((ahead - behind) / 2), 1, 1e-3)

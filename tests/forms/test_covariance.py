@@ -9,7 +9,7 @@ import torchbiq as tb
 from tests.support import close, randn
 
 
-def graded(*shape):
+def badly_scaled(*shape):
     return randn(*shape) * torch.arange(1, shape[-1] + 1) + 1e3
 
 
@@ -20,21 +20,21 @@ def matrix(form):
 @pytest.mark.parametrize("shrinkage", [None, 0.3, "auto"])
 @pytest.mark.parametrize("correction", [0, 1])
 def test_integer_weights_are_repeated_samples(shrinkage, correction):
-    X, counts = graded(2, 6, 2, 4), torch.tensor([0, 3, 1, 0, 7, 2])
+    X, counts = badly_scaled(2, 6, 2, 4), torch.tensor([0, 3, 1, 0, 7, 2])
     X[:, 0] = 1e30  # a sample that does not count costs no digits
     repeated = tb.covariance(X.repeat_interleave(counts, 1), correction, shrinkage=shrinkage)
     close(matrix(tb.covariance(X, correction, weights=counts, shrinkage=shrinkage)), matrix(repeated))
 
 
 def test_real_weights():
-    X, w = graded(9, 2, 3), randn(9).abs()
+    X, w = badly_scaled(9, 2, 3), randn(9).abs()
     close(matrix(tb.covariance(X, weights=w)), np.cov(X.flatten(1).T, aweights=w, ddof=0))
 
 
 @pytest.mark.parametrize("shape", [(50, 2, 3), (8, 4, 5), (9, 1, 1)])
 @pytest.mark.parametrize("unit", [1, 1e-100, 1e100])
 def test_shrinkage(shape, unit):
-    X = graded(*shape)
+    X = badly_scaled(*shape)
     close(matrix(tb.covariance(unit * X, shrinkage="auto")) / unit**2, LedoitWolf().fit(X.flatten(1)).covariance_)
     close(matrix(tb.covariance(X, shrinkage=0.3)), shrunk_covariance(matrix(tb.covariance(X)).numpy(), 0.3))
 
@@ -54,7 +54,7 @@ def test_gradients(auto):
     def smallest(X, w, s):
         return tb.m_eig(tb.covariance(X, 1, weights=w, shrinkage="auto" if auto else s)).value
 
-    inputs = graded(30, 2, 3) - 1e3, randn(30).abs() + 0.1, torch.tensor(0.2, dtype=torch.float64)
+    inputs = badly_scaled(30, 2, 3) - 1e3, randn(30).abs() + 0.1, torch.tensor(0.2, dtype=torch.float64)
     assert torch.autograd.gradcheck(smallest, [t.requires_grad_() for t in inputs], fast_mode=True)
 
 
