@@ -126,3 +126,10 @@ def test_derivatives(d):
     assert torch.autograd.gradgradcheck(lambda A: fields(A)[0], A, fast_mode=True)
     flat = tb.gallery.isotropic(1.0, 1.0)[:d, :d, :d, :d].requires_grad_()
     assert torch.autograd.grad(sum(field.sum() for field in fields(flat)), flat)[0].abs().max() < 100
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_an_empty_batch_has_an_empty_gradient(size):
+    A = randn(0, size, size, size, size).requires_grad_()
+    localization(A).value.sum().backward()
+    assert A.grad.shape == A.shape

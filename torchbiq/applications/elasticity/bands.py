@@ -202,7 +202,7 @@ def _band(entries: Tensor, normal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         Q = along(entries, normal)
         polarisation = lowest_mode(Q)
         polarisation = canonical_sign(polarisation / norm(polarisation))
-    if entries.requires_grad and len(entries):
+    if entries.requires_grad:
         normal = _differentiable_normal(entries, normal)
         polarisation = _differentiable_polarisation(along(entries, normal), polarisation)
         Q = along(entries, normal)
