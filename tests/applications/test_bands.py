@@ -33,11 +33,7 @@ def test_no_scan_finds_a_lower_determinant(each_backend):
     band = localization(A)
     Q = acoustic_tensor(A, band.normal, symmetric=False)
     close(band.value, Q.det())
-    assert band.converged.all()
-    excess = band.value.numpy() - determinant_scan(A.numpy(), 5000)
-    assert (excess[: -len(badly_scaled)] <= 1e-10).all()
-    # The floor of a narrow valley can hold a second dip, a little deeper than the one that is found.
-    assert (excess > 1e-10).sum() <= len(badly_scaled) / 100 and excess.max() < 1e-6
+    assert (band.value.numpy() <= determinant_scan(A.numpy(), 5000) + 1e-10).all() and band.converged.all()
     lowest = [min(value.real for value in values if value.imag == 0) for values in np.linalg.eigvals(Q)]
     close((Q @ band.polarisation[..., None])[..., 0], torch.tensor(lowest)[:, None] * band.polarisation, 1e-8)
 
@@ -133,3 +129,15 @@ def test_an_empty_batch_has_an_empty_gradient(size):
     A = randn(0, size, size, size, size).requires_grad_()
     localization(A).value.sum().backward()
     assert A.grad.shape == A.shape
+
+
+@pytest.mark.parametrize("scales", [(1, 1, 0.01), (1, 0.01, 0.01), (1, 0.1, 0.01)])
+def test_the_minima_among_soft_normals_are_told_apart(each_backend, scales):
+    scales = torch.tensor(scales, dtype=torch.float64)
+    well_scaled = randn(300, 3, 3, 3, 3)
+    A = torch.einsum("pijkl,j,l->pijkl", well_scaled, scales, scales)
+    # An even scan of the well scaled tangent is a fine one of A, where A is soft.
+    normals = torch.nn.functional.normalize(torch.from_numpy(inputs.hemisphere(2000)) / scales, dim=1)
+    scanned = torch.einsum("pijkl,gj,gl->pgik", A, normals, normals).det().amin(1)
+    band = localization(rotate(A, orthogonal(300, 3)))
+    assert (band.value <= scanned + 1e-6 * scanned.abs()).all() and band.converged.all()

@@ -1,8 +1,9 @@
 """Shear bands: where the acoustic tensor first becomes singular (Rudnicki and Rice, 1975).
 
 In space, det Q(n) is a sextic, and `sextic.py` scans it for its lowest point. Where that is too near 0 to trust, the
-normal of the smallest M-eigenvalue gets a second look, and `valleys.py` polishes the better of the two. In the plane it
-is a quartic, whose minimum is a Z-eigenvalue. Last, the implicit function theorem gives the vectors their derivatives.
+normal of the smallest M-eigenvalue gets a second look, and so does a whitened scan if the tangent is badly scaled; see
+`valleys.py`. In the plane det Q is a quartic, whose minimum is a Z-eigenvalue. Last, the implicit function theorem
+gives the vectors their derivatives.
 """
 
 import itertools
@@ -40,6 +41,7 @@ _SHALLOW = 0.03  # the scan can overlook a dip in a valley's floor, and the deep
 _UNRESOLVED = 1e-8  # the sextic's coefficients leave a value below this few digits
 _TIE = 1e-12  # a smaller gain is rounding, and does not replace a converged point
 
+_DEEPER = 1e-9  # a minimum that is not lower by this fraction of its value is a symmetric twin
 _STIFF = 1e-3  # a smallest M-eigenvalue below this, beside entries of size 1
 _FLAT = 1e-9  # a relative curvature below this is a symmetry of the material, along which a vector has no derivative
 _CLEARLY_NONZERO = 1e-30  # beside entries of size 1; a smaller determinant may as well underflow to 0
@@ -114,7 +116,7 @@ def _weakest_normal(entries: Tensor, request: SearchOptions) -> Tensor:
 
 
 def _second_look(entries: Tensor, scan: sextic.Scan, request: SearchOptions) -> tuple[Tensor, Tensor]:
-    """The better of the scan's normals and `m_eig`'s, polished where that is needed; and whether each converged."""
+    """The best of the scan's normal, `m_eig`'s and a whitened scan's; and whether each converged."""
     weakest = _weakest_normal(entries, request)
     gain = _determinant_at(entries, scan.point) - _determinant_at(entries, weakest)
     is_unresolved = (scan.value.abs() < _UNRESOLVED * scan.spread) | ~scan.converged
@@ -126,6 +128,14 @@ def _second_look(entries: Tensor, scan: sextic.Scan, request: SearchOptions) -> 
         polished = valleys.polish(entries[rows], normal[rows])
         normal[rows] = polished.point.T
         converged[rows] = polished.converged
+
+    rows, whitening = valleys.whitening_of(entries)
+    if len(rows):
+        found = valleys.search_whitened(entries[rows], whitening)
+        so_far = _determinant_at(entries[rows], normal[rows])
+        is_deeper = found.value < so_far - _DEEPER * so_far.abs()
+        normal[rows[is_deeper]] = found.point.T[is_deeper]
+        converged[rows[is_deeper]] = found.converged[is_deeper]
     return normal, converged
 
 
