@@ -199,8 +199,8 @@ def split_rows(text: str, first: int = 1) -> tuple[list[Row], list[str]]:
 
     rows = []
     for line, whole, cells in split:
-        ends_in_unit = len(cells) > 1 and cells[-1][:1].isalpha() and unit_named(cells[-1])
-        if ends_in_unit:
+        ends_in_word = len(cells) > 1 and cells[-1][:1].isalpha()
+        if ends_in_word and unit_named(cells[-1]):
             cells = cells[:-1]
         values = [number(cell, mark) for cell in cells]
         words = _label_length(cells, values)
@@ -230,7 +230,9 @@ def common_factor(lines: list[str], first: int, last: int) -> tuple[float | None
         is_power_of_ten = re.fullmatch(r"1\.?0*e.*|10 ?[\^*].*", shown[1], re.I)
         factors.append((above, _value(shown[1]) if is_power_of_ten else None))
 
-    opens_above = codes[above].count("[") > codes[above].count("]") or codes[above].endswith("...")
+    line_above = codes[above]
+    leaves_bracket_open = line_above.count("[") > line_above.count("]")
+    opens_above = leaves_bracket_open or line_above.endswith("...")
     for place in {above if opens_above else first, first}:
         found = _BEFORE_BRACKET.search(codes[place])
         if found:

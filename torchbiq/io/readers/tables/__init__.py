@@ -20,6 +20,7 @@ from torchbiq.io.readers.tables.split import constant_named, constants_in, heade
 from torchbiq.io.readers.tables.transposed import transposed_table
 
 _HEADER_WITHIN = 100  # lines
+_BESIDE_MATRICES = ";\t,"  # the delimiters of a table whose cells hold matrices
 _ORTHOTROPIC_CONSTANTS = 9  # no sentence names so many
 _ALL_CONSTANTS = 21  # nor does a matrix's title
 _SHORTEST_MATRIX = 20  # characters; a shorter list in brackets is a direction or a range
@@ -52,6 +53,16 @@ def _has_matrices(rows: str, delimiter: str, width: int) -> bool:
     return False
 
 
+def _titles_matrices(line: str, cells: list[str], delimiter: str, key: str | None) -> bool:
+    """Whether the line, cut into these cells, has the title of a column whose cells are whole matrices."""
+    if delimiter not in _BESIDE_MATRICES:
+        return False
+    has_another = any(other in line for other in _BESIDE_MATRICES)
+    if has_another and delimiter not in line:
+        return False
+    return any(cell == key or rank_of(cell) is not None for cell in cells)
+
+
 def _header(text: str, key: str | None) -> tuple[int, str] | None:
     """The index of the line that names the columns, and its delimiter."""
     lines = text[:HEAD_BYTES].split("\n")[:_HEADER_WITHIN]
@@ -60,9 +71,9 @@ def _header(text: str, key: str | None) -> tuple[int, str] | None:
             cells = header_cells(line.split(delimiter), delimiter)
             if names_constants(cells) and not (delimiter == " " and _is_sentence(cells, lines[index + 1 :])):
                 return index, delimiter
-            parts = delimiter in line or not re.search("[;\t,]", line)
-            titled = parts and delimiter in ";\t," and any(cell == key or rank_of(cell) is not None for cell in cells)
-            if titled and _has_matrices("\n".join(lines[index + 1 :]), delimiter, len(cells)):
+            if not _titles_matrices(line, cells, delimiter, key):
+                continue
+            if _has_matrices("\n".join(lines[index + 1 :]), delimiter, len(cells)):
                 return index, delimiter
     return None
 

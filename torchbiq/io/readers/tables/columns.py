@@ -74,9 +74,17 @@ def _said_by_header(table: Table) -> list[Statement]:
     return said
 
 
+def _holds_words(cells: Sequence[str]) -> bool:
+    return any(cell and number(cell) is None for cell in map(str.strip, cells))
+
+
+def _holds_numbers(cells: Sequence[str], mark: str) -> bool:
+    return any(number(cell.strip(), mark) is not None for cell in cells[:_ROWS_AT_ONCE])
+
+
 def _names(table: Table, columns: list[tuple[str, Sequence[str]]]) -> list[str]:
     titled = [cells for key in NAME_KEYS for title, cells in columns if plain_key(title) == key]
-    worded = (cells for _, cells in columns if any(cell.strip() and number(cell.strip()) is None for cell in cells))
+    worded = (cells for _, cells in columns if _holds_words(cells))
     cells = titled[0] if titled else next(worded, [""] * len(table.lines))
     return [cell.strip() or f"line {line}" for cell, line in zip(cells, table.lines, strict=True)]
 
@@ -124,7 +132,8 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     matrices = np.full((len(kept), len(axes), len(axes)), np.nan)
     matrices[:, [axes.index(i) for i, _ in indices], [axes.index(j) for _, j in indices]] = values[kept]
     columns: list[tuple[str, Sequence[str]]] = list(zip(table.titles, zip(*table.others, strict=True), strict=True))
-    names = _names(table, columns)
+    all_names = _names(table, columns)
+    names = [all_names[k] for k in kept]
     by_rows = _said_by_rows(columns, count)
     each = [by_rows[k] for k in kept]
     lines = [table.lines[k] for k in kept]
@@ -132,11 +141,7 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     notes = []
     if any((j, i) not in indices for i, j in indices):
         notes.append("mirrored the triangle that the columns give")
-    numeric = [
-        title or "one with no title"
-        for title, cells in columns
-        if any(number(cell.strip(), mark) is not None for cell in cells[:_ROWS_AT_ONCE])
-    ]
+    numeric = [title or "one with no title" for title, cells in columns if _holds_numbers(cells, mark)]
     if numeric:
         notes.append(f"left out the other columns of numbers: {', '.join(numeric[:_MOST_NAMED])}")
     if mark == ",":
@@ -145,7 +150,7 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     return Content(
         torch.from_numpy(matrices),
         is_stiffness=True,
-        names=[names[k] for k in kept],
+        names=names,
         statements=statements,
         notes=notes + table.notes,
         place=lambda k, _: f"line {lines[k]}",

@@ -94,7 +94,10 @@ def header_cells(cells: Sequence[str], delimiter: str) -> list[str]:
 def _is_comment(cells: Sequence[str], width: int, delimiter: str) -> bool:
     if not cells or not cells[0].lstrip().startswith("#"):
         return False
-    return len(cells) < width or not any(cells[1:]) or (delimiter == " " and cells[0] == "#")
+    # A full row may be a material whose name starts with the mark.
+    fills_row = len(cells) >= width and any(cells[1:])
+    mark_stands_alone = delimiter == " " and cells[0] == "#"
+    return mark_stands_alone or not fills_row
 
 
 def _labels_rows(cells: Sequence[str]) -> bool:
@@ -196,8 +199,10 @@ def split_table(text: str, skipped: int, delimiter: str) -> Table:
     table.notes = [f"left out line {line}, a summary row" for line in summaries]
     table.faults = [f"line {line}: {fault}" for line, fault in misfits.items() if line not in summaries]
     # Spaces cannot show an empty cell, or a title of two words. Only a last title that no row fills is harmless.
-    is_all_alike = len(short) == len(table.lines) and len(set(short.values())) == 1
-    is_harmless = is_all_alike and rest[:1] > [last_needed]
+    all_are_short = len(short) == len(table.lines)
+    equally_short = len(set(short.values())) == 1
+    constants_come_first = bool(rest) and rest[0] > last_needed
+    is_harmless = all_are_short and equally_short and constants_come_first
     _note_or_refuse_short_rows(table, short, width, can_shift=delimiter == " " and not is_harmless)
     if table.faults and not table.lines:
         raise ReadError(table.faults[0])

@@ -57,7 +57,8 @@ def _block(rows: dict[int, list[str]]) -> dict[int, list[str]]:
 
 
 def _holds_numbers(cells: Sequence[str]) -> bool:
-    return any(number(cell) is not None or number(cell, ",") is not None for cell in cells[1:])
+    """Whether a number follows the row's label, with either decimal mark."""
+    return any(number(cell, mark) is not None for cell in cells[1:] for mark in ".,")
 
 
 def _table(block: dict[int, list[str]], other_lines: list[str]) -> Table | None:
