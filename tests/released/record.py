@@ -110,6 +110,50 @@ def optimizer_state(kind):
     return saved | {"next": [p.data for p in params], "iterations": optimizer.iterations}
 
 
+#: For each kind of space whose optimizer state differs: its manifold, and the shape of three points.
+SPACES = {
+    "flat": (None, (3, 6)),
+    "frames": (geoopt.EuclideanStiefel(), (3, 5, 2)),
+    "canonical frames": (geoopt.CanonicalStiefel(), (3, 5, 2)),
+    "positive definite": (geoopt.SymmetricPositiveDefinite(), (3, 3, 3)),
+    "ball": (geoopt.PoincareBall().double(), (3, 4)),
+}
+
+
+def point_in(space, seed):
+    manifold, shape = SPACES[space]
+    point = randn(*shape, seed=seed) / 4
+    if space == "positive definite":
+        point = point + 2 * torch.eye(3)
+    return point if manifold is None else manifold.projx(point)
+
+
+def weighted_fit(space, start):
+    """A parameter at `start`, and three losses that are least at `point_in(space, seed=1)`."""
+    manifold, shape = SPACES[space]
+    x = torch.nn.Parameter(start.clone())
+    if manifold is not None:
+        x = geoopt.ManifoldParameter(start.clone(), manifold=manifold)
+    weights = 1 + randn(*shape, seed=2).abs()
+    return x, lambda: (weights * (x - point_in(space, seed=1)) ** 2).flatten(1).sum(1)
+
+
+def states_in_spaces():
+    """Runs that are under way, with a full history."""
+    states = {}
+    for kind in ("RiemannianLBFGS", "RiemannianCG"):
+        for space in SPACES:
+            x, closure = weighted_fit(space, point_in(space, seed=0))
+            optimizer = getattr(tb.optim, kind)([x], max_iter=8)
+            optimizer.step(closure)
+            states[kind, space] = {"state": optimizer.state_dict(), "point": x.data}
+    return states
+
+
+def windowed_covariance():
+    return tb.nn.StreamingCovariance(2, 3, window=6, shrinkage=0.25)
+
+
 def modules():
     A = randn(2, 4, 4, 4, 4)
     made = {"MEigenvalue": tb.nn.MEigenvalue(), "DefinitenessPenalty": tb.nn.DefinitenessPenalty()}
@@ -282,9 +326,13 @@ def record(folder):
         tb.io.save_certificate(cert, folder / "certificates" / f"{name}.npz")
     torch.save({kind: optimizer_state(kind) for kind in OPTIMIZERS}, folder / "optimizer-states.pt")
     torch.save({name: module.state_dict() for name, module in modules().items()}, folder / "module-states.pt")
+    torch.save(states_in_spaces(), folder / "optimizer-spaces.pt")
+    window = windowed_covariance().update(randn(9, 2, 3))
+    torch.save(window.state_dict(), folder / "window-state.pt")
     objects = results()
     torch.save([contents(item) for item in objects], folder / "result-contents.pt")
     pickles = {"results": objects, "modules": modules(), "optimizers": {k: optimizer_run(k)[0] for k in OPTIMIZERS}}
+    pickles["window"] = window
     pickles["estimators"] = fitted_estimators()
     fitted = {name: estimator_contents(estimator) for name, estimator in pickles["estimators"].items()}
     torch.save(fitted, folder / "estimator-contents.pt")

@@ -23,6 +23,11 @@ def release(request):
     return request.param
 
 
+def releases_with(file):
+    folders = [path for path in RELEASES if (path / file).exists()]
+    return pytest.mark.parametrize("folder", folders, ids=lambda path: path.name)
+
+
 def unpickled(release, name):
     return pickle.loads((release / f"{name}.pickle").read_bytes())
 
@@ -116,6 +121,32 @@ def test_cg_goes_on_with_its_stored_trial_and_converges(release, pickled):
     close(closure(), -torch.linalg.matrix_norm(randn(3, 4, 3), 2))
 
 
+@releases_with("optimizer-spaces.pt")
+@pytest.mark.filterwarnings("ignore:.*jit")
+def test_a_run_in_any_space_goes_on_to_its_minimum(folder):
+    for (kind, space), saved in torch.load(folder / "optimizer-spaces.pt").items():
+        x, closure = record.weighted_fit(space, saved["point"])
+        optimizer = getattr(tb.optim, kind)([x])
+        optimizer.load_state_dict(saved["state"])
+        optimizer.step(closure)
+        assert (optimizer.iterations > 8).all()
+        for _ in range(20):
+            optimizer.step(closure)
+        assert optimizer.converged.all(), (kind, space)
+        close(x, record.point_in(space, seed=1), 1e-8)
+
+
+@releases_with("window.pickle")
+def test_a_windowed_covariance_goes_on_from_its_state_and_from_a_pickle(folder):
+    loaded = record.windowed_covariance()
+    loaded.load_state_dict(torch.load(folder / "window-state.pt"))
+    later = randn(2, 2, 3, seed=1)
+    last_six = torch.cat([randn(9, 2, 3)[-4:], later])
+    for stream in (loaded, unpickled(folder, "window")):
+        close(stream(later).to_dense(), tb.covariance(last_six, shrinkage=0.25).to_dense())
+        assert stream.count == 11
+
+
 def test_modules_load_from_their_state_and_from_a_pickle(release):
     states, A = torch.load(release / "module-states.pt"), randn(2, 4, 4, 4, 4)
     fresh = {"MEigenvalue": (), "DefinitenessPenalty": (), "StreamingCovariance": (2, 3)}
@@ -146,13 +177,7 @@ def test_pickled_results_open_whole(release):
         assert not (inspect.isclass(item) and dataclasses.is_dataclass(item)) or item.__name__ in names, path
 
 
-def releases_with(name):
-    return pytest.mark.parametrize(
-        "folder", [path for path in RELEASES if (path / f"{name}.pickle").exists()], ids=lambda path: path.name
-    )
-
-
-@releases_with("estimators")
+@releases_with("estimators.pickle")
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # scikit-learn's own version may have moved on
 def test_pickled_estimators_transform_as_before_and_fit_again(folder):
     stored = torch.load(folder / "estimator-contents.pt")
@@ -162,7 +187,7 @@ def test_pickled_estimators_transform_as_before_and_fit_again(folder):
         close(estimator.fit_transform(samples, labels), stored[name]["scores"], 1e-4)
 
 
-@releases_with("forms")
+@releases_with("forms.pickle")
 def test_pickled_derived_forms_keep_their_numbers_and_their_proofs(folder):
     stored = torch.load(folder / "form-contents.pt")
     for name, (form, old_cert) in unpickled(folder, "forms").items():
