@@ -20,6 +20,8 @@ _COMPILER_OPTIONS: dict[str, Any] = {"max_fusion_size": 512, "cpp.enable_floatin
 # What torch says of a singular, an indefinite and a non-finite matrix.
 _SCRIPTED_LINALG_FAILURE = re.compile(r"linalg\.\w+: .*(singular|positive-definite|failed to converge)")
 pytree = _pytree
+#: What `torch.distributions` calls on the mask of its valid arguments, before it raises.
+DISTRIBUTION_CHECK = torch._is_all_true
 LinAlgError: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 
 
@@ -28,6 +30,16 @@ def is_linalg_failure(error: Exception) -> bool:
     if isinstance(error, LinAlgError):
         return True
     return isinstance(error, RuntimeError) and _SCRIPTED_LINALG_FAILURE.search(str(error)) is not None
+
+
+def gradients_of(output: Tensor, inputs: tuple[Tensor, ...], weights: Tensor) -> tuple[Tensor | None, ...]:
+    """`torch.autograd.grad` with `allow_unused`. Its checks of the arguments cost a tenth of a small iteration."""
+    if torch.overrides.has_torch_function((output, *inputs)):
+        return torch.autograd.grad(output, inputs, weights, allow_unused=True)
+    retain_graph = create_graph = False
+    allow_unused = True
+    arguments = ((output,), (weights,), retain_graph, create_graph, inputs, allow_unused)
+    return torch.autograd.graph._engine_run_backward(*arguments, accumulate_grad=False)
 
 
 def derivative_depth() -> int:

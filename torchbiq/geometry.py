@@ -14,8 +14,6 @@ from torchbiq._tuning import tuning
 Retraction = Literal["cayley", "projection"]
 RETRACTIONS = get_args(Retraction)
 
-_OFF_SPHERE_ROUNDINGS = 64  # of a squared length; a point within them is left exactly as it is
-
 # The fastest way to sum over a short axis depends on its size.
 _MANY_NUMBERS = 1000  # above which an axis of 3 is quicker to unroll than to reduce
 _SHORT_POINT = 64  # coordinates, up to which one small matrix product sums over all blocks
@@ -56,21 +54,23 @@ class Space:
     """Where a solver's points `(..., d)` lie. This base is flat. A vector may have more leading axes than its point.
 
     Attributes:
-        has_euclidean_metric: whether the metric is the coordinates' own, so vectors at nearby points may be subtracted.
+        has_euclidean_metric: whether the metric is the coordinates' own.
+        needs_transport: whether it varies so much that vectors at nearby points should not simply be subtracted.
         max_step: the longest step worth trying.
-        takes_arrays: whether its methods work on NumPy arrays too.
+        is_alike_in_all_rows: false if it holds numbers for each row of a batch, so that no row can be left out.
     """
 
     has_euclidean_metric = True
-    takes_arrays = False
+    needs_transport = False
+    is_alike_in_all_rows = True
     max_step = math.inf
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         """The product of the coordinates within each factor of the space."""
-        return dot(a, b)
+        return (a * b).sum(-1)[..., None]
 
     def projx(self, point: Tensor) -> Tensor:
-        """`point` itself if it lies in the space, and else the nearest that does."""
+        """`point` itself if it lies in the space. Else each row's nearest point that does, or NaN if it has none."""
         return point
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
@@ -84,6 +84,10 @@ class Space:
     def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         """The covector whose plain product with a tangent is the metric's with `vector`."""
         return vector
+
+    def covector(self, point: Tensor, euclidean: Tensor, gradient: Tensor) -> Tensor:
+        """That of the Riemannian `gradient`, which some spaces can take from the `euclidean` one."""
+        return self.apply_metric(point, gradient)
 
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         """Move along the tangent `step`."""
@@ -131,15 +135,6 @@ class Spheres(Space):
 
     def normalize(self, point: Tensor) -> Tensor:
         return point / self.dot(point, point).sqrt()
-
-    def projx(self, point: Tensor) -> Tensor:
-        squares = self.dot(point, point)
-        off = (squares - 1).abs() > _OFF_SPHERE_ROUNDINGS * torch.finfo(point.dtype).eps
-        if not off.any():
-            return point
-        if (squares == 0).any():
-            raise ValueError("A parameter holds a zero vector, which lies on no sphere; start it elsewhere.")
-        return torch.where(off, point / squares.sqrt(), point)
 
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
         return torch.addcmul(vector, self.dot(point, vector), point, value=-1)

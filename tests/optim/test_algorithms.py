@@ -5,7 +5,8 @@ import torchbiq as tb
 from tests.support import close, randn, unit
 from torchbiq.geometry import Spheres
 from torchbiq.manifolds import Sphere, SphereProduct, geoopt
-from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, geoopt_adapters, unbatched
+from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, geoopt_adapters
+from torchbiq.optim.unit_sphere import UnitSphere
 
 SMOOTH = [
     (RiemannianLBFGS, {}),
@@ -91,6 +92,35 @@ def test_equation_cg_follows_the_paper_step_by_step():
     close(ours, w, 1e-10)
 
 
+def two_loop(gradient, pairs):
+    """Nocedal and Wright's Algorithm 7.4. The newest pair is last."""
+    weights = []
+    for move, change in reversed(pairs):
+        weights.append(move @ gradient / (move @ change))
+        gradient = gradient - weights[-1] * change
+    move, change = pairs[-1]
+    image = gradient * (move @ change) / (change @ change)
+    for (move, change), weight in zip(pairs, reversed(weights), strict=True):
+        image = image + (weight - change @ image / (move @ change)) * move
+    return image
+
+
+@pytest.mark.parametrize("size", [12, 10_000])  # on NumPy, and on torch
+def test_the_ring_gives_the_two_loop_direction_through_rejections_and_wraps(size):
+    weights = torch.logspace(0, 3, size, dtype=torch.float64)
+    x = torch.nn.Parameter(randn(2, size))
+    optimizer = RiemannianLBFGS([x], lr=2.5, max_iter=1, history_size=3, line_search="backtracking")
+    visited = [[start] for start in randn(2, size)]
+    for _ in range(25):
+        optimizer.step(lambda: (weights * x * x).sum(1) / 2)
+        for points, point, direction in zip(visited, x.data.clone(), optimizer.state[x]["direction"][0], strict=True):
+            if not torch.equal(point, points[-1]):
+                points.append(point)
+                moves = torch.stack(points[-4:]).diff(dim=0)
+                close(direction, -two_loop(weights * point, [(move, weights * move) for move in moves]))
+    assert all(7 < len(points) < 25 for points in visited)
+
+
 def test_bad_parameters_and_closures_are_explained():
     with pytest.raises(TypeError, match="ManifoldParameter"):
         tb.optim.PAM([torch.nn.Parameter(torch.ones(3))])
@@ -104,14 +134,15 @@ def test_bad_parameters_and_closures_are_explained():
 
 
 @pytest.mark.parametrize("retraction", ["cayley", "projection"])
-def test_a_lone_sphere_moves_as_a_batch_does(retraction):
+def test_the_optimizers_sphere_moves_as_the_searches_does(retraction):
     x = unit(6)
     space = Spheres([6], x, retraction)
     u, v = (space.project(x, randn(6, seed=seed)) for seed in (1, 2))
     u = u * space.max_step / u.norm()
-    y, alone = space.retract(x, u), unbatched._for_arrays(space)
+    y, alone = space.retract(x, u), UnitSphere(6, retraction)
     close(torch.from_numpy(alone.retract(x.numpy(), u.numpy())), y)
-    close(torch.from_numpy(alone.transport(*(tensor.numpy() for tensor in (x, u, y, v)))), space.transport(x, u, y, v))
+    carried = alone.transport(*(tensor.numpy() for tensor in (x, u, y, v)))
+    close(torch.from_numpy(carried), Sphere(retraction).transp(x, y, v))
 
 
 @pytest.mark.filterwarnings("ignore:.*jit")

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from tests.optim.support import on, solve
 from tests.support import close, randn
 from torchbiq.manifolds import Sphere, SphereProduct, geoopt
-from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS, Status
+from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS, Status, driver
 from torchbiq.optim.product_spaces import space_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*jit")
@@ -228,3 +228,44 @@ def test_a_decomposition_that_fails_under_torchscript_is_a_rejected_trial(kind):
     w = on(None, torch.tensor([[0.1]], dtype=torch.float64))
     solve(kind, [w], lambda: (100 * w - 2 * cholesky(w).log()).sum())
     close(w, 0.01)
+
+
+def after_a_step(kind, fit):
+    kind([fit.x], max_iter=8).step(fit)
+    return fit.x
+
+
+@either
+@every_manifold
+def test_the_default_dtype_changes_nothing(kind, name):
+    fits = [Fit(name, "batch", dtype=torch.float32) for _ in range(2)]
+    expected = after_a_step(kind, fits[0])
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert torch.equal(after_a_step(kind, fits[1]), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@every_manifold
+def test_inference_mode_changes_nothing(name):
+    with torch.inference_mode():
+        inferred = after_a_step(RiemannianLBFGS, Fit(name, "batch"))
+    assert torch.equal(inferred, after_a_step(RiemannianLBFGS, Fit(name, "batch")))
+
+
+@either
+@every_manifold
+def test_torch_takes_the_steps_that_numpy_does(kind, name, monkeypatch):
+    on_numpy = after_a_step(kind, Fit(name, "batch"))
+    monkeypatch.setattr(driver, "_MOST_NUMPY_COORDINATES", 0)
+    close((after_a_step(kind, Fit(name, "batch")) - on_numpy).abs(), 0)
+
+
+@either
+@every_manifold
+def test_a_run_that_can_never_converge_ends(kind, name):
+    fit = Fit(name, "batch", dtype=torch.float32)
+    optimizer = kind([fit.x], max_iter=300, tol=0.0)
+    optimizer.step(lambda: fit() + fit.total(fit.x.real.sin()) / 10)
+    assert (optimizer.status != Status.RUNNING).all()

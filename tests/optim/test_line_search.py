@@ -98,3 +98,13 @@ def test_the_papers_search_only_backtracks(options):
 def test_the_line_search_is_checked():
     with pytest.raises(ValueError, match="line_search"):
         RiemannianLBFGS([on(None, randn(2))], line_search="wolfe")
+
+
+@either
+@pytest.mark.parametrize("size", [3, 5])
+def test_no_run_is_trapped_near_a_singular_matrix(kind, size):
+    factors = randn(2, 100, size, size)
+    start, target = factors @ factors.mT + 0.1 * torch.eye(size)
+    x = on(geoopt.SymmetricPositiveDefinite(), start)
+    solve(kind, [x], lambda: (x - target).square().sum((1, 2)), steps=10)
+    close(x, target, 1e-8)

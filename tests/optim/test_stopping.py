@@ -1,12 +1,15 @@
 """Stopped is not converged."""
 
+import itertools
+
 import pytest
 import torch
 
+import torchbiq as tb
 from tests.optim.support import on, rosenbrock, solve
-from tests.support import close, randn, unit
-from torchbiq.manifolds import Sphere
-from torchbiq.optim import EquationCG, RiemannianCG, RiemannianLBFGS, Status
+from tests.support import close, orthogonal, randn, unit
+from torchbiq.manifolds import Sphere, geoopt
+from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, Status
 
 either = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG])
 
@@ -147,3 +150,70 @@ def test_a_rate_of_zero_moves_nothing_even_from_a_valleys_floor(kind):
     optimizer.step(lambda: 1e8 * (x[0] + x[1] - 1) ** 2 + x[0] ** 2)
     assert torch.equal(x, start)
     assert not optimizer.converged
+
+
+@either
+@pytest.mark.parametrize("tol", [None, 0.0])
+def test_a_solved_table_of_rotations_stops_in_float32(kind, tol):
+    truth = orthogonal(300, 3)
+    first = torch.arange(600) % 300
+    second = torch.cat([first[:300].roll(1), randn(300).argsort()])
+    relative = (truth[first] @ truth[second].mT).float()
+    noise = 0.3 * randn(300, 3, 3, seed=1)
+    X = on(geoopt.EuclideanStiefel(), (truth @ torch.linalg.matrix_exp(noise - noise.mT)).float())
+    optimizer = kind([X], max_iter=500, tol=tol)
+    optimizer.step(lambda: (X[first] - relative @ X[second]).square().sum())
+    assert optimizer.status == (Status.CONVERGED if tol is None else Status.STALLED)
+    close(X[first], relative @ X[second], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "manifold"),
+    [(PAM, Sphere()), *itertools.product([RiemannianLBFGS, RiemannianCG], [None, Sphere(), geoopt.Stiefel()])],
+)
+@pytest.mark.parametrize(("dtype", "max_iter"), [(torch.float64, 300), (torch.float32, 600)])
+def test_a_stray_detach_ends_stalled(kind, manifold, dtype, max_iter):
+    factors = randn(20, 10, 10).to(dtype)
+    A = factors @ factors.mT / 10
+    B = randn(20, 10, 2, seed=1).to(dtype)
+    x = on(manifold, orthogonal(20, 10, seed=2)[..., :2].to(dtype))
+    optimizer = kind([x], max_iter=max_iter)
+    optimizer.step(lambda: (x.detach() * (A @ x) + B * x).sum((1, 2)))
+    # This field is the gradient of another loss, and a run may reach that one's minimum.
+    assert (optimizer.status != Status.RUNNING).all()
+    assert (optimizer.status == Status.STALLED).sum() >= 10
+    field = (A @ x + B).flatten(1).norm(dim=1)
+    assert (optimizer.residual < 1e-3 * (field + x.flatten(1).norm(dim=1)))[optimizer.converged].all()
+
+
+@either
+def test_gains_too_small_for_the_value_to_show_are_still_pursued(kind):
+    weights = torch.logspace(0, 3, 100, dtype=torch.float64)
+    x = on(Sphere(), unit(100))
+    for tol in (1e-4, 1e-9):
+        optimizer = kind([x], max_iter=20_000, tol=tol)
+        optimizer.step(lambda: 1e6 + x @ (weights * x))
+        assert optimizer.converged
+
+
+@either
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_start_where_eigh_has_no_gradient(kind, batch):
+    target = torch.linalg.matrix_exp(tb.symmetrize_tensor(randn(*batch, 3, 3), 2) / 2)
+    for manifold in (None, geoopt.SymmetricPositiveDefinite()):
+        X = on(manifold, torch.eye(3, dtype=torch.float64).expand_as(target))
+
+        def closure(X=X):
+            values, vectors = torch.linalg.eigh((X + X.mT) / 2)
+            return (vectors * values[..., None, :] ** 2 @ vectors.mT - target @ target).square().sum((-2, -1))
+
+        solve(kind, [X], closure)
+        close((X + X.mT) @ (X + X.mT) / 4, target @ target, 1e-7)
+
+
+@either
+def test_a_start_on_the_edge_of_the_domain_goes_to_the_side_that_exists(kind):
+    signs = torch.tensor([[1.0], [-1.0]], dtype=torch.float64)
+    x = on(None, torch.zeros(2, 5, dtype=torch.float64))
+    solve(kind, [x], lambda: (signs * x - 2 * (signs * x).sqrt()).sum(1))
+    close(x, signs, 1e-8)

@@ -119,3 +119,24 @@ def test_a_group_added_after_a_scheduler_takes_the_present_rate(kind, factor):
 def test_groups_that_differ_from_the_first_are_refused_at_the_start(kind):
     with pytest.raises(ValueError, match="agree on 'lr'"):
         kind([{"params": [on(None, randn(3))], "lr": 0.5}, {"params": [on(None, randn(3))]}])
+
+
+@pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, tb.optim.PAM])
+@pytest.mark.parametrize("calls_backward", [False, True])
+def test_inference_mode_changes_nothing_even_for_tensors_that_were_made_in_it(kind, calls_backward):
+    def run():
+        matrices = 2 * randn(3, 4, 4)
+        x = on(Sphere(), unit(3, 4))
+
+        def closure():
+            loss = torch.einsum("bi,bij,bj->b", x, matrices, x)
+            if calls_backward:
+                loss.sum().backward()
+            return loss
+
+        kind([x]).step(closure)
+        return x
+
+    with torch.inference_mode():
+        inferred = run()
+    assert torch.equal(inferred, run())

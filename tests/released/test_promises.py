@@ -68,7 +68,7 @@ def test_stored_certificates_of_every_argument_verify(release):
     assert arguments >= set(range(7))
 
 
-# The releases' CG dropped trials that it now moves to, so its path differs after the first. It has its own test.
+# CG's path differs from the releases' after its first trial. It has its own test.
 SAME_PATH = [kind for kind in record.OPTIMIZERS if kind != "RiemannianCG"]
 
 

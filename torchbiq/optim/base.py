@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -11,14 +11,13 @@ from torchbiq._checks import require_count, require_nonnegative
 from torchbiq._precision import Precision
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq.geometry import Space
-from torchbiq.optim.closure import ClosureObjective, SomeRows
-from torchbiq.optim.line_search import LineSearch
-from torchbiq.optim.loop import Objective, Solver, Status, is_running
+from torchbiq.optim.closure import ClosureObjective
+from torchbiq.optim.driver import Driver
+from torchbiq.optim.inference import as_under_no_grad
+from torchbiq.optim.loop import Solver, Status
 from torchbiq.optim.product_spaces import space_of
 from torchbiq.optim.resuming import STATE_FORMAT, resume_state, seal_state, unseal_state
-from torchbiq.optim.state import State, map_state, tensors_of
 from torchbiq.optim.stopping import StoppingCriterion
-from torchbiq.optim.unbatched import run_unbatched
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 
@@ -105,14 +104,14 @@ class BatchedOptimizer(torch.optim.Optimizer):
         if len(kinds) > 1 or dtype not in (torch.float32, torch.float64):
             raise TypeError(f"Parameters must be all of single or all of double precision, on one device, not {kinds}.")
 
-    @torch.no_grad()
     def step(self, closure: Callable[[], Tensor] | None = None) -> Tensor:  # type: ignore[override]
         """Run up to `max_iter` iterations. Returns what the closure gave before the first of them."""
         if closure is None:
             raise TypeError(f"{type(self).__name__}.step needs a closure that evaluates the problem.")
         self._require_one_kind()
         precision = Precision()
-        return precision.in_full(lambda: self._step(closure, precision))
+        with as_under_no_grad():
+            return precision.in_full(lambda: self._step(closure, precision))
 
     def _step(self, closure: Callable[[], Tensor], precision: Precision) -> Tensor:
         options = self._options()
@@ -129,22 +128,18 @@ class BatchedOptimizer(torch.optim.Optimizer):
         space = self._space(objective)
         try:
             solver = self._solver(space, objective, options | {"lr": lr})
-            criterion = StoppingCriterion(solver, space, objective, options["tol"], self._finds_roots)
-            start = space.projx(point)
-            state = resume_state(criterion, start, old, lr / old.get("lr", lr))
-            while left and (running := is_running(state)).any():
-                state, left = run_batched(
-                    solver, criterion.objective_of(state), state, left, compact=space.has_euclidean_metric
-                )
-                stopped = running & ~is_running(state)
-                if stopped.any():
-                    state = criterion.review(state, stopped)
+            criterion = StoppingCriterion(solver, space, options["tol"], self._finds_roots)
+            state, begun = resume_state(criterion, objective, point, old, lr / old.get("lr", lr))
+            start = state["point"]
+            state = Driver(solver, criterion).run(objective, state, begun, left)
+            state["status"] = state["status"].masked_fill(state["status"] == Status.MAX_ITER, Status.RUNNING)
             point = start if is_paused else state["point"]
             self.state[holder] = {**state, "batch": tuple(objective.batch), "lr": lr, "format": STATE_FORMAT}
         finally:
             objective.write(point)  # never leave a rejected trial behind, even if the closure raised
             torch.clear_autocast_cache()
-            self.zero_grad()
+            for parameter in self._params():
+                parameter.grad = None
         return self._group.mean(objective.first.detach())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -184,28 +179,3 @@ class BatchedOptimizer(torch.optim.Optimizer):
     def iterations(self) -> Tensor:
         """How many iterations each problem has taken, rejected trials included."""
         return self._report("iterations")
-
-
-def _with_rows(state: State, rows: Tensor, some: State) -> State:
-    new = tensors_of(some)
-    return cast(State, {key: tensor.index_copy(1, rows, new[key]) for key, tensor in tensors_of(state).items()})
-
-
-def run_batched(solver: Solver, objective: Objective, state: State, count: int, compact: bool) -> tuple[State, int]:
-    """Iterate until half of the running problems have stopped. Returns the iterations that are left too."""
-    running = is_running(state).flatten()
-    if len(running) == 1 and isinstance(solver, LineSearch):
-        return run_unbatched(solver, objective, state, count)
-    rows = running.nonzero()[:, 0]
-    some = state
-    is_subset = compact and len(rows) < len(running)
-    if is_subset:  # the others then cost only their part of the closure
-        some = map_state(lambda tensor: tensor.index_select(1, rows), state)
-        objective = SomeRows(objective, state["point"], rows)
-    for done in range(1, count + 1):
-        some = some | solver.step(objective, some)
-        if done % solver.check_every == 0 and 2 * int(is_running(some).sum()) <= len(rows):
-            break
-    if is_subset:
-        some = _with_rows(state, rows, some)
-    return some, count - done

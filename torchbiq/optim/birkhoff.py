@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbiq.geometry import Space
+from torchbiq.optim.array_ops import on_tensors
 
 _NEWTON_STEPS = 30  # of a balancing; a moderate step needs four, and one that needs more than these is rejected
 _LARGEST_LOG_SCALING = 2  # in one Newton step: further out, the exponential is nothing like its tangent
@@ -60,6 +61,7 @@ class Birkhoff(Space):
     """The inside of the polytope of `size × size` matrices. On its boundary the gradient is NaN."""
 
     has_euclidean_metric = False
+    needs_transport = True
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -74,24 +76,30 @@ class Birkhoff(Space):
         if not is_off.any():
             return point
         balanced = _balance(x.log())
-        if (is_off & balanced.isnan()).any():
+        is_alone = point.shape[1] == 1  # in a batch, the other rows must go on
+        if is_alone and (is_off & balanced.isnan()).any():
             raise ValueError("A start on BirkhoffPolytope is too far from doubly stochastic; start it elsewhere.")
         return torch.where(is_off, balanced, x).flatten(-2)
 
+    @on_tensors
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
         return _tangent(self._matrix(point), self._matrix(vector)).flatten(-2)
 
+    @on_tensors
     def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
         inside = point.masked_fill(point <= 0, math.nan)
         # The second projection removes the first one's rounding, which is of the size of the Euclidean gradient.
         return self.project(point, self.project(point, self.size * inside * euclidean))
 
+    @on_tensors
     def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         return vector / (self.size * point)
 
+    @on_tensors
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         return _balance(self._matrix(point.log() + step / point)).flatten(-2)
 
+    @on_tensors
     def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         """Keep each entry's relative change, so that one which has shrunk is not swamped."""
         return self.project(target, vector * (target / point))

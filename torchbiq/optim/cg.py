@@ -13,10 +13,10 @@ from torch import Tensor
 from torchbiq._checks import require_choice
 from torchbiq._ranks import ProcessGroup
 from torchbiq.geometry import Space
-from torchbiq.optim.array_ops import add_, clamp, dot, full_like, is_never, where
+from torchbiq.optim.array_ops import Array, add_, clamp, dot, full_like, is_never, where
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.line_search import LineSearch, LineSearchState, Step, covector
+from torchbiq.optim.line_search import LineSearch, LineSearchState, Step, covector, fit_in_coordinates, on_stack
 from torchbiq.optim.loop import Objective
 from torchbiq.optim.state import State, where_state
 
@@ -34,8 +34,8 @@ _SUFFICIENT_DESCENT = 0.01  # of the gradient's own slope
 class CGState(LineSearchState, total=False):
     retries: Tensor  # the moves along the present direction
     # Where that direction was chosen.
-    first_gradient: Tensor  # transported to the present point
-    first_residual: Tensor
+    first_gradient: Tensor  # preconditioned, and transported to the present point
+    first_residual: Tensor  # its length, in the preconditioner's metric
     first_slope: Tensor  # along `direction`
 
 
@@ -44,20 +44,29 @@ class CG(LineSearch):
     """The functional core of `RiemannianCG`."""
 
     variant: str = "polak-ribiere"
+    takes_arrays = True
 
     def begin(self, objective: Objective, state: State) -> CGState:
-        length = self.lr * self.first_multiple(state)
-        return _new_line(state, -state["gradient"], -(state["residual"] ** 2)) | {"length": length}
+        residual = state["residual"]
+        line = _new_line(state["gradient"], residual, -state["gradient"], -(residual**2))
+        return line | {"length": self.lr * self.first_multiple(state)}
+
+    def _carried(self, state: CGState, trial: State, step: Step) -> list[Array]:
+        """The direction and the first gradient, at the trial."""
+        path = (state["point"], step.vector, trial["point"])
+        if self.space.needs_transport:
+            return on_stack(self.space.transport, path, [state["direction"], state["first_gradient"]])
+        return [self.space.transport(*path, state["direction"]), state["first_gradient"]]
 
     def update_direction(self, state: CGState, trial: State, step: Step) -> CGState:
-        path = (state["point"], step.vector, trial["point"])
-        carried = self.each(self.space.transport, path, (state["first_gradient"], state["direction"]))
-        first_gradient, direction = carried
+        direction, first_gradient = self._carried(state, trial, step)
         slope = dot(covector(trial), direction)
-        rise = state["length"] * slope - step.slope  # of the slope, over the step
+        trial_slope = state["length"] * slope
+        rise = trial_slope - step.slope  # of the slope, over the step
+        is_concave = rise <= 0
 
         # Conjugacy needs a point near the line's minimum, so aim at the zero of the slopes' secant.
-        secant = where(rise > 0, -state["length"] * slope / rise, _EXTRAPOLATION)
+        secant = where(is_concave, _EXTRAPOLATION, -trial_slope / rise)
         entries: CGState = {
             "direction": direction,
             "length": state["length"] * clamp(secant, high=_MOST_EXTENSION),
@@ -66,44 +75,61 @@ class CG(LineSearch):
             "first_residual": state["first_residual"],
             "first_slope": state["first_slope"],
         }
-        is_level = abs(slope) <= -_LEVEL_SLOPE * state["first_slope"]
+        is_level = add_(abs(slope), _LEVEL_SLOPE, state["first_slope"]) <= 0
         turns = is_level | (state["retries"] >= _MOST_RETRIES)
         if not is_never(turns):
-            entries = where_state(turns, self._conjugate(entries, trial, state["length"], rise), entries)
+            line = self._conjugate(entries, trial, self._preconditioned(state, trial))
+            # The first trial assumes the curvature that the last step met.
+            directions = covectors = [direction, line["direction"]]
+            if not self.space.has_euclidean_metric:
+                covectors = on_stack(self.space.apply_metric, [trial["point"]], directions)
+            old_square, new_square = map(dot, covectors, directions)
+            curvature = rise / old_square / state["length"] / state["length"]
+            to_minimum = line["first_slope"] / new_square / curvature
+            line["length"] = where(is_concave, 2 * abs(state["length"]), -self.lr * to_minimum)
+            entries = where_state(turns, line, entries)
         return entries | {"length": self.capped(entries["length"], entries["direction"])}
 
-    def _conjugate(self, line: CGState, trial: State, length: Tensor, rise: Tensor) -> CGState:
-        """The line that follows on this one, whose last step had this `length` and `rise` of its slope."""
+    def _preconditioned(self, state: State, trial: State) -> Array:
+        """The gradient at the trial, in the metric or in the coordinates."""
+        if not self.space.needs_transport:
+            return trial["gradient"]
         point = trial["point"]
-        gradient = trial["gradient"]
-        squared = trial["residual"] ** 2
+        move = point - state["point"]
+        change = covector(trial) - covector(state)
+        change_squared = dot(change, self.space.egrad2rgrad(point, change))
+        move_squared = dot(move, self.space.apply_metric(point, self.space.project(point, move)))
+        curvature = dot(move, change)
+        fits, multiple = fit_in_coordinates(state, trial, abs(curvature) / (move_squared * change_squared) ** 0.5)
+        in_coordinates = self.space.project(point, multiple * change_squared / curvature * covector(trial))
+        return where(fits, in_coordinates, trial["gradient"])
+
+    def _conjugate(self, line: CGState, trial: State, gradient: Array) -> CGState:
+        """The line that follows on this one, given the preconditioned `gradient`."""
+        residual = trial["residual"] if gradient is trial["gradient"] else dot(covector(trial), gradient) ** 0.5
+        squared = residual**2
         overlap = dot(covector(trial), line["first_gradient"])
         if self.variant == "polak-ribiere":
             numerator = clamp(squared - overlap, low=0)
         else:
-            numerator = where(abs(overlap) < _POWELL_OVERLAP * squared, squared, 0)
+            numerator = where(abs(overlap) >= _POWELL_OVERLAP * squared, 0, squared)
         beta = numerator / line["first_residual"] ** 2
-        direction = self.space.project(point, add_(-gradient, beta, line["direction"]))
+        steepest = -gradient
+        direction = self.space.project(trial["point"], add_(steepest, beta, line["direction"]))
         slope = dot(covector(trial), direction)
-        climbs = ~(slope <= -_SUFFICIENT_DESCENT * squared)
+        climbs = ~(add_(slope, _SUFFICIENT_DESCENT, squared) <= 0)
         if not is_never(climbs):
-            direction = where(climbs, -gradient, direction)
+            direction = where(climbs, steepest, direction)
             slope = where(climbs, -squared, slope)
-
-        # The first trial assumes the curvature that the last step met.
-        on_old, on_new = self.each(self.space.apply_metric, [point], (line["direction"], direction))
-        curvature = rise / dot(on_old, line["direction"]) / length / length
-        to_minimum = -slope / dot(on_new, direction) / curvature
-        first_length = where(rise > 0, self.lr * to_minimum, 2 * abs(length))
-        return _new_line(trial, direction, slope) | {"length": first_length}
+        return _new_line(gradient, residual, direction, slope)
 
 
-def _new_line(state: State, direction: Tensor, slope: Tensor) -> CGState:
+def _new_line(gradient: Array, residual: Array, direction: Array, slope: Array) -> CGState:
     return {
         "direction": direction,
         "retries": full_like(slope, 0),
-        "first_gradient": state["gradient"],
-        "first_residual": state["residual"],
+        "first_gradient": gradient,
+        "first_residual": residual,
         "first_slope": slope,
     }
 
@@ -150,4 +176,4 @@ class RiemannianCG(BatchedOptimizer):
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> CG:
         names = ("lr", "armijo", "shrink", "variant")
-        return CG(space, stall_on_tiny_step=True, **{name: options[name] for name in names})
+        return CG(space, **{name: options[name] for name in names})

@@ -1,37 +1,55 @@
 """A user's closure over parameters, seen as an objective of points."""
 
-import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchbiq._checks import NonFiniteError
 from torchbiq._precision import Precision
 from torchbiq._ranks import Group
-from torchbiq._torch_compat import is_linalg_failure
-from torchbiq.optim.array_ops import to_scalar
-from torchbiq.optim.loop import Objective
+from torchbiq._torch_compat import gradients_of
+from torchbiq.optim.array_ops import Array, concatenate, copy, in_kind_of, on_tensors
+from torchbiq.optim.layout import Layout, leads_with
+from torchbiq.optim.rows import GuardedObjective
 
 
-def _as_real(tensor: Tensor) -> Tensor:
-    if tensor.layout == torch.strided:
-        tensor = tensor.detach()
-    else:
-        tensor = tensor.to_dense()
-    if tensor.is_complex():
-        return torch.view_as_real(tensor.resolve_conj())
-    return tensor
+def require_real_loss(result: object, like: Tensor, source: str) -> Tensor:
+    """What the `source` returned, as a tensor."""
+    if isinstance(result, float):
+        return like.real.new_tensor(result)
+    if not isinstance(result, Tensor):
+        raise TypeError(f"The {source} must return a real tensor, not {type(result).__name__}.")
+    if result.is_complex():
+        raise TypeError(f"The {source} must return a real tensor, not a complex one.")
+    return result
 
 
-def _leads_with(parameter: Tensor, shape: torch.Size) -> bool:
-    return parameter.shape[: len(shape)] == shape
+def batch_of(loss: Tensor, params: Sequence[Tensor], source: str) -> torch.Size:
+    """The shape of the batch that a loss shows."""
+    for parameter in params:
+        if leads_with(parameter, loss.shape):
+            continue
+        if loss.numel() == 1:  # a scalar that kept its axes, such as xᵀx
+            return torch.Size()
+        raise ValueError(
+            f"The {source} returned shape {tuple(loss.shape)}, which does not match the rows of a "
+            f"parameter of shape {tuple(parameter.shape)}. Return a scalar, or one result for each row."
+        )
+    return loss.shape
 
 
-class ClosureObjective:
-    """A closure over parameters, seen as a function of points `(1, S, d)` with a row for each problem, or `(d,)`.
+def values_of(loss: Tensor, start: Tensor, point: Array) -> Array:
+    """A loss as the value of each row of `point`, in the precision of the `start`."""
+    values = loss.detach()
+    if values.dtype != start.dtype or values.device != start.device:
+        values = values.to(start)
+    values = in_kind_of(point, values).reshape(*point.shape[:2], 1)
+    may_change = loss.is_leaf or loss._base is not None  # the closure's own buffer, or a view of a parameter
+    return copy(values) if may_change else values
+
+
+class ClosureObjective(GuardedObjective):
+    """A closure over parameters, seen as a function of points `(1, S, d)` with a row for each problem.
 
     The closure runs under the caller's `precision`. With a `group`, its losses and gradients are the ranks' means.
     """
@@ -42,25 +60,17 @@ class ClosureObjective:
         self.precision = precision
         self.group = group
         self.first = self._call()
+        self.weights = torch.ones_like(self.first)
         self.batch = self._batch_shape()
-        for parameter in params:
-            if not _leads_with(parameter, self.batch):
-                raise ValueError(
-                    f"The closure returned shape {tuple(self.first.shape)}, which does not match the rows of a "
-                    f"parameter of shape {tuple(parameter.shape)}. Return a scalar, or one result for each row."
-                )
-        self.widths = [math.prod(_as_real(parameter).shape[len(self.batch) :]) for parameter in params]
-        self.start = self._join(params, (1, self.batch.numel()))
+        self.layout = Layout(params, self.batch)
+        self.widths = self.layout.widths
+        self.start = self.safe_point = self.layout.join(params, self.batch.numel(), like=params[0])
         group.require_same(self.start, "The parameters")
         first_evaluation = self._interpret(self.first, self.start, first=True)
-        self.at_start: tuple[Tensor, Tensor] | None = self._mean_over_ranks(*first_evaluation)
+        self.at_start: tuple[Array, Array] | None = self._mean_over_ranks(*first_evaluation)
 
     def _batch_shape(self) -> torch.Size:
-        shape = self.first.shape
-        has_rows = all(_leads_with(parameter, shape) for parameter in self.params)
-        if shape.numel() == 1 and not has_rows:  # a scalar that kept its axes, such as xᵀx
-            return torch.Size()
-        return shape
+        return batch_of(self.first, self.params, "closure")
 
     def _run(self) -> object:
         torch.clear_autocast_cache()  # its casts of the parameters are of the last point
@@ -70,22 +80,14 @@ class ClosureObjective:
     def _call(self) -> Tensor:
         for parameter in self.params:
             parameter.grad = None
-        result = self._run()
-        if isinstance(result, float):
-            return _as_real(self.params[0]).new_tensor(result)
-        if not isinstance(result, Tensor):
-            raise TypeError(f"The closure must return a real tensor, not {type(result).__name__}.")
-        if result.is_complex():
-            raise TypeError("The closure must return a real tensor, not a complex one.")
-        return result
+        return require_real_loss(self._run(), self.params[0], "closure")
 
-    def _interpret(self, loss: Tensor, point: Tensor, first: bool = False) -> tuple[Tensor, Tensor]:
+    def _interpret(self, loss: Tensor, point: Array, first: bool = False) -> tuple[Array, Array]:
         """The value and the gradient, whether or not the closure called `backward()`."""
         gradients = [parameter.grad for parameter in self.params]
         if all(gradient is None for gradient in gradients):
             if loss.requires_grad:
-                weights = torch.ones_like(loss) if loss.ndim else None
-                gradients = list(torch.autograd.grad(loss, self.params, weights, allow_unused=True))
+                gradients = list(gradients_of(loss, tuple(self.params), self.weights))
             elif first or loss.isfinite().all():
                 raise ValueError("The closure must call backward(), or return a loss that has a gradient.")
             if first and all(gradient is None for gradient in gradients):
@@ -93,60 +95,26 @@ class ClosureObjective:
                     "The loss does not depend on any of the optimizer's parameters. Was one copied or detached?"
                 )
         filled = [torch.zeros_like(p) if g is None else g for p, g in zip(self.params, gradients, strict=True)]
-        return loss.detach().to(point, copy=True), self._join(filled, point.shape[:-1])
+        return values_of(loss, self.start, point), self.layout.join(filled, point.shape[1], like=point)
 
-    def _mean_over_ranks(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        if self.group:
-            both = self.group.mean(torch.cat([value.reshape(*gradient.shape[:-1], 1), gradient], -1))
-            value = both[..., :1]
-            gradient = both[..., 1:]
-        if gradient.ndim == 1:
-            return to_scalar(value), gradient
-        return value.reshape(*gradient.shape[:-1], 1), gradient
+    def _mean_over_ranks(self, value: Array, gradient: Array) -> tuple[Array, Array]:
+        if not self.group:
+            return value, gradient
+        both = on_tensors(self.group.mean)(concatenate([value, gradient]))
+        return both[..., :1], both[..., 1:]
 
-    def _join(self, tensors: Iterable[Tensor], rows: tuple[int, ...]) -> Tensor:
-        pairs = zip(tensors, self.widths, strict=True)
-        return torch.cat([_as_real(tensor).reshape(*rows, width) for tensor, width in pairs], -1)
-
-    def write(self, point: Tensor) -> None:
-        parts = point.split(self.widths, -1) if len(self.widths) > 1 else [point]
+    def write(self, point: Array) -> None:
         # Through the parameter, and no view of it that was kept: a closure may rebind its `data`.
-        for parameter, part in zip(self.params, parts, strict=True):
-            if parameter.is_complex():
-                part = torch.complex(part[..., ::2], part[..., 1::2])
-            parameter.copy_(part.reshape(parameter.shape))
+        for parameter, part in zip(self.params, self.layout.split(point, self.batch), strict=True):
+            parameter.copy_(part)
 
-    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, point: Array) -> tuple[Array, Array]:
+        self.write(point)
+        return self._interpret(self._call(), point)
+
+    def __call__(self, point: Array) -> tuple[Array, Array]:
         known = self.at_start
         self.at_start = None
         if known is not None and point is self.start:
             return known
-        self.write(point)
-        try:
-            value, gradient = self._interpret(self._call(), point)
-        except Exception as error:
-            if not (isinstance(error, NonFiniteError | OverflowError) or is_linalg_failure(error)):
-                raise
-            # The trial went too far, as if it gave NaN.
-            value = point.new_full(point.shape[:-1], math.nan)
-            gradient = torch.full_like(point, math.nan)
-        return self._mean_over_ranks(value, gradient)
-
-    def select(self, problems: Tensor) -> Self:
-        return self
-
-
-@dataclass
-class SomeRows:
-    """The objective of some problems. The closure still sees all, the others at their place in `point`."""
-
-    objective: Objective
-    point: Tensor
-    rows: Tensor
-
-    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.objective(self.point.index_copy(1, self.rows, point))
-        return value.index_select(1, self.rows), gradient.index_select(1, self.rows)
-
-    def select(self, problems: Tensor) -> Self:
-        return self
+        return self._mean_over_ranks(*super().__call__(point))

@@ -16,7 +16,7 @@ from torchbiq._ranks import ProcessGroup
 from torchbiq.geometry import Space, dot, norm
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.cg import VARIANTS, Variant
-from torchbiq.optim.closure import ClosureObjective
+from torchbiq.optim.closure import ClosureObjective, batch_of
 from torchbiq.optim.loop import Objective, Solver, is_running, update_status
 from torchbiq.optim.state import State, where_state
 
@@ -89,7 +89,7 @@ class _ResidualObjective(ClosureObjective):
     """A closure that returns the equations' residual, with one entry for each unknown."""
 
     def _batch_shape(self) -> torch.Size:
-        return self.first.shape[:-1]
+        return batch_of(self.first.new_empty(self.first.shape[:-1]), self.params, "closure")
 
     def _call(self) -> Tensor:
         result = self._run()

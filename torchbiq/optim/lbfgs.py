@@ -1,7 +1,8 @@
 """Riemannian L-BFGS: Algorithm 1 of Qi and Cui (2025). Numbers in brackets are their equations.
 
-1. After each accepted step, store the move and the change of gradient, and drop the oldest such pair.
-2. The two-loop recursion applies the inverse Hessian that those pairs estimate to the negative gradient.
+1. After each accepted step, store the move and the change of gradient in place of the oldest such pair. Both are plain
+   differences, as in the paper, unless the metric varies so much that they must be transported.
+2. Apply the inverse Hessian that those pairs estimate to the negative gradient, and project the result.
 3. If that direction fails the safeguards (27) and (28), take the gradient's instead, (29).
 
 `LBFGS` is that algorithm, and the searches use it. The optimizer's default, `AdaptiveLBFGS`, also fits the length of
@@ -9,9 +10,9 @@ each step, and in flat space `DiagonalLBFGS` learns the scale of each coordinate
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count
@@ -19,47 +20,46 @@ from torchbiq._ranks import ProcessGroup
 from torchbiq._tuning import tuning
 from torchbiq.geometry import Space
 from torchbiq.optim.array_ops import (
-    Scalar,
+    Array,
     add_,
     clamp,
+    copy,
     dot,
     eps_of,
     full_like,
-    history_of,
+    is_always,
     is_never,
-    norm,
-    scaled,
+    largest,
+    quotient,
     spread,
-    vectors_of,
+    subtract,
     where,
 )
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.line_search import LineSearch, LineSearchState, Step, covector
+from torchbiq.optim.history import History, Initial, Pair
+from torchbiq.optim.line_search import LineSearch, LineSearchState, Step, covector, fit_in_coordinates, on_stack
 from torchbiq.optim.loop import Objective
-from torchbiq.optim.state import State
+from torchbiq.optim.state import State, updated
 
 LineSearchName = Literal["adaptive", "backtracking"]
 
+_LEAST_RISE = 1e-7  # of a step's slope, over its first: float32 resolves no less, so the pair shows no curvature
 _STEEP_SLOPE = 0.9  # of a step's first slope: if more is left at its end, it fails Wolfe's curvature condition
-_EXTENSION = 2  # of the length, for as long as steps meet no positive curvature
+_FAST_GROWTH = 4  # a step that is too long costs little where it is cut by interpolation
+_EXTENSION = 2  # of the step after one that met no positive curvature, whose earlier pairs keep it short
 _SPREAD_BY_CHANCE = 300  # of the learned diagonal: coupling alone gives this much, and scaling by it then harms
 
 
 class LBFGSState(LineSearchState, total=False):
-    moves: Tensor  # (P, S, history_size, d), the newest first
-    changes: Tensor  # of the gradient over each move
+    # The `History`, and the slot of its oldest pair.
+    moves: Tensor
+    changes: Tensor
+    inverse: Tensor
+    slot: Tensor
+
     gamma: Tensor  # the scale of the initial inverse Hessian
     diagonal: Tensor  # (P, S, d): in `DiagonalLBFGS`, that scale for each coordinate
-
-
-class _Pair(NamedTuple):
-    """s and y over √(s·y), which folds ρ in, and their covectors. One with no positive curvature is zeros."""
-
-    move: Tensor
-    change: Tensor
-    on_move: Tensor
-    on_change: Tensor
 
 
 @dataclass
@@ -70,131 +70,124 @@ class LBFGS(LineSearch):
     c_lower: float = 1e-16
     c_upper: float = 1e16
     blockwise: bool = False
+    takes_arrays = True
+    growth = tuning.GAMMA_GROWTH  # of the initial matrix, after a step that met no positive curvature
 
     def begin(self, objective: Objective, state: State) -> LBFGSState:
         point = state["point"]
-        empty = point.new_zeros(*point.shape[:2], self.history_size, point.shape[2])
-        memory: LBFGSState = {"moves": empty, "changes": empty, "gamma": self._first_gamma(state)}
-        return memory | self.resume(objective, memory | {"gradient": state["gradient"]})
+        slots = (*point.shape[:2], self.history_size)
+        memory: LBFGSState = {
+            "moves": point.new_zeros(*slots, point.shape[2]),
+            "changes": point.new_zeros(*slots, point.shape[2]),
+            "inverse": point.new_zeros(*slots, self.history_size),
+            "slot": torch.zeros_like(state["value"], dtype=torch.long),
+            "gamma": self._first_gamma(state),
+        }
+        return memory | self.resume(objective, updated(memory, state))
 
     def resume(self, objective: Objective, state: LBFGSState) -> LBFGSState:
         direction = -state["gamma"] * state["gradient"]
-        return self._along(direction, full_like(state["gamma"], self.lr))
+        return {"direction": direction, "length": self.capped(self.lr, direction)}
 
     def _first_gamma(self, state: State) -> Tensor:
         return self.first_multiple(state)
 
-    def _along(self, direction: Tensor, length: Scalar) -> LBFGSState:
-        """The entries that begin a line search along `direction`."""
-        return {"direction": direction, "length": self.capped(length, direction)}
-
-    def cut(self, step: Step) -> Scalar:
+    def cut(self, step: Step) -> Array | float:
         return self.shrink
 
-    def _next_length(self, state: LBFGSState, step: Step, convex: Scalar) -> Scalar:
-        return full_like(state["length"], self.lr)
+    def _next_length(self, state: LBFGSState, step: Step, is_flat: Array) -> Array | float:
+        return self.lr
 
-    def _pairs(self, state: LBFGSState, trial: State, step: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The moves and the changes of the gradient, at the new point. The first are this step's."""
-        moves = vectors_of(state["moves"])[:-1]
-        changes = vectors_of(state["changes"])[:-1]
-        if self.space.has_euclidean_metric:  # plain differences, as in the paper
-            move = trial["point"] - state["point"]
-            change = trial["gradient"] - state["gradient"]
-            return [move, *moves], [change, *changes]
-        path = (state["point"], step, trial["point"])
-        carried = self.each(self.space.transport, path, [step, *moves, state["gradient"], *changes])
-        count = self.history_size
-        change = trial["gradient"] - carried[count]
-        return list(carried[:count]), [change, *carried[count + 1 :]]
-
-    def _is_convex(self, pair: _Pair, curvature: Scalar, change_squared: Scalar) -> Scalar:
-        move_length = dot(pair.on_move, pair.move) ** 0.5
-        return curvature > tuning.LEAST_PAIR_COSINE * move_length * change_squared**0.5
-
-    def _scales(self, state: LBFGSState, newest: _Pair, convex: Scalar, gamma: Scalar) -> LBFGSState:
-        """The entries that hold the initial inverse Hessian."""
-        return {"gamma": gamma}
-
-    def _initial(self, memory: LBFGSState) -> Scalar:
-        """The initial inverse Hessian."""
-        return memory["gamma"]
-
-    def _normalised(self, pair: _Pair, weight: Scalar) -> _Pair:
-        move = scaled(weight, pair.move)
-        change = scaled(weight, pair.change)
+    def _newest_pair(self, state: LBFGSState, trial: State, step: Step) -> tuple[Pair, History]:
+        """This step's pair, and the earlier ones, all at the trial."""
+        point = trial["point"]
+        moves = state["moves"]
+        changes = state["changes"]
+        inverse = state["inverse"]
+        if self.space.needs_transport:
+            path = (state["point"], step.vector, point)
+            carried = on_stack(self.space.transport, path, [step.vector, state["gradient"], moves, changes])
+            move, old_gradient, moves, changes = carried
+            inverse = copy(inverse)  # a rejected run keeps the old
+        else:
+            move = point - state["point"]
+            old_gradient = state["gradient"]
+        change = trial["gradient"] - old_gradient
         if self.space.has_euclidean_metric:
-            return _Pair(move, change, move, change)
-        return _Pair(move, change, scaled(weight, pair.on_move), scaled(weight, pair.on_change))
+            return Pair(move, change, move, change), History(moves, changes, changes, inverse)
+        on_move, on_change, on_changes = on_stack(self.space.apply_metric, [point], [move, change, changes])
+        return Pair(move, change, on_move, on_change), History(moves, changes, on_changes, inverse)
+
+    def _initial(self, state: LBFGSState, trial: State, newest: Pair, is_flat: Array, memory: LBFGSState) -> Initial:
+        """The initial inverse Hessian. What it learns from the `newest` pair goes into `memory`."""
+        return lambda vector, _: memory["gamma"] * vector
 
     def update_direction(self, state: LBFGSState, trial: State, step: Step) -> LBFGSState:
-        moves, changes = self._pairs(state, trial, step.vector)
-        covectors = self.each(self.space.apply_metric, [trial["point"]], moves + changes)
-        newest, *older = map(_Pair, moves, changes, covectors[: len(moves)], covectors[len(moves) :])
+        newest, history = self._newest_pair(state, trial, step)
+        curvature = dot(newest.move, newest.on_change)
+        is_flat = add_(curvature, _LEAST_RISE, step.slope) <= 0
+        # A rejected trial is flat too. It empties the oldest slot, which the next accepted one would overwrite anyway.
+        has_flat = not is_never(is_flat)
+        weight = curvature**-0.5
+        newest = newest.scaled(where(is_flat, 0, weight) if has_flat else weight)
+        history.store(state["slot"], newest)
 
-        curvature = dot(newest.on_move, newest.change)
-        change_squared = dot(newest.on_change, newest.change)
-        convex = self._is_convex(newest, curvature, change_squared)
-        newest = self._normalised(newest, where(convex, curvature**-0.5, 0))
-        gamma = where(convex, curvature / change_squared, tuning.GAMMA_GROWTH * state["gamma"])
-        memory = self._scales(state, newest, convex, gamma)
-        memory["moves"] = history_of([newest.move, *moves[1:]])
-        memory["changes"] = history_of([newest.change, *changes[1:]])
+        gamma = dot(newest.change, newest.on_change) ** -1
+        if has_flat:
+            gamma = where(is_flat, self.growth * state["gamma"], gamma)
+        memory: LBFGSState = {
+            "moves": history.moves,
+            "changes": history.changes,
+            "inverse": history.inverse,
+            "slot": (state["slot"] + 1) % self.history_size,
+            "gamma": gamma,
+        }
+        initial = self._initial(state, trial, newest, is_flat, memory)
+        ascent = history.times(trial["gradient"], covector(trial), initial)
+        direction = -self._safeguarded(self.space.project(trial["point"], ascent), trial, gamma)
+        length = self.capped(self._next_length(state, step, is_flat), direction)
+        return memory | {"direction": direction, "length": length}
 
-        gradient = trial["gradient"]
-        direction = _two_loop(-gradient, self._initial(memory), [newest, *older])
-        direction = self.space.project(trial["point"], direction)
-        unsafe = ~self._safe(direction, trial, gamma)
-        if not is_never(unsafe):
-            direction = where(unsafe, scaled(-gamma, gradient), direction)  # (29)
-        return memory | self._along(direction, self._next_length(state, step, convex))
-
-    def _safe(self, direction: Tensor, trial: State, gamma: Scalar) -> Scalar:
-        """Conditions (27) and (28), on `direction / gamma` so that the unit of the loss drops out."""
-        gradient = trial["gradient"]
-        slope = covector(trial)
-        if not self.blockwise:
-            descends = dot(direction, slope) / gamma <= -self.c_lower * trial["residual"] ** 2
-            length = trial["residual"] if self.space.has_euclidean_metric else norm(gradient)
-            return descends & (norm(direction) / gamma <= self.c_upper * length)
-        inner = self.space.dot
-        direction = scaled(1 / gamma, direction)
-        descends = inner(direction, slope) <= -self.c_lower * inner(gradient, slope)
-        bounded = inner(direction, direction) <= self.c_upper**2 * inner(gradient, gradient)
-        safe = (descends & bounded).all(-1)
-        if safe.ndim == 0:
-            return np.bool_(safe.item())
-        return safe[..., None]
-
-
-def _two_loop(vector: Tensor, initial: Scalar, pairs: list[_Pair]) -> Tensor:
-    """The inverse Hessian estimate times `vector`, from an `initial` number or diagonal. The newest pair is first."""
-    weights = []
-    for pair in pairs:
-        weights.append(dot(pair.on_move, vector))
-        vector = add_(vector, -weights[-1], pair.change)
-    vector = scaled(initial, vector)
-    for pair, weight in zip(reversed(pairs), reversed(weights), strict=True):
-        vector = add_(vector, weight - dot(pair.on_change, vector), pair.move)
-    return vector
+    def _safeguarded(self, ascent: Array, trial: State, gamma: Array) -> Array:
+        """(27) to (29), with `gamma` times the gradient for the gradient, so that the unit of the loss drops out."""
+        inner = self.space.dot if self.blockwise else dot
+        slope = inner(ascent, covector(trial))
+        eps = eps_of(slope)
+        if not self.blockwise and self.c_lower <= eps and self.c_upper >= 1 / eps:  # such bounds ask only for descent
+            descends = slope > 0
+            return ascent if is_always(descends) else where(descends, ascent, gamma * trial["gradient"])
+        plain = gamma * trial["gradient"]
+        descends = slope >= self.c_lower * inner(plain, covector(trial))
+        is_bounded = inner(ascent, ascent) ** 0.5 <= self.c_upper * inner(plain, plain) ** 0.5
+        return where(largest(~(descends & is_bounded)), plain, ascent)
 
 
 class AdaptiveLBFGS(LBFGS):
     """A rejected step is cut by interpolation, and one that was too short makes the next longer."""
 
-    def cut(self, step: Step) -> Scalar:
+    growth = _FAST_GROWTH
+
+    def cut(self, step: Step) -> Array | float:
         return LineSearch.cut(self, step)
 
-    def _next_length(self, state: LBFGSState, step: Step, convex: Scalar) -> Scalar:
-        # The short step has measured the curvature, so the whole quasi-Newton step can be trusted now.
+    def _initial(self, state: LBFGSState, trial: State, newest: Pair, is_flat: Array, memory: LBFGSState) -> Initial:
+        if not self.space.needs_transport:
+            return super()._initial(state, trial, newest, is_flat, memory)
+        cosine = where(is_flat, 0, (memory["gamma"] / dot(newest.move, newest.on_move)) ** 0.5)
+        fits, multiple = fit_in_coordinates(state, trial, cosine)
+        return lambda vector, on_vector: where(fits, multiple * on_vector, memory["gamma"] * vector)
+
+    def _next_length(self, state: LBFGSState, step: Step, is_flat: Array) -> Array | float:
         whole = max(self.lr, 1.0)
-        was_short = step.trial_slope < _STEEP_SLOPE * step.slope
-        length = where(was_short, whole, super()._next_length(state, step, convex))
-        return where(convex, length, clamp(_EXTENSION * state["length"], low=whole))
+        length = full_like(step.slope, self.lr)
+        if self.lr < whole:
+            # The short step has measured the curvature, so the whole quasi-Newton step can be trusted now.
+            length = where(step.trial_slope < _STEEP_SLOPE * step.slope, whole, length)
+        return length if is_never(is_flat) else where(is_flat, _EXTENSION * whole, length)
 
 
 class DiagonalLBFGS(AdaptiveLBFGS):
-    """For flat space, whose coordinates may each have a unit of their own.
+    """For flat space, whose coordinates may each have a unit of their own, and which sets no bound on a step.
 
     The initial inverse Hessian is a diagonal, and each pair updates it (Gilbert and Lemaréchal, 1989).
     """
@@ -206,24 +199,34 @@ class DiagonalLBFGS(AdaptiveLBFGS):
     def _first_gamma(self, state: State) -> Tensor:
         return self.first_multiple(state, length=1)  # as Liu and Nocedal (1989) begin
 
-    def _initial(self, memory: LBFGSState) -> Scalar:
-        is_badly_scaled = spread(memory["diagonal"]) > _SPREAD_BY_CHANCE
-        return where(is_badly_scaled, memory["diagonal"], memory["gamma"])
+    def lowest_point(self, step: Step) -> Array:
+        """That of the cubic `slope t + b t² + a t³`, which has both values and both slopes."""
+        excess = step.slope - step.change
+        a = add_(step.trial_slope - step.slope, 2, excess)
+        minus_b = a + excess
+        return step.slope / (minus_b - subtract(minus_b * minus_b, 3 * a, step.slope) ** 0.5)
 
-    def _is_convex(self, pair: _Pair, curvature: Scalar, change_squared: Scalar) -> Scalar:
-        return curvature > tuning.LEAST_PAIR_COSINE * dot(abs(pair.move), abs(pair.change))
+    def _initial(self, state: LBFGSState, trial: State, newest: Pair, is_flat: Array, memory: LBFGSState) -> Initial:
+        gamma = memory["gamma"]
+        diagonal = _updated_diagonal(state["diagonal"], newest, gamma)
+        if not is_never(is_flat):
+            diagonal = where(is_flat, self.growth * state["diagonal"], diagonal)
+        memory["diagonal"] = diagonal
+        is_badly_scaled = spread(diagonal) > _SPREAD_BY_CHANCE
+        scales = gamma if is_never(is_badly_scaled) else where(is_badly_scaled, diagonal, gamma)
+        return lambda vector, _: scales * vector
 
-    def _scales(self, state: LBFGSState, newest: _Pair, convex: Scalar, gamma: Scalar) -> LBFGSState:
-        eps = eps_of(newest.move)
-        change_squares = newest.change * newest.change
-        hessian = scaled(dot(state["diagonal"], change_squares), 1 / state["diagonal"])  # fitted to the new pair
-        # The diagonal of its BFGS update. Rounding must not take an entry's whole share away.
-        image = hessian * newest.move
-        kept = 1 - scaled((1 - eps) / dot(image, newest.move), image * newest.move)
-        diagonal = 1 / (hessian * abs(kept) + change_squares)
-        diagonal = scaled(1 / dot(diagonal, change_squares), diagonal)
-        diagonal = diagonal.clip(gamma * eps**2, gamma / eps**2)  # that of an idle coordinate drifts
-        return {"gamma": gamma, "diagonal": where(convex, diagonal, tuning.GAMMA_GROWTH * state["diagonal"])}
+
+def _updated_diagonal(diagonal: Array, pair: Pair, gamma: Array) -> Array:
+    eps = eps_of(diagonal)
+    change_squares = pair.change * pair.change
+    hessian = dot(diagonal, change_squares) / diagonal  # fitted to the new pair
+    # The diagonal of its BFGS update. Rounding must not take an entry's whole share away.
+    image = hessian * pair.move
+    kept = subtract(hessian, quotient(1 - eps, dot(image, pair.move)) * image, image)
+    diagonal = (abs(kept) + change_squares) ** -1
+    diagonal = diagonal / dot(diagonal, change_squares)
+    return clamp(diagonal, gamma * eps**2, gamma / eps**2)  # that of an idle coordinate drifts
 
 
 class RiemannianLBFGS(BatchedOptimizer):
@@ -239,7 +242,7 @@ class RiemannianLBFGS(BatchedOptimizer):
         max_iter: trial points in one `step`.
         tol: a problem stops when its Riemannian gradient is no longer than this. By default, when it is
             near what rounding leaves at that point, and a few more calls of the closure find no lower one.
-        history_size: pairs kept for the two-loop recursion.
+        history_size: how many pairs of a move and its change of gradient are kept.
         armijo, shrink: η and β of the search (32). The adaptive one may cut a step by more than β.
         c_lower, c_upper: C_L and C_U of the safeguards (27) and (28).
         blockwise: test the safeguards on each sphere alone, as the paper does, instead of on the whole
@@ -297,4 +300,4 @@ class RiemannianLBFGS(BatchedOptimizer):
         kind = LBFGS
         if options["line_search"] == "adaptive":
             kind = DiagonalLBFGS if type(space) is Space else AdaptiveLBFGS
-        return kind(space, stall_on_tiny_step=True, **{name: options[name] for name in names})
+        return kind(space, **{name: options[name] for name in names})

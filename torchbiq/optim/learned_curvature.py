@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbiq.geometry import Space
 from torchbiq.manifolds import geoopt
+from torchbiq.optim.array_ops import on_tensors
 
 
 def _curvatures_of(parameter: Tensor) -> list[Tensor]:
@@ -26,6 +27,8 @@ class LearnedCurvature(Space):
     """
 
     has_euclidean_metric = False
+    needs_transport = True
+    is_alike_in_all_rows = False
 
     def __init__(self, space: Space, params: Sequence[Tensor], widths: Sequence[int]) -> None:
         self.space = space
@@ -59,9 +62,11 @@ class LearnedCurvature(Space):
     def projx(self, point: Tensor) -> Tensor:
         return self._at(point).projx(point)
 
+    @on_tensors
     def project(self, point: Tensor, vector: Tensor) -> Tensor:
         return self._at(point).project(point, vector)
 
+    @on_tensors
     def egrad2rgrad(self, point: Tensor, euclidean: Tensor) -> Tensor:
         # A curvature changes the loss through the points too, which the projection takes along.
         curvatures = [self.params[place] for place in self.curvatures]
@@ -72,12 +77,15 @@ class LearnedCurvature(Space):
             parts[place] = parts[place] + gradient.reshape(parts[place].shape)
         return self.space.egrad2rgrad(point, torch.cat(parts, -1))
 
+    @on_tensors
     def apply_metric(self, point: Tensor, vector: Tensor) -> Tensor:
         return self._at(point).apply_metric(point, vector)
 
+    @on_tensors
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         return self._on_manifolds(self._at(point).retract(point, step))
 
+    @on_tensors
     def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         return self._at(target).transport(point, step, target, vector)
 

@@ -15,7 +15,23 @@ from torch import Tensor
 
 from torchbiq._tuning import tuning
 from torchbiq.geometry import Space, Spheres
-from torchbiq.optim.array_ops import Scalar, clamp, dot, eps_of, is_never, norm, scaled, stacked, where
+from torchbiq.optim.array_ops import (
+    Array,
+    clamp,
+    clamp_nan_low,
+    concatenate,
+    copy,
+    dot,
+    eps_of,
+    full_like,
+    is_never,
+    largest,
+    midpoint,
+    nan_unless_finite,
+    norm,
+    quotient,
+    where,
+)
 from torchbiq.optim.loop import Objective, Solver, is_running, update_status
 from torchbiq.optim.state import State, updated, where_state
 
@@ -32,29 +48,63 @@ class SphereSolver(Solver):
         return self.spheres.project(point, gradient)
 
 
-def value_change(state: State, trial: State, slope: Tensor, trial_slope: Tensor) -> Tensor:
-    """How much the value rises over a step with these slopes at its ends.
+def value_change(state: State, trial: State, slope: Array, trial_slope: Array) -> Array:
+    """How much the value rises over a step with these slopes at its ends. It is NaN if the trial is not finite.
 
     Near a residual of √eps the change in value drowns in rounding. The trapezoid rule on the slopes then
     gives it far more accurately, as in Hager and Zhang's approximate Wolfe conditions.
     """
     change = trial["value"] - state["value"]
-    return where(abs(change) <= state["noise"], (slope + trial_slope) / 2, change)
+    size = abs(change)
+    is_drowned = size <= state["noise"]
+    if not is_never(is_drowned):
+        change = where(is_drowned, midpoint(slope, trial_slope), change)
+    return nan_unless_finite(change, size, trial["residual"])
 
 
-def _is_sufficient(change: Tensor, required: Tensor, trial: State) -> Tensor:
-    is_finite = abs(trial["value"]) + trial["residual"] < math.inf
-    return (change <= required) & is_finite
-
-
-def armijo_condition(state: State, trial: State, slope: Tensor, trial_slope: Tensor, armijo: float) -> Tensor:
+def armijo_condition(state: State, trial: State, slope: Array, trial_slope: Array, armijo: float) -> Array:
     """Armijo's test, Qi-Cui (32), for a step with these slopes at its ends. A NaN trial fails it."""
-    return _is_sufficient(value_change(state, trial, slope, trial_slope), armijo * slope, trial)
+    return value_change(state, trial, slope, trial_slope) <= armijo * slope
 
 
 def covector(state: State) -> Tensor:
     """The gradient in the form whose plain product with a step is its slope."""
     return state.get("covector", state["gradient"])
+
+
+def state_in(space: Space, point: Array, value: Array, euclidean: Array) -> State:
+    """The entries of a point, whose gradient and residual are those of the space's metric."""
+    gradient = space.egrad2rgrad(point, euclidean)
+    state: State = {"point": point, "value": value, "euclidean": euclidean, "gradient": gradient}
+    if space.has_euclidean_metric:
+        state["residual"] = norm(gradient)
+    else:
+        state["covector"] = space.covector(point, euclidean, gradient)
+        state["residual"] = abs(dot(state["covector"], gradient)) ** 0.5
+    return state
+
+
+def fit_in_coordinates(state: State, trial: State, cosine_in_metric: Array) -> tuple[Array, Array]:
+    """Whether the loss is rounder in the coordinates than in the metric, and its inverse curvature in the former.
+
+    The rounder a loss, the nearer to 1 is the cosine between a move and its change of gradient. `‖X - T‖²` is round in
+    the coordinates, but in the metric it flattens towards a singular matrix: a run that follows the metric stays there.
+    """
+    move = trial["point"] - state["point"]
+    change = covector(trial) - covector(state)
+    along = dot(move, change) / norm(change)
+    return along > cosine_in_metric * norm(move), along / norm(change)
+
+
+def on_stack(method: Callable[..., Array], at: Sequence[Array], items: Sequence[Array]) -> list[Array]:
+    """A space's `method` on vectors and on histories of them, in one call, so that they share its decompositions."""
+    stacks = [item[None] if item.ndim == 3 else item.swapaxes(1, 2).swapaxes(0, 1) for item in items]
+    stacked = method(*at, concatenate(stacks, axis=0))
+    results = []
+    for item, stack in zip(items, stacks, strict=True):
+        own, stacked = stacked[: len(stack)], stacked[len(stack) :]
+        results.append(own[0] if item.ndim == 3 else copy(own.swapaxes(0, 1).swapaxes(1, 2)))
+    return results
 
 
 class LineSearchState(State, total=False):
@@ -73,43 +123,33 @@ class Step(NamedTuple):
 
 @dataclass
 class LineSearch(Solver):
-    """Trials along a `direction` that a subclass chooses.
-
-    Attributes:
-        stall_on_tiny_step: stall at a step that is lost in the rounding of the point, even if it is accepted.
-    """
+    """Trials along a `direction` that a subclass chooses."""
 
     space: Space
     lr: float = 1.0
     armijo: float = tuning.ARMIJO  # η
     shrink: float = 0.5  # β
-    stall_on_tiny_step: bool = False
 
     @abstractmethod
     def update_direction(self, state: Any, trial: State, step: Step) -> LineSearchState:
-        """The solver's entries once `trial` is accepted, with the next `direction` and `length`."""
+        """The solver's entries once `trial` is accepted, with the next `direction` and `length`.
 
-    def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
+        They are dropped for a run that has rejected its trial, and is given its old point in place of that.
+        """
+
+    def tangent(self, point: Array, gradient: Array) -> Array:
         return self.space.egrad2rgrad(point, gradient)
 
-    def state_at(self, point: Tensor, value: Tensor, euclidean: Tensor) -> State:
-        state = super().state_at(point, value, euclidean)
-        if not self.space.has_euclidean_metric:
-            state["covector"] = self.space.apply_metric(point, state["gradient"])
-            state["residual"] = abs(dot(state["covector"], state["gradient"])) ** 0.5
-        return state
+    def state_at(self, point: Array, value: Array, euclidean: Array) -> State:
+        return state_in(self.space, point, value, euclidean)
 
-    def each(self, method: Callable[..., Tensor], at: Sequence[Tensor], vectors: Sequence[Tensor]) -> Sequence[Tensor]:
-        """A method of the space on several vectors. A manifold's takes them together, to share its decompositions."""
-        if self.space.has_euclidean_metric:
-            return [method(*at, vector) for vector in vectors]
-        return tuple(method(*at, stacked(vectors)))
+    def cut(self, step: Step) -> Array | float:
+        """The part of a rejected step to try next: its lowest point by interpolation, and `shrink` at most."""
+        return clamp_nan_low(self.lowest_point(step), _DEEPEST_CUT, self.shrink)
 
-    def cut(self, step: Step) -> Scalar:
-        """The part of a rejected step to try next: the lowest point of a parabola, and `shrink` at most."""
-        lowest = step.slope / (2 * (step.slope - step.change))
-        lowest = where(lowest > _DEEPEST_CUT, lowest, _DEEPEST_CUT)  # a NaN trial too
-        return clamp(lowest, high=self.shrink)
+    def lowest_point(self, step: Step) -> Array:
+        """That of a parabola through both values and the first slope, as a part of the step."""
+        return step.slope / (step.slope - step.change) / 2
 
     def first_multiple(self, state: State, length: float = tuning.FIRST_STEP) -> Tensor:
         """The multiple of the gradient that is a first step of this `length`, whatever the unit of the loss."""
@@ -122,44 +162,37 @@ class LineSearch(Solver):
         resolved = shortest / norm(state["gradient"]).clamp_min(limits.tiny)
         return multiple.maximum(resolved)
 
-    def capped(self, length: Scalar, direction: Tensor) -> Scalar:
+    def capped(self, length: Array | float, direction: Array) -> Array:
         """`length`, cut so that no step is beyond the space's `max_step`."""
-        if self.space.max_step == math.inf:
-            return length
-        return clamp(self.space.max_step / norm(direction), high=length)
+        if self.space.max_step < math.inf:
+            return clamp(quotient(self.space.max_step, norm(direction)), high=length)
+        return full_like(direction[..., :1], length) if isinstance(length, int | float) else length
 
     def step(self, objective: Objective, state: LineSearchState) -> LineSearchState:
         running = is_running(state)
-        point = state["point"]
-        vector = where(running, scaled(state["length"], state["direction"]), 0)
-        trial = self.evaluate(objective, self.space.retract(point, vector))
+        vector = (state["length"] * running) * state["direction"]
+        trial = self.evaluate(objective, self.space.retract(state["point"], vector))
 
         slope = dot(covector(state), vector)
         trial_slope = dot(covector(trial), vector)
         step = Step(vector, slope, trial_slope, value_change(state, trial, slope, trial_slope))
-        accepted = running & _is_sufficient(step.change, self.armijo * slope, trial)
-        changes = state
-        if not is_never(~accepted):
-            changes = state | {"length": where(running, state["length"] * self.cut(step), state["length"])}
+        accepted = running & (step.change <= self.armijo * slope)
+        rejected = running ^ accepted
+
+        reached = where_state(accepted, trial, state)
+        changes = updated(state, reached)
+        if not is_never(rejected):
+            changes["length"] = where(rejected, state["length"] * self.cut(step), state["length"])
         if not is_never(accepted):
-            if_accepted = updated(self.update_direction(state, trial, step), trial)
-            changes = where_state(accepted, if_accepted, changes)
+            changes |= where_state(accepted, self.update_direction(state, reached, step), changes)
+        return update_status(state, changes, running)
 
-        stalled = self._is_lost_in_rounding(state, trial, vector)
-        if not self.stall_on_tiny_step:
-            stalled = stalled & ~accepted
-        return update_status(state, changes, running, stalled)
-
-    def _is_lost_in_rounding(self, state: State, trial: State, vector: Tensor) -> Scalar:
-        eps = eps_of(vector)
-        length = norm(vector)
+    def is_stuck(self, state: LineSearchState) -> Array:
+        """Whether the next step is lost in the rounding of the point."""
+        step = state["length"] * state["direction"]
+        eps = eps_of(step)
         if self.space.max_step < math.inf:
-            return ~(length > eps)
-        rounding = eps * norm(state["point"])
-        is_tiny = ~(length > rounding)
-        if is_never(is_tiny):
-            return is_tiny
-        # Beside large coordinates, a small one can still move, and the value then shows it.
-        value_rounding = tuning.NOISE_ROUNDINGS * eps * abs(state["value"])
-        value_moved = abs(trial["value"] - state["value"]) > value_rounding
-        return is_tiny & ~(value_moved & (length > eps * rounding))
+            return ~(norm(step) > eps)
+        # Beside large coordinates, a small one can still move.
+        scales = clamp(abs(state["point"]), low=eps * state["size"])
+        return ~(largest(abs(step) / scales) > eps)

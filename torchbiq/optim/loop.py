@@ -12,7 +12,7 @@ from torchbiq._display import Code
 from torchbiq._progress import NEVER, Deadline
 from torchbiq._torch_compat import maybe_compiled
 from torchbiq._tuning import tuning
-from torchbiq.optim.array_ops import norm, where
+from torchbiq.optim.array_ops import is_never, norm, where
 from torchbiq.optim.state import S, State, map_state, tensors_of, updated
 
 #: The part of the state that every solver has and that survives `minimize`.
@@ -33,10 +33,15 @@ class Status(Code):
     RUNNING = 4  #: an optimizer's next `step` will go on
 
 
+_RUNNING = int(Status.RUNNING)
+
+
 class Objective(Protocol):
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The value `(P, S, 1)` and the Euclidean gradient `(P, S, d)`."""
 
+
+class SearchObjective(Objective, Protocol):
     def select(self, problems: Tensor) -> Self:
         """The objective of some of the problems."""
 
@@ -61,12 +66,13 @@ class LoopOptions:
 
 
 class Solver(ABC):
-    """An algorithm, as pure functions of its state. Each run moves alone and a finished one is frozen.
+    """An algorithm, as functions of its state. Each run moves alone and a finished one is frozen.
 
-    `step` and `resume` take the solver's own kind of `State`.
+    `step` and `resume` take the solver's own kind of `State`. `step` may write into the matrices that it holds.
     """
 
     check_every = 5  # iterations between two looks at the statuses, each a host synchronisation
+    takes_arrays = False  # whether `step` and `is_stuck` are written in `array_ops`, and so serve NumPy too
 
     @abstractmethod
     def begin(self, objective: Objective, state: State) -> State:
@@ -79,6 +85,10 @@ class Solver(ABC):
     @abstractmethod
     def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
         """The vector that vanishes at a solution."""
+
+    def is_stuck(self, state: Any) -> Tensor | None:
+        """The runs that cannot move any more, unless `step` stops them itself. It is asked at each look."""
+        return None
 
     def resume(self, objective: Objective, state: Any) -> State:
         """The entries to replace when the objective or the point changed under a running solver."""
@@ -142,14 +152,24 @@ def rounding_noise(state: State, magnitude: float = 0) -> Tensor:
 
 
 def is_running(state: State) -> Tensor:
-    return state["status"] == int(Status.RUNNING)
+    return state["status"] == _RUNNING
 
 
-def update_status(state: State, changes: S, running: Tensor, stalled: Tensor) -> S:
+def with_status(state: S, runs: Tensor | None, status: Status) -> S:
+    """`state`, in which those of the `runs` that are running have stopped."""
+    if runs is None or is_never(runs):
+        return state
+    return updated(state, {"status": where(runs & is_running(state), int(status), state["status"])})
+
+
+def update_status(state: State, changes: S, running: Tensor, stalled: Tensor | None = None) -> S:
     """Count the iteration, and stop the runs that converged or stalled."""
-    status = where(running & stalled, int(Status.STALLED), state["status"])
-    limit = stopping_residual(state, changes)
-    status = where(running & (changes["residual"] <= limit), int(Status.CONVERGED), status)
+    status = state["status"]
+    if stalled is not None:
+        status = where(running & stalled, int(Status.STALLED), status)
+    is_within = changes["residual"] <= stopping_residual(state, changes)
+    if not is_never(is_within):
+        status = where(running & is_within, int(Status.CONVERGED), status)
     return updated(changes, {"status": status, "iterations": state["iterations"] + running})
 
 
@@ -159,16 +179,17 @@ def _advance(solver: Solver, objective: Objective, state: State) -> State:
 
 def iterate(
     solver: Solver,
-    objective: Objective,
+    objective: SearchObjective,
     state: State,
     count: int,
-    review: Callable[[Objective, State], tuple[Objective, State] | None],
+    review: Callable[[SearchObjective, State], tuple[SearchObjective, State] | None],
     observe: Callable[[State], None] | None = None,
     compile: bool = False,
 ) -> State:
     """Take up to `count` steps. Every few, `review` may shrink the work, or end it by returning None."""
     for done in range(count):
         if done % solver.check_every == 0:
+            state = with_status(state, solver.is_stuck(state), Status.STALLED)
             reviewed = review(objective, state)
             if reviewed is None:
                 break
@@ -206,7 +227,7 @@ class ActiveSet:
         challenging = is_running(state) & ~beaten & (state["value"] > leaders[:, -1:])
         return is_running(state) & (beaten | ~challenging.any(1, keepdim=True))
 
-    def review(self, objective: Objective, state: State) -> tuple[Objective, State] | None:
+    def review(self, objective: SearchObjective, state: State) -> tuple[SearchObjective, State] | None:
         if self.control.candidates:
             state = state | {"status": state["status"].masked_fill(self._given_up(state), Status.MAX_ITER)}
         running = is_running(state)[..., 0]
@@ -229,7 +250,7 @@ class ActiveSet:
         return objective, state
 
 
-def minimize(solver: Solver, objective: Objective, state: State, control: LoopOptions) -> State:
+def minimize(solver: Solver, objective: SearchObjective, state: State, control: LoopOptions) -> State:
     """Run every start until it stops, and return the `OUTCOME` of each."""
     active = ActiveSet(state, control)
 

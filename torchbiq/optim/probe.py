@@ -21,13 +21,13 @@ from torchbiq.optim.product_spaces import flat_coordinates
 from torchbiq.optim.state import State, where_state
 
 _MOST_DIRECTIONS = 10  # each costs an evaluation; in more dimensions a valley can escape them
-_TRIALS = 6  # a curved valley lets only a small part of Newton's step descend
+_TRIALS = 8  # a curved valley lets only a small part of Newton's step descend
 _TRIAL_CUT = 0.25
 
 # Powers of the precision's epsilon. These are lengths, over the size of the point.
 _SHORTEST_POWER = 1 / 2  # of a step that measures curvature: its rounding and its truncation are then alike
 _LONGEST_POWER = 1 / 4  # and this one is still local
-_LEAST_SCALE_POWER = 1 / 2  # of a coordinate near 0
+_LEAST_SCALE_POWER = 2 / 3  # of a coordinate near 0
 _SETTLED_POWER = 1 / 2  # of a Newton step that only adds digits to the point
 # These are gains, over the value.
 _NEGLIGIBLE_POWER = 2 / 3  # not far above the value's rounding
@@ -52,18 +52,19 @@ class _Pair(NamedTuple):
 class _Model(NamedTuple):
     step: Tensor  # to its minimum
     gain: Tensor
-    rounding: Tensor  # the value that rounding the point can cost
-    zero: Tensor  # the value below which none is left to gain
+    stiffest: Tensor  # the largest curvature, in the `scales`
+    stiffest_by_reach: Tensor
 
 
 @dataclass
 class Probe:
-    """Looks around the points of `state`."""
+    """Looks around the points of `state`. `stiffness` is the curvature along each gradient, by `reach`."""
 
     solver: Solver
     space: Space
     objective: Objective
     state: State
+    stiffness: Tensor
 
     def __post_init__(self) -> None:
         self.point = self.state["point"]
@@ -99,7 +100,8 @@ class Probe:
         """Conjugate gradients on Newton's equation. Differences are too rough for short recurrences."""
         gradient = covector(self.state)  # of the model, at `step`
         step = torch.zeros_like(gradient)
-        gain = stiffest = stiffest_by_reach = torch.zeros_like(self.value)
+        gain = stiffest = torch.zeros_like(self.value)
+        stiffest_by_reach = self.stiffness
         pairs: list[_Pair] = []  # each with s·y = 1, or zeros
         for _ in range(min(_MOST_DIRECTIONS, self.point.shape[-1])):
             relative = self.scales * gradient
@@ -129,13 +131,12 @@ class Probe:
                 break
             gradient = torch.where(rows, gradient + multiple * change, gradient)
             pairs.append(_Pair(*(torch.where(rows, vector / curvature.sqrt(), 0) for vector in (move, change))))
-        return _Model(step, gain, self.eps**2 * stiffest, self.eps**_ZERO_POWER * stiffest_by_reach)
+        return _Model(step, gain, stiffest, stiffest_by_reach)
 
     def _may_gain(self) -> Tensor:
         """Were the function convex, a run could gain at most its gradient times the way left to go."""
         most = dot(self.state["gradient"].abs() * self.is_flat, self.reach)
-        if not self.is_flat.all():
-            most = most + self.state["residual"]
+        most = most + self.state["residual"] * ~self.is_flat.all()
         return most > self.eps**_WORTH_PROBING_POWER * self.value
 
     def examine(self, rows: Tensor) -> Findings:
@@ -148,11 +149,12 @@ class Probe:
 
         model = self._model(rows)
         # A loss that falls towards 0 always has most of itself left to gain.
-        is_zero = self.value <= model.zero
+        is_zero = self.value <= self.eps**_ZERO_POWER * model.stiffest_by_reach
         is_settled = self._length(model.step, self.reach) <= self.eps**_SETTLED_POWER
         rows = rows & ~(is_zero & is_settled)
 
-        least_gain = self.negligible + model.rounding
+        rounding = self.eps**2 * model.stiffest  # what rounding the point can cost
+        least_gain = self.negligible + rounding
         to_beat = self.state["reviewed"] - least_gain  # a run may climb within its noise, and must not go in circles
         step = self.space.project(self.point, model.step)
         for count in range(_TRIALS):
@@ -165,7 +167,11 @@ class Probe:
             lower = where_state(is_lower, trial, lower)
             has_lower = has_lower | is_lower
 
-        has_gain_left = model.gain > self.eps**_UNREACHED_POWER * self.value + model.rounding
+        has_gain_left = model.gain > self.eps**_UNREACHED_POWER * self.value + rounding
+        is_zero = is_zero & (self.state["value"] >= -rounding)
+        # By `reach`, a coordinate that is small by nature makes any value look like 0.
+        has_vanished = self.value * self.state["unit"] <= self.eps * self.state["first_value"].abs()
+        is_zero = is_zero & (has_vanished | (self.value <= self.eps**_ZERO_POWER * model.stiffest))
         return Findings(lower, has_lower, rows & has_gain_left & ~is_zero)
 
 

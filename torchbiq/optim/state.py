@@ -1,14 +1,15 @@
 """What a solver knows of its runs: a dict of tensors that all lead with `(P, S)`, for P problems with S starts each.
 
-A number for each run is `(P, S, 1)`, and a vector `(P, S, d)`. See `array_ops` for one problem alone. Each solver
-extends `State` with its own entries. The optimizers store their states, so the keys are a released format.
+A number for each run is `(P, S, 1)`, and a vector `(P, S, d)`. Each solver extends `State` with its own
+entries. The optimizers store their states, so the keys are a released format.
 """
 
 from collections.abc import Callable
 from typing import TypedDict, TypeVar, cast
 
-import torch
 from torch import Tensor
+
+from torchbiq.optim.array_ops import free_count, where
 
 
 class State(TypedDict, total=False):
@@ -36,7 +37,17 @@ class State(TypedDict, total=False):
     # An optimizer's `StoppingCriterion` has these.
     unit: Tensor  # of the loss, which all other entries are in; see `units`
     size: Tensor  # the least length that the point is taken to have
+    stalled_at: Tensor  # the residual at which it last began again
+    first_value: Tensor  # in the caller's unit
     reviewed: Tensor  # the lowest value at which the run began or was reviewed
+    # Where the run last made progress, and how many iterations it may go without.
+    progress_value: Tensor
+    progress_residual: Tensor
+    progress_length: Tensor
+    progress_iteration: Tensor
+    patience: Tensor
+
+    last_iteration: Tensor  # that the present call of an optimizer allows
 
 
 S = TypeVar("S", bound=State)
@@ -59,10 +70,14 @@ def updated(state: S, changes: State) -> S:
 def where_state(mask: Tensor, new: S, old: State) -> S:
     """The entries of `new` for the runs in `mask`, `(P, S, 1)`, and those of `old` for the others."""
     before = tensors_of(old)
-    if not isinstance(mask, Tensor):
-        return new if mask else cast(S, {key: before[key] for key in new})
+    count = free_count(mask)
+    if count == mask.shape[0] * mask.shape[1]:
+        return cast(S, dict(new))
     chosen = {}
     for key, tensor in tensors_of(new).items():
-        is_history = tensor.ndim == 4
-        chosen[key] = torch.where(mask[..., None] if is_history else mask, tensor, before[key])
+        if count == 0 or tensor is before[key]:
+            chosen[key] = before[key]
+        else:
+            is_matrix = tensor.ndim == 4
+            chosen[key] = where(mask[..., None] if is_matrix else mask, tensor, before[key])
     return cast(S, chosen)

@@ -1,141 +1,237 @@
-"""When an optimizer's problem has converged, judged where it stands and not where it began.
+"""When an optimizer's problem has ended, judged where it stands and not where it began.
 
-Without a `tol`:
-
-1. A run stops once its gradient is little above what rounding would leave at a minimum. See `tolerances`.
-2. It is then judged again at its last point, since the curvature has changed on the way, and may go on.
-3. If not, a `Probe` looks for a lower point that the gradient hides. If there is one, the run begins again there.
+A run stops when its residual is within the tolerance, or when it has gone its patience without lowering its value or
+halving its residual. It is then reviewed. The curvature at its last point sets the default tolerance, a little above
+the gradient that rounding leaves at a minimum. A run that has stalled above its tolerance begins again, and is STALLED
+if that does not halve its residual. One that is within the default is probed for a lower point that its gradient
+hides, and is CONVERGED if there is none.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbiq.geometry import Space, norm
-from torchbiq.optim.loop import Objective, Solver, Status, initial_status
+from torchbiq._tuning import tuning
+from torchbiq.geometry import Space
+from torchbiq.optim.array_ops import Array, dot, eps_of, norm
+from torchbiq.optim.loop import Objective, Solver, Status, initial_status, with_status
 from torchbiq.optim.probe import Probe
-from torchbiq.optim.state import State, where_state
-from torchbiq.optim.tolerances import (
-    Tolerances,
-    guessed_model,
-    measured_model,
-    minimum_tolerances,
-    root_tolerances,
-    value_noise,
-)
-from torchbiq.optim.units import fitting_unit, in_unit
+from torchbiq.optim.state import State, tensors_of, where_state
+from torchbiq.optim.units import InUnit, fitting_unit
 
-_FAR_POWER = 1 / 3  # of ε: a guessed tolerance this far below the residual is not reached before a review
+# Powers of the precision's epsilon. Each lies a little below the power at which rounding takes over.
+_STEP_POWER = 2 / 3  # of the step that measures the curvature, over the length of the point
+_GRADIENT_POWER = 5 / 6  # a gradient, or a point, is itself rounded at the power 1
+_VALUE_POWER = 2 / 3  # a line search on the value alone would end at the power 1/2, but this one uses slopes too
+_ROOT_POWER = 2 / 3
+_CREEP_POWER = 1 / 2  # of a gain, over the value
+
 _TIGHTENING = 1 / 32  # of a tolerance that a probe has shown too loose; iterations cost less than probes
+_PROGRESS = 0.5  # of the residual; at the level of rounding, chance seldom lowers it this far
+_PATIENCE = 20  # iterations
+# Where a sound gradient can only creep, the residual alone shows progress, and may take long to halve.
+_LONG_PATIENCE = {torch.float32: 100, torch.float64: 2000}
+_PROMISE_MARGIN = 4  # the residual of conjugate gradients is erratic
+_CLIMB_NOISES = 4  # a value that has risen this far has been led by a wrong gradient
+
+
+def value_noise(state: State) -> Array:
+    """What rounding the value, and each coordinate of the point, does to the value."""
+    terms = abs(state["value"]) + dot(abs(state["euclidean"]), abs(state["point"]))
+    return tuning.NOISE_ROUNDINGS * eps_of(terms) * terms
+
+
+def _least_gain(state: State) -> Array:
+    """A run that gains less only creeps."""
+    return value_noise(state) + eps_of(state["value"]) ** _CREEP_POWER * abs(state["value"])
+
+
+class _Scales(NamedTuple):
+    extent: Tensor  # of the point, in the coordinates that the gradient would move
+    length: Tensor  # the same, but no less than the run's `size`
+    metric: Tensor  # the length of the gradient in the space's metric, over that in its coordinates
+
+
+def _scales_of(state: State) -> _Scales:
+    # A gradient of 0 has no direction, so each quotient by its norm has a fallback.
+    gradient_norm = norm(state["gradient"])
+    extent = dot(state["point"].abs(), state["gradient"].abs()) / gradient_norm
+    extent = extent.nan_to_num(0, 0)
+    metric = (state["residual"] / gradient_norm).nan_to_num(1, 1, 1)
+    return _Scales(extent, extent.maximum(state["size"]), metric)
+
+
+def _length_of(state: State) -> Array:
+    """That of a line search's next trial, if the solver has one."""
+    return abs(tensors_of(state).get("length", state["residual"]))
+
+
+def _idle(state: State) -> Array:
+    return state["iterations"] - state["progress_iteration"]
+
+
+def _has_climbed(state: State) -> Array:
+    return state["value"] > state["progress_value"] + _CLIMB_NOISES * (state["noise"] + value_noise(state))
+
+
+def _progress_at(state: State) -> State:
+    return {
+        "progress_value": state["value"],
+        "progress_residual": state["residual"],
+        "progress_length": _length_of(state),
+        "progress_iteration": state["iterations"],
+    }
 
 
 @dataclass
 class StoppingCriterion:
-    """Sets the unit and the tolerance of runs that begin, and reviews those that stop.
+    """Sets the unit and the tolerance of runs that begin, watches them, and reviews those that stop.
 
     Attributes:
-        objective: in the caller's unit, as `tol` is. A state is in its own.
-        tol: the caller's, if there is one.
+        tol: the caller's, if there is one. It and the objectives are in the caller's unit, and a state in its own.
         finds_roots: whether the gradient is an equation's residual. Its method depends on the unit, which stays 1.
     """
 
     solver: Solver
     space: Space
-    objective: Objective
     tol: float | None
     finds_roots: bool = False
+    has_units: bool = False
 
-    def objective_of(self, state: State) -> Objective:
-        return in_unit(self.objective, state["unit"])
+    def in_unit(self, objective: Objective, state: State) -> Objective:
+        return InUnit(objective, state["unit"]) if self.has_units else objective
 
     def state_in_unit(self, point: Tensor, value: Tensor, euclidean: Tensor, unit: Tensor) -> State:
-        """The entries of a point where the objective has this value and gradient."""
-        return self.solver.state_at(point, value / unit, euclidean / unit) | {"unit": unit}
+        """The entries of a point where the objective has this value and gradient, in `unit` if that suits them."""
+        fitting = None if self.finds_roots else fitting_unit(value, euclidean, unit)
+        if fitting is None:
+            return self.solver.state_at(point, value, euclidean) | {"unit": torch.ones_like(unit)}
+        self.has_units = True
+        return self.solver.state_at(point, value / fitting, euclidean / fitting) | {"unit": fitting}
 
-    def unit_for(self, value: Tensor, euclidean: Tensor, unit: Tensor) -> Tensor:
+    def _curvature(self, objective: Objective, state: State) -> Tensor:
+        """Over a short step down the gradient."""
+        scales = _scales_of(state)
+        point = state["point"]
+        gradient = state["gradient"]
+        distance = eps_of(point) ** _STEP_POWER * scales.length
+        step = (gradient * (-distance / norm(gradient))).nan_to_num(0, 0, 0)
+        nearby = self.solver.evaluate(objective, self.space.retract(point, step))
+        change = nearby["gradient"] - gradient
+        change_norm = dot(change, self.space.apply_metric(point, change)).abs().sqrt()
+        return (change_norm / (scales.metric * distance)).nan_to_num(0, 0)
+
+    def _guessed_curvature(self, state: State, scales: _Scales) -> Tensor:
+        """That of a parabola whose least value is 0, or of one as wide as the point, if that is more."""
+        value = state["value"].abs()
         if self.finds_roots:
-            return unit
-        return fitting_unit(value, euclidean, unit)
+            return torch.ones_like(value)  # as its method assumes
+        curvature = (state["residual"] ** 2 / value).fmax(value / (scales.length * scales.metric) ** 2)
+        return curvature.nan_to_num(0, 0)
 
-    def _tolerances(self, state: State) -> Tolerances:
+    def _rounding_level(self, state: State, scales: _Scales, curvature: Tensor) -> Tensor:
+        """A little more than the residual that rounding the point and the value leaves at a minimum."""
+        eps = eps_of(curvature)
+        if self.finds_roots:
+            return eps**_ROOT_POWER * curvature * scales.length
+        of_point = curvature * scales.length * scales.metric + norm(state["euclidean"]) / scales.metric
+        of_value = curvature.sqrt() * state["value"].abs().sqrt()
+        return eps**_GRADIENT_POWER * of_point + eps**_VALUE_POWER * of_value
+
+    def _judged(self, state: State, curvature: Tensor | None = None) -> State:
+        """The tolerance, the noise and the status of each run. A guess at the curvature saves an evaluation."""
+        noise = value_noise(state)
         if self.tol is not None:
-            given = torch.full_like(state["unit"], self.tol) / state["unit"]
-            return Tolerances(given, given, value_noise(state))
-        model = measured_model(self.solver, self.space, self.objective_of(state), state)
-        if self.finds_roots:
-            return root_tolerances(state, model)
-        return minimum_tolerances(state, model)
+            tolerance = torch.full_like(noise, self.tol) / state["unit"]
+        else:
+            scales = _scales_of(state)
+            if curvature is None:
+                curvature = self._guessed_curvature(state, scales)
+            tolerance = self._rounding_level(state, scales, curvature)
+            if not self.finds_roots:  # a small value may be a difference of large terms
+                noise = noise + eps_of(noise) * curvature * (scales.extent * scales.metric) ** 2
+        entries: State = {"tolerance": tolerance, "noise": noise}
+        return entries | {"status": initial_status(state | entries)}
 
-    def _first_tolerances(self, state: State) -> Tolerances:
-        """A run that is clearly far from its end begins on a guess, which saves an evaluation."""
-        if self.tol is not None or self.finds_roots:
-            return self._tolerances(state)
-        guessed = minimum_tolerances(state, guessed_model(state))
-        eps = torch.finfo(guessed.noise.dtype).eps
-        is_far = state["residual"] * eps**_FAR_POWER > guessed.acceptable
-        if is_far.all():
-            return guessed
-        measured = self._tolerances(state)
-        return Tolerances(*(torch.where(is_far, *both) for both in zip(guessed, measured, strict=True)))
-
-    def initial_entries(self, state: State) -> State:
-        """The entries with which runs begin at this state."""
+    def begin(self, state: State) -> State:
+        """The entries with which runs begin."""
         size = norm(state["point"]).clamp(max=1)
-        sized: State = {"size": state.get("size", size.masked_fill(size == 0, 1))}
-        return sized | _judged(state, self._first_tolerances(state | sized))
+        entries: State = {
+            "size": state.get("size", size.masked_fill(size == 0, 1)),
+            "first_value": state["value"] * state["unit"],
+            "reviewed": state["value"],
+            "stalled_at": torch.full_like(size, torch.inf),
+            "patience": torch.full_like(state["iterations"], _PATIENCE),
+        }
+        return entries | _progress_at(state) | self._judged(state | entries)
 
-    def _restart(self, state: State, rows: Tensor) -> State:
-        if not rows.any():
-            return state
-        return state | where_state(rows, self.solver.begin(self.objective_of(state), state), state)
+    def watch(self, state: State) -> State:
+        """Stop the runs that have gone their patience without progress."""
+        is_lower = state["value"] < state["progress_value"] - _least_gain(state)
+        is_nearer = state["residual"] < _PROGRESS * state["progress_residual"]
+        has_stood = state["residual"] == state["progress_residual"]
+        is_backtracking = has_stood & (_length_of(state) < state["progress_length"])
+        state = state | where_state(is_lower | is_nearer | is_backtracking, _progress_at(state), state)
+        return with_status(state, (_idle(state) > state["patience"]) | _has_climbed(state), Status.STALLED)
 
-    def _refit_unit(self, state: State, rows: Tensor) -> State:
+    def _refit_unit(self, state: State, rows: Tensor) -> tuple[State, Tensor]:
         """Give a new unit to those `rows` whose gradient has outgrown theirs, or fallen far below it."""
-        value = state["value"] * state["unit"]
-        euclidean = state["euclidean"] * state["unit"]
-        unit = self.unit_for(value, euclidean, state["unit"])
-        changes = rows & (unit != state["unit"])
-        if not changes.any():
-            return state
-        entries = self.state_in_unit(state["point"], value, euclidean, unit)
-        entries["reviewed"] = state["reviewed"] * state["unit"] / unit
-        return self._restart(state | where_state(changes, entries, state), changes)
+        unit = state["unit"]
+        entries = self.state_in_unit(state["point"], state["value"] * unit, state["euclidean"] * unit, unit)
+        changes = rows & (entries["unit"] != unit)
+        entries["reviewed"] = state["reviewed"] * unit / entries["unit"]
+        entries["stalled_at"] = state["stalled_at"] * unit / entries["unit"]
+        return state | where_state(changes, entries, state), changes
 
-    def review(self, state: State, stopped: Tensor) -> State:
-        """Judge the `stopped` runs afresh. One that has not converged goes on, unless that did not help before."""
-        state = self._refit_unit(state, stopped)
-        tolerances = self._tolerances(state)
-        entries = _judged(state, tolerances)
-        unfinished = entries["status"] == Status.RUNNING
-        met_old_tolerance = state["status"] == Status.CONVERGED
-        has_gained = state["value"] < state["reviewed"] - value_noise(state)
-        goes_on = stopped & unfinished & (met_old_tolerance | has_gained)
+    def _patience(self, state: State, curvature: Tensor) -> Tensor:
+        """More for a gradient that is above rounding, and promises no more for a step than the last ones gained."""
+        is_above_rounding = state["residual"] > self._rounding_level(state, _scales_of(state), curvature)
+        gain = state["progress_value"] - state["value"] + value_noise(state)
+        is_borne_out = state["residual"] ** 2 < _PROMISE_MARGIN * curvature * gain
+        long = _LONG_PATIENCE[curvature.dtype] + state["iterations"] // 2
+        return torch.where(is_above_rounding & is_borne_out, long, _PATIENCE)
 
-        is_acceptable = state["residual"] <= tolerances.acceptable
-        final_status = torch.where(is_acceptable, int(Status.CONVERGED), int(Status.STALLED))
-        entries["status"] = torch.where(unfinished & ~goes_on, final_status, entries["status"])
-        state = state | where_state(stopped, entries, state)
-        state = self._restart(state, goes_on & ~met_old_tolerance)  # what it remembers led it to stall
-        return self.confirm(state, stopped & ~goes_on)
-
-    def confirm(self, state: State, ended: Tensor) -> State:
-        """Probe the runs that have `ended` under the default tolerance."""
-        if self.tol is not None or self.finds_roots or not ended.any():
-            return state
-        probe = Probe(self.solver, self.space, self.objective_of(state), state)
-        found = probe.examine(ended & (state["status"] != Status.NON_FINITE))
+    def _probed(self, objective: Objective, state: State, ended: Tensor, curvature: Tensor) -> tuple[State, Tensor]:
+        """Move those of the `ended` runs that have a lower point nearby to it. Returns which they are too."""
+        scales = _scales_of(state)
+        stiffness = curvature * (scales.length * scales.metric) ** 2
+        found = Probe(self.solver, self.space, objective, state, stiffness).examine(ended)
         state = state | {"status": state["status"].masked_fill(found.is_short_of_minimum, Status.STALLED)}
-        if not found.has_lower.any():
+        if_lower: State = {
+            "status": torch.full_like(state["status"], Status.RUNNING),
+            "tolerance": _TIGHTENING * state["tolerance"],
+            "reviewed": found.lower["value"],
+        }
+        return state | found.lower | where_state(found.has_lower, if_lower, state), found.has_lower
+
+    def review(self, objective: Objective, state: State, stopped: Tensor) -> State:
+        """End each of the `stopped` runs, or let it go on."""
+        state, has_new_unit = self._refit_unit(state, stopped)
+        has_stalled = stopped & (state["status"] == Status.STALLED)
+        if self.tol is not None and not (has_stalled | has_new_unit).any():
             return state
-        state = state | found.lower
-        entries = _judged(state, self._tolerances(state))
-        entries["status"] = torch.full_like(state["status"], Status.RUNNING)  # to be probed again when it stops
-        entries["tolerance"] = entries["tolerance"] * _TIGHTENING
-        return self._restart(state | where_state(found.has_lower, entries, state), found.has_lower)
+        objective = self.in_unit(objective, state)
+        curvature = self._curvature(objective, state)
+        entries = self._judged(state, curvature)
+        entries["patience"] = self._patience(state, curvature)
 
+        is_short = stopped & (entries["status"] == Status.RUNNING)
+        was_hasty = is_short & (_idle(state) > state["patience"]) & (_idle(state) <= entries["patience"])
+        has_gained = state["residual"] < _PROGRESS * state["stalled_at"]
+        restarts = is_short & ~was_hasty & has_stalled & has_gained  # what it remembers may have led it to stall
+        entries["stalled_at"] = torch.where(restarts, state["residual"], state["stalled_at"])
+        restarts |= is_short & has_new_unit
+        goes_on = (is_short & ~has_stalled) | was_hasty | restarts
+        entries["status"] = entries["status"].masked_fill(is_short & ~goes_on, Status.STALLED)
+        entries["reviewed"] = state["value"].minimum(state["reviewed"])
+        state = state | where_state(stopped, entries, state)
 
-def _judged(state: State, tolerances: Tolerances) -> State:
-    lowest = state["value"].minimum(state.get("reviewed", state["value"]))
-    entries: State = {"tolerance": tolerances.wanted, "noise": tolerances.noise, "reviewed": lowest}
-    return entries | {"status": initial_status(state | entries)}
+        if self.tol is None and not self.finds_roots:
+            state, has_moved = self._probed(objective, state, stopped & ~is_short, curvature)
+            restarts |= has_moved
+        if not restarts.any():
+            return state
+        memory = self.solver.begin(objective, state)
+        return state | where_state(restarts, memory | _progress_at(state | memory), state)

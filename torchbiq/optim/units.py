@@ -4,12 +4,11 @@ It is 1 for all but extreme losses, and otherwise a power of two, so that dividi
 """
 
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchbiq.optim.array_ops import to_scalar
+from torchbiq.optim.array_ops import on_tensors
 from torchbiq.optim.loop import Objective
 
 _SAFE_POWER = 1 / 4  # of the float range: a gradient within it may still fall by 1/ε, and be squared
@@ -21,14 +20,14 @@ def _is_safe(size: Tensor) -> Tensor:
     return (size >= limits.tiny**_SAFE_POWER) & (size <= limits.max**_SAFE_POWER)
 
 
-def fitting_unit(value: Tensor, gradient: Tensor, unit: Tensor) -> Tensor:
-    """1 for each run that it suits, or else its present `unit`, or else the size of its gradient."""
+def fitting_unit(value: Tensor, gradient: Tensor, unit: Tensor) -> Tensor | None:
+    """1 for each run that it suits, or else its present `unit`, or else the size of its gradient. None if all are 1."""
     limits = torch.finfo(value.dtype)
     size = gradient.abs().amax(-1, keepdim=True)
     size = size.maximum(value.abs() / limits.max**_VALUE_POWER)
     needs_none = _is_safe(size)
     if needs_none.all():
-        return torch.ones_like(unit)
+        return None
     exponent = torch.frexp(size.clamp_min(limits.tiny)).exponent - 1
     keeps_unit = _is_safe(size / unit) | (size == 0) | ~size.isfinite()
     unit = torch.where(keeps_unit, unit, torch.exp2(exponent.to(size)))
@@ -36,22 +35,13 @@ def fitting_unit(value: Tensor, gradient: Tensor, unit: Tensor) -> Tensor:
 
 
 @dataclass
-class _InUnit:
+class InUnit:
+    """An objective over each run's `unit`, `(1, S, 1)`."""
+
     objective: Objective
     unit: Tensor
 
+    @on_tensors
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self.objective(point)
-        if point.ndim == 1:
-            return value / to_scalar(self.unit), gradient / self.unit[0, 0]
         return value / self.unit, gradient / self.unit
-
-    def select(self, problems: Tensor) -> Self:
-        return self
-
-
-def in_unit(objective: Objective, unit: Tensor) -> Objective:
-    """The objective over each run's `unit`, `(1, S, 1)`."""
-    if (unit == 1).all():
-        return objective
-    return _InUnit(objective, unit)

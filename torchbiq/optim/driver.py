@@ -1,0 +1,145 @@
+"""The loop of every optimizer. The rows `(1, S, d)` iterate until they stop; the criterion then ends or revives each.
+
+A row's path does not depend on the others. It has its own count of iterations, and loses none while it waits.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbiq.optim.array_ops import as_array, as_tensor, free_count
+from torchbiq.optim.loop import Objective, Solver, Status, is_running, with_status
+from torchbiq.optim.rows import RowObjective
+from torchbiq.optim.state import State, map_state, tensors_of
+from torchbiq.optim.stopping import StoppingCriterion
+
+_WATCH_EVERY = 8  # iterations between two tests for a stall
+# Off the CPU, reading the statuses waits for the device. A revived row seldom needs more than a few iterations.
+_WAIT_EVERY = 5
+_EARLY_WAITS = 3
+_COMPACT_BELOW = 0.75  # of the rows: leaving the others out costs a part of an iteration
+# The coordinates that must drop out to pay for that. A device takes as long to launch a small operation as a large one.
+_FEWEST_DROPPED_ON_CPU = 2**10
+_FEWEST_DROPPED_ON_DEVICE = 2**18
+# NumPy dispatches faster, and torch computes faster. Beyond these sizes, their pools of threads would also compete.
+_LONGEST_NUMPY_ROW = 2**13
+_MOST_NUMPY_COORDINATES = 2**17
+
+
+def _suits_numpy(point: Tensor) -> bool:
+    return point.is_cpu and point.shape[-1] <= _LONGEST_NUMPY_ROW and point.numel() <= _MOST_NUMPY_COORDINATES
+
+
+@dataclass
+class _Round:
+    """The iterations between two reviews."""
+
+    spare: int  # how many every row is allowed
+    is_revival: bool
+    done: int = 0
+
+    def may_wait(self) -> bool:
+        is_early = self.is_revival and self.done <= _EARLY_WAITS
+        return is_early or self.done % _WAIT_EVERY == 0 or self.done == self.spare
+
+
+@dataclass
+class Driver:
+    """Runs a solver under a stopping criterion."""
+
+    solver: Solver
+    criterion: StoppingCriterion
+
+    def run(self, objective: RowObjective, state: State, begun: Tensor, max_iter: int) -> State:
+        """Give each row up to `max_iter` iterations. One that needs more ends as MAX_ITER.
+
+        Rows that have just `begun` are reviewed even if they have stopped at once.
+        """
+        if not begun.numel():
+            return state
+        state = state | {"last_iteration": state["iterations"] + max_iter}
+        for reviews in itertools.count():
+            left = state["last_iteration"] - state["iterations"]
+            state = with_status(state, left == 0, Status.MAX_ITER)
+            running = is_running(state)
+            count, spare = torch.stack([running.sum(), left.masked_fill(~running, max_iter).min()]).tolist()
+            if reviews and not count:
+                break
+            state = self._until_stopped(objective, state, count, _Round(spare, is_revival=reviews > 0))
+
+            has_stopped = (state["status"] == Status.CONVERGED) | (state["status"] == Status.STALLED)
+            stopped = has_stopped & (running if reviews else running | begun)
+            count = int(stopped.sum())
+            if not count:
+                break
+            state = self._on_rows(self.criterion.review, objective, state, stopped, count)
+        del state["last_iteration"]
+        return state
+
+    def _most_to_compact(self, objective: RowObjective, point: Tensor) -> int:
+        """The number of rows down to which it is not worth leaving the others out."""
+        _, rows, width = point.shape
+        if not self.criterion.space.is_alike_in_all_rows:
+            return 0
+        fewest_dropped = _FEWEST_DROPPED_ON_CPU if point.is_cpu else _FEWEST_DROPPED_ON_DEVICE
+        return max(0, min(int(_COMPACT_BELOW * rows), rows - fewest_dropped // max(width, 1)))
+
+    def _on_rows(
+        self,
+        work: Callable[[RowObjective, State, Tensor], State],
+        objective: RowObjective,
+        state: State,
+        rows: Tensor,
+        count: int,
+    ) -> State:
+        """Do `work` that concerns `count` of the `rows`, on them alone if that pays."""
+        if count > self._most_to_compact(objective, state["point"]):
+            return work(objective, state, rows)
+        places = rows.flatten().nonzero()[:, 0]
+        some = map_state(lambda tensor: tensor.index_select(1, places), state)
+        some = work(objective.of_rows(places, state["point"]), some, rows.index_select(1, places))
+        new = tensors_of(some)
+        return cast(State, {key: tensor.index_copy(1, places, new[key]) for key, tensor in tensors_of(state).items()})
+
+    def _until_stopped(self, objective: RowObjective, state: State, count: int, now: _Round) -> State:
+        """Iterate the `count` running rows to their ends, on fewer and fewer rows."""
+        if not count:
+            return state
+
+        def work(objective: RowObjective, state: State, rows: Tensor) -> State:
+            few = self._most_to_compact(objective, state["point"])
+            state, left = self._iterate(self.criterion.in_unit(objective, state), state, few, now)
+            return self._until_stopped(objective, state, left, now)
+
+        return self._on_rows(work, objective, state, is_running(state), count)
+
+    def _iterate(self, objective: Objective, state: State, few: int, now: _Round) -> tuple[State, int]:
+        """Iterate until no more than a `few` rows run. Returns their number too."""
+        if self.solver.takes_arrays and _suits_numpy(state["point"]):
+            state = map_state(as_array, state)
+        count = None
+        with np.errstate(all="ignore"):
+            while count is None or count > few:
+                state = state | self.solver.step(objective, state)
+                if now.done % _WATCH_EVERY == 0:
+                    state = with_status(state, self.solver.is_stuck(state), Status.STALLED)
+                    state = self.criterion.watch(state)
+                now.done += 1
+                if now.done >= now.spare:
+                    state = with_status(state, state["iterations"] >= state["last_iteration"], Status.MAX_ITER)
+                count = _running_count(state, now.may_wait())
+        return map_state(as_tensor, state), count
+
+
+def _running_count(state: State, may_wait: bool) -> int | None:
+    status = state["status"]
+    if may_wait or not isinstance(status, Tensor) or status.is_cpu:
+        running = is_running(state)
+        count = free_count(running)
+        return int(running.sum()) if count is None else count
+    return None
