@@ -93,6 +93,10 @@ class Space:
         """Move along the tangent `step`."""
         return point + step
 
+    def retract_far(self, point: Tensor, step: Tensor) -> Tensor:
+        """The same for a step that may exceed `max_step`, as that of one factor of a product may."""
+        return self.retract(point, step)
+
     def transport(self, point: Tensor, step: Tensor, target: Tensor, vector: Tensor) -> Tensor:
         """Transport a tangent `vector` to `target`, which `step` leads to."""
         return vector

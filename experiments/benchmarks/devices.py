@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 import torchbiq as tb
 from experiments import emulated_gpu, inputs
 from experiments.benchmarks.harness import Row, skipped
+from experiments.emulated_gpu.pretend_device import PretendTensor, pretend_device
 
 
 def _indexes_by_mask(func, args):
@@ -72,7 +73,45 @@ def compare(work, call, A, stand_in):
     return Row(work, "the torch backend", f"{launches:,} launches, {fused.waits} waits", detail=detail)
 
 
+def per_iteration(kind, manifold, batch, iterations=20):
+    """The launches and the waits of an optimizer's step, with those of a cheap closure, over its iterations."""
+    start = inputs.normal(*batch, 12, 12)
+    if manifold is not None:
+        start = manifold.projx(start)
+    counter = Counter()
+
+    def counted(tensor):
+        counter.waits += 1
+        return tensor.held.tolist()
+
+    with pretend_device() as device, mock.patch.object(PretendTensor, "tolist", counted):
+        x = torch.nn.Parameter(start.to(device))
+        x.manifold = manifold
+        weights = inputs.normal(12, 12, seed=1).exp().to(device)
+        optimizer = kind([x], max_iter=iterations, tol=0.0)
+        with counter:
+            optimizer.step(lambda: (weights * x * x).sum((-2, -1)))
+    return counter.launches / iterations, counter.waits / iterations
+
+
+def optimizer_rows():
+    from torchbiq.manifolds import geoopt
+
+    manifolds = {
+        "spheres": geoopt.Sphere(),
+        "frames": geoopt.EuclideanStiefel(),
+        "canonical frames": geoopt.CanonicalStiefel(),
+        "positive definite matrices": geoopt.SymmetricPositiveDefinite(),
+        "plain parameters": None,
+    }
+    for kind in (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG):
+        for name, manifold in manifolds.items():
+            launches, waits = per_iteration(kind, manifold, batch=(20,))
+            yield Row(f"an iteration of {kind.__name__} on {name}", "", f"{launches:.0f} launches, {waits:.2f} waits")
+
+
 def run():
+    yield from optimizer_rows()
     if reason := emulated_gpu.unavailable():
         yield skipped("launches on a GPU", reason)
         return

@@ -43,6 +43,12 @@ class _Round:
     is_revival: bool
     done: int = 0
 
+    def must_watch(self) -> bool:
+        """After the first iteration too, if there may be no other chance."""
+        if self.done == 0:
+            return self.is_revival or self.spare <= _WATCH_EVERY
+        return self.done % _WATCH_EVERY == 0
+
     def may_wait(self) -> bool:
         is_early = self.is_revival and self.done <= _EARLY_WAITS
         return is_early or self.done % _WAIT_EVERY == 0 or self.done == self.spare
@@ -126,7 +132,7 @@ class Driver:
         with np.errstate(all="ignore"):
             while count is None or count > few:
                 state = state | self.solver.step(objective, state)
-                if now.done % _WATCH_EVERY == 0:
+                if now.must_watch():
                     state = with_status(state, self.solver.is_stuck(state), Status.STALLED)
                     state = self.criterion.watch(state)
                 now.done += 1

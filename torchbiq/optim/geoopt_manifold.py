@@ -41,10 +41,11 @@ class Manifold(Space):
             return torch.view_as_real(flat.resolve_conj()).flatten(-2)
         return flat
 
-    def _call(self, method: Callable[..., Tensor], point: Tensor, *others: Tensor) -> Tensor:
-        def on_flat(*flats: Tensor) -> Tensor:
-            return self._flat(method(*map(self._shaped, flats))).to(point.dtype)
+    def _on_flat(self, method: Callable[..., Tensor], *flats: Tensor) -> Tensor:
+        return self._flat(method(*map(self._shaped, flats))).to(flats[0].dtype)
 
+    def _call(self, method: Callable[..., Tensor], point: Tensor, *others: Tensor) -> Tensor:
+        on_flat = functools.partial(self._on_flat, method)
         result = result_or_none(on_flat, point, *others)
         if result is None:
             return _where_it_passes(on_flat, torch.broadcast_tensors(point, *others))
@@ -58,7 +59,7 @@ class Manifold(Space):
         slack = torch.finfo(point.dtype).eps ** _ON_MANIFOLD_POWER
         if self._is_on_manifold(point, slack):
             return point
-        nearest = self._call(self.manifold.projx, point.clone())
+        nearest = _where_it_passes(functools.partial(self._on_flat, self.manifold.projx), [point])
         # One row that is off must not move those that are on.
         is_on = (nearest - point).abs().amax(-1, keepdim=True) <= slack * nearest.abs().amax(-1, keepdim=True)
         return torch.where(is_on, point, nearest)

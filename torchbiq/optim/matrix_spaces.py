@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchbiq.optim.array_ops import (
     Array,
-    add_,
     add_product,
     clamp,
     concatenate,
@@ -21,8 +20,7 @@ from torchbiq.optim.array_ops import (
 )
 from torchbiq.optim.geoopt_manifold import Manifold
 
-# Of `max_step`. One frame of many may get a step as long as all of theirs, and Cholesky's QR squares its condition.
-_LONGEST_FRAME_STEP = 4
+_LONGEST_FRAME_STEP = 4  # of `max_step`; Cholesky's QR loses the square of a step's length in roundings
 
 
 def _symmetric(a: Array) -> Array:
@@ -81,8 +79,11 @@ class Stiefel(_Matrices):
         return vector
 
     def retract(self, point: Array, step: Array) -> Array:
+        return self._vector(_orthonormal(self._matrix(point + step)))
+
+    def retract_far(self, point: Array, step: Array) -> Array:
         fraction = clamp(quotient(_LONGEST_FRAME_STEP * self.max_step, norm(step)), high=1)
-        return self._vector(_orthonormal(self._matrix(add_(point, fraction, step))))
+        return self.retract(point, fraction * step)
 
     def transport(self, point: Array, step: Array, target: Array, vector: Array) -> Array:
         return self.project(target, vector)

@@ -37,7 +37,7 @@ class _Composite(Space):
         return self._each("covector", point, euclidean, gradient)
 
     def retract(self, point: Array, step: Array) -> Array:
-        return self._each("retract", point, step)
+        return self._each("retract_far", point, step)
 
     def transport(self, point: Array, step: Array, target: Array, vector: Array) -> Array:
         return self._each("transport", point, step, target, vector)
