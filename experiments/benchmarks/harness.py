@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -108,6 +109,19 @@ def _measure(make: Callable[[], Any], work: Callable[[Any], Any]) -> Footprint:
     done.set()
     growth = max(readings) - readings[0]
     return Footprint(timed.seconds, growth / _BYTES_PER_MB, timed.result)
+
+
+def _import_from(checkout: Path) -> None:
+    sys.path.insert(0, str(checkout))
+    import torchbiq
+
+    if not Path(torchbiq.__file__).is_relative_to(checkout):
+        raise ImportError(f"{checkout} holds no torchbiq.")
+
+
+def process_in(checkout: Path) -> ProcessPoolExecutor:
+    """A process that runs these experiments on the torchbiq of a `checkout`."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _import_from, (checkout.resolve(),))
 
 
 def footprint(make: Callable[[], Any], work: Callable[[Any], Any]) -> Footprint:

@@ -26,6 +26,7 @@ MODULES = (
     "files",
     "elasticity",
     "optimizers",
+    "earlier",
     "cutest",
     "methods",
     "relaxations",
