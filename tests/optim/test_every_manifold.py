@@ -101,7 +101,7 @@ class Fit:
         if pair.is_complex():
             pair = torch.view_as_real(pair)
         point, euclidean = pair.reshape(2, 1, ROWS if self.batch else 1, -1)
-        flat = space_of([self.x], len(self.batch), [point.shape[-1]], point).egrad2rgrad(point, euclidean)
+        flat = space_of([self.x], len(self.batch), [point.shape[-1]]).egrad2rgrad(point, euclidean)
         return flat.contiguous().view(self.x.dtype).view(self.x.shape)
 
 

@@ -44,7 +44,7 @@ def test_the_floor_of_a_steep_valley_is_no_minimum_in_float32(kind):
 
 
 @either
-@pytest.mark.parametrize(("steepness", "dtype"), [(1e8, torch.float32), (1e18, torch.float64)])
+@pytest.mark.parametrize(("steepness", "dtype"), [(1e10, torch.float32), (1e18, torch.float64)])
 def test_a_given_tolerance_holds_in_a_valley_narrower_than_rounding(kind, steepness, dtype):
     axes, centre = torch.linalg.qr(randn(20, 2, 2)).Q.to(dtype), randn(20, 2, 1, seed=1).to(dtype)
     x, weights = on(None, randn(20, 2, 1, seed=2).to(dtype)), torch.tensor([steepness, 1], dtype=dtype)

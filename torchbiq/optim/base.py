@@ -44,7 +44,7 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return super().__getstate__() | {"_group": self._group}
 
     def _space(self, objective: ClosureObjective) -> Space:
-        return space_of(objective.params, len(objective.batch), objective.widths, objective.start)
+        return space_of(objective.params, len(objective.batch), objective.widths)
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> Solver:
         raise NotImplementedError

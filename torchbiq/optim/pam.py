@@ -160,7 +160,7 @@ class PAM(BatchedOptimizer):
         super()._check_group(group)
         require_nonnegative(group["proximal"], "proximal")
         for parameter in group["params"]:
-            if sphere_sizes(space_of([parameter], 0, [0], parameter.detach().real)) is None:
+            if sphere_sizes(space_of([parameter], 0, [0])) is None:
                 manifold = getattr(parameter, "manifold", None)
                 found = "is a plain tensor" if manifold is None else f"lies on {type(manifold).__name__}"
                 raise TypeError(

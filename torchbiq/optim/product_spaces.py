@@ -128,7 +128,7 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
     return Repeated(one, rows, math.prod(shape[cut:]) * numbers)
 
 
-def space_of(params: Sequence[Tensor], batch_axes: int, widths: Sequence[int], like: Tensor) -> Space:
+def space_of(params: Sequence[Tensor], batch_axes: int, widths: Sequence[int]) -> Space:
     """The space of one problem, whose coordinates are those of each parameter's row in turn."""
     spaces = [_space(getattr(p, "manifold", None), p.shape[batch_axes:], p.is_complex()) for p in params]
     space = _joined(spaces, widths)

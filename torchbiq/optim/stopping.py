@@ -190,8 +190,9 @@ class StoppingCriterion:
         is_above_rounding = state["residual"] > self._rounding_level(state, _scales_of(state), curvature)
         gain = state["progress_value"] - state["value"] + value_noise(state)
         is_borne_out = state["residual"] ** 2 < _PROMISE_MARGIN * curvature * gain
+        has_risen = state["value"] > state["reviewed"] + state["noise"] + value_noise(state)
         long = _LONG_PATIENCE[curvature.dtype] + state["iterations"] // 2
-        return torch.where(is_above_rounding & is_borne_out, long, _PATIENCE)
+        return torch.where(is_above_rounding & is_borne_out & ~has_risen, long, _PATIENCE)
 
     def _probed(self, objective: Objective, state: State, ended: Tensor, curvature: Tensor) -> tuple[State, Tensor]:
         """Move those of the `ended` runs that have a lower point nearby to it. Returns which they are too."""
