@@ -16,7 +16,7 @@ FLOORS = [
         *("_arrays", "_checks", "_choices", "_directions", "_display", "_linalg", "_memory"),
         *("_precision", "_progress", "_random", "_ranks", "_torch_compat", "_tuning", "_version"),
     ),
-    ("forms", "geometry", "manifolds"),
+    ("forms", "geometry", "manifolds", "prox"),
     ("optim",),
     ("native",),
     ("eigen", "bounds"),

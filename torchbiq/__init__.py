@@ -9,7 +9,20 @@ from typing import TYPE_CHECKING
 from torchbiq._version import __version__
 
 if TYPE_CHECKING:
-    from torchbiq import applications, bounds, distributed, forms, gallery, io, manifolds, nn, optim, plot, structure
+    from torchbiq import (
+        applications,
+        bounds,
+        distributed,
+        forms,
+        gallery,
+        io,
+        manifolds,
+        nn,
+        optim,
+        plot,
+        prox,
+        structure,
+    )
     from torchbiq._checks import TooLargeError
     from torchbiq.certificate.checker import verify
     from torchbiq.certificate.prover import certify
@@ -67,6 +80,7 @@ __all__ = [
     "nn",
     "optim",
     "plot",
+    "prox",
     "structure",
     "symmetric_tensor",
     "symmetrize",

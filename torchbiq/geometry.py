@@ -58,11 +58,13 @@ class Space:
         needs_transport: whether it varies so much that vectors at nearby points should not simply be subtracted.
         max_step: the longest step worth trying.
         is_alike_in_all_rows: false if it holds numbers for each row of a batch, so that no row can be left out.
+        moves_with_point: whether some coordinates shape the manifolds of others, as a learned curvature does.
     """
 
     has_euclidean_metric = True
     needs_transport = False
     is_alike_in_all_rows = True
+    moves_with_point = False
     max_step = math.inf
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:

@@ -122,8 +122,6 @@ def test_the_ring_gives_the_two_loop_direction_through_rejections_and_wraps(size
 
 
 def test_bad_parameters_and_closures_are_explained():
-    with pytest.raises(TypeError, match="ManifoldParameter"):
-        tb.optim.PAM([torch.nn.Parameter(torch.ones(3))])
     x = geoopt.ManifoldParameter(unit(4, 3), manifold=Sphere())
     with pytest.raises(ValueError, match="one result for each row"):
         RiemannianLBFGS([x]).step(lambda: x.sum(0))

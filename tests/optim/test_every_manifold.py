@@ -158,14 +158,12 @@ def test_a_row_with_no_finite_loss_spares_the_others(kind, name):
 
 
 @every_manifold
-def test_pam_takes_whole_spheres_and_refuses_the_others_by_name(name):
-    fit = Fit(name, "batch")
-    if name in ("Sphere", "SphereExact", "our Sphere", "our SphereProduct"):
-        solve(PAM, [fit.x], fit)
-        close(fit.x, fit.target, 1e-8)
-    else:
-        with pytest.raises(TypeError, match=f"whole unit spheres.*{type(fit.manifold).__name__}"):
-            PAM([fit.x])
+@pytest.mark.parametrize("layout", ["point", "table", "batch"])
+def test_pam_reaches_the_minimum(name, layout):
+    fit = Fit(name, layout)
+    solve(PAM, [fit.x], fit)
+    close((fit.x - fit.target).abs(), 0, 1e-8)
+    assert fit.manifold.check_point_on_manifold(fit.x, atol=1e-10, rtol=0)
 
 
 @either

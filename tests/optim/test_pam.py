@@ -1,9 +1,12 @@
 """PAM on losses that are not multilinear, and as a method of `m_eig`."""
 
+from unittest import mock
+
 import pytest
 import torch
 
 import torchbiq as tb
+from experiments import manifold_problems
 from tests.optim.support import on, solve
 from tests.support import close, randn, residual, unit, value
 from torchbiq.manifolds import Sphere
@@ -60,6 +63,15 @@ def test_a_table_of_spheres_under_one_loss():
     x = on(Sphere(), unit(6, 3))
     solve(PAM, [x], lambda: torch.pdist(x).reciprocal().sum())
     close(torch.pdist(x).reciprocal().sum(), 12 / 2**0.5 + 1.5)  # Thomson's octahedron
+
+
+def test_a_table_is_one_block():
+    problem = manifold_problems.max_cut(n=100)
+    x = on(Sphere(), *problem.start)
+    closure = mock.Mock(side_effect=lambda: problem.cost(x, *problem.data))
+    solve(PAM, [x], closure, max_iter=400)
+    close(problem.gap(x), 0)
+    assert closure.call_count <= 400
 
 
 def test_a_trial_beyond_a_wall_is_rejected():

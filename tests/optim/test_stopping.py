@@ -171,13 +171,13 @@ def test_a_solved_table_of_rotations_stops_in_float32(kind, tol):
     ("kind", "manifold"),
     [(PAM, Sphere()), *itertools.product([RiemannianLBFGS, RiemannianCG], [None, Sphere(), geoopt.Stiefel()])],
 )
-@pytest.mark.parametrize(("dtype", "max_iter"), [(torch.float64, 300), (torch.float32, 600)])
-def test_a_stray_detach_ends_stalled(kind, manifold, dtype, max_iter):
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_stray_detach_ends_stalled(kind, manifold, dtype):
     factors = randn(20, 10, 10).to(dtype)
     A = factors @ factors.mT / 10
     B = randn(20, 10, 2, seed=1).to(dtype)
     x = on(manifold, orthogonal(20, 10, seed=2)[..., :2].to(dtype))
-    optimizer = kind([x], max_iter=max_iter)
+    optimizer = kind([x], max_iter=300)
     optimizer.step(lambda: (x.detach() * (A @ x) + B * x).sum((1, 2)))
     # This field is the gradient of another loss, and a run may reach that one's minimum.
     assert (optimizer.status != Status.RUNNING).all()

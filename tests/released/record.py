@@ -150,6 +150,23 @@ def states_in_spaces():
     return states
 
 
+def table_fit(start):
+    """A table of spheres under one loss, which is least at `table_point(seed=1)`."""
+    x = geoopt.ManifoldParameter(start.clone(), manifold=geoopt.Sphere())
+    return x, lambda: (x - table_point(seed=1)).square().sum().exp()
+
+
+def table_point(seed):
+    return torch.nn.functional.normalize(randn(3, 4, seed=seed), dim=-1)
+
+
+def pam_on_a_table():
+    x, closure = table_fit(table_point(seed=0))
+    optimizer = tb.optim.PAM([x], proximal=100.0, max_iter=2)
+    optimizer.step(closure)
+    return {"state": optimizer.state_dict(), "point": x.data}
+
+
 def windowed_covariance():
     return tb.nn.StreamingCovariance(2, 3, window=6, shrinkage=0.25)
 
@@ -327,6 +344,7 @@ def record(folder):
     torch.save({kind: optimizer_state(kind) for kind in OPTIMIZERS}, folder / "optimizer-states.pt")
     torch.save({name: module.state_dict() for name, module in modules().items()}, folder / "module-states.pt")
     torch.save(states_in_spaces(), folder / "optimizer-spaces.pt")
+    torch.save(pam_on_a_table(), folder / "pam-table.pt")
     window = windowed_covariance().update(randn(9, 2, 3))
     torch.save(window.state_dict(), folder / "window-state.pt")
     objects = results()

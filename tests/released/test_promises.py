@@ -136,6 +136,20 @@ def test_a_run_in_any_space_goes_on_to_its_minimum(folder):
         close(x, record.point_in(space, seed=1), 1e-8)
 
 
+@releases_with("pam-table.pt")
+def test_pam_goes_on_from_a_table_that_moved_a_sphere_at_a_time(folder):
+    saved = torch.load(folder / "pam-table.pt")
+    x, closure = record.table_fit(saved["point"])
+    optimizer = tb.optim.PAM([x])
+    optimizer.load_state_dict(saved["state"])
+    optimizer.step(closure)
+    assert optimizer.iterations == 4
+    optimizer.param_groups[0] |= {"proximal": 0.0, "max_iter": 100}
+    optimizer.step(closure)
+    assert optimizer.converged
+    close(x, record.table_point(seed=1), 1e-8)
+
+
 @releases_with("window.pickle")
 def test_a_windowed_covariance_goes_on_from_its_state_and_from_a_pickle(folder):
     loaded = record.windowed_covariance()

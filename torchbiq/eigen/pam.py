@@ -17,6 +17,7 @@ from torchbiq.eigen.multistart import in_pieces, run
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.geometry import Spheres, dot, norm
+from torchbiq.optim.blocks import SphereBlock
 from torchbiq.optim.line_search import SphereSolver
 from torchbiq.optim.loop import LoopOptions, Objective, is_running, update_status
 from torchbiq.optim.pam import Alternating
@@ -121,7 +122,9 @@ def solve_pam(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
     """Exact proximal steps, or linearised ones if the vectors are long."""
     spheres = Spheres(problems.kernel.sizes, start)
     if max(spheres.sizes) > _LONGEST_FACTORED:
-        return run(Alternating(spheres, proximal=(0.0, 0.0)), problems, start, control)
+        m, n = spheres.sizes
+        blocks = [SphereBlock(place, proximal=0) for place in (slice(0, m), slice(m, m + n))]
+        return run(Alternating(spheres, blocks), problems, start, control)
 
     def method(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
         return run(Proximal(spheres), problems, start, control)

@@ -50,6 +50,8 @@ class BatchedOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     def _check_group(self, group: dict[str, Any]) -> None:
+        if group.get("prox") is not None and "prox" not in self._per_group:
+            raise TypeError(f"{type(self).__name__} needs a smooth loss, and would ignore a prox. Use PAM.")
         require_count(group["max_iter"], "max_iter")
         if group["tol"] is not None:
             require_nonnegative(group["tol"], "tol")

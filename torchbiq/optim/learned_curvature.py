@@ -29,6 +29,7 @@ class LearnedCurvature(Space):
     has_euclidean_metric = False
     needs_transport = True
     is_alike_in_all_rows = False
+    moves_with_point = True
 
     def __init__(self, space: Space, params: Sequence[Tensor], widths: Sequence[int]) -> None:
         self.space = space

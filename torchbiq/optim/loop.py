@@ -73,6 +73,7 @@ class Solver(ABC):
 
     check_every = 5  # iterations between two looks at the statuses, each a host synchronisation
     takes_arrays = False  # whether `step` and `is_stuck` are written in `array_ops`, and so serve NumPy too
+    is_smooth = True  # false if it adds a penalty to the objective, which is in the caller's unit and may have kinks
 
     @abstractmethod
     def begin(self, objective: Objective, state: State) -> State:
@@ -88,6 +89,10 @@ class Solver(ABC):
 
     def is_stuck(self, state: Any) -> Tensor | None:
         """The runs that cannot move any more, unless `step` stops them itself. It is asked at each look."""
+        return None
+
+    def is_outdated(self, state: Any) -> Tensor | None:
+        """The runs of a stored state whose problem has changed in a way that the objective does not show."""
         return None
 
     def resume(self, objective: Objective, state: Any) -> State:

@@ -1,149 +1,156 @@
-"""Proximal alternating minimization of any smooth loss on spheres, a sphere at a time.
+"""Proximal alternating minimization: a sweep takes one step in each block of the parameters, in turn."""
 
-1. Each sphere minimises the loss's linearisation plus `(γ + L)/2 ‖b - b_old‖²`, in closed form. This is PALM (Bolte,
-   Sabach and Teboulle, 2014).
-2. L is the curvature that the sphere's last step met. For a loss that is linear in the sphere it stays 0, and the step
-   is the exact one of Chen, He, Wang and Zhou (2022).
-3. A step that fails Armijo's test is not taken, and the next sweep tries one at most half as long.
-"""
-
-import itertools
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import require_nonnegative
 from torchbiq._ranks import ProcessGroup
-from torchbiq._tuning import tuning
-from torchbiq.geometry import Space, Spheres, dot, norm
+from torchbiq.geometry import Space, norm
 from torchbiq.optim.base import BatchedOptimizer, Params
+from torchbiq.optim.blocks import AlternatingState, Block, GradientBlock, ProximalBlock, SphereBlock
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.line_search import SphereSolver, armijo_condition
-from torchbiq.optim.loop import Objective, is_running, update_status
-from torchbiq.optim.product_spaces import space_of, sphere_sizes
-from torchbiq.optim.state import State, updated, where_state
-
-_LINEARITY_POWER = 2 / 3  # of ε: a gradient that changes by less has only been rounded
-_STALL_ROUNDINGS = 2  # normalising a unit vector again may move it this far
-_MEASURABLE_ROUNDINGS = 16  # over a shorter move, the change of the gradient is mostly rounding
-
-
-class AlternatingState(State, total=False):
-    curvatures: Tensor  # (P, S, spheres): each one's L
-
-
-class _OnSphere(NamedTuple):
-    """One sphere's part of a state."""
-
-    point: Tensor
-    euclidean: Tensor
-    gradient: Tensor
-    radial: Tensor  # the Euclidean gradient along the point
-
-    @classmethod
-    def of(cls, state: State, block: slice) -> Self:
-        point = state["point"][..., block]
-        euclidean = state["euclidean"][..., block]
-        return cls(point, euclidean, state["gradient"][..., block], dot(point, euclidean))
-
-
-class _BlockStep(NamedTuple):
-    state: State  # the entries of the point that the run is at afterwards
-    curvature: Tensor
-    distance: Tensor  # to the trial, accepted or not
+from torchbiq.optim.line_search import state_in
+from torchbiq.optim.loop import Objective, Solver, is_running, update_status
+from torchbiq.optim.penalized import Penalized
+from torchbiq.optim.product_spaces import Product, Repeated, factors_of
+from torchbiq.optim.state import State, updated
+from torchbiq.optim.unit_sphere import UnitSphere
+from torchbiq.prox import Prox
 
 
 @dataclass
-class Alternating(SphereSolver):
-    """The functional core of `PAM`: an iteration is one sweep over the spheres, each with its own γ."""
+class Alternating(Solver):
+    """The functional core of `PAM`. A state's value includes the penalties, which the objective leaves out."""
 
-    proximal: tuple[float, ...]
+    space: Space
+    blocks: Sequence[Block]
+
+    def __post_init__(self) -> None:
+        self.penalized = [block for block in self.blocks if isinstance(block, ProximalBlock)]
+        self.is_smooth = not self.penalized
+
+    def tangent(self, point: Tensor, gradient: Tensor) -> Tensor:
+        return self.space.egrad2rgrad(point, gradient)
+
+    def state_at(self, point: Tensor, value: Tensor, euclidean: Tensor) -> AlternatingState:
+        if self.is_smooth:
+            return self._completed({"point": point}, value, euclidean)
+        subgradient = torch.zeros_like(point)
+        weights = torch.zeros_like(point)
+        for block in self.penalized:
+            own = point[..., block.place]
+            gradient = block.space.project(own, euclidean[..., block.place])
+            weight = block.space.short_step_weight(own, gradient, block.space.penalty(own))
+            subgradient[..., block.place] = block.space.descend(own, gradient, weight).subgradient
+            weights[..., block.place] = weight
+        return self._completed({"point": point, "subgradient": subgradient, "weight": weights}, value, euclidean)
+
+    def _completed(self, known: AlternatingState, value: Tensor, euclidean: Tensor) -> AlternatingState:
+        point = known["point"]
+        if self.is_smooth:
+            return updated(AlternatingState(), state_in(self.space, point, value, euclidean))
+        for block in self.penalized:
+            value = value + block.space.penalty(point[..., block.place])
+        entries: AlternatingState = {"subgradient": known["subgradient"], "weight": known["weight"]}
+        entries = updated(entries, state_in(self.space, point, value, euclidean + known["subgradient"]))
+        # The subgradient is a difference of points times the weight, and is no more exact than that.
+        rounding = torch.finfo(point.dtype).eps * norm(known["weight"] * point)
+        return entries | {"euclidean": euclidean, "residual": entries["residual"] + rounding}
+
+    def _evaluated(self, objective: Objective, known: AlternatingState) -> AlternatingState:
+        return self._completed(known, *objective(known["point"]))
+
+    def is_outdated(self, state: AlternatingState) -> Tensor | None:
+        outdated = torch.zeros_like(state["value"], dtype=torch.bool)
+        for block in self.penalized:
+            point, subgradient, weight = (
+                tensor[..., block.place] for tensor in (state["point"], state["subgradient"], state["weight"])
+            )
+            outdated |= ~block.space.has_subgradient(point, subgradient, weight[..., :1])
+        return outdated
 
     def begin(self, objective: Objective, state: State) -> AlternatingState:
-        return {"curvatures": state["value"].new_zeros(*state["value"].shape[:2], len(self.proximal))}
+        return {"curvatures": state["value"].new_zeros(*state["value"].shape[:2], len(self.blocks))}
 
     def step(self, objective: Objective, state: AlternatingState) -> AlternatingState:
-        ends = list(itertools.accumulate(self.spheres.sizes))
-        blocks = [slice(start, end) for start, end in itertools.pairwise([0, *ends])]
+        evaluate = functools.partial(self._evaluated, objective)
         now = state
         curvatures = []
-        longest = torch.zeros_like(state["value"])
-        unit = state.get("unit", torch.ones_like(longest))
-        for block, proximal, curvature in zip(blocks, self.proximal, state["curvatures"].split(1, -1), strict=True):
-            gamma = torch.full_like(unit, proximal) / unit
-            taken = self._block_step(objective, now, block, gamma, curvature)
+        stalled = is_running(state)
+        unit = state.get("unit", torch.ones_like(state["value"]))
+        for block, curvature in zip(self.blocks, state["curvatures"].split(1, -1), strict=True):
+            taken = block.step(evaluate, now, torch.full_like(unit, block.proximal) / unit, curvature)
             now = updated(now, taken.state)
             curvatures.append(taken.curvature)
-            longest = longest.maximum(taken.distance)
+            stalled = stalled & taken.is_lost
         now["curvatures"] = torch.cat(curvatures, -1)
-        stalled = longest <= _STALL_ROUNDINGS * torch.finfo(longest.dtype).eps
         return update_status(state, now, is_running(state), stalled)
 
-    def _block_step(
-        self, objective: Objective, state: State, block: slice, gamma: Tensor, curvature: Tensor
-    ) -> _BlockStep:
-        eps = torch.finfo(curvature.dtype).eps
-        running = is_running(state)
-        old = _OnSphere.of(state, block)
-        was_linear = curvature == 0
-        # A curvature holds only nearby, so a step that rests on one turns by 45° at most.
-        weight = torch.where(was_linear, gamma, (gamma + curvature).maximum(old.radial + norm(old.gradient)))
-        target = weight * old.point - old.euclidean
-        length = norm(target)
-        point = state["point"].clone()
-        point[..., block] = torch.where(running & (length > 0) & (length < torch.inf), target / length, old.point)
-        trial = self.evaluate(objective, point)
 
-        new = _OnSphere.of(trial, block)
-        move = new.point - old.point
-        distance = norm(move)
-        change = new.euclidean - old.euclidean
-        rounding = eps**_LINEARITY_POWER * (norm(old.euclidean) + norm(new.euclidean))
-        rise = trial["value"] - state["value"]
-        is_linear = was_linear & (norm(change) <= rounding) & (rise <= rounding)
+def _blocks_of(space: Space, place: slice, proximal: float) -> list[Block]:
+    """A parameter is one block, unless it is one point of a product."""
+    if isinstance(space, Product):
+        return _blocks_in(space, place.start, [proximal] * len(space.spaces))
+    if isinstance(space, UnitSphere):
+        return [SphereBlock(place, proximal)]
+    if isinstance(space, Penalized):
+        return [ProximalBlock(place, proximal, space)]
+    return [GradientBlock(place, proximal, space)]
 
-        # The slopes along the chord. Its radial part is taken from its length, since the points' rounding hides it.
-        slope = dot(old.gradient, move)
-        trial_slope = dot(new.gradient, move) + (new.radial - old.radial) * distance**2 / 2
-        passed = armijo_condition(state, trial, slope, trial_slope, tuning.ARMIJO)
-        accepted = running & (passed | is_linear) & (trial["value"] + trial["residual"]).isfinite()
 
-        measured = dot(change, move) / distance**2
-        is_measured = accepted & ~is_linear & (distance > _MEASURABLE_ROUNDINGS * eps)
-        curvature = torch.where(is_measured, measured, curvature)
-        halving = old.radial + 2 * length - gamma
-        after_rejection = halving.maximum(measured.nan_to_num(-torch.inf, -torch.inf))
-        curvature = torch.where(running & ~accepted, after_rejection, curvature)
-        return _BlockStep(where_state(accepted, trial, state), curvature, distance)
+def _blocks_in(product: Product, offset: int, proximal: Sequence[float]) -> list[Block]:
+    blocks = []
+    for space, place, gamma in zip(product.spaces, product.blocks, proximal, strict=True):
+        blocks += _blocks_of(space, slice(offset + place.start, offset + place.stop), gamma)
+    return blocks
+
+
+def alternating(parameters: Product, proximal: Sequence[float]) -> Alternating:
+    """The solver for a product with a factor for each parameter, and their γ."""
+    return Alternating(parameters, _blocks_in(parameters, 0, proximal))
+
+
+def _require_closed_form(parameter: Tensor, prox: Prox) -> None:
+    (space,) = factors_of([parameter], batch_axes=0)
+    one = space.space if isinstance(space, Repeated) else space
+    if type(one) not in (Space, UnitSphere):
+        raise TypeError(
+            f"{prox!r} has no closed form on {type(getattr(parameter, 'manifold', None)).__name__}. A prox takes a "
+            "plain tensor or whole spheres. Put it on a plain copy, and tie the two together in the loss."
+        )
 
 
 class PAM(BatchedOptimizer):
-    """Proximal alternating minimization of any smooth loss on spheres. No step raises the loss.
+    """Proximal alternating minimization of a smooth loss, plus a penalty or a constraint on each block.
 
-    Each sphere `b` in turn becomes `normalise((γ + L) b - ∇_b loss)`, where L is the loss's curvature in that sphere,
-    as measured on the way. If the loss is linear there, L is 0 and this is the exact minimiser of the loss plus
-    `γ/2 ‖b - b_old‖²`. The closure is that of `RiemannianLBFGS`: a scalar, or `(N,)` for parameters `(N, ..., n)`. It
-    is called once for each sphere of a problem in every sweep.
+    A block is a parameter, or a factor of one point of a product manifold. Each in turn minimises the loss's
+    linearisation, plus its `prox`, plus `(γ + L)/2 ‖b - b_old‖²`, where L is the loss's curvature in that block, as
+    measured on the way. No step raises the sum of the loss and the penalties. The closure is that of
+    `RiemannianLBFGS`, and returns the smooth part alone. It is called once for each block in every sweep.
 
     Args:
-        params: each a `geoopt.ManifoldParameter` on spheres; or groups of them.
-        proximal: γ, in the unit of the loss. Each group may have its own.
+        params: plain or on any manifold; or groups of them, each with its own `proximal` and `prox`.
+        proximal: γ, in the unit of the loss.
         max_iter: sweeps in one `step`.
-        tol, group: as for `RiemannianLBFGS`.
+        tol: a problem stops when a subgradient of the whole sum is no longer than this.
+        prox: one of `torchbiq.prox`, or any object with their two methods. It takes plain tensors and spheres.
+        group: as for `RiemannianLBFGS`.
 
     Example:
-        >>> import geoopt
-        >>> M = torch.diag(torch.tensor([3.0, 1.0]))
-        >>> x = geoopt.ManifoldParameter(torch.tensor([0.6, 0.8]), manifold=tb.manifolds.Sphere())
-        >>> y = geoopt.ManifoldParameter(torch.tensor([0.6, 0.8]), manifold=tb.manifolds.Sphere())
-        >>> _ = tb.optim.PAM([x, y]).step(lambda: x @ M @ y)
-        >>> round((x @ M @ y).item(), 4)
-        -3.0
+        >>> w = torch.zeros(3, requires_grad=True)
+        >>> target = torch.tensor([2.0, 0.3, -1.0])
+        >>> optimizer = tb.optim.PAM([{"params": [w], "prox": tb.prox.L1(0.5)}])
+        >>> _ = optimizer.step(lambda: (w - target).square().sum() / 2)
+        >>> [round(entry, 4) for entry in w.tolist()]
+        [1.5, 0.0, -0.5]
     """
 
-    _per_group = ("proximal",)
+    _per_group = ("proximal", "prox")
 
     def __init__(
         self,
@@ -152,29 +159,48 @@ class PAM(BatchedOptimizer):
         max_iter: int = 20,
         tol: float | None = None,
         *,
+        prox: Prox | None = None,
         group: ProcessGroup = None,
     ) -> None:
-        super().__init__(params, {"proximal": proximal, "max_iter": max_iter, "tol": tol}, group)
+        super().__init__(params, {"proximal": proximal, "max_iter": max_iter, "tol": tol, "prox": prox}, group)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
         require_nonnegative(group["proximal"], "proximal")
+        prox = group.get("prox")
+        if prox is None:
+            return
+        if isinstance(prox, type) or not isinstance(prox, Prox):
+            raise TypeError(f"A prox is an object with the methods value(x) and prox(x, step), not {prox!r}.")
         for parameter in group["params"]:
-            if sphere_sizes(space_of([parameter], 0, [0])) is None:
-                manifold = getattr(parameter, "manifold", None)
-                found = "is a plain tensor" if manifold is None else f"lies on {type(manifold).__name__}"
-                raise TypeError(
-                    f"PAM's parameters must lie on whole unit spheres, but one {found}. Use RiemannianLBFGS, or wrap "
-                    "each: geoopt.ManifoldParameter(x, manifold=torchbiq.manifolds.Sphere())."
-                )
+            _require_closed_form(parameter, prox)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state and the options, without any `prox`."""
+        saved = super().state_dict()
+        for group in saved["param_groups"]:
+            group.pop("prox", None)
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a copy of the state. Each group keeps its `prox`."""
+        own = [group.get("prox") for group in self.param_groups]
+        super().load_state_dict(state_dict)
+        for group, prox in zip(self.param_groups, own, strict=True):
+            group["prox"] = prox
+
+    def _groups_of_moving(self) -> list[dict[str, Any]]:
+        return [group for group in self.param_groups for parameter in group["params"] if parameter.requires_grad]
+
+    def _space(self, objective: ClosureObjective) -> Product:
+        if super()._space(objective).moves_with_point:
+            raise TypeError("PAM cannot learn a curvature, since that moves the other blocks. Use RiemannianLBFGS.")
+        factors = factors_of(objective.params, len(objective.batch))
+        for index, (parameter, group) in enumerate(zip(objective.params, self._groups_of_moving(), strict=True)):
+            if group.get("prox") is not None:
+                _require_closed_form(parameter, group["prox"])
+                factors[index] = Penalized(factors[index], group["prox"], parameter, objective.batch)
+        return Product(factors, objective.widths)
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> Alternating:
-        spheres = Spheres(sphere_sizes(space) or (), objective.start)
-        weights = []  # of each parameter that moves
-        for group in self.param_groups:
-            weights += [group["proximal"] for parameter in group["params"] if parameter.requires_grad]
-        by_coordinate = []
-        for weight, width in zip(weights, objective.widths, strict=True):
-            by_coordinate += [weight] * width
-        by_sphere = tuple(by_coordinate[end - 1] for end in itertools.accumulate(spheres.sizes))
-        return Alternating(spheres, by_sphere)
+        return alternating(cast(Product, space), [group["proximal"] for group in self._groups_of_moving()])

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchbiq.geometry import Space
 from torchbiq.optim.array_ops import Array, concatenate
-from torchbiq.optim.unit_sphere import UnitSphere
 
 
 class _Composite(Space):
@@ -93,7 +92,7 @@ class Product(_Composite):
         return point if is_unchanged else torch.cat(found, -1)
 
 
-def _joined(spaces: Sequence[Space], widths: Sequence[int]) -> Space:
+def joined(spaces: Sequence[Space], widths: Sequence[int]) -> Space:
     if len(spaces) == 1 or all(type(space) is Space for space in spaces):
         return spaces[0]
     return Product(spaces, widths)
@@ -120,7 +119,7 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
     rows = shape[:cut]
     if type(manifold) in geoopt_adapters.PRODUCTS:
         parts = [_space(*factor, is_complex) for factor in zip(manifold.manifolds, manifold.shapes, strict=True)]
-        one = _joined(parts, [math.prod(own) * numbers for own in manifold.shapes])
+        one = joined(parts, [math.prod(own) * numbers for own in manifold.shapes])
     else:
         one = geoopt_adapters.space_of(manifold, shape[cut:], is_complex)
     if math.prod(rows) == 1 or type(one) is Space:
@@ -128,10 +127,14 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
     return Repeated(one, rows, math.prod(shape[cut:]) * numbers)
 
 
+def factors_of(params: Sequence[Tensor], batch_axes: int) -> list[Space]:
+    """The space of a row of each parameter."""
+    return [_space(getattr(p, "manifold", None), p.shape[batch_axes:], p.is_complex()) for p in params]
+
+
 def space_of(params: Sequence[Tensor], batch_axes: int, widths: Sequence[int]) -> Space:
     """The space of one problem, whose coordinates are those of each parameter's row in turn."""
-    spaces = [_space(getattr(p, "manifold", None), p.shape[batch_axes:], p.is_complex()) for p in params]
-    space = _joined(spaces, widths)
+    space = joined(factors_of(params, batch_axes), widths)
     if space.has_euclidean_metric:
         return space
     from torchbiq.optim.learned_curvature import with_learned_curvature  # it imports geoopt
@@ -147,18 +150,3 @@ def flat_coordinates(space: Space, point: Tensor) -> Tensor:
     if isinstance(space, Repeated):
         return flat_coordinates(space.space, point[..., : space.shape[-1]]).repeat(math.prod(space.shape[:-1]))
     return torch.full(point.shape[-1:], type(space) is Space, device=point.device)
-
-
-def sphere_sizes(space: Space) -> list[int] | None:
-    """The sizes of a space's spheres in turn, if it has nothing else."""
-    if isinstance(space, Repeated):
-        sizes = sphere_sizes(space.space)
-        return sizes and sizes * math.prod(space.shape[:-1])
-    if isinstance(space, Product):
-        parts = [sphere_sizes(part) for part in space.spaces]
-        if not all(parts):
-            return None
-        return [size for part in parts for size in part or ()]
-    if isinstance(space, UnitSphere):
-        return [space.size]
-    return None

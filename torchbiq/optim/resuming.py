@@ -71,7 +71,7 @@ def _has_changed(now: State, old: State) -> Tensor:
     has_moved = (now["point"] != old["point"]).any(-1, keepdim=True)
     to_present_unit = old["unit"] / now["unit"]
     value_drift = (now["value"] - old["value"] * to_present_unit).abs()
-    gradient_drift = norm(now["gradient"] - old["gradient"] * to_present_unit)
+    gradient_drift = norm(now["euclidean"] - old["euclidean"] * to_present_unit)
     return has_moved | ~(value_drift + gradient_drift <= rounding_noise(now))
 
 
@@ -105,6 +105,8 @@ def resume_state(
     elif "unit" not in saved:  # an older, less careful test may have stopped it
         changed |= ~is_running(old)
     changed |= now["unit"] != old_unit
+    if (is_outdated := solver.is_outdated(old)) is not None:
+        changed |= is_outdated
     if not changed.any():
         return old, changed
 

@@ -91,7 +91,7 @@ class StoppingCriterion:
 
     Attributes:
         tol: the caller's, if there is one. It and the objectives are in the caller's unit, and a state in its own.
-        finds_roots: whether the gradient is an equation's residual. Its method depends on the unit, which stays 1.
+        finds_roots: whether the gradient is an equation's residual.
     """
 
     solver: Solver
@@ -100,12 +100,17 @@ class StoppingCriterion:
     finds_roots: bool = False
     has_units: bool = False
 
+    @property
+    def _is_smooth_minimum(self) -> bool:
+        """Only such a problem may change its unit, or be probed."""
+        return self.solver.is_smooth and not self.finds_roots
+
     def in_unit(self, objective: Objective, state: State) -> Objective:
         return InUnit(objective, state["unit"]) if self.has_units else objective
 
     def state_in_unit(self, point: Tensor, value: Tensor, euclidean: Tensor, unit: Tensor) -> State:
         """The entries of a point where the objective has this value and gradient, in `unit` if that suits them."""
-        fitting = None if self.finds_roots else fitting_unit(value, euclidean, unit)
+        fitting = fitting_unit(value, euclidean, unit) if self._is_smooth_minimum else None
         if fitting is None:
             return self.solver.state_at(point, value, euclidean) | {"unit": torch.ones_like(unit)}
         self.has_units = True
@@ -118,8 +123,10 @@ class StoppingCriterion:
         gradient = state["gradient"]
         distance = eps_of(point) ** _STEP_POWER * scales.length
         step = (gradient * (-distance / norm(gradient))).nan_to_num(0, 0, 0)
-        nearby = self.solver.evaluate(objective, self.space.retract(point, step))
-        change = nearby["gradient"] - gradient
+        nearby = self.space.retract(point, step)
+        _, euclidean = objective(nearby)
+        smooth_part = gradient if self.solver.is_smooth else self.solver.tangent(point, state["euclidean"])
+        change = self.solver.tangent(nearby, euclidean) - smooth_part
         change_norm = dot(change, self.space.apply_metric(point, change)).abs().sqrt()
         return (change_norm / (scales.metric * distance)).nan_to_num(0, 0)
 
@@ -178,6 +185,8 @@ class StoppingCriterion:
 
     def _refit_unit(self, state: State, rows: Tensor) -> tuple[State, Tensor]:
         """Give a new unit to those `rows` whose gradient has outgrown theirs, or fallen far below it."""
+        if not self._is_smooth_minimum:
+            return state, torch.zeros_like(rows)
         unit = state["unit"]
         entries = self.state_in_unit(state["point"], state["value"] * unit, state["euclidean"] * unit, unit)
         changes = rows & (entries["unit"] != unit)
@@ -229,7 +238,7 @@ class StoppingCriterion:
         entries["reviewed"] = state["value"].minimum(state["reviewed"])
         state = state | where_state(stopped, entries, state)
 
-        if self.tol is None and not self.finds_roots:
+        if self.tol is None and self._is_smooth_minimum:
             state, has_moved = self._probed(objective, state, stopped & ~is_short, curvature)
             restarts |= has_moved
         if not restarts.any():
