@@ -1,18 +1,11 @@
-"""geoopt manifolds: the unit sphere and products of spheres, with Cayley or projection retraction."""
-
-import warnings
+"""The unit sphere and products of spheres, with Cayley or projection retraction."""
 
 import torch
 from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count
 from torchbiq.geometry import RETRACTIONS, Retraction, Spheres, dot, norm
-
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", message=r".*torch\.jit\.script.*")
-    import geoopt as geoopt
-
-__all__ = ["Sphere", "SphereProduct"]
+from torchbiq.manifolds._geoopt import geoopt
 
 _SERIES_BELOW = 1e-4  # the squared angle up to which four terms of the sine and the cosine are exact to rounding
 

@@ -1,0 +1,6 @@
+"""geoopt manifolds, real or complex. They serve geoopt's optimizers too."""
+
+from torchbiq.manifolds._geoopt import geoopt as geoopt
+from torchbiq.manifolds.spheres import Sphere, SphereProduct
+
+__all__ = ["Sphere", "SphereProduct"]
