@@ -197,6 +197,18 @@ def phase_retrieval(batch=(), n=128, measurements=1024) -> Problem:
     return Problem(("sphere",), (_units(*batch, n, seed=23, is_complex=True),), cost, (A, measured), _zeros(batch))
 
 
+def gate_synthesis(batch=(), n=16) -> Problem:
+    """Brockett's cost on the unitary group."""
+    H = _hermitian(*batch, n, seed=25, is_complex=True)
+    weights = _descending_weights(n)
+
+    def cost(U, H):
+        return ((U.conj() * (H @ U)).real * weights).sum((-2, -1))
+
+    start = _frames(*batch, n, n, seed=26, is_complex=True)
+    return Problem(("unitary",), (start,), cost, (H,), torch.linalg.eigvalsh(H) @ weights)
+
+
 def laplacian(batch=(), n=1000) -> Problem:
     """The ground state of a string. The Hessian's condition grows as n²."""
     scale = ((n + 1) / math.pi) ** 2

@@ -76,3 +76,59 @@ def test_expmap_is_exact_and_smooth_for_short_tangents(length):
     x, direction = torch.eye(3, dtype=torch.float64)[:2]
     close(Sphere().expmap(x, length * direction), [math.cos(length), math.sin(length), 0], 1e-15)
     assert torch.autograd.gradgradcheck(lambda u: Sphere().expmap(x, u), (length * direction).requires_grad_())
+
+
+frames = pytest.mark.parametrize("manifold", [tb.manifolds.Stiefel(), tb.manifolds.Grassmann()])
+real_and_complex = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+
+
+@frames
+@real_and_complex
+def test_a_frames_geodesic_has_no_tangent_acceleration_and_the_retraction_follows_it(manifold, dtype):
+    x = manifold.projx(randn(3, 5, 2, dtype=dtype))
+    u = manifold.proju(x, randn(3, 5, 2, seed=1, dtype=dtype))
+    assert manifold.check_vector_on_tangent(x, u)
+    assert not manifold.check_vector_on_tangent(x, x)
+    assert not manifold.check_point_on_manifold(2 * x)
+
+    h = 1e-4
+    before, middle, after = (manifold.expmap(x, t * u) for t in (1 - h, 1, 1 + h))
+    assert manifold.check_point_on_manifold(middle, atol=1e-12)
+    close(manifold.proju(middle, before - 2 * middle + after).abs() / h**2, 0, 1e-5)
+    close(manifold.norm(middle, (after - before) / (2 * h)), manifold.norm(x, u), 1e-6)
+    for moved in (manifold.retr(x, h * u), manifold.expmap(x, h * u)):
+        close((moved - x - h * u).abs(), 0, 10 * h**2)
+
+
+@frames
+@real_and_complex
+@pytest.mark.parametrize(
+    ("name", "options"), [("RiemannianSGD", {"lr": 0.03, "momentum": 0.5}), ("RiemannianAdam", {"lr": 0.03})]
+)
+def test_geoopts_optimizers_find_an_eigenspace_on_our_frames(manifold, dtype, name, options):
+    basis = torch.linalg.qr(randn(5, 5, dtype=dtype)).Q
+    A = basis * torch.arange(5) @ basis.mH
+    x = geoopt.ManifoldParameter(manifold.projx(randn(5, 2, seed=1, dtype=dtype)), manifold=manifold)
+    optimizer = getattr(geoopt.optim, name)([x], stabilize=10, **options)
+    for _ in range(300):
+        optimizer.zero_grad()
+        loss = (x.mH @ A @ x).trace().real
+        loss.backward()
+        optimizer.step()
+    close(loss, 1, 1e-6)
+
+
+@frames
+def test_random_frames_and_wrong_shapes(manifold):
+    assert manifold.check_point_on_manifold(manifold.random(3, 4, 2, dtype=torch.complex64))
+    with pytest.raises(ValueError, match="n >= p"):
+        geoopt.ManifoldParameter(torch.ones(2, 3), manifold=manifold)
+
+
+def test_a_square_frame_stays_a_rotation():
+    x = geoopt.ManifoldParameter(torch.eye(3, dtype=torch.float64).repeat(50, 1, 1), manifold=tb.manifolds.Stiefel())
+    M = randn(50, 3, 3)
+    tb.optim.RiemannianLBFGS([x], max_iter=200).step(lambda: -(M * x).sum((1, 2)))
+    values = torch.linalg.svdvals(M)
+    close(x.det(), 1)
+    close((M * x).sum((1, 2)), values[:, 0] + values[:, 1] + M.det().sign() * values[:, 2])  # Kabsch's optimum

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from tests.optim.support import on, solve
 from tests.support import close, randn
-from torchbiq.manifolds import Sphere, SphereProduct, geoopt
+from torchbiq.manifolds import Grassmann, Sphere, SphereProduct, Stiefel, geoopt
 from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS, Status, driver
 from torchbiq.optim.product_spaces import space_of
 
@@ -25,6 +25,12 @@ MANIFOLDS = {
     "SphereExact": (geoopt.SphereExact(), (4,)),
     "our Sphere": (Sphere(), (4,)),
     "our SphereProduct": (SphereProduct(2, 3), (5,)),
+    "complex Sphere": (Sphere(), (3,)),
+    "our Stiefel": (Stiefel(), (4, 2)),
+    "complex Stiefel": (Stiefel(), (3, 2)),
+    "complex square Stiefel": (Stiefel(), (2, 2)),
+    "Grassmann": (Grassmann(), (4, 2)),
+    "complex Grassmann": (Grassmann(), (4, 2)),
     "CanonicalStiefel": (geoopt.CanonicalStiefel(), (4, 2)),
     "EuclideanStiefel": (geoopt.EuclideanStiefel(), (4, 2)),
     "EuclideanStiefelExact": (geoopt.EuclideanStiefelExact(), (4, 2)),
@@ -66,6 +72,8 @@ def points(name, seed, dtype=torch.float64):
         noise = noise.exp()
     elif name == "SymmetricPositiveDefinite":
         noise = noise + 2 * torch.eye(3)
+    elif name.startswith("complex"):
+        noise = torch.complex(noise, randn(ROWS, *shape, seed=seed + 10).to(dtype) / 4)
     elif name in ("UpperHalf", "BoundedDomain"):
         noise = torch.complex(noise, noise.roll(1, 0)) / 2
         if name == "UpperHalf":
@@ -86,8 +94,22 @@ class Fit:
     def total(self, entries):
         return entries.reshape(*self.batch, -1).sum(-1)
 
+    def seen(self, x):
+        """What a loss may depend on."""
+        return x @ x.mH if isinstance(self.manifold, Grassmann) else x
+
+    def error(self):
+        return (self.seen(self.x) - self.seen(self.target)).abs()
+
+    def distance(self, x, target):
+        difference = self.seen(x) - self.seen(target)
+        return self.total((difference.conj() * difference).real)
+
     def __call__(self):
-        return self.total((self.x - self.target).abs().square())
+        return self.distance(self.x, self.target)
+
+    def euclidean_gradient(self):
+        return torch.autograd.grad(self().sum(), self.x)[0]
 
     def inner(self, u, v):
         """geoopt's metric, a point at a time, so that none of its broadcasting is relied on."""
@@ -96,8 +118,7 @@ class Fit:
 
     def gradient(self):
         """The Riemannian gradient that the optimizers use."""
-        euclidean = 2 * (self.x.detach() - self.target)
-        pair = torch.stack([self.x.detach(), euclidean])
+        pair = torch.stack([self.x.detach(), self.euclidean_gradient()])
         if pair.is_complex():
             pair = torch.view_as_real(pair)
         point, euclidean = pair.reshape(2, 1, ROWS if self.batch else 1, -1)
@@ -121,7 +142,7 @@ def test_the_gradient_and_its_length_are_those_of_geoopts_metric(name, layout):
     close(optimizer.residual, fit.inner(gradient, gradient).sqrt())
 
     tangent = fit.manifold.proju(fit.x.detach(), randn(*fit.x.shape, seed=2, dtype=fit.x.dtype))
-    slope = fit.total((2 * (fit.x - fit.target).conj() * tangent).real)
+    slope = fit.total((fit.euclidean_gradient().conj() * tangent).real)
     close(fit.inner(gradient, tangent), slope)
 
 
@@ -142,7 +163,7 @@ def test_a_row_equals_its_lone_run(kind, name):
 def test_the_end_is_the_minimum_and_on_the_manifold(kind, name, layout, dtype, tol):
     fit = Fit(name, layout, dtype=dtype)
     solve(kind, [fit.x], fit, steps=10)
-    close((fit.x - fit.target).abs(), 0, tol)
+    close(fit.error(), 0, tol)
     assert fit.manifold.check_point_on_manifold(fit.x, atol=tol / 100, rtol=0)
 
 
@@ -162,7 +183,7 @@ def test_a_row_with_no_finite_loss_spares_the_others(kind, name):
 def test_pam_reaches_the_minimum(name, layout):
     fit = Fit(name, layout)
     solve(PAM, [fit.x], fit)
-    close((fit.x - fit.target).abs(), 0, 1e-8)
+    close(fit.error(), 0, 1e-8)
     assert fit.manifold.check_point_on_manifold(fit.x, atol=1e-10, rtol=0)
 
 
@@ -265,5 +286,5 @@ def test_torch_takes_the_steps_that_numpy_does(kind, name, monkeypatch):
 def test_a_run_that_can_never_converge_ends(kind, name):
     fit = Fit(name, "batch", dtype=torch.float32)
     optimizer = kind([fit.x], max_iter=300, tol=0.0)
-    optimizer.step(lambda: fit() + fit.total(fit.x.real.sin()) / 10)
+    optimizer.step(lambda: fit() + fit.total(fit.seen(fit.x).real.sin()) / 10)
     assert (optimizer.status != Status.RUNNING).all()

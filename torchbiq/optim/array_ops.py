@@ -203,6 +203,13 @@ def _as_batch(matrices: Tensor) -> Tensor:
     return matrices.flatten(0, -3)
 
 
+def adjoint(a: Array) -> Array:
+    """The conjugate transpose."""
+    if isinstance(a, np.ndarray):
+        return a.mT.conj() if a.dtype.kind == "c" else a.mT
+    return a.mH
+
+
 def matmul(a: Array, b: Array) -> Array:
     if isinstance(a, np.ndarray) or a.ndim < 3 or a.shape[:-2] != b.shape[:-2]:
         return a @ b

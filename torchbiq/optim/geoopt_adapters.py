@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbiq import manifolds
 from torchbiq.geometry import Space, dot
 from torchbiq.manifolds import Sphere, SphereProduct, geoopt
 from torchbiq.optim.array_ops import on_tensors
 from torchbiq.optim.birkhoff import Birkhoff
 from torchbiq.optim.geoopt_manifold import Manifold
-from torchbiq.optim.matrix_spaces import CanonicalStiefel, ExactStiefel, PositiveDefinite, Stiefel
+from torchbiq.optim.matrix_spaces import CanonicalStiefel, ExactStiefel, Grassmann, PositiveDefinite, Stiefel
 from torchbiq.optim.unit_sphere import UnitSphere
 
 PRODUCTS = (geoopt.ProductManifold, geoopt.StereographicProductManifold, SphereProduct)
@@ -92,6 +93,8 @@ class Lorentz(Manifold):
 
 
 _WRITTEN_OUT = {
+    manifolds.Stiefel: Stiefel,
+    manifolds.Grassmann: Grassmann,
     geoopt.EuclideanStiefel: Stiefel,
     geoopt.EuclideanStiefelExact: ExactStiefel,
     geoopt.CanonicalStiefel: CanonicalStiefel,
@@ -116,7 +119,7 @@ def space_of(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
     if is_siegel and not is_complex:
         raise TypeError(f"geoopt's {manifold.name} is complex, and a parameter on it is real.")
     if is_complex and not is_siegel and kind.__module__.startswith("geoopt"):
-        raise TypeError(f"geoopt's {manifold.name} is real. Complex parameters may be plain, or on whole spheres.")
+        raise TypeError(f"geoopt's {manifold.name} is real. The spheres and frames of tb.manifolds may be complex.")
     if kind is geoopt.BirkhoffPolytope:
         return Birkhoff(shape[-1])
     if kind in _SPHERES:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbiq.optim.array_ops import (
     Array,
     add_product,
+    adjoint,
     clamp,
     concatenate,
     matmul,
@@ -34,20 +35,24 @@ def _cholesky(a: Tensor) -> Tensor:
 
 
 class _Matrices(Manifold):
-    """A real manifold whose formulas serve NumPy arrays as they are."""
+    """A manifold whose formulas serve NumPy arrays as they are."""
 
     def _matrix(self, flat: Array) -> Array:
+        if self.is_complex:
+            return on_tensors(self._shaped)(flat)
         return flat.reshape(*flat.shape[:-1], *self.shape)
 
     def _vector(self, matrix: Array) -> Array:
+        if self.is_complex:
+            return on_tensors(self._flat)(matrix)
         return matrix.reshape(*matrix.shape[:-2], math.prod(self.shape))
 
 
 @on_tensors
 def _orthonormal(y: Tensor) -> Tensor:
     """The Q of `y = QR`, where R has a positive diagonal. For a frame plus a tangent, `yᵀy` is at least I."""
-    factor = torch.linalg.cholesky_ex(matmul(y.mT, y)).L
-    return torch.linalg.solve_triangular(factor, y.mT, upper=False).mT
+    factor = torch.linalg.cholesky_ex(matmul(y.mH, y)).L
+    return torch.linalg.solve_triangular(factor.conj(), y.mT, upper=False).mT
 
 
 class Stiefel(_Matrices):
@@ -64,7 +69,7 @@ class Stiefel(_Matrices):
     def _is_on_manifold(self, point: Tensor, slack: float) -> bool:
         x = self._matrix(point)
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        return bool((add_product(identity.expand(*x.shape[:-2], -1, -1), x.mT, x, alpha=-1).abs() <= slack).all())
+        return bool((add_product(identity.expand(*x.shape[:-2], -1, -1), x.mH, x, alpha=-1).abs() <= slack).all())
 
     def egrad2rgrad(self, point: Array, euclidean: Array) -> Array:
         return self.project(point, euclidean)
@@ -72,8 +77,8 @@ class Stiefel(_Matrices):
     def project(self, point: Array, vector: Array) -> Array:
         x = self._matrix(point)
         u = self._matrix(vector)
-        overlap = matmul(x.mT, u)
-        return self._vector(add_product(u, x, overlap + overlap.mT, alpha=-0.5))
+        overlap = matmul(adjoint(x), u)
+        return self._vector(add_product(u, x, overlap + adjoint(overlap), alpha=-0.5))
 
     def apply_metric(self, point: Array, vector: Array) -> Array:
         return vector
@@ -87,6 +92,15 @@ class Stiefel(_Matrices):
 
     def transport(self, point: Array, step: Array, target: Array, vector: Array) -> Array:
         return self.project(target, vector)
+
+
+class Grassmann(Stiefel):
+    """Subspaces. A frame moves only away from its own span."""
+
+    def project(self, point: Array, vector: Array) -> Array:
+        x = self._matrix(point)
+        u = self._matrix(vector)
+        return self._vector(add_product(u, x, matmul(adjoint(x), u), alpha=-1))
 
 
 def _reorthonormalised(y: Array) -> Array:
