@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+import torchbiq as tb
 from experiments.inputs import normal, seeded
+from torchbiq.manifolds import geoopt
 
 #: The least known Coulomb energies of so many charges on a sphere (Wales and Ulker, 2006).
 THOMSON_ENERGIES = {12: 49.165253058, 100: 4448.350634331}
@@ -24,6 +26,13 @@ class Problem:
     cost: Callable[..., Tensor]
     data: tuple[Tensor, ...]
     least: Tensor
+
+    def geoopt_manifolds(self) -> tuple:
+        frames = dict.fromkeys(("stiefel", "rotations", "unitary"), tb.manifolds.Stiefel())
+        spheres = dict.fromkeys(("sphere", "spheres"), tb.manifolds.Sphere("projection"))
+        others = {"grassmann": tb.manifolds.Grassmann(), "positive definite": geoopt.SymmetricPositiveDefinite()}
+        by_name = frames | spheres | others | {"flat": None}
+        return tuple(by_name[name] for name in self.manifolds)
 
     def gap(self, *points: Tensor) -> Tensor:
         """How far each value is above the least: relatively, if that is beyond 1."""

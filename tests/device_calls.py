@@ -110,6 +110,36 @@ def minimised(make_optimizer, to):
     return form(x, y).detach()
 
 
+def through_a_minimum(method, to):
+    A = to(SAMPLES[..., :3]).clone().requires_grad_()
+    start = to(torch.complex(SAMPLES[..., :2], SAMPLES[..., 2:]))
+    result = tb.minimize(
+        lambda X, A: ((X @ X.mH).real * A).sum((-2, -1)),
+        start,
+        tb.manifolds.Grassmann(),
+        args=(A,),
+        method=method,
+        preconditioner=lambda X, vector, A: vector / 2,
+        history=True,
+    )
+    ((result.x @ result.x.mH).real.sin().sum() + result.value.sum()).backward()
+    return A.grad
+
+
+def with_proximal_terms(to):
+    target = to(SAMPLES[0, :3, :3])
+    params = [on_a_sphere(target[0].abs()), (0 * target[1]).requires_grad_(), (0 * target[2]).requires_grad_()]
+    terms = (tb.prox.Box(0, None), tb.prox.L1(0.5), tb.prox.TopK(2))
+    optimizer = tb.optim.PAM([{"params": [x], "prox": prox} for x, prox in zip(params, terms, strict=True)])
+    optimizer.step(lambda: (torch.stack(params) - target.abs() + 0.1).square().sum())
+    return torch.stack(params).detach()
+
+
+def checked_gradient(to):
+    x = on_a_sphere(to(SAMPLES[0, 0]))
+    return tb.optim.check_gradient(lambda: (x * x.detach() ** 2).sum(), [x]).measured
+
+
 def on_a_product(to):
     manifold = tb.manifolds.SphereProduct(3, 2)
     point = manifold.projx(to(SAMPLES.flatten()[:5]))
@@ -192,6 +222,11 @@ CALLS |= {
     "L-BFGS": lambda to: minimised(tb.optim.RiemannianLBFGS, to),
     "CG": lambda to: minimised(tb.optim.RiemannianCG, to),
     "PAM": lambda to: minimised(tb.optim.PAM, to),
+    "trust regions": lambda to: minimised(tb.optim.RiemannianTrustRegions, to),
+    "minimize": lambda to: through_a_minimum("lbfgs", to),
+    "minimize, trust regions": lambda to: through_a_minimum("trust-regions", to),
+    "prox": with_proximal_terms,
+    "check_gradient": checked_gradient,
     "SphereProduct": on_a_product,
     "EquationCG": fixed_point,
     "MEigenvalue": lambda to: trained(tb.nn.MEigenvalue(), to),

@@ -1,4 +1,4 @@
-"""M-eigenvalues of biquadratic tensors: found for whole batches, proved, and differentiable.
+"""Batched, differentiable optimization on manifolds, and M-eigenvalues of biquadratic tensors with their proofs.
 
 The examples in `help()` assume `import torch` and `import torchbiq as tb`.
 """
@@ -43,6 +43,7 @@ if TYPE_CHECKING:
         to_voigt,
     )
     from torchbiq.optim import Status
+    from torchbiq.optim.minimization import Minimum, minimize
     from torchbiq.spectra.real_pairs import Kind
     from torchbiq.spectra.result import Spectrum
     from torchbiq.spectra.spectrum import m_spectrum, z_spectrum
@@ -54,6 +55,7 @@ __all__ = [
     "Form",
     "Kind",
     "MEigenpair",
+    "Minimum",
     "Reason",
     "SparseForm",
     "Spectrum",
@@ -77,6 +79,7 @@ __all__ = [
     "m_eig",
     "m_spectrum",
     "manifolds",
+    "minimize",
     "nn",
     "optim",
     "plot",
@@ -101,6 +104,7 @@ _HOMES = {
     "forms.symmetric": ("symmetric_tensor", "symmetrize_tensor"),
     "forms.voigt": ("from_voigt", "to_voigt"),
     "optim": ("Status",),
+    "optim.minimization": ("Minimum", "minimize"),
     "spectra.real_pairs": ("Kind",),
     "spectra.result": ("Spectrum",),
     "spectra.spectrum": ("m_spectrum", "z_spectrum"),

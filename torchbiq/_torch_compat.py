@@ -42,6 +42,21 @@ def gradients_of(output: Tensor, inputs: tuple[Tensor, ...], weights: Tensor) ->
     return torch.autograd.graph._engine_run_backward(*arguments, accumulate_grad=False)
 
 
+def is_once_differentiable(gradients: Iterable[Tensor]) -> bool:
+    """Whether a function so marked went into these. `torch.autograd.grad` would silently leave out its part."""
+    waiting = [gradient.grad_fn for gradient in gradients]
+    seen = set()
+    while waiting:
+        node = waiting.pop()
+        if node is None or node in seen:
+            continue
+        if node.name() == "torch::autograd::Error":
+            return True
+        seen.add(node)
+        waiting += [parent for parent, _ in node.next_functions]
+    return False
+
+
 def derivative_depth() -> int:
     """How many of torch.func's derivatives are being taken, as far as that can be told."""
     if torch.compiler.is_compiling():

@@ -91,6 +91,17 @@ class Space:
         """That of the Riemannian `gradient`, which some spaces can take from the `euclidean` one."""
         return self.apply_metric(point, gradient)
 
+    def curvature_term(self, point: Tensor, euclidean: Tensor, vector: Tensor) -> Tensor:
+        """What the bending of the space adds to the Euclidean Hessian times a tangent `vector`, before `egrad2rgrad`.
+
+        The sum is symmetric, and at a stationary point it is the Riemannian Hessian.
+        """
+        return 0 * vector
+
+    def gauge_part(self, point: Tensor, euclidean: Tensor) -> Tensor:
+        """The part of a gradient along the other arrays that stand for the same point. A loss of points has none."""
+        return 0 * euclidean
+
     def retract(self, point: Tensor, step: Tensor) -> Tensor:
         """Move along the tangent `step`."""
         return point + step

@@ -26,6 +26,7 @@ MODULES = (
     "files",
     "elasticity",
     "optimizers",
+    "manifolds",
     "earlier",
     "cutest",
     "methods",

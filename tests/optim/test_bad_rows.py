@@ -9,14 +9,14 @@ from tests.optim.support import on
 from tests.optim.test_every_manifold import MANIFOLDS, Fit
 from tests.support import close, randn, unit
 from torchbiq.manifolds import Sphere, geoopt
-from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS, Status
+from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS, RiemannianTrustRegions, Status
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*jit")
-either = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG])
-every = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, PAM])
+any_order = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, RiemannianTrustRegions])
+every = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, RiemannianTrustRegions, PAM])
 
 
-@either
+@any_order
 @pytest.mark.parametrize("name", MANIFOLDS)
 @pytest.mark.parametrize("entry", [torch.nan, torch.inf, 0.0, 1e300])
 def test_a_bad_start_changes_no_other_row(kind, name, entry):
@@ -93,7 +93,7 @@ LOGARITHMS = {
 }
 
 
-@either
+@any_order
 @pytest.mark.parametrize("name", LOGARITHMS)
 def test_a_trial_that_raises_is_rejected_for_its_row_alone(kind, name):
     rates = torch.tensor([0.2, 100, 0.5, 30, 0.1, 7], dtype=torch.float64)
@@ -117,7 +117,7 @@ def test_trials_that_raise_on_a_sphere(kind):
     close(x[:, 1], (walls + 0.05).clamp(min=-1), 1e-8)
 
 
-@either
+@any_order
 def test_a_distribution_whose_density_is_finite_outside_its_domain(kind):
     shapes = torch.tensor([0.05, 0.1, 3.0, 0.02], dtype=torch.float64)
     w = on(None, torch.full_like(shapes, 0.5))
@@ -126,7 +126,7 @@ def test_a_distribution_whose_density_is_finite_outside_its_domain(kind):
     close(w, shapes, 1e-8)
 
 
-@either
+@any_order
 def test_many_gaussian_fits_take_few_calls_although_one_has_no_minimum(kind):
     samples = randn(100, 30, 3)
     samples[0, :, 2] = samples[0, :, 1]
@@ -169,7 +169,7 @@ def test_any_other_error_in_a_trial_is_raised(kind, error):
     assert torch.equal(x, unit(4, 3))
 
 
-@either
+@any_order
 def test_a_row_loses_no_iteration_while_it_waits_for_its_review(kind):
     """The first row's steep start stops it early, on a guessed tolerance. The second never stops."""
     x = on(None, torch.tensor([[60.0, -3], [1, 1]], dtype=torch.float64))
@@ -180,7 +180,7 @@ def test_a_row_loses_no_iteration_while_it_waits_for_its_review(kind):
     close(lone, 0)
 
 
-@either
+@any_order
 def test_rows_that_have_a_curvature_each(kind):
     curvatures = torch.linspace(0.5, 2, 600, dtype=torch.float64)[:, None]
     ball = geoopt.Stereographic(-curvatures)

@@ -9,9 +9,9 @@ import torch
 from tests.device_guard import device_guard
 from tests.support import close, randn, unit
 from torchbiq.manifolds import Sphere, geoopt
-from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, Status
+from torchbiq.optim import PAM, EquationCG, RiemannianCG, RiemannianLBFGS, RiemannianTrustRegions, Status
 
-pytestmark = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, PAM, EquationCG])
+pytestmark = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, RiemannianTrustRegions, PAM, EquationCG])
 
 
 class Problem:

@@ -10,11 +10,12 @@ from scipy.optimize import linear_sum_assignment
 from tests.optim.support import on, solve
 from tests.support import close, randn
 from torchbiq.manifolds import Grassmann, Sphere, SphereProduct, Stiefel, geoopt
-from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS, Status, driver
+from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS, RiemannianTrustRegions, Status, array_ops
 from torchbiq.optim.product_spaces import space_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*jit")
 either = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG])
+any_order = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, RiemannianTrustRegions])
 
 ROWS = 3
 PLANE = torch.linalg.qr(randn(4, 3)).Q
@@ -146,7 +147,7 @@ def test_the_gradient_and_its_length_are_those_of_geoopts_metric(name, layout):
     close(fit.inner(gradient, tangent), slope)
 
 
-@either
+@any_order
 @every_manifold
 def test_a_row_equals_its_lone_run(kind, name):
     batch = Fit(name, "batch")
@@ -156,7 +157,7 @@ def test_a_row_equals_its_lone_run(kind, name):
     close((batch.x[1] - lone.x).abs(), 0)
 
 
-@either
+@any_order
 @every_manifold
 @pytest.mark.parametrize("layout", ["point", "table", "batch"])
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-8), (torch.float32, 1e-3)])
@@ -167,7 +168,7 @@ def test_the_end_is_the_minimum_and_on_the_manifold(kind, name, layout, dtype, t
     assert fit.manifold.check_point_on_manifold(fit.x, atol=tol / 100, rtol=0)
 
 
-@either
+@any_order
 @every_manifold
 def test_a_row_with_no_finite_loss_spares_the_others(kind, name):
     fit = Fit(name, "batch")
@@ -254,7 +255,7 @@ def after_a_step(kind, fit):
     return fit.x
 
 
-@either
+@any_order
 @every_manifold
 def test_the_default_dtype_changes_nothing(kind, name):
     fits = [Fit(name, "batch", dtype=torch.float32) for _ in range(2)]
@@ -273,15 +274,15 @@ def test_inference_mode_changes_nothing(name):
     assert torch.equal(inferred, after_a_step(RiemannianLBFGS, Fit(name, "batch")))
 
 
-@either
+@any_order
 @every_manifold
 def test_torch_takes_the_steps_that_numpy_does(kind, name, monkeypatch):
     on_numpy = after_a_step(kind, Fit(name, "batch"))
-    monkeypatch.setattr(driver, "_MOST_NUMPY_COORDINATES", 0)
+    monkeypatch.setattr(array_ops, "_MOST_NUMPY_COORDINATES", 0)
     close((after_a_step(kind, Fit(name, "batch")) - on_numpy).abs(), 0)
 
 
-@either
+@any_order
 @every_manifold
 def test_a_run_that_can_never_converge_ends(kind, name):
     fit = Fit(name, "batch", dtype=torch.float32)

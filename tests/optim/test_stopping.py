@@ -187,6 +187,14 @@ def test_a_stray_detach_ends_stalled(kind, manifold, dtype):
 
 
 @either
+def test_a_start_whose_loss_is_near_0_by_chance_does_not_excuse_climbing(kind):
+    x = on(None, randn(500, 4).float())
+    kind([x], max_iter=300).step(lambda: (300 * x).sin().sum(-1))
+    close((300 * x).sin(), -1, 1e-4)
+    assert x.abs().max() < 100
+
+
+@either
 def test_gains_too_small_for_the_value_to_show_are_still_pursued(kind):
     weights = torch.logspace(0, 3, 100, dtype=torch.float64)
     x = on(Sphere(), unit(100))

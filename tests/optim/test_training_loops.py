@@ -121,7 +121,7 @@ def test_groups_that_differ_from_the_first_are_refused_at_the_start(kind):
         kind([{"params": [on(None, randn(3))], "lr": 0.5}, {"params": [on(None, randn(3))]}])
 
 
-@pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, tb.optim.PAM])
+@pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, tb.optim.RiemannianTrustRegions, tb.optim.PAM])
 @pytest.mark.parametrize("calls_backward", [False, True])
 def test_inference_mode_changes_nothing_even_for_tensors_that_were_made_in_it(kind, calls_backward):
     def run():

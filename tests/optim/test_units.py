@@ -8,7 +8,7 @@ import torch
 from tests.optim.support import on, rosenbrock, solve
 from tests.support import close, randn, unit
 from torchbiq.manifolds import Sphere
-from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS
+from torchbiq.optim import PAM, RiemannianCG, RiemannianLBFGS, RiemannianTrustRegions
 
 either = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG])
 EXTREME = [(1e19, torch.float32), (1e33, torch.float32), (1e-28, torch.float32), (1e250, torch.float64)]
@@ -22,7 +22,7 @@ def test_rosenbrock_in_an_extreme_unit(kind, size, dtype):
     close(x, 1, 1e-2)
 
 
-@pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, PAM])
+@pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, RiemannianTrustRegions, PAM])
 def test_each_row_has_its_own_unit(kind):
     sizes = torch.tensor([1e-28, 1, 1e30])
     x = on(Sphere(), unit(3, 5).float())

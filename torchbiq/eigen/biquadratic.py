@@ -18,7 +18,6 @@ from torchbiq._progress import live_progress
 from torchbiq._torch_compat import is_traced, require_untraced
 from torchbiq.eigen import custom_ops, ratio
 from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
-from torchbiq.eigen.multistart import Trace
 from torchbiq.eigen.options import Arguments, Retain, SearchOptions
 from torchbiq.eigen.runs import Eigenpair, Runs, SearchResult
 from torchbiq.eigen.search import METHODS, find_extreme, small_search
@@ -29,7 +28,7 @@ from torchbiq.forms.kernel import Kernel
 from torchbiq.forms.shapes import bilinear_size
 from torchbiq.geometry import canonical_sign, norm
 from torchbiq.native import small
-from torchbiq.optim.loop import Status
+from torchbiq.optim.loop import Status, Trace
 
 
 @dataclass(frozen=True, repr=False)

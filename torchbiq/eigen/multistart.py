@@ -8,7 +8,7 @@
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -23,6 +23,7 @@ from torchbiq.geometry import Spheres
 from torchbiq.optim.cg import CG
 from torchbiq.optim.lbfgs import LBFGS
 from torchbiq.optim.loop import LoopOptions, Solver, Status, initial_status, minimize, stopping_residual
+from torchbiq.optim.loop import Trace as Trace  # pickled results look for it here
 from torchbiq.optim.newton import Newton
 from torchbiq.optim.state import State
 
@@ -42,17 +43,6 @@ _RERANKING_FLOPS = 2**32
 _PIECE_BYTES = 2**27  # of the runs that advance together on a CPU
 _COSTLY_WORKSPACE = 2**14  # above it, one needless step costs more than a look at the statuses after each
 _ZERO = 64 * torch.finfo(torch.float64).eps  # of the entries: a value that only rounding keeps from 0
-
-
-@dataclass(frozen=True)
-class Trace:
-    """The `value` and `residual` of every start before and after each iteration, `(..., S, steps + 1)`.
-
-    A run that has stopped repeats its last entry.
-    """
-
-    value: Tensor
-    residual: Tensor
 
 
 class Elimination(enum.IntEnum):

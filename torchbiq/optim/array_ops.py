@@ -20,7 +20,14 @@ P = ParamSpec("P")
 R = TypeVar("R", Tensor, tuple[Tensor, Tensor])
 
 _LONG_VECTOR = 2**12  # numbers, from which a matrix product beats a sum over a temporary on a CPU
+# NumPy dispatches faster, and torch computes faster. Beyond these sizes, their pools of threads would also compete.
+_LONGEST_NUMPY_ROW = 2**13
+_MOST_NUMPY_COORDINATES = 2**17
 _EPS_BY_BYTES = {4: 2.0**-23, 8: 2.0**-52}
+
+
+def suits_numpy(point: Tensor) -> bool:
+    return point.is_cpu and point.shape[-1] <= _LONGEST_NUMPY_ROW and point.numel() <= _MOST_NUMPY_COORDINATES
 
 
 def as_array(tensor: Tensor) -> Array:
@@ -81,6 +88,11 @@ def is_never(mask: Array) -> bool:
 def is_always(mask: Array) -> bool:
     """Whether a mask is true everywhere, if that can be told for free."""
     return free_count(mask) == math.prod(mask.shape)
+
+
+def is_positive(a: Array) -> Array:
+    """And finite."""
+    return (a > 0) & (a < math.inf)
 
 
 def where(mask: Array, a: Array | float, b: Array | float) -> Array:

@@ -1,5 +1,6 @@
 """The base of the public optimizers: parameters in, closure calls out."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
@@ -11,12 +12,14 @@ from torchbiq._checks import require_count, require_nonnegative
 from torchbiq._precision import Precision
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq.geometry import Space
-from torchbiq.optim.closure import ClosureObjective
+from torchbiq.optim.closure import ClosureObjective, require_one_kind
 from torchbiq.optim.driver import Driver
 from torchbiq.optim.inference import as_under_no_grad
 from torchbiq.optim.loop import Solver, Status
+from torchbiq.optim.monitor import Callback, Monitor, Progress, require_callable
 from torchbiq.optim.product_spaces import space_of
 from torchbiq.optim.resuming import STATE_FORMAT, resume_state, seal_state, unseal_state
+from torchbiq.optim.rows import Preconditioner
 from torchbiq.optim.stopping import StoppingCriterion
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
@@ -33,15 +36,30 @@ class BatchedOptimizer(torch.optim.Optimizer):
     _finds_roots: ClassVar[bool] = False
     _group = Group()
     _is_being_built = False
+    # Functions are no options, so that a `state_dict` holds none.
+    preconditioner: Preconditioner | None = None
+    callback: Callback | None = None
 
-    def __init__(self, params: Params, defaults: dict[str, Any], group: ProcessGroup = None) -> None:
+    def __init__(
+        self,
+        params: Params,
+        defaults: dict[str, Any],
+        group: ProcessGroup = None,
+        preconditioner: Preconditioner | None = None,
+        callback: Callback | None = None,
+    ) -> None:
+        require_callable(preconditioner, "preconditioner")
+        require_callable(callback, "callback")
         self._is_being_built = True
         super().__init__(params, defaults)
         self._is_being_built = False
         self._group = Group(group)
+        self.preconditioner = preconditioner
+        self.callback = callback
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_group": self._group}
+        own = {"_group": self._group, "preconditioner": self.preconditioner, "callback": self.callback}
+        return super().__getstate__() | own
 
     def _space(self, objective: ClosureObjective) -> Space:
         return space_of(objective.params, len(objective.batch), objective.widths)
@@ -52,6 +70,9 @@ class BatchedOptimizer(torch.optim.Optimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         if group.get("prox") is not None and "prox" not in self._per_group:
             raise TypeError(f"{type(self).__name__} needs a smooth loss, and would ignore a prox. Use PAM.")
+        for name in ("preconditioner", "callback"):
+            if callable(group.get(name)):
+                raise TypeError(f"A {name} serves the whole problem. Give it to the optimizer, and not to a group.")
         require_count(group["max_iter"], "max_iter")
         if group["tol"] is not None:
             require_nonnegative(group["tol"], "tol")
@@ -95,25 +116,31 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return [parameter for group in self.param_groups for parameter in group["params"]]
 
     def _moving(self) -> list[Tensor]:
-        moving = [parameter for parameter in self._params() if parameter.requires_grad]
-        if not moving:
-            raise ValueError("No parameter requires a gradient, so there is nothing to optimize.")
-        return moving
-
-    def _require_one_kind(self) -> None:
-        kinds = {(parameter.dtype.to_real(), parameter.device) for parameter in self._moving()}
-        dtype, _ = next(iter(kinds))
-        if len(kinds) > 1 or dtype not in (torch.float32, torch.float64):
-            raise TypeError(f"Parameters must be all of single or all of double precision, on one device, not {kinds}.")
+        return [parameter for parameter in self._params() if parameter.requires_grad]
 
     def step(self, closure: Callable[[], Tensor] | None = None) -> Tensor:  # type: ignore[override]
         """Run up to `max_iter` iterations. Returns what the closure gave before the first of them."""
         if closure is None:
             raise TypeError(f"{type(self).__name__}.step needs a closure that evaluates the problem.")
-        self._require_one_kind()
+        require_one_kind(self._moving())
         precision = Precision()
         with as_under_no_grad():
             return precision.in_full(lambda: self._step(closure, precision))
+
+    def _monitor(self, objective: ClosureObjective) -> Monitor:
+        callback = self.callback
+        if callback is None:
+            return Monitor(objective.layout, objective.batch)
+
+        def with_parameters_at_best(progress: Progress) -> object:
+            points = progress.x if isinstance(progress.x, tuple) else (progress.x,)
+            for parameter, point in zip(objective.params, points, strict=True):
+                parameter.copy_(point)
+            # The next step may go on.
+            status = progress.status.masked_fill(progress.status == Status.MAX_ITER, Status.RUNNING)
+            return objective.precision.restored(lambda: callback(dataclasses.replace(progress, status=status)))
+
+        return Monitor(objective.layout, objective.batch, with_parameters_at_best)
 
     def _step(self, closure: Callable[[], Tensor], precision: Precision) -> Tensor:
         options = self._options()
@@ -125,7 +152,7 @@ class BatchedOptimizer(torch.optim.Optimizer):
             lr = 1
             left = 0
         old = self.state.get(holder, {})
-        objective = self._objective(closure, self._moving(), precision, self._group)
+        objective = self._objective(closure, self._moving(), precision, self._group, self.preconditioner)
         point = objective.start
         space = self._space(objective)
         try:
@@ -133,7 +160,7 @@ class BatchedOptimizer(torch.optim.Optimizer):
             criterion = StoppingCriterion(solver, space, options["tol"], self._finds_roots)
             state, begun = resume_state(criterion, objective, point, old, lr / old.get("lr", lr))
             start = state["point"]
-            state = Driver(solver, criterion).run(objective, state, begun, left)
+            state = Driver(solver, criterion, self._monitor(objective)).run(objective, state, begun, left)
             state["status"] = state["status"].masked_fill(state["status"] == Status.MAX_ITER, Status.RUNNING)
             point = start if is_paused else state["point"]
             self.state[holder] = {**state, "batch": tuple(objective.batch), "lr": lr, "format": STATE_FORMAT}

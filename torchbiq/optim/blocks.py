@@ -102,7 +102,10 @@ class SphereBlock(Block):
 
         measured = dot(change, move) / distance**2
         is_measured = accepted & ~is_linear & (distance > _MEASURABLE_ROUNDINGS * eps)
-        curvature = torch.where(is_measured, measured, curvature)
+        # Where the loss is convex along the sphere, take the shorter of Barzilai and Borwein's two steps.
+        turn = new.gradient - old.gradient
+        along_turn = new.radial + dot(turn, turn) / dot(turn, move)
+        curvature = torch.where(is_measured, torch.where(dot(turn, move) > 0, along_turn, measured), curvature)
         halving = old.radial + 2 * length - gamma
         after_rejection = halving.maximum(measured.nan_to_num(-torch.inf, -torch.inf))
         curvature = torch.where(running & ~accepted, after_rejection, curvature)

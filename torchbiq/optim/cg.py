@@ -13,11 +13,22 @@ from torch import Tensor
 from torchbiq._checks import require_choice
 from torchbiq._ranks import ProcessGroup
 from torchbiq.geometry import Space
-from torchbiq.optim.array_ops import Array, add_, clamp, dot, full_like, is_never, where
+from torchbiq.optim.array_ops import Array, add_, clamp, dot, full_like, is_never, norm, where
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
-from torchbiq.optim.line_search import LineSearch, LineSearchState, Step, covector, fit_in_coordinates, on_stack
+from torchbiq.optim.line_search import (
+    LineSearch,
+    LineSearchState,
+    Step,
+    covector,
+    fit_in_coordinates,
+    on_stack,
+    preconditioned_gradient,
+    preconditioner_of,
+)
 from torchbiq.optim.loop import Objective
+from torchbiq.optim.monitor import Callback
+from torchbiq.optim.rows import Preconditioner
 from torchbiq.optim.state import State, where_state
 
 Variant = Literal["polak-ribiere", "fletcher-reeves"]
@@ -47,9 +58,14 @@ class CG(LineSearch):
     takes_arrays = True
 
     def begin(self, objective: Objective, state: State) -> CGState:
+        gradient = state["gradient"]
         residual = state["residual"]
-        line = _new_line(state["gradient"], residual, -state["gradient"], -(residual**2))
-        return line | {"length": self.lr * self.first_multiple(state)}
+        length = self.lr * self.first_multiple(state)
+        if precondition := preconditioner_of(objective, self.space):
+            gradient = preconditioned_gradient(state, precondition)
+            residual = dot(covector(state), gradient) ** 0.5
+            length = length * (norm(state["gradient"]) / norm(gradient)).nan_to_num(1, 1)
+        return _new_line(gradient, residual, -gradient, -(residual**2)) | {"length": length}
 
     def _carried(self, state: CGState, trial: State, step: Step) -> list[Array]:
         """The direction and the first gradient, at the trial."""
@@ -78,20 +94,28 @@ class CG(LineSearch):
         is_level = add_(abs(slope), _LEVEL_SLOPE, state["first_slope"]) <= 0
         turns = is_level | (state["retries"] >= _MOST_RETRIES)
         if not is_never(turns):
-            line = self._conjugate(entries, trial, self._preconditioned(state, trial))
+            line = self._conjugate(entries, trial, self._preconditioned(state, trial, step))
             # The first trial assumes the curvature that the last step met.
-            directions = covectors = [direction, line["direction"]]
-            if not self.space.has_euclidean_metric:
-                covectors = on_stack(self.space.apply_metric, [trial["point"]], directions)
-            old_square, new_square = map(dot, covectors, directions)
+            old_square, new_square = self._squared_lengths(trial, step, entries, line)
             curvature = rise / old_square / state["length"] / state["length"]
             to_minimum = line["first_slope"] / new_square / curvature
             line["length"] = where(is_concave, 2 * abs(state["length"]), -self.lr * to_minimum)
             entries = where_state(turns, line, entries)
         return entries | {"length": self.capped(entries["length"], entries["direction"])}
 
-    def _preconditioned(self, state: State, trial: State) -> Array:
-        """The gradient at the trial, in the metric or in the coordinates."""
+    def _squared_lengths(self, trial: State, step: Step, *lines: CGState) -> list[Array]:
+        """Of their directions. In a preconditioner's metric, that of the gradient stands in."""
+        if step.precondition is not None:
+            return [line["first_residual"] ** 2 for line in lines]
+        directions = covectors = [line["direction"] for line in lines]
+        if not self.space.has_euclidean_metric:
+            covectors = on_stack(self.space.apply_metric, [trial["point"]], directions)
+        return list(map(dot, covectors, directions))
+
+    def _preconditioned(self, state: State, trial: State, step: Step) -> Array:
+        """The gradient at the trial: by the caller's preconditioner, or else in the metric or in the coordinates."""
+        if step.precondition is not None:
+            return preconditioned_gradient(trial, step.precondition)
         if not self.space.needs_transport:
             return trial["gradient"]
         point = trial["point"]
@@ -143,7 +167,7 @@ class RiemannianCG(BatchedOptimizer):
     Args:
         lr: multiplies the first trial step along each direction.
         max_iter: trial points in one `step`.
-        params, tol, group: as for `RiemannianLBFGS`.
+        params, tol, preconditioner, callback, group: as for `RiemannianLBFGS`.
         variant: "polak-ribiere" (clipped at zero) or "fletcher-reeves" (with Powell's restarts).
         armijo, shrink: the sufficient decrease, and the least cut after a trial that lacks it.
 
@@ -165,10 +189,12 @@ class RiemannianCG(BatchedOptimizer):
         armijo: float = 1e-3,
         shrink: float = 0.5,
         *,
+        preconditioner: Preconditioner | None = None,
+        callback: Callback | None = None,
         group: ProcessGroup = None,
     ) -> None:
         options = {"lr": lr, "max_iter": max_iter, "tol": tol, "variant": variant}
-        super().__init__(params, options | {"armijo": armijo, "shrink": shrink}, group)
+        super().__init__(params, options | {"armijo": armijo, "shrink": shrink}, group, preconditioner, callback)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)

@@ -1,6 +1,7 @@
 """A user's closure over parameters, seen as an objective of points."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -8,9 +9,21 @@ from torch import Tensor
 from torchbiq._precision import Precision
 from torchbiq._ranks import Group
 from torchbiq._torch_compat import gradients_of
-from torchbiq.optim.array_ops import Array, concatenate, copy, in_kind_of, on_tensors
+from torchbiq.optim.array_ops import Array, concatenate, copy, in_kind_of, norm, on_tensors
+from torchbiq.optim.gradient_graph import GradientGraph, KeepingGraph
 from torchbiq.optim.layout import Layout, leads_with
-from torchbiq.optim.rows import GuardedObjective
+from torchbiq.optim.rows import GuardedObjective, LinearMap, Preconditioner
+
+_SAME_GRADIENT_POWER = 1 / 2  # of ε: two passes of autograd differ only by the order of their sums
+
+
+def require_one_kind(tensors: Sequence[Tensor], name: str = "Parameters") -> None:
+    if not tensors:
+        raise ValueError("No parameter requires a gradient, so there is nothing to optimize.")
+    kinds = {(tensor.dtype.to_real(), tensor.device) for tensor in tensors}
+    dtype, _ = next(iter(kinds))
+    if len(kinds) > 1 or dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{name} must be all of single or all of double precision, on one device, not {kinds}.")
 
 
 def require_real_loss(result: object, like: Tensor, source: str) -> Tensor:
@@ -54,7 +67,16 @@ class ClosureObjective(GuardedObjective):
     The closure runs under the caller's `precision`. With a `group`, its losses and gradients are the ranks' means.
     """
 
-    def __init__(self, closure: Callable[[], Tensor], params: list[Tensor], precision: Precision, group: Group) -> None:
+    def __init__(
+        self,
+        closure: Callable[[], Tensor],
+        params: list[Tensor],
+        precision: Precision,
+        group: Group,
+        preconditioner: Preconditioner | None = None,
+    ) -> None:
+        self.preconditioner = preconditioner
+        self.has_preconditioner = preconditioner is not None
         self.closure = closure
         self.params = params
         self.precision = precision
@@ -67,7 +89,7 @@ class ClosureObjective(GuardedObjective):
         self.start = self.safe_point = self.layout.join(params, self.batch.numel(), like=params[0])
         group.require_same(self.start, "The parameters")
         first_evaluation = self._interpret(self.first, self.start, first=True)
-        self.at_start: tuple[Array, Array] | None = self._mean_over_ranks(*first_evaluation)
+        self.at_start = self._mean_over_ranks(*first_evaluation)
 
     def _batch_shape(self) -> torch.Size:
         return batch_of(self.first, self.params, "closure")
@@ -112,9 +134,23 @@ class ClosureObjective(GuardedObjective):
         self.write(point)
         return self._interpret(self._call(), point)
 
-    def __call__(self, point: Array) -> tuple[Array, Array]:
-        known = self.at_start
-        self.at_start = None
-        if known is not None and point is self.start:
-            return known
-        return self._mean_over_ranks(*super().__call__(point))
+    def _guarded(self, point: Array) -> tuple[Array, Array]:
+        return self._mean_over_ranks(*super()._guarded(point))
+
+    def _call_preconditioner(self, point: object, vector: object) -> object:
+        return self.precision.restored(lambda: cast(Preconditioner, self.preconditioner)(point, vector))
+
+    def hessian(self, point: Tensor) -> LinearMap | None:
+        self.write(point)
+        with KeepingGraph():
+            loss = self._call()
+        sets_gradients = any(parameter.grad is not None for parameter in self.params)
+        if not loss.requires_grad or (sets_gradients and self.group):  # all ranks must decide alike
+            return None
+        graph = GradientGraph(loss, self.params, self.layout, self.batch)
+        if sets_gradients:  # the closure may have changed them, as by adding a weight decay
+            _, own = self._interpret(loss, point)
+            error = own - self.layout.join(graph.gradients, point.shape[1], like=point)
+            if (norm(error) > torch.finfo(own.dtype).eps ** _SAME_GRADIENT_POWER * norm(own)).any():
+                return None
+        return lambda vector: self.group.mean(graph.times(vector))

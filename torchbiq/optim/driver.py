@@ -3,7 +3,6 @@
 A row's path does not depend on the others. It has its own count of iterations, and loses none while it waits.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
@@ -12,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbiq.optim.array_ops import as_array, as_tensor, free_count
-from torchbiq.optim.loop import Objective, Solver, Status, is_running, with_status
+from torchbiq.optim.array_ops import as_array, as_tensor, free_count, suits_numpy
+from torchbiq.optim.loop import Solver, Status, is_running, with_status
+from torchbiq.optim.monitor import Monitor
 from torchbiq.optim.rows import RowObjective
 from torchbiq.optim.state import State, map_state, tensors_of
 from torchbiq.optim.stopping import StoppingCriterion
@@ -26,13 +26,6 @@ _COMPACT_BELOW = 0.75  # of the rows: leaving the others out costs a part of an 
 # The coordinates that must drop out to pay for that. A device takes as long to launch a small operation as a large one.
 _FEWEST_DROPPED_ON_CPU = 2**10
 _FEWEST_DROPPED_ON_DEVICE = 2**18
-# NumPy dispatches faster, and torch computes faster. Beyond these sizes, their pools of threads would also compete.
-_LONGEST_NUMPY_ROW = 2**13
-_MOST_NUMPY_COORDINATES = 2**17
-
-
-def _suits_numpy(point: Tensor) -> bool:
-    return point.is_cpu and point.shape[-1] <= _LONGEST_NUMPY_ROW and point.numel() <= _MOST_NUMPY_COORDINATES
 
 
 @dataclass
@@ -54,44 +47,59 @@ class _Round:
         return is_early or self.done % _WAIT_EVERY == 0 or self.done == self.spare
 
 
+def _within_budget(state: State) -> State:
+    return with_status(state, state["iterations"] >= state["last_iteration"], Status.MAX_ITER)
+
+
+def _awaits_review(state: State) -> Tensor:
+    return state["is_unreviewed"] & ((state["status"] == Status.CONVERGED) | (state["status"] == Status.STALLED))
+
+
 @dataclass
 class Driver:
     """Runs a solver under a stopping criterion."""
 
     solver: Solver
     criterion: StoppingCriterion
+    monitor: Monitor
 
     def run(self, objective: RowObjective, state: State, begun: Tensor, max_iter: int) -> State:
-        """Give each row up to `max_iter` iterations. One that needs more ends as MAX_ITER.
+        """Give each row up to `max_iter` iterations. One that needs more, or that the monitor ends, is MAX_ITER.
 
         Rows that have just `begun` are reviewed even if they have stopped at once.
         """
         if not begun.numel():
             return state
-        state = state | {"last_iteration": state["iterations"] + max_iter}
-        for reviews in itertools.count():
-            left = state["last_iteration"] - state["iterations"]
-            state = with_status(state, left == 0, Status.MAX_ITER)
+        own: State = {"last_iteration": state["iterations"] + max_iter, "is_unreviewed": begun}
+        if self.monitor.follows_each_iteration:
+            own["row"] = torch.arange(begun.numel(), device=begun.device).view_as(begun)
+        state = state | own
+        is_revival = False
+        while True:
+            state = _within_budget(state)
             running = is_running(state)
-            count, spare = torch.stack([running.sum(), left.masked_fill(~running, max_iter).min()]).tolist()
-            if reviews and not count:
+            stopped = _awaits_review(state)
+            left = (state["last_iteration"] - state["iterations"]).masked_fill(~running, max_iter)
+            to_review, count, spare = torch.stack([stopped.sum(), running.sum(), left.min()]).tolist()
+            if to_review:
+                state = self._review(objective, state, stopped, to_review)
+                continue
+            if not is_revival:
+                self.monitor.begin(state)
+            if not count or self.monitor.has_ended():
                 break
-            state = self._until_stopped(objective, state, count, _Round(spare, is_revival=reviews > 0))
-
-            has_stopped = (state["status"] == Status.CONVERGED) | (state["status"] == Status.STALLED)
-            stopped = has_stopped & (running if reviews else running | begun)
-            count = int(stopped.sum())
-            if not count:
-                break
-            state = self._on_rows(self.criterion.review, objective, state, stopped, count)
-        del state["last_iteration"]
-        return state
+            state = self._until_stopped(objective, state | {"is_unreviewed": running}, count, _Round(spare, is_revival))
+            is_revival = True
+        state = with_status(state, running if count else None, Status.MAX_ITER)
+        return cast(State, {key: tensor for key, tensor in state.items() if key not in own})
 
     def _most_to_compact(self, objective: RowObjective, point: Tensor) -> int:
         """The number of rows down to which it is not worth leaving the others out."""
         _, rows, width = point.shape
         if not self.criterion.space.is_alike_in_all_rows:
             return 0
+        if objective.skips_other_rows:  # a row's loss may cost any amount
+            return int(_COMPACT_BELOW * rows)
         fewest_dropped = _FEWEST_DROPPED_ON_CPU if point.is_cpu else _FEWEST_DROPPED_ON_DEVICE
         return max(0, min(int(_COMPACT_BELOW * rows), rows - fewest_dropped // max(width, 1)))
 
@@ -112,34 +120,53 @@ class Driver:
         new = tensors_of(some)
         return cast(State, {key: tensor.index_copy(1, places, new[key]) for key, tensor in tensors_of(state).items()})
 
+    def _review(self, objective: RowObjective, state: State, stopped: Tensor, count: int) -> State:
+        state = self._on_rows(self.criterion.review, objective, state, stopped, count)
+        return state | {"is_unreviewed": is_running(state)}
+
     def _until_stopped(self, objective: RowObjective, state: State, count: int, now: _Round) -> State:
         """Iterate the `count` running rows to their ends, on fewer and fewer rows."""
         if not count:
             return state
 
         def work(objective: RowObjective, state: State, rows: Tensor) -> State:
-            few = self._most_to_compact(objective, state["point"])
-            state, left = self._iterate(self.criterion.in_unit(objective, state), state, few, now)
+            state, left = self._iterate(objective, state, self._most_to_compact(objective, state["point"]), now)
             return self._until_stopped(objective, state, left, now)
 
         return self._on_rows(work, objective, state, is_running(state), count)
 
-    def _iterate(self, objective: Objective, state: State, few: int, now: _Round) -> tuple[State, int]:
-        """Iterate until no more than a `few` rows run. Returns their number too."""
-        if self.solver.takes_arrays and _suits_numpy(state["point"]):
-            state = map_state(as_array, state)
+    def _iterate(self, objective: RowObjective, state: State, few: int, now: _Round) -> tuple[State, int]:
+        """Iterate until no more than a `few` rows run. Returns their number too, or 0 if the monitor has ended them."""
+        in_kind = as_array if self.solver.takes_arrays and suits_numpy(state["point"]) else as_tensor
+        in_unit = self.criterion.in_unit(objective, state)
+        state = map_state(in_kind, state)
         count = None
         with np.errstate(all="ignore"):
             while count is None or count > few:
-                state = state | self.solver.step(objective, state)
+                state = state | self.solver.step(in_unit, state)
                 if now.must_watch():
                     state = with_status(state, self.solver.is_stuck(state), Status.STALLED)
                     state = self.criterion.watch(state)
                 now.done += 1
-                if now.done >= now.spare:
-                    state = with_status(state, state["iterations"] >= state["last_iteration"], Status.MAX_ITER)
-                count = _running_count(state, now.may_wait())
+                if self.monitor.follows_each_iteration:
+                    state = self._reported(objective, map_state(as_tensor, state))
+                    in_unit = self.criterion.in_unit(objective, state)
+                    state = map_state(in_kind, state)
+                elif now.done >= now.spare:
+                    state = _within_budget(state)
+                count = 0 if self.monitor.has_ended() else _running_count(state, now.may_wait())
+                if count is not None:
+                    self.monitor.count_running(count)
         return map_state(as_tensor, state), count
+
+    def _reported(self, objective: RowObjective, state: State) -> State:
+        """Review the rows that have just stopped, so that the monitor is told no status that may change."""
+        stopped = _awaits_review(state)
+        if count := int(stopped.sum()):
+            state = self._review(objective, state, stopped, count)
+        state = _within_budget(state)
+        self.monitor.after_iteration(state)
+        return state
 
 
 def _running_count(state: State, may_wait: bool) -> int | None:

@@ -22,7 +22,7 @@ _CHOLESKY = (torch.linalg.cholesky, torch.cholesky, Tensor.cholesky)
 _BY_LU = (torch.linalg.inv, torch.inverse, Tensor.inverse, torch.linalg.solve, torch.linalg.lu_factor)
 
 
-def _is_domain_error(error: Exception) -> bool:
+def is_domain_error(error: Exception) -> bool:
     """Whether an error is about the numbers at one point, so that another point may do."""
     if isinstance(error, NonFiniteError | OverflowError) or is_linalg_failure(error):
         return True
@@ -75,7 +75,7 @@ def result_or_none(function: Callable[..., R], *arguments: Tensor) -> R | None:
     try:
         return function(*arguments)
     except Exception as error:
-        if not _is_domain_error(error):
+        if not is_domain_error(error):
             raise
         return None
 

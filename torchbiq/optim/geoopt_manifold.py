@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbiq.geometry import Space
 from torchbiq.optim.array_ops import on_tensors
+from torchbiq.optim.differences import derivative_along
 from torchbiq.optim.failures import on_passing_rows, result_or_none
 
 _ON_MANIFOLD_POWER = 2 / 3  # of ε: a point that is off by less has only been rounded, and projecting would move it
@@ -84,6 +85,12 @@ class Manifold(Space):
         if self.has_euclidean_metric:
             return vector
         return self._call(self._apply_metric, point.expand_as(vector), vector)
+
+    @on_tensors
+    def curvature_term(self, point: Tensor, euclidean: Tensor, vector: Tensor) -> Tensor:
+        """By differences, since a manifold's methods need not be differentiable."""
+        normal = euclidean - self.covector(point, euclidean, self.egrad2rgrad(point, euclidean))
+        return self.apply_metric(point, derivative_along(self, lambda x: self.egrad2rgrad(x, normal), point, vector))
 
     @on_tensors
     def retract(self, point: Tensor, step: Tensor) -> Tensor:

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torchbiq.optim.array_ops import Array, as_tensor, concatenate, in_kind_of
 
+#: As a caller sees a point or a vector: one tensor, or a tuple if the problem has several.
+Points = Tensor | tuple[Tensor, ...]
+
 
 def _as_real(tensor: Tensor) -> Tensor:
     if tensor.layout != torch.strided:
@@ -27,7 +30,8 @@ def leads_with(tensor: Tensor, batch: Sequence[int]) -> bool:
 class Layout:
     """That of `tensors` which lead with a `batch`."""
 
-    def __init__(self, tensors: Sequence[Tensor], batch: Sequence[int]) -> None:
+    def __init__(self, tensors: Sequence[Tensor], batch: Sequence[int], as_tuple: bool = False) -> None:
+        self.as_tuple = as_tuple or len(tensors) > 1
         self.shapes = [tuple(tensor.shape[len(batch) :]) for tensor in tensors]
         self.are_complex = [tensor.is_complex() for tensor in tensors]
         self.widths = [math.prod(_as_real(tensor).shape[len(batch) :]) for tensor in tensors]
@@ -51,3 +55,9 @@ class Layout:
             else:
                 tensors.append(as_tensor(part.reshape((*batch, *shape))))
         return tensors
+
+    def grouped(self, tensors: Sequence[Tensor]) -> Points:
+        return tuple(tensors) if self.as_tuple else tensors[0]
+
+    def points(self, point: Array, batch: Sequence[int]) -> Points:
+        return self.grouped(self.split(point, batch))

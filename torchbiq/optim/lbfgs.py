@@ -29,7 +29,9 @@ from torchbiq.optim.array_ops import (
     full_like,
     is_always,
     is_never,
+    is_positive,
     largest,
+    norm,
     quotient,
     spread,
     subtract,
@@ -38,12 +40,25 @@ from torchbiq.optim.array_ops import (
 from torchbiq.optim.base import BatchedOptimizer, Params
 from torchbiq.optim.closure import ClosureObjective
 from torchbiq.optim.history import History, Initial, Pair
-from torchbiq.optim.line_search import LineSearch, LineSearchState, Step, covector, fit_in_coordinates, on_stack
+from torchbiq.optim.line_search import (
+    LineSearch,
+    LineSearchState,
+    Precondition,
+    Step,
+    covector,
+    fit_in_coordinates,
+    on_stack,
+    preconditioned_gradient,
+    preconditioner_of,
+)
 from torchbiq.optim.loop import Objective
+from torchbiq.optim.monitor import Callback
+from torchbiq.optim.rows import Preconditioner
 from torchbiq.optim.state import State, updated
 
 LineSearchName = Literal["adaptive", "backtracking"]
 
+HISTORY_SIZE = 5  # of the optimizers: more pairs save few iterations, and cost a batch more than that
 _LEAST_RISE = 1e-7  # of a step's slope, over its first: float32 resolves no less, so the pair shows no curvature
 _STEEP_SLOPE = 0.9  # of a step's first slope: if more is left at its end, it fails Wolfe's curvature condition
 _FAST_GROWTH = 4  # a step that is too long costs little where it is cut by interpolation
@@ -60,6 +75,7 @@ class LBFGSState(LineSearchState, total=False):
 
     gamma: Tensor  # the scale of the initial inverse Hessian
     diagonal: Tensor  # (P, S, d): in `DiagonalLBFGS`, that scale for each coordinate
+    multiple: Tensor  # of the caller's preconditioner, if there is one, that is the initial inverse Hessian
 
 
 @dataclass
@@ -87,7 +103,13 @@ class LBFGS(LineSearch):
 
     def resume(self, objective: Objective, state: LBFGSState) -> LBFGSState:
         direction = -state["gamma"] * state["gradient"]
-        return {"direction": direction, "length": self.capped(self.lr, direction)}
+        entries: LBFGSState = {}
+        if precondition := preconditioner_of(objective, self.space):
+            image = preconditioned_gradient(state, precondition)
+            as_long = (norm(direction) / norm(image)).nan_to_num(1, 1)
+            entries["multiple"] = state.get("multiple", as_long)
+            direction = -entries["multiple"] * image
+        return entries | {"direction": direction, "length": self.capped(self.lr, direction)}
 
     def _first_gamma(self, state: State) -> Tensor:
         return self.first_multiple(state)
@@ -122,6 +144,19 @@ class LBFGS(LineSearch):
         """The initial inverse Hessian. What it learns from the `newest` pair goes into `memory`."""
         return lambda vector, _: memory["gamma"] * vector
 
+    def _preconditioned(
+        self, precondition: Precondition, state: LBFGSState, point: Array, newest: Pair, memory: LBFGSState
+    ) -> Initial:
+        """The initial inverse Hessian is the multiple of the preconditioner that fits the `newest` pair."""
+        fitted = dot(newest.on_change, precondition(point, newest.change)) ** -1
+        memory["multiple"] = where(is_positive(fitted), fitted, self.growth * state["multiple"])
+
+        def initial(vector: Array, on_vector: Array) -> Array:
+            image = memory["multiple"] * precondition(point, vector)
+            return where(is_positive(dot(on_vector, image)), image, memory["gamma"] * vector)
+
+        return initial
+
     def update_direction(self, state: LBFGSState, trial: State, step: Step) -> LBFGSState:
         newest, history = self._newest_pair(state, trial, step)
         curvature = dot(newest.move, newest.on_change)
@@ -142,7 +177,10 @@ class LBFGS(LineSearch):
             "slot": (state["slot"] + 1) % self.history_size,
             "gamma": gamma,
         }
-        initial = self._initial(state, trial, newest, is_flat, memory)
+        if step.precondition is None:
+            initial = self._initial(state, trial, newest, is_flat, memory)
+        else:
+            initial = self._preconditioned(step.precondition, state, trial["point"], newest, memory)
         ascent = history.times(trial["gradient"], covector(trial), initial)
         direction = -self._safeguarded(self.space.project(trial["point"], ascent), trial, gamma)
         length = self.capped(self._next_length(state, step, is_flat), direction)
@@ -229,6 +267,13 @@ def _updated_diagonal(diagonal: Array, pair: Pair, gamma: Array) -> Array:
     return clamp(diagonal, gamma * eps**2, gamma / eps**2)  # that of an idle coordinate drifts
 
 
+def lbfgs_in(space: Space, line_search: LineSearchName = "adaptive", **options: Any) -> LBFGS:
+    """The solver that suits a space."""
+    if line_search == "backtracking":
+        return LBFGS(space, **options)
+    return (DiagonalLBFGS if type(space) is Space else AdaptiveLBFGS)(space, **options)
+
+
 class RiemannianLBFGS(BatchedOptimizer):
     """L-BFGS for any smooth loss on plain parameters, geoopt manifolds or both (Qi-Cui Algorithm 1).
 
@@ -249,6 +294,9 @@ class RiemannianLBFGS(BatchedOptimizer):
             direction. Convergence needs only the latter, which rejects fewer good directions.
         line_search: "backtracking" is the paper's, which only ever shortens a step. "adaptive" also lengthens it,
             and learns the scale of each plain coordinate. The default is the paper's if `blockwise` is set.
+        preconditioner: `preconditioner(point, vector)` applies an approximate inverse Hessian to a tangent. With
+            several parameters, the two and the result are tuples. Its scale does not matter.
+        callback: `callback(progress)` follows each iteration, with a `Progress`. Returning True ends the step.
         group: ranks that share the problem, as under DDP. Losses and gradients are averaged over them.
 
     Example:
@@ -266,7 +314,7 @@ class RiemannianLBFGS(BatchedOptimizer):
         lr: float = 1.0,
         max_iter: int = 20,
         tol: float | None = None,
-        history_size: int = 5,
+        history_size: int = HISTORY_SIZE,
         armijo: float = 1e-3,
         shrink: float = 0.5,
         c_lower: float = 1e-16,
@@ -274,6 +322,8 @@ class RiemannianLBFGS(BatchedOptimizer):
         blockwise: bool = False,
         *,
         line_search: LineSearchName | None = None,
+        preconditioner: Preconditioner | None = None,
+        callback: Callback | None = None,
         group: ProcessGroup = None,
     ) -> None:
         if line_search is None:
@@ -281,7 +331,7 @@ class RiemannianLBFGS(BatchedOptimizer):
         run = {"lr": lr, "max_iter": max_iter, "tol": tol, "history_size": history_size}
         search = {"armijo": armijo, "shrink": shrink, "line_search": line_search}
         safeguards = {"c_lower": c_lower, "c_upper": c_upper, "blockwise": blockwise}
-        super().__init__(params, run | search | safeguards, group)
+        super().__init__(params, run | search | safeguards, group, preconditioner, callback)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -297,7 +347,4 @@ class RiemannianLBFGS(BatchedOptimizer):
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> LBFGS:
         names = ("lr", "armijo", "shrink", "history_size", "c_lower", "c_upper", "blockwise")
-        kind = LBFGS
-        if options["line_search"] == "adaptive":
-            kind = DiagonalLBFGS if type(space) is Space else AdaptiveLBFGS
-        return kind(space, **{name: options[name] for name in names})
+        return lbfgs_in(space, options["line_search"], **{name: options[name] for name in names})

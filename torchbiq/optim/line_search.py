@@ -8,7 +8,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ from torchbiq.optim.array_ops import (
     eps_of,
     full_like,
     is_never,
+    is_positive,
     largest,
     midpoint,
     nan_unless_finite,
@@ -33,6 +34,7 @@ from torchbiq.optim.array_ops import (
     where,
 )
 from torchbiq.optim.loop import Objective, Solver, is_running, update_status
+from torchbiq.optim.rows import RowObjective
 from torchbiq.optim.state import State, updated, where_state
 
 _DEEPEST_CUT = 0.1  # of a rejected step: a parabola through a far trial says little about nearer ones
@@ -96,6 +98,16 @@ def fit_in_coordinates(state: State, trial: State, cosine_in_metric: Array) -> t
     return along > cosine_in_metric * norm(move), along / norm(change)
 
 
+def is_lost(space: Space, state: State, step: Array) -> Array:
+    """Whether a step is lost in the rounding of the point."""
+    eps = eps_of(step)
+    if space.max_step < math.inf:
+        return ~(norm(step) > eps)
+    # Beside large coordinates, a small one can still move.
+    scales = clamp(abs(state["point"]), low=eps * state["size"])
+    return ~(largest(abs(step) / scales) > eps)
+
+
 def on_stack(method: Callable[..., Array], at: Sequence[Array], items: Sequence[Array]) -> list[Array]:
     """A space's `method` on vectors and on histories of them, in one call, so that they share its decompositions."""
     stacks = [item[None] if item.ndim == 3 else item.swapaxes(1, 2).swapaxes(0, 1) for item in items]
@@ -105,6 +117,24 @@ def on_stack(method: Callable[..., Array], at: Sequence[Array], items: Sequence[
         own, stacked = stacked[: len(stack)], stacked[len(stack) :]
         results.append(own[0] if item.ndim == 3 else copy(own.swapaxes(0, 1).swapaxes(1, 2)))
     return results
+
+
+#: Takes a point and a tangent to a tangent.
+Precondition = Callable[[Array, Array], Array]
+
+
+def preconditioner_of(objective: Objective, space: Space) -> Precondition | None:
+    """The caller's, between two projections."""
+    if not getattr(objective, "has_preconditioner", False):
+        return None
+    precondition = cast(RowObjective, objective).precondition
+    return lambda point, vector: space.project(point, precondition(point, space.project(point, vector)))
+
+
+def preconditioned_gradient(state: State, precondition: Precondition) -> Array:
+    """The gradient itself where the preconditioner has failed, or is not positive."""
+    image = precondition(state["point"], state["gradient"])
+    return where(is_positive(dot(covector(state), image)), image, state["gradient"])
 
 
 class LineSearchState(State, total=False):
@@ -119,6 +149,7 @@ class Step(NamedTuple):
     slope: Tensor
     trial_slope: Tensor
     change: Tensor  # of the value
+    precondition: Precondition | None = None  # for the next direction
 
 
 @dataclass
@@ -175,7 +206,8 @@ class LineSearch(Solver):
 
         slope = dot(covector(state), vector)
         trial_slope = dot(covector(trial), vector)
-        step = Step(vector, slope, trial_slope, value_change(state, trial, slope, trial_slope))
+        change = value_change(state, trial, slope, trial_slope)
+        step = Step(vector, slope, trial_slope, change, preconditioner_of(objective, self.space))
         accepted = running & (step.change <= self.armijo * slope)
         rejected = running ^ accepted
 
@@ -188,11 +220,4 @@ class LineSearch(Solver):
         return update_status(state, changes, running)
 
     def is_stuck(self, state: LineSearchState) -> Array:
-        """Whether the next step is lost in the rounding of the point."""
-        step = state["length"] * state["direction"]
-        eps = eps_of(step)
-        if self.space.max_step < math.inf:
-            return ~(norm(step) > eps)
-        # Beside large coordinates, a small one can still move.
-        scales = clamp(abs(state["point"]), low=eps * state["size"])
-        return ~(largest(abs(step) / scales) > eps)
+        return is_lost(self.space, state, state["length"] * state["direction"])

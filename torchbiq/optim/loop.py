@@ -36,6 +36,17 @@ class Status(Code):
 _RUNNING = int(Status.RUNNING)
 
 
+@dataclass(frozen=True)
+class Trace:
+    """The `value` and `residual` of every run before and after each iteration, along the last axis.
+
+    A run that has stopped repeats its last entry.
+    """
+
+    value: Tensor
+    residual: Tensor
+
+
 class Objective(Protocol):
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The value `(P, S, 1)` and the Euclidean gradient `(P, S, d)`."""
@@ -93,6 +104,10 @@ class Solver(ABC):
 
     def is_outdated(self, state: Any) -> Tensor | None:
         """The runs of a stored state whose problem has changed in a way that the objective does not show."""
+        return None
+
+    def below_saddles(self, objective: Objective, state: Any, runs: Tensor) -> tuple[State, Tensor] | None:
+        """A second-order method's lower points beside those of the stationary `runs` that have one, and which do."""
         return None
 
     def resume(self, objective: Objective, state: Any) -> State:

@@ -83,6 +83,10 @@ class Stiefel(_Matrices):
     def apply_metric(self, point: Array, vector: Array) -> Array:
         return vector
 
+    def curvature_term(self, point: Array, euclidean: Array, vector: Array) -> Array:
+        multipliers = matmul(adjoint(self._matrix(point)), self._matrix(euclidean))
+        return self._vector(matmul(self._matrix(vector), (multipliers + adjoint(multipliers)) / -2))
+
     def retract(self, point: Array, step: Array) -> Array:
         return self._vector(_orthonormal(self._matrix(point + step)))
 
@@ -101,6 +105,9 @@ class Grassmann(Stiefel):
         x = self._matrix(point)
         u = self._matrix(vector)
         return self._vector(add_product(u, x, matmul(adjoint(x), u), alpha=-1))
+
+    def gauge_part(self, point: Array, euclidean: Array) -> Array:
+        return super().project(point, euclidean) - self.project(point, euclidean)
 
 
 def _reorthonormalised(y: Array) -> Array:
@@ -196,6 +203,11 @@ class PositiveDefinite(_Matrices):
 
     def covector(self, point: Array, euclidean: Array, gradient: Array) -> Array:
         return self.project(point, euclidean)
+
+    def curvature_term(self, point: Array, euclidean: Array, vector: Array) -> Array:
+        """That of the geodesics, along which a loss may be convex although it is not along straight lines."""
+        ratio = matmul(_inverse(self._matrix(point)), self._matrix(vector))
+        return self._vector(matmul(ratio, _symmetric(self._matrix(euclidean))))
 
     def retract(self, point: Array, step: Array) -> Array:
         """`x + u + u x⁻¹ u / 2`, which is at least `x / 2`."""

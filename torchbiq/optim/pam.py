@@ -16,6 +16,7 @@ from torchbiq.optim.blocks import AlternatingState, Block, GradientBlock, Proxim
 from torchbiq.optim.closure import ClosureObjective
 from torchbiq.optim.line_search import state_in
 from torchbiq.optim.loop import Objective, Solver, is_running, update_status
+from torchbiq.optim.monitor import Callback
 from torchbiq.optim.penalized import Penalized
 from torchbiq.optim.product_spaces import Product, Repeated, factors_of
 from torchbiq.optim.state import State, updated
@@ -139,7 +140,7 @@ class PAM(BatchedOptimizer):
         max_iter: sweeps in one `step`.
         tol: a problem stops when a subgradient of the whole sum is no longer than this.
         prox: one of `torchbiq.prox`, or any object with their two methods. It takes plain tensors and spheres.
-        group: as for `RiemannianLBFGS`.
+        callback, group: as for `RiemannianLBFGS`.
 
     Example:
         >>> w = torch.zeros(3, requires_grad=True)
@@ -160,9 +161,11 @@ class PAM(BatchedOptimizer):
         tol: float | None = None,
         *,
         prox: Prox | None = None,
+        callback: Callback | None = None,
         group: ProcessGroup = None,
     ) -> None:
-        super().__init__(params, {"proximal": proximal, "max_iter": max_iter, "tol": tol, "prox": prox}, group)
+        options = {"proximal": proximal, "max_iter": max_iter, "tol": tol, "prox": prox}
+        super().__init__(params, options, group, callback=callback)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)

@@ -35,6 +35,12 @@ class _Composite(Space):
     def covector(self, point: Array, euclidean: Array, gradient: Array) -> Array:
         return self._each("covector", point, euclidean, gradient)
 
+    def curvature_term(self, point: Array, euclidean: Array, vector: Array) -> Array:
+        return self._each("curvature_term", point, euclidean, vector)
+
+    def gauge_part(self, point: Array, euclidean: Array) -> Array:
+        return self._each("gauge_part", point, euclidean)
+
     def retract(self, point: Array, step: Array) -> Array:
         return self._each("retract_far", point, step)
 
@@ -98,7 +104,7 @@ def joined(spaces: Sequence[Space], widths: Sequence[int]) -> Space:
     return Product(spaces, widths)
 
 
-def _space(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
+def space_on(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
     """That of an array of points of a manifold."""
     if manifold is None:
         return Space()
@@ -111,14 +117,14 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
         return Space()
     if len(shape) < manifold.ndim:
         raise ValueError(
-            f"The closure's loss has an axis that belongs to the points of {manifold.name}. Return a scalar, or one "
+            f"The loss has an axis that belongs to the points of {manifold.name}. Return a scalar, or one "
             "result for each row."
         )
     cut = len(shape) - manifold.ndim
     numbers = 2 if is_complex else 1
     rows = shape[:cut]
     if type(manifold) in geoopt_adapters.PRODUCTS:
-        parts = [_space(*factor, is_complex) for factor in zip(manifold.manifolds, manifold.shapes, strict=True)]
+        parts = [space_on(*factor, is_complex) for factor in zip(manifold.manifolds, manifold.shapes, strict=True)]
         one = joined(parts, [math.prod(own) * numbers for own in manifold.shapes])
     else:
         one = geoopt_adapters.space_of(manifold, shape[cut:], is_complex)
@@ -129,7 +135,7 @@ def _space(manifold: Any, shape: Sequence[int], is_complex: bool) -> Space:
 
 def factors_of(params: Sequence[Tensor], batch_axes: int) -> list[Space]:
     """The space of a row of each parameter."""
-    return [_space(getattr(p, "manifold", None), p.shape[batch_axes:], p.is_complex()) for p in params]
+    return [space_on(getattr(p, "manifold", None), p.shape[batch_axes:], p.is_complex()) for p in params]
 
 
 def space_of(params: Sequence[Tensor], batch_axes: int, widths: Sequence[int]) -> Space:

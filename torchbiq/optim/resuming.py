@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchbiq.geometry import Space, norm
 from torchbiq.optim.history import History, Pair
-from torchbiq.optim.loop import Objective, Status, is_running, rounding_noise
+from torchbiq.optim.loop import Status, is_running, rounding_noise
+from torchbiq.optim.rows import RowObjective
 from torchbiq.optim.starting import first_evaluation
 from torchbiq.optim.state import State, tensors_of, where_state
 from torchbiq.optim.stopping import StoppingCriterion
@@ -76,7 +77,7 @@ def _has_changed(now: State, old: State) -> Tensor:
 
 
 def resume_state(
-    criterion: StoppingCriterion, objective: Objective, start: Tensor, saved: dict[str, Any], lr_ratio: float
+    criterion: StoppingCriterion, objective: RowObjective, start: Tensor, saved: dict[str, Any], lr_ratio: float
 ) -> tuple[State, Tensor]:
     """The state to go on from, and the runs that begin: new ones, and those whose point or loss has changed."""
     solver = criterion.solver

@@ -47,7 +47,10 @@ class State(TypedDict, total=False):
     progress_iteration: Tensor
     patience: Tensor
 
-    last_iteration: Tensor  # that the present call of an optimizer allows
+    # The `Driver` has these while it runs.
+    last_iteration: Tensor  # that the present call allows
+    is_unreviewed: Tensor  # whether it has begun or iterated since its last review
+    row: Tensor  # its place in the whole batch
 
 
 S = TypeVar("S", bound=State)

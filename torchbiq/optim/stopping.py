@@ -4,7 +4,7 @@ A run stops when its residual is within the tolerance, or when it has gone its p
 halving its residual. It is then reviewed. The curvature at its last point sets the default tolerance, a little above
 the gradient that rounding leaves at a minimum. A run that has stalled above its tolerance begins again, and is STALLED
 if that does not halve its residual. One that is within the default is probed for a lower point that its gradient
-hides, and is CONVERGED if there is none.
+hides, and is CONVERGED if there is none. A second-order method also goes on from a saddle.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ from torchbiq.geometry import Space
 from torchbiq.optim.array_ops import Array, dot, eps_of, norm
 from torchbiq.optim.loop import Objective, Solver, Status, initial_status, with_status
 from torchbiq.optim.probe import Probe
+from torchbiq.optim.rows import RowObjective
 from torchbiq.optim.state import State, tensors_of, where_state
 from torchbiq.optim.units import InUnit, fitting_unit
 
@@ -27,6 +28,7 @@ _GRADIENT_POWER = 5 / 6  # a gradient, or a point, is itself rounded at the powe
 _VALUE_POWER = 2 / 3  # a line search on the value alone would end at the power 1/2, but this one uses slopes too
 _ROOT_POWER = 2 / 3
 _CREEP_POWER = 1 / 2  # of a gain, over the value
+_GUESSED_NOISE_POWER = 1 / 3  # over the value, at most: one that is near 0 by chance makes the guess far too steep
 
 _TIGHTENING = 1 / 32  # of a tolerance that a probe has shown too loose; iterations cost less than probes
 _PROGRESS = 0.5  # of the residual; at the level of rounding, chance seldom lowers it this far
@@ -105,7 +107,7 @@ class StoppingCriterion:
         """Only such a problem may change its unit, or be probed."""
         return self.solver.is_smooth and not self.finds_roots
 
-    def in_unit(self, objective: Objective, state: State) -> Objective:
+    def in_unit(self, objective: RowObjective, state: State) -> RowObjective:
         return InUnit(objective, state["unit"]) if self.has_units else objective
 
     def state_in_unit(self, point: Tensor, value: Tensor, euclidean: Tensor, unit: Tensor) -> State:
@@ -154,11 +156,14 @@ class StoppingCriterion:
             tolerance = torch.full_like(noise, self.tol) / state["unit"]
         else:
             scales = _scales_of(state)
+            most_of_terms = None
             if curvature is None:
                 curvature = self._guessed_curvature(state, scales)
+                most_of_terms = eps_of(noise) ** _GUESSED_NOISE_POWER * state["value"].abs()
             tolerance = self._rounding_level(state, scales, curvature)
             if not self.finds_roots:  # a small value may be a difference of large terms
-                noise = noise + eps_of(noise) * curvature * (scales.extent * scales.metric) ** 2
+                of_terms = eps_of(noise) * curvature * (scales.extent * scales.metric) ** 2
+                noise = noise + (of_terms if most_of_terms is None else of_terms.minimum(most_of_terms))
         entries: State = {"tolerance": tolerance, "noise": noise}
         return entries | {"status": initial_status(state | entries)}
 
@@ -216,13 +221,13 @@ class StoppingCriterion:
         }
         return state | found.lower | where_state(found.has_lower, if_lower, state), found.has_lower
 
-    def review(self, objective: Objective, state: State, stopped: Tensor) -> State:
-        """End each of the `stopped` runs, or let it go on."""
-        state, has_new_unit = self._refit_unit(state, stopped)
+    def _judged_again(
+        self, objective: Objective, state: State, stopped: Tensor, has_new_unit: Tensor
+    ) -> tuple[State, Tensor]:
+        """With the curvature where they stand. Returns too which of the `stopped` runs must begin again."""
         has_stalled = stopped & (state["status"] == Status.STALLED)
         if self.tol is not None and not (has_stalled | has_new_unit).any():
-            return state
-        objective = self.in_unit(objective, state)
+            return state, has_stalled
         curvature = self._curvature(objective, state)
         entries = self._judged(state, curvature)
         entries["patience"] = self._patience(state, curvature)
@@ -241,6 +246,21 @@ class StoppingCriterion:
         if self.tol is None and self._is_smooth_minimum:
             state, has_moved = self._probed(objective, state, stopped & ~is_short, curvature)
             restarts |= has_moved
+        return state, restarts
+
+    def review(self, objective: RowObjective, state: State, stopped: Tensor) -> State:
+        """End each of the `stopped` runs, or let it go on."""
+        state, has_new_unit = self._refit_unit(state, stopped)
+        objective = self.in_unit(objective, state)
+        state, restarts = self._judged_again(objective, state, stopped, has_new_unit)
+
+        found = self.solver.below_saddles(objective, state, stopped & (state["status"] == Status.CONVERGED))
+        if found is not None:
+            lower, was_saddle = found
+            lower |= self._judged(state | lower) | {"reviewed": lower["value"]}
+            lower["status"] = torch.full_like(state["status"], Status.RUNNING)
+            state = state | where_state(was_saddle, lower, state)
+            restarts = restarts | was_saddle
         if not restarts.any():
             return state
         memory = self.solver.begin(objective, state)

@@ -34,6 +34,9 @@ class UnitSphere(Space):
     def project(self, point: Array, vector: Array) -> Array:
         return subtract(vector, dot(point, vector), point)
 
+    def curvature_term(self, point: Array, euclidean: Array, vector: Array) -> Array:
+        return -dot(point, euclidean) * vector
+
     def retract(self, point: Array, step: Array) -> Array:
         moved = point + step
         if self.retraction == "cayley":  # Qi-Cui (30), with `step = 2αp`
