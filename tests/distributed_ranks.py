@@ -23,7 +23,7 @@ A, world = randn(5, 4, 3, 4, 3), torch.distributed.group.WORLD
 
 def optimizers_step_together():
     X, y = randn(40, 3), randn(40, 1, seed=1)
-    for kind in (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG):
+    for kind in (tb.optim.RiemannianLBFGS, tb.optim.RiemannianCG, tb.optim.RiemannianTrustRegions):
         model = DistributedDataParallel(torch.nn.Linear(3, 1, bias=False).double())
         optimizer = kind(model.parameters(), max_iter=100, group=world)
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from experiments.examples import components, digits, neural_energy, plate
+from experiments.examples import components, dictionary, digits, neural_energy, plate, registration
 from experiments.papers import qi_cui_intervals, reproduce
 from experiments.papers.report import Report
 
@@ -26,6 +26,21 @@ def test_the_eigenvalue_loss_evens_out_the_variances(tmp_path):
 def test_separable_components_classify_digits_about_as_well_as_flat_ones(tmp_path):
     accuracy = components.main(True, tmp_path / "picture.png")
     assert accuracy["SeparablePCA"] > accuracy["flat PCA"] - 0.1 > 0.6
+    assert (tmp_path / "picture.png").exists()
+
+
+@pytest.mark.slow
+def test_training_through_the_minimum_lowers_the_error_of_the_rotations(tmp_path):
+    with torch.random.fork_rng():
+        before, after = registration.main(True, tmp_path / "picture.png")
+    assert after < before / 1.5
+    assert (tmp_path / "picture.png").exists()
+
+
+def test_the_digits_have_sparse_codes_in_a_learned_dictionary(tmp_path):
+    zeros, left = dictionary.main(True, tmp_path / "picture.png")
+    assert zeros > 0.7
+    assert left < 0.08
     assert (tmp_path / "picture.png").exists()
 
 

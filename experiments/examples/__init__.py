@@ -1,1 +1,1 @@
-"""Runnable examples of training through an M-eigenvalue."""
+"""Runnable examples. Each prints its figures and draws a picture."""

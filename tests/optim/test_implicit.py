@@ -109,7 +109,7 @@ def test_rows_without_a_gradient_are_named_and_spare_the_others(field, closes_ov
             result = tb.minimize(lambda x: quotient(x, own[rows] + shared), start[rows], Sphere())
         else:
             result = tb.minimize(lambda x, own: quotient(x, own + shared), start[rows], Sphere(), args=(own[rows],))
-        return getattr(result, field).nan_to_num().sin().sum() + getattr(result, field).sum()
+        return getattr(result, field).sin().sum()
 
     (expected,) = torch.autograd.grad(outer([0, 3]), shared)
     with pytest.warns(RuntimeWarning, match=r"rows \[2\] has not converged.*rows \[1\] is at a saddle"):
@@ -203,6 +203,28 @@ def test_a_gradient_far_below_the_hessian():
     shift = torch.zeros(2, requires_grad=True)
     tb.minimize(lambda x: (x - shift).square().sum(), torch.full((2,), 1e-30), tol=1e-6).x.sum().backward()
     close(shift.grad, 1, 1e-5)
+
+
+def test_an_overflow_of_the_outer_gradient_is_passed_on():
+    target = randn(2, 3).requires_grad_()
+    x = tb.minimize(lambda x, target: (x - target).square().sum(-1), randn(2, 3, seed=1), args=(target,)).x
+    x.backward(torch.tensor([[1.0, 1, 1], [torch.inf, 1, 1]], dtype=torch.float64))
+    assert target.grad.isfinite().all(-1).tolist() == [True, False]
+
+
+def test_a_layer_under_autocast_and_compile():
+    layer = torch.nn.Linear(3, 3)
+
+    def outer(inputs):
+        target = layer(inputs).float()
+        return tb.minimize(lambda x, target: (x - target).square().sum(-1), torch.ones(4, 3), args=(target,)).x.sum()
+
+    inputs = randn(4, 3).float()
+    torch.compile(outer, backend="eager")(inputs).backward()
+    with torch.autocast("cpu"):
+        loss = outer(inputs)
+    loss.backward()
+    close(layer.bias.grad, 8, 1e-3)
 
 
 def test_a_minimum_inside_a_cost():

@@ -126,12 +126,12 @@ def solve_laplacian(point, vector):
 
 
 @preconditioned
-@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
-def test_a_laplacian_of_size_3000_takes_30_evaluations(method, scale):
+@pytest.mark.parametrize(("scale", "tol"), [(1e-6, 1e-6), (1.0, None), (1e6, 1e-6)])
+def test_a_laplacian_of_size_3000_takes_30_evaluations(method, scale, tol):
     problem = manifold_problems.laplacian(n=3000)
     cost = mock.Mock(side_effect=problem.cost)
     result = tb.minimize(
-        cost, *problem.start, Sphere(), method=method, tol=1e-6, preconditioner=lambda *at: scale * solve_laplacian(*at)
+        cost, *problem.start, Sphere(), method=method, tol=tol, preconditioner=lambda *at: scale * solve_laplacian(*at)
     )
     assert result.converged
     close(problem.gap(result.x), 0)

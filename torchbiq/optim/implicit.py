@@ -177,8 +177,8 @@ class _Sensitivity:
         point = self.state["point"]
         covector = layout.join(incoming, point.shape[1], like=point)
         size = covector.abs().amax(-1, keepdim=True)
-        is_asked = (size > 0) & size.isfinite()
-        covector = torch.where(is_asked, covector / size, 0)
+        is_asked = size != 0
+        covector = (covector / size).nan_to_num(0)
 
         gauge = norm(self.space.gauge_part(point, covector))
         is_invariant = gauge <= torch.finfo(point.dtype).eps ** _GAUGE_POWER * norm(covector)
@@ -191,9 +191,8 @@ class _Sensitivity:
             _NOT_ISOLATED: ~exists,
         }
         _warn({fault: is_asked & own for fault, own in faults.items()}, self.objective.batch)
-        step = torch.where(exists, step * (size / self.unit), 0)
-        # A loss scaler must see that its gradient has overflowed.
-        return layout.split(step.masked_fill(~size.isfinite(), torch.nan), self.objective.batch)
+        # A size that has overflowed is passed on, since a loss scaler must see it.
+        return layout.split(torch.where(exists, step * (size / self.unit), 0), self.objective.batch)
 
 
 def _backward(work: Callable[[], Any]) -> Any:
@@ -216,7 +215,7 @@ class _Value(torch.autograd.Function):
 
 
 class _Point(torch.autograd.Function):
-    """`live` is the value, which ties the result to the graph even where there are no `gradients`."""
+    """`live` are the cost's gradients. Where it has no second derivative its value stands in, and `backward` raises."""
 
     @staticmethod
     def forward(ctx: Any, sensitivity: _Sensitivity, *live: Tensor) -> tuple[Tensor, ...]:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -29,6 +29,7 @@ from torchbiq.optim.pam import alternating
 from torchbiq.optim.product_spaces import Product, joined, space_on
 from torchbiq.optim.resuming import resume_state
 from torchbiq.optim.rows import Preconditioner
+from torchbiq.optim.state import State
 from torchbiq.optim.stopping import StoppingCriterion
 from torchbiq.optim.trust_regions import TrustRegions
 
@@ -73,7 +74,7 @@ class _Options:
     method: Method
     tol: float | None
     max_iter: int
-    deadline: Deadline
+    time_limit: float | None
     preconditioner: Preconditioner | None
     callback: Callback | None
     history: bool
@@ -148,50 +149,63 @@ def _warn_of_moving_manifolds(manifolds: Sequence[Any]) -> None:
                 warnings.warn(f"{message} Detach them, or express the constraint in the cost.", RuntimeWarning, 5)
 
 
-def _solver(options: _Options, factors: list[Space], widths: list[int]) -> Solver:
+def _solver(method: Method, factors: list[Space], widths: list[int], deadline: Deadline) -> Solver:
     space = joined(factors, widths)
-    if options.method == "lbfgs":
+    if method == "lbfgs":
         return lbfgs_in(space, history_size=HISTORY_SIZE)
-    if options.method == "cg":
+    if method == "cg":
         return CG(space)
-    if options.method == "trust-regions":
-        return TrustRegions(space, options.deadline)
+    if method == "trust-regions":
+        return TrustRegions(space, deadline)
     return alternating(Product(factors, widths), proximal=[0.0] * len(factors))
+
+
+class _Run(NamedTuple):
+    objective: CostObjective
+    space: Space
+    state: State
+    history: Trace | None
+
+
+def _run(problem: _Problem, options: _Options, precision: Precision) -> _Run:
+    deadline = Deadline(options.time_limit)
+    objective = CostObjective(
+        problem.cost, problem.starts, problem.args, precision, options.preconditioner, problem.as_tuple
+    )
+    layout = objective.layout
+    factors = list(map(space_on, problem.manifolds, layout.shapes, layout.are_complex))
+    space = joined(factors, layout.widths)
+    solver = _solver(options.method, factors, layout.widths, deadline)
+    criterion = StoppingCriterion(solver, space, options.tol)
+    state, begun = resume_state(criterion, objective, objective.start, saved={}, lr_ratio=1)
+    with live_progress(deadline, objective.batch.numel(), "minimize", "problem") as bar:
+        monitor = Monitor(layout, objective.batch, options.callback, options.history, deadline, bar.update)
+        state = Driver(solver, criterion, monitor).run(objective, state, begun, options.max_iter)
+    return _Run(objective, space, state, monitor.trace(like=state["value"]) if options.history else None)
 
 
 @full_precision_eager
 def _minimum(problem: _Problem, options: _Options, precision: Precision) -> Minimum:
     if is_traced():
-        raise NotImplementedError(
-            "minimize does not work under torch.func or forward-mode AD. It takes batches itself."
-        )
+        raise NotImplementedError("minimize does not work under torch.func or forward-mode AD.")
     with as_under_no_grad():
-        cost, starts, args = problem.cost, problem.starts, problem.args
-        objective = CostObjective(cost, starts, args, precision, options.preconditioner, problem.as_tuple)
-        batch, layout = objective.batch, objective.layout
-        factors = list(map(space_on, problem.manifolds, layout.shapes, layout.are_complex))
-        space = joined(factors, layout.widths)
-        solver = _solver(options, factors, layout.widths)
-        criterion = StoppingCriterion(solver, space, options.tol)
-        state, begun = resume_state(criterion, objective, objective.start, saved={}, lr_ratio=1)
-        with live_progress(options.deadline, batch.numel(), "minimize", "problem") as bar:
-            monitor = Monitor(layout, batch, options.callback, options.history, options.deadline, bar.update)
-            state = Driver(solver, criterion, monitor).run(objective, state, begun, options.max_iter)
+        objective, space, state, history = _run(problem, options, precision)
 
-    points: Sequence[Tensor] = [part.contiguous() for part in layout.split(state["point"], batch)]
+    batch = objective.batch
+    points: Sequence[Tensor] = [part.contiguous() for part in objective.layout.split(state["point"], batch)]
     value = (state["value"] * state["unit"]).reshape(batch)
     if torch.is_grad_enabled() and batch.numel():
         _warn_of_moving_manifolds(problem.manifolds)
-        points, value = with_gradients(objective, space, state, args, value) or (points, value)
+        points, value = with_gradients(objective, space, state, problem.args, value) or (points, value)
     status = state["status"].reshape(batch)
     return Minimum(
-        x=layout.grouped(points),
+        x=objective.layout.grouped(points),
         value=value,
         status=status,
         converged=status == Status.CONVERGED,
         residual=(state["residual"] * state["unit"]).reshape(batch),
         iterations=state["iterations"].reshape(batch),
-        history=monitor.trace(like=value) if options.history else None,
+        history=history,
     )
 
 
@@ -241,5 +255,5 @@ def minimize(
         >>> round(M.grad[1, 1].item(), 4)
         1.0
     """
-    options = _Options(method, tol, max_iter, Deadline(time_limit), preconditioner, callback, history)
+    options = _Options(method, tol, max_iter, time_limit, preconditioner, callback, history)
     return _minimum(_checked(cost, start, manifold, args), options, Precision())

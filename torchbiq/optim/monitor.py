@@ -1,5 +1,6 @@
 """What a caller learns while a minimization runs, and how it can end one early."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -91,9 +92,9 @@ class Monitor:
 
     def count_running(self, running: int) -> None:
         if self.finished is not None:
-            stopped = np.prod(self.batch, dtype=int) - running
-            self.finished(int(stopped) - self._stopped)
-            self._stopped = int(stopped)
+            stopped = math.prod(self.batch) - running
+            self.finished(stopped - self._stopped)
+            self._stopped = stopped
 
     def _note(self, state: State) -> None:
         entries = {

@@ -15,12 +15,14 @@ import torch
 from torch import Tensor
 
 from torchbiq.geometry import Space, dot
-from torchbiq.optim.line_search import covector
+from torchbiq.optim.array_ops import is_positive
+from torchbiq.optim.line_search import covector, preconditioner_of
 from torchbiq.optim.loop import Objective, Solver
 from torchbiq.optim.product_spaces import flat_coordinates
 from torchbiq.optim.state import State, where_state
 
 _MOST_DIRECTIONS = 10  # each costs an evaluation; in more dimensions a valley can escape them
+_MOST_PRECONDITIONED_DIRECTIONS = 3  # an approximate inverse Hessian points along a valley at once
 _TRIALS = 8  # a curved valley lets only a small part of Newton's step descend
 _TRIAL_CUT = 0.25
 
@@ -76,6 +78,7 @@ class Probe:
         # `reach` for the second. A manifold's metric has its own scale.
         least = self.eps**_LEAST_SCALE_POWER * self.state["size"]
         self.scales = torch.where(self.is_flat, self.point.abs().maximum(least), 1)
+        self.precondition = preconditioner_of(self.objective, self.space)
         self.reach = self.scales.maximum(self.state["size"])
 
     def _length(self, vector: Tensor, scales: Tensor) -> Tensor:
@@ -96,6 +99,16 @@ class Probe:
         move = torch.where(self.is_flat, nearby["point"] - self.point, step)  # as it was rounded
         return _Pair(move, covector(nearby) - covector(self.state))
 
+    def _ascent(self, gradient: Tensor) -> Tensor:
+        """By the caller's preconditioner, or else with each coordinate scaled."""
+        relative = self.scales * gradient
+        relative = relative / relative.abs().amax(-1, keepdim=True)  # small scales must not underflow
+        scaled = self.space.egrad2rgrad(self.point, self.scales * relative)
+        if self.precondition is None:
+            return scaled
+        image = self.precondition(self.point, self.space.egrad2rgrad(self.point, gradient).nan_to_num(0, 0, 0))
+        return torch.where(is_positive(dot(gradient, image)), image, scaled)
+
     def _model(self, rows: Tensor) -> _Model:
         """Conjugate gradients on Newton's equation. Differences are too rough for short recurrences."""
         gradient = covector(self.state)  # of the model, at `step`
@@ -103,10 +116,9 @@ class Probe:
         gain = stiffest = torch.zeros_like(self.value)
         stiffest_by_reach = self.stiffness
         pairs: list[_Pair] = []  # each with s·y = 1, or zeros
-        for _ in range(min(_MOST_DIRECTIONS, self.point.shape[-1])):
-            relative = self.scales * gradient
-            relative = relative / relative.abs().amax(-1, keepdim=True)  # small scales must not underflow
-            direction = -self.space.egrad2rgrad(self.point, self.scales * relative)
+        most = _MOST_DIRECTIONS if self.precondition is None else _MOST_PRECONDITIONED_DIRECTIONS
+        for _ in range(min(most, self.point.shape[-1])):
+            direction = -self._ascent(gradient)
             for pair in pairs:
                 direction = direction - dot(pair.change, direction) * pair.move
             measured = self._measure(direction, gradient, rows)
