@@ -49,9 +49,9 @@ class _Matrices(Manifold):
 
 
 @on_tensors
-def _orthonormal(y: Tensor) -> Tensor:
-    """The Q of `y = QR`, where R has a positive diagonal. For a frame plus a tangent, `yᵀy` is at least I."""
-    factor = torch.linalg.cholesky_ex(matmul(y.mH, y)).L
+def _orthonormal(y: Tensor, gram: Tensor) -> Tensor:
+    """The Q of `y = QR`, where R has a positive diagonal. For a frame plus a tangent, the `gram` is at least I."""
+    factor = torch.linalg.cholesky_ex(gram).L
     return torch.linalg.solve_triangular(factor.conj(), y.mT, upper=False).mT
 
 
@@ -88,7 +88,8 @@ class Stiefel(_Matrices):
         return self._vector(matmul(self._matrix(vector), (multipliers + adjoint(multipliers)) / -2))
 
     def retract(self, point: Array, step: Array) -> Array:
-        return self._vector(_orthonormal(self._matrix(point + step)))
+        y = self._matrix(point + step)
+        return self._vector(_orthonormal(y, matmul(adjoint(y), y)))
 
     def retract_far(self, point: Array, step: Array) -> Array:
         fraction = clamp(quotient(_LONGEST_FRAME_STEP * self.max_step, norm(step)), high=1)
