@@ -126,43 +126,181 @@ def test_an_undamaged_split_is_linear_elasticity():
     close(elasticity.tangent(split_elasticity, SMALL_STRAINS), expected)
 
 
-@pytest.mark.parametrize("damage", [0.5, 1e-6])
-@pytest.mark.parametrize("state", range(len(SMALL_STRAINS)))
-def test_a_damaged_split_has_no_tangent_where_a_strain_is_zero(state, damage):
+@pytest.mark.parametrize("damage", [0.5, 1e-4])
+@pytest.mark.parametrize("state", [1, 2, 4])
+def test_a_damaged_split_has_two_sides_where_one_strain_is_zero(state, damage):
+    def energy(F):
+        return split_elasticity(F - EYE, damage)
+
+    F = EYE + SMALL_STRAINS[state]
+    with pytest.warns(RuntimeWarning, match="softer side"):
+        found = elasticity.tangent(energy, F)
+    close(found, hessian(energy, F + 1e-12 * EYE), 1e-6)  # tension is the damaged side
+
+
+@pytest.mark.parametrize("damage", [0.5, 1e-3])
+@pytest.mark.parametrize("state", [0, 3])
+def test_a_damaged_split_has_no_sides_where_several_strains_are_zero(state, damage):
     with pytest.raises(ValueError, match="not twice differentiable"):
         elasticity.tangent(lambda F: split_elasticity(F - EYE, damage), EYE + SMALL_STRAINS[state])
 
 
-scripted = torch.jit.CompilationUnit("def ramp(t):\n    return t.relu()\n")
+scripted = torch.jit.CompilationUnit("def ramp(t):\n    return t.relu()\ndef held(t):\n    return t.detach()\n")
 
-KINKS = {
-    "one-sided square": lambda F: volume_change(F).relu() ** 2,
-    "signed square": lambda F: volume_change(F) * volume_change(F).abs(),  # autograd gives the mean of its sides
+#: name: (a term with a kink in simple shear, one with the tangent of its softer side)
+WITH_SIDES = {
+    "one-sided square": (lambda F: volume_change(F).relu() ** 2, nothing),
+    "softening": (lambda F: -0.1 * volume_change(F).relu() ** 2, lambda F: -0.1 * volume_change(F) ** 2),
+    # Autograd gives the mean of its sides.
+    "signed square": (lambda F: volume_change(F) * volume_change(F).abs(), lambda F: -(volume_change(F) ** 2)),
+    "a fibre in tension": (lambda F: (F[:, 2].square().sum() - 1).relu().square().exp(), nothing),
+    "a stiff fibre": (lambda F: (500 * (F[:, 2].square().sum() - 1).relu().square()).expm1() / 100, nothing),
+    "scripted": (lambda F: scripted.ramp(F[2, 0]) ** 2, nothing),
+    "by a root": (lambda F: (F[2, 0] + F[2, 0].square().sqrt()) ** 2, nothing),
+}
+WITHOUT_SIDES = {
     "abs": lambda F: (F[2, 2] - 1).abs(),  # both sides have the same tangent
     "relu": lambda F: F[2, 0].relu(),
     "step": lambda F: (F[2, 2] > 1) * 0.01,
     "cone": lambda F: (F[2] - EYE[2]).norm(),
     "guarded cone": lambda F: torch.where(F[2, 0] == 0, 1.0, F[2, 0] ** 2 + F[2, 1] ** 2).sqrt() * (F[2, 0] != 0),
     "power 1.5": lambda F: (F[2, 2] - 1).abs() ** 1.5,
-    "a fibre in tension": lambda F: (F[:, 2].square().sum() - 1).relu().square().exp(),
+    "whole numbers": lambda F: F[2, 2].long() * F[0, 0] ** 2,
+    "a tangent that turns": lambda F: F[2, 2].log() * (F[2, :2] ** 2).sum().sqrt(),
+    # The stress is continuous at the state, but jumps on every surface that leads to it.
     "one quadrant": lambda F: (F[2, 2] - 1).relu() * (F[0, 0] - 1).relu(),
     "the greater square": lambda F: torch.maximum(F[2, 0] ** 2, F[2, 1] ** 2),
-    "whole numbers": lambda F: F[2, 2].long() * F[0, 0] ** 2,
-    "scripted": lambda F: scripted.ramp(F[2, 0]) ** 2,
     "a square of either sign": lambda F: (F[2, 0] * F[2, 1]).abs(),
 }
+KINKS = WITHOUT_SIDES | {name: term for name, (term, _) in WITH_SIDES.items()}
+NAMES_THE_STATE = r"batch index 1.*F = \[\[1, 0.5, 0\], \[0, 1, 0\], \[0, 0, 1\]\]"
 
 
 @pytest.mark.parametrize("bulk", [0, 1e6])
-@pytest.mark.parametrize("name", KINKS)
-def test_a_true_kink_is_refused_by_name(name, bulk):
+@pytest.mark.parametrize("name", WITHOUT_SIDES)
+def test_a_kink_without_sides_is_refused_by_name(name, bulk):
     def energy(F):
         return base(F) + bulk * volume_change(F) ** 2 + KINKS[name](F)
 
     generic = EYE + 0.1 * randn(3, 3)
     close(elasticity.tangent(energy, generic), hessian(energy, generic), 1e-9 * (1 + bulk))
-    with pytest.raises(ValueError, match=r"batch index 1.*F = \[\[1, 0.5, 0\], \[0, 1, 0\], \[0, 0, 1\]\]"):
+    with pytest.raises(ValueError, match=NAMES_THE_STATE):
         elasticity.tangent(energy, torch.stack([generic, shear(0.5)]))
+
+
+@pytest.mark.parametrize("bulk", [0, 1e6])
+@pytest.mark.parametrize("name", WITH_SIDES)
+def test_a_kink_with_sides_gives_the_softer_and_is_named(name, bulk):
+    def with_term(term):
+        return lambda F: base(F) + bulk * volume_change(F) ** 2 + term(F)
+
+    energy, softer = map(with_term, WITH_SIDES[name])
+    generic = EYE + 0.01 * randn(3, 3)
+    with pytest.warns(RuntimeWarning, match=NAMES_THE_STATE):
+        found = elasticity.tangent(energy, torch.stack([generic, shear(0.5), shear(0.5)]))
+    expected = [hessian(energy, generic), hessian(softer, shear(0.5)), hessian(softer, shear(0.5))]
+    close(found, torch.stack(expected), 1e-9 * (1 + bulk))
+
+
+def artery(matrix, angles, stiffness=10.0):
+    """Holzapfel, Gasser and Ogden's, with fibres in a plane."""
+    fibres = torch.tensor([[math.cos(angle), math.sin(angle), 0] for angle in angles], dtype=torch.float64)
+
+    def energy(F):
+        extensions = ((fibres @ F.T).square().sum(-1) - 1).clamp(min=0)
+        return matrix(F) + stiffness * torch.expm1(20 * extensions**2).sum() / 40
+
+    return energy
+
+
+def corotated(F, held=lambda R: R):
+    U, _, Vh = linalg.svd(F)
+    return (F - held(U @ Vh)).square().sum() + volume_change(F) ** 2
+
+
+@pytest.mark.parametrize("angles", [(0.7, -0.7), (0.1, -0.1), (0, 0.8, -0.8, math.pi / 2)])
+@pytest.mark.parametrize(
+    ("matrix", "tol"),
+    [(elasticity.neo_hookean(50.0, 1.0), 1e-8), (elasticity.ogden([1.0], [3.0], 50.0), 1e-7), (corotated, 1e-5)],
+)
+def test_families_of_fibres_are_all_slack_at_any_rigid_rotation(matrix, tol, angles):
+    rotations = orthogonal(4, 3)
+    F = torch.cat([EYE[None], rotations * rotations.det()[:, None, None]])
+    with pytest.warns(RuntimeWarning, match="at 4 more states"):
+        found = elasticity.tangent(artery(matrix, angles), F)
+    close(found, elasticity.tangent(matrix, F), tol)
+
+
+@pytest.mark.filterwarnings("ignore:The energy has a kink")
+def test_a_one_sided_tangent_is_differentiable_and_may_be_plane():
+    mu = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+
+    def energy(F):
+        return elasticity.neo_hookean(1.0, mu)(F) + (F[:, 0].square().sum() - 1).relu() ** 2
+
+    tb.m_eig(elasticity.tangent(energy, EYE[:2, :2])).value.backward()
+    close(mu.grad, 1, 1e-8)
+
+
+NORMS = {
+    "sqrt": lambda E: E.square().sum().sqrt(),
+    "pow": lambda E: (E * E).sum() ** 0.5,
+    "rsqrt": lambda E: 1 / E.square().sum().rsqrt(),
+    "log": lambda E: (E.square().sum().log() / 2).exp(),
+    "norm": linalg.matrix_norm,
+}
+
+
+@pytest.mark.parametrize("name", NORMS)
+def test_a_norm_at_a_rigid_rotation_however_it_is_written(name):
+    def smooth(F):
+        size = NORMS[name](green(F))
+        return size.exp() - 1 - size
+
+    def turning(F):
+        E = green(F)
+        return E.square().sum() + E.trace() * NORMS[name](E - E.trace() * EYE / 3) / 2
+
+    rotations = orthogonal(8, 3)
+    expected = torch.stack([hessian(lambda F: green(F).square().sum() / 2, Q) for Q in rotations])
+    close(elasticity.tangent(smooth, rotations), expected, 1e-8)
+    for Q in rotations[:3]:
+        with pytest.raises(ValueError, match="not twice differentiable"):
+            elasticity.tangent(turning, Q)
+
+
+def without_grad(function):
+    return torch.no_grad()(function)
+
+
+DETACHED = {
+    "rotation": lambda F: corotated(F, torch.detach),
+    "history": lambda F: (-base(F).detach()).exp() * base(F),
+    "no_grad": lambda F: base(F) * (2 + without_grad(volume_change)(F)),
+    "one of two factors": lambda F: base(F) + (green(F) * green(F).detach()).sum(),
+    "a whole term": lambda F: base(F) + green(F).square().sum().detach(),
+    "beside a stiff bulk": lambda F: 1e5 * volume_change(F) ** 2 + (green(F) * green(F).detach()).sum(),
+    "scripted": lambda F: base(F) + (F * scripted.held(F)).sum(),
+}
+
+
+@pytest.mark.parametrize("state", [EYE, stretch(1.3), EYE + 0.1 * randn(3, 3)])
+@pytest.mark.parametrize("name", DETACHED)
+def test_a_detached_factor_is_refused_by_its_cause(name, state):
+    with pytest.raises(ValueError, match="Is a factor detached"):
+        elasticity.tangent(DETACHED[name], state)
+
+
+def test_a_detached_factor_is_refused_on_a_path_and_where_it_does_no_harm_is_not():
+    with pytest.raises(ValueError, match=r"at load 1: .*Is a factor detached"):
+        elasticity.ellipticity_limit(DETACHED["rotation"], stretch, 1, 0.5)
+
+    def scaled(F):
+        size = F.detach().abs().max()
+        return base(F) + size**2 * (F / size).square().sum()
+
+    F = EYE + 0.1 * randn(3, 3)
+    close(elasticity.tangent(scaled, F), hessian(lambda F: base(F) + F.square().sum(), F))
 
 
 @pytest.mark.parametrize("term", ["one-sided square", "abs"])
@@ -179,7 +317,6 @@ SMOOTH = {
     "stiff": lambda F: (1e4 * (F[:, 0].square().sum() - 1)).tanh(),
     "regularised norm": lambda F: (green(F).square().sum() + 1e-16).sqrt(),
     "cancelling": lambda F: 1e7 * (base(F) + 1e-7 * F[0, 0] ** 4) - 1e7 * base(F) + F.square().sum(),
-    "frozen history": lambda F: (-base(F).detach()).exp() * base(F),
     "single precision": lambda F: base(F.float()),
     "flat": nothing,
 }
@@ -215,18 +352,25 @@ def test_a_split_energy_loses_ellipticity_where_the_plain_one_does(name):
     assert elasticity.ellipticity_limit(energy, shear, 0, 4, 16).load == pytest.approx(2.136134, abs=1e-5)
 
 
-def test_a_path_may_start_on_a_kink_but_not_run_along_one():
+def test_a_path_may_start_on_any_kink_and_run_along_one_with_sides():
     svk = elasticity.st_venant_kirchhoff(1.5, 1.0)
-
-    def energy(F):
-        return svk(F) + volume_change(F).relu() ** 2
-
-    close(
-        elasticity.ellipticity_limit(energy, stretch, 1, 0.5).load,
-        elasticity.ellipticity_limit(svk, stretch, 1, 0.5).load,
-    )
+    expected = elasticity.ellipticity_limit(svk, stretch, 1, 0.5).load
+    for term in (
+        lambda F: volume_change(F).relu() ** 2,
+        lambda F: volume_change(F).relu(),
+        KINKS["a fibre in tension"],
+    ):
+        close(elasticity.ellipticity_limit(lambda F, term=term: svk(F) + term(F), stretch, 1, 0.5, 8).load, expected)
     with pytest.raises(ValueError, match="at load 0: the energy is not twice differentiable"):
-        elasticity.ellipticity_limit(energy, shear, 0, 1)
+        elasticity.ellipticity_limit(lambda F: svk(F) + volume_change(F).abs(), shear, 0, 1, 8)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_along_a_kink_ellipticity_is_lost_when_either_side_loses_it(sign):
+    def energy(F):
+        return F.square().sum() - F[0, 1] * (sign * F[2, 0]).relu() ** 2
+
+    assert elasticity.ellipticity_limit(energy, shear, 0, 3, steps=8).load == pytest.approx(1, abs=1e-8)
 
 
 def test_a_loss_at_the_onset_of_softening_is_found():

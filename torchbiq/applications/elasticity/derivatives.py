@@ -34,6 +34,9 @@ class Derivatives(NamedTuple):
     def rows(self, rows: Tensor | slice) -> "Derivatives":
         return Derivatives(*(field[rows] for field in self))
 
+    def is_finite(self) -> Tensor:
+        return largest_entry(self.second, 4).isfinite() & largest_entry(self.stress, 2).isfinite()
+
 
 def size_of(F: Tensor) -> Tensor:
     """What a change of each state is large or small beside, `(N,)`."""

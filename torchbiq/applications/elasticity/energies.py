@@ -11,6 +11,16 @@ Energy = Callable[[Tensor], Tensor]
 Constant = float | Tensor
 
 
+class Analytic:
+    """One of our own energies that is analytic wherever it is finite, so that its derivatives need no check."""
+
+    def __init__(self, energy: Energy) -> None:
+        self._energy = energy
+
+    def __call__(self, F: Tensor) -> Tensor:
+        return self._energy(F)
+
+
 def _in_space(F: Tensor) -> Tensor:
     if F.shape not in ((2, 2), (3, 3)):
         raise ValueError(f"This energy takes F of shape (3, 3) or (2, 2), not {tuple(F.shape)}.")
@@ -39,7 +49,7 @@ def st_venant_kirchhoff(lam: Constant, mu: Constant) -> Energy:
         trace = strain.diagonal(dim1=-2, dim2=-1).sum(-1)
         return lam / 2 * trace**2 + mu * strain.square().sum((-2, -1))
 
-    return energy
+    return Analytic(energy)
 
 
 def neo_hookean(lam: Constant, mu: Constant) -> Energy:
@@ -59,7 +69,7 @@ def neo_hookean(lam: Constant, mu: Constant) -> Energy:
         volumetric = lam / 2 * (torch.det(F) - 1) ** 2
         return stretching - pressure + volumetric
 
-    return energy
+    return Analytic(energy)
 
 
 def mooney_rivlin(c10: Constant, c01: Constant, bulk: Constant) -> Energy:
@@ -82,7 +92,7 @@ def mooney_rivlin(c10: Constant, c01: Constant, bulk: Constant) -> Energy:
         isochoric = c10 * (first - 3) + c01 * (second - 3)
         return isochoric + bulk / 2 * (J - 1) ** 2
 
-    return energy
+    return Analytic(energy)
 
 
 def ogden(mu: Sequence[Constant] | Tensor, alpha: Sequence[Constant] | Tensor, bulk: Constant) -> Energy:

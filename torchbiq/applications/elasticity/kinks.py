@@ -44,14 +44,14 @@ def scales(at: Derivatives, size: Tensor) -> Tensor:
     return torch.stack([of_value, of_stress, of_tangent])
 
 
-def _probes(energy: StackedEnergy, F: Tensor, lines: Tensor, steps: Tensor) -> Derivatives:
+def probes(energy: StackedEnergy, F: Tensor, lines: Tensor, steps: Tensor) -> Derivatives:
     """At each of the steps along each line. The fields lead with `(steps, lines, N)`."""
     points = F + steps.view(-1, 1, 1, 1, 1) * lines
     found = energy.along(points.flatten(0, 2), lines.expand_as(points).flatten(0, 2))
     return Derivatives(*(field.unflatten(0, points.shape[:3]) for field in found))
 
 
-def _times(tangents: Tensor, lines: Tensor) -> Tensor:
+def times(tangents: Tensor, lines: Tensor) -> Tensor:
     return torch.einsum("nijkl,...nkl->...nij", tangents, lines)
 
 
@@ -61,14 +61,14 @@ def _misfit(energy: StackedEnergy, F: Tensor, at: Derivatives, step: float) -> T
     For a smooth energy it falls at least with the square of the step. A kink keeps it the same.
     """
     line = directions(F, 0, 1)
-    probes = _probes(energy, F, line, F.new_tensor([-step, _LOPSIDED * step]))
-    behind, ahead = (Derivatives(*(field[side, 0] for field in probes)) for side in (0, 1))
+    found = probes(energy, F, line, F.new_tensor([-step, _LOPSIDED * step]))
+    behind, ahead = (Derivatives(*(field[side, 0] for field in found)) for side in (0, 1))
     half_length = (1 + _LOPSIDED) * step / 2
 
     # The trapezoid rule, for the value and for the stress; and linear interpolation for the tangent.
     of_value = ahead.value - behind.value - half_length * ((ahead.stress + behind.stress) * line[0]).sum((1, 2))
     of_stress = ahead.stress - behind.stress - half_length * (ahead.second + behind.second)
-    of_tangent = (_LOPSIDED * behind.second + ahead.second) / (1 + _LOPSIDED) - _times(at.second, line[0])
+    of_tangent = (_LOPSIDED * behind.second + ahead.second) / (1 + _LOPSIDED) - times(at.second, line[0])
 
     size = size_of(F)
     misfits = (of_value[:, None], of_stress.flatten(1), of_tangent.flatten(1) / size[:, None])
@@ -98,12 +98,12 @@ def _converges(
     """
     lines = directions(F, 0, _LINES)
     longer, shorter = steps
-    probes = _probes(energy, F, lines, F.new_tensor([longer, -longer, shorter, -shorter]))
+    found = probes(energy, F, lines, F.new_tensor([longer, -longer, shorter, -shorter]))
     size = size_of(F)
     deviations = (
-        (probes.value - at.value)[..., None],
-        (probes.stress - at.stress).flatten(3),
-        (probes.second - _times(at.second, lines)).flatten(3) / size[:, None],
+        (found.value - at.value)[..., None],
+        (found.stress - at.stress).flatten(3),
+        (found.second - times(at.second, lines)).flatten(3) / size[:, None],
     )
     converges = torch.ones_like(size, dtype=torch.bool)
     for deviation, scale in zip(deviations, scales(at, size), strict=True):
@@ -122,12 +122,10 @@ def is_limit(energy: StackedEnergy, F: Tensor, at: Derivatives) -> Tensor:
     return _converges(energy, F, at, _VISIBLE_STEPS, sides_apart=False)
 
 
-def continuity(energy: StackedEnergy, F: Tensor, at: Derivatives, is_analytic: bool) -> Continuity:
+def continuity(energy: StackedEnergy, F: Tensor, at: Derivatives) -> Continuity:
     """How far autograd's derivatives `at` the states `(N, d, d)` are borne out by those around them."""
-    is_finite = largest_entry(at.second, 4).isfinite() & largest_entry(at.stress, 2).isfinite()
+    is_finite = at.is_finite()
     found = Continuity(is_finite.clone(), is_finite.clone())
-    if is_analytic:
-        return found
     for start in range(0, len(F), CHUNK):
         part = slice(start, start + CHUNK)
         rows = start + _suspects(energy, F[part], at.rows(part))

@@ -15,7 +15,7 @@ from torchbiq._arrays import ArrayLike
 from torchbiq._checks import largest_entry, require_count
 from torchbiq._torch_compat import LinAlgError
 from torchbiq.applications.elasticity.energies import Energy
-from torchbiq.applications.elasticity.tangents import Fault, Tangents, checked_gradients, describe_kink, tangents_of
+from torchbiq.applications.elasticity.tangents import Fault, Tangents, checked_gradients, refusal, tangents_of
 from torchbiq.certificate import Verdict, certify
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.forms import as_form
@@ -70,6 +70,12 @@ def _is_witness(tangents: Tangents, x: Tensor, y: Tensor, first_scale: Tensor) -
     return form(x, y) <= threshold * form.scale
 
 
+def _unproved_first(sides: Tensor) -> Tensor:
+    """The margins by which a kink's side is chosen. If that side is proved elliptic, all of them are."""
+    cert = certify(sides, tol=_TOLERANCES[-1], until="verdict").or_interrupt()
+    return m_eig(sides).value - (cert.verdict != Verdict.POSITIVE_DEFINITE) * largest_entry(sides, 4).max()
+
+
 def _rows(tangents: Tangents, rows: Tensor | slice) -> Tangents:
     return Tangents(*(field[rows] for field in tangents))
 
@@ -90,17 +96,21 @@ class _Path:
         """One state that torch cannot compute fails a whole stack, so such a stack is halved until it is alone."""
         try:
             if F.isfinite().all():
-                return tangents_of(self.energy, F)
+                return tangents_of(self.energy, F, _unproved_first)
         except LinAlgError:
             pass
         if len(F) == 1:
             fault = torch.full((1,), Fault.UNDEFINED, device=F.device)
-            return Tangents(F.new_zeros(F.shape + F.shape[1:]), F.new_zeros(1), fault)
+            is_one_sided = torch.zeros_like(fault, dtype=torch.bool)
+            return Tangents(F.new_zeros(F.shape + F.shape[1:]), F.new_zeros(1), fault, is_one_sided)
         halves = [self._at(half) for half in F.chunk(2)]
         return Tangents(*(torch.cat(field) for field in zip(*halves, strict=True)))
 
+    def refusal(self, fault: int, load: Tensor) -> ValueError:
+        return refusal(fault, f" at load {float(load):.9g}", self.states(load[None])[0])
+
     def off_kinks(self, loads: Tensor) -> tuple[Tensor, Tangents]:
-        """The loads, with those on a kink moved a little along the range; and their tangents."""
+        """The loads, with those on a kink without sides moved a little along the range; and their tangents."""
         spacing = torch.full_like(loads, float(loads[1] - loads[0]))
         spacing[-1] *= -1
         moved = loads.clone()
@@ -145,10 +155,13 @@ def _first_loss(tangents: Tangents, loads: Tensor, first_scale: Tensor) -> _Even
 
 
 def _narrow(path: _Path, event: _Event, before: float, first_scale: Tensor) -> _Event:
-    """The first event among the loads between `before` and this one. Loads on a kink are passed over."""
+    """The first event among the loads between `before` and this one. Those with no tangent are passed over."""
     loads = _loads(before, event.load, _SUBDIVISIONS + 1)[1:-1]
     tangents = path.tangents(loads)
     defined = _count_leading(tangents.fault != Fault.UNDEFINED)
+    is_detached = (tangents.fault[:defined] == Fault.DETACHED).cpu()
+    if is_detached.any():
+        raise path.refusal(Fault.DETACHED, loads[:defined][is_detached][0])
     if defined < len(loads):
         event = _Event(float(loads[defined]), before, None)
     rows = (tangents.fault[:defined] == Fault.NONE).nonzero()[:, 0]
@@ -169,7 +182,8 @@ def ellipticity_limit(
 ) -> EllipticityLimit | None:
     """The load at which `energy` first loses strong ellipticity along `path`, to 1e-9 of the range.
 
-    A load that falls on a kink of the energy, as the undeformed state often does, is moved a little along the path.
+    On a kink, ellipticity is lost if it is on either side. A load on a kink that has no sides is moved a little along
+    the path.
 
     Args:
         energy: as for `tangent`.
@@ -182,8 +196,8 @@ def ellipticity_limit(
         scanned load is proved strongly elliptic.
 
     Raises:
-        ValueError: if, before the first loss, the energy ends, the path runs along a kink, or a load can be neither
-            proved nor refuted.
+        ValueError: if, before the first loss, the energy ends, the path runs along a kink without sides, a factor is
+            detached, or a load can be neither proved nor refuted.
 
     Example:
         >>> from torchbiq.applications import elasticity
@@ -201,8 +215,8 @@ def ellipticity_limit(
         if usable == len(loads):
             return None
         load = float(loads[usable])
-        if tangents.fault[usable] == Fault.KINK:
-            raise ValueError(describe_kink(f" at load {load:.9g}", states.states(loads[usable, None])[0]))
+        if tangents.fault[usable] != Fault.UNDEFINED:
+            raise states.refusal(int(tangents.fault[usable]), loads[usable])
         event = _Event(load, float(loads[usable - 1]) if usable else None, None)
 
     while event.before is not None and abs(event.load - event.before) > _RESOLUTION * abs(stop - start):
