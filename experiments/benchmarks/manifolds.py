@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import statistics
+from unittest import mock
 
 import numpy as np
 import pymanopt
+import scipy.linalg
 import torch
 
 import torchbiq as tb
@@ -15,12 +17,14 @@ from experiments.manifold_problems import SMALL_SIZES, Problem
 
 TOLERANCE = 1e-6
 MAX_ITER = 1000  # the default of both. A few completion problems have no minimum, and take them all
-MAX_ITER_ALONE = 20_000  # never reached
+MAX_ITER_ALONE = 50_000  # never reached
 SOLVED_GAP = 1e-6
+MISSED_GAP = 1e-2
 BATCH = 1000
 TRIED_ROWS = 20  # on which the faster of the peer's methods is chosen
 MISSES_BY_CHANCE = 0.02  # of a batch: two paths from one start may end in different local minima
 LEAST_MEAN_SPEEDUP = 50
+MOST_PRECONDITIONED_CALLS = 30
 PEERS = {"CG": pymanopt.optimizers.ConjugateGradient, "trust regions": pymanopt.optimizers.TrustRegions}
 LARGE = (*SMALL_SIZES, manifold_problems.gate_synthesis, manifold_problems.laplacian)
 
@@ -104,21 +108,45 @@ def batches():
     yield Row("their geometric mean", "", f"{mean:.0f}×", f"{LEAST_MEAN_SPEEDUP}×", mean >= LEAST_MEAN_SPEEDUP)
 
 
+def _single_problem(work: str, problem: Problem) -> Row:
+    alone = {"max_iter": MAX_ITER_ALONE}
+    calls = [functools.partial(by_minimize, problem, method, **alone) for method in ("lbfgs", "trust-regions")]
+    calls += [functools.partial(by_pymanopt, method, problem, **alone) for method in PEERS]
+    lbfgs, trust_regions, *peers = race(*calls, patience=3)
+    method, peer = min(zip(PEERS, peers, strict=True), key=lambda named: named[1].seconds)
+    gaps = [float(problem.gap(*points)) for points in (lbfgs.result.x, trust_regions.result.x, peer.result)]
+    shown = ", ".join(f"{gap:.0e}" for gap in gaps)
+    detail = f"trust regions take {trust_regions.seconds:.3g} s; above the least value by {shown}"
+    if gaps[-1] > MISSED_GAP:
+        return Row(work, "Pymanopt, which misses", f"{lbfgs.seconds:.3g} s", detail=detail)
+    right = bool(lbfgs.result.converged and trust_regions.result.converged)
+    return speedup(work, f"Pymanopt {method}", lbfgs.seconds, peer.seconds, None, right, detail)
+
+
 def single_problems():
     for family in LARGE:
-        problem = family()
-        calls = [
-            functools.partial(by_minimize, problem, method, max_iter=MAX_ITER_ALONE)
-            for method in ("lbfgs", "trust-regions")
-        ]
-        calls += [functools.partial(by_pymanopt, method, problem, MAX_ITER_ALONE) for method in PEERS]
-        lbfgs, trust_regions, *peers = race(*calls, patience=3)
-        method, peer = min(zip(PEERS, peers, strict=True), key=lambda named: named[1].seconds)
-        gaps = [float(problem.gap(*points)) for points in (lbfgs.result.x, trust_regions.result.x, peer.result)]
-        shown = ", ".join(f"{gap:.0e}" for gap in gaps)
-        detail = f"trust regions {peer.seconds / trust_regions.seconds:.2g}×; above the least value by {shown}"
-        right = bool(lbfgs.result.converged and trust_regions.result.converged)
-        yield speedup(f"one {family.__name__}", f"Pymanopt {method}", lbfgs.seconds, peer.seconds, None, right, detail)
+        yield _single_problem(f"one {family.__name__}", family())
+    yield _single_problem("one chain of rotations, with no loop", manifold_problems.rotations(loops=0))
+
+
+def preconditioned_laplacian():
+    problem = manifold_problems.laplacian(n=3000)
+    bands = np.repeat([[-1.0], [2.0]], len(problem.start[0]), axis=1)
+
+    def inverse_laplacian(points, vectors):
+        return (torch.from_numpy(scipy.linalg.solveh_banded(bands, vectors[0].numpy())),)
+
+    def calls(method: str, preconditioner) -> int:
+        cost = mock.Mock(side_effect=problem.cost)
+        counted = dataclasses.replace(problem, cost=cost)
+        assert by_minimize(counted, method, preconditioner=preconditioner, max_iter=MAX_ITER_ALONE).converged
+        return cost.call_count
+
+    counts = [calls(method, inverse_laplacian) for method in ("lbfgs", "cg", "trust-regions")]
+    figure = ", ".join(map(str, counts))
+    detail = f"L-BFGS takes {calls('lbfgs', None):,} without"
+    work = "calls for a preconditioned Laplacian of size 3,000: L-BFGS, CG, trust regions"
+    yield Row(work, "", figure, str(MOST_PRECONDITIONED_CALLS), max(counts) <= MOST_PRECONDITIONED_CALLS, detail)
 
 
 def _forward_and_backward(problem: Problem) -> tuple[float, float]:
@@ -142,4 +170,5 @@ def backward_passes():
 def run():
     yield from batches()
     yield from single_problems()
+    yield from preconditioned_laplacian()
     yield from backward_passes()

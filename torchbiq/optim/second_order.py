@@ -27,7 +27,7 @@ from torchbiq.optim.state import State
 # In floating point, CG needs several times the dimension on a badly conditioned system.
 _PRODUCTS_PER_DIMENSION = 10
 _MOST_SEARCH_PRODUCTS = 1000  # for negative curvature, which is the first thing that CG finds if there is much of it
-_CHANCE_TO_MISS = 1e-3  # that a random vector has too little of a direction of negative curvature for CG to find it
+_CHANCE_TO_MISS = 1e-2  # at most: that a random vector has too little of a direction of negative curvature
 
 # A curvature is known no better than the sum of these.
 _RESIDUALS = 10  # along a symmetry's orbit, the curvature is the residual times the orbit's own
