@@ -172,6 +172,24 @@ def test_solvers_do_not_take_the_callers_short_products(monkeypatch):
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.parametrize("own", ["none", "tf32"])
+def test_a_call_leaves_a_precision_inherited_or_not_as_it_was(own):
+    matmul = torch.backends.cuda.matmul
+    matmul.fp32_precision = own
+    w = torch.nn.Parameter(torch.ones(3))
+    torch.backends.fp32_precision = "tf32"
+    try:
+        tb.m_eig(randn(4, 4, 4, 4))
+        tb.optim.RiemannianCG([w]).step(lambda: w @ w)
+        assert matmul.fp32_precision == torch.backends.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == ("ieee" if own == "none" else "tf32")
+        assert torch.backends.cudnn.fp32_precision == "ieee"
+    finally:
+        torch.backends.fp32_precision = "none"
+        matmul.fp32_precision = "none"
+
+
 def test_no_eigenproblem_has_more_matrices_than_a_gpu_takes(monkeypatch):
     class Batches(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):

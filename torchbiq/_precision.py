@@ -8,9 +8,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from torchbiq._torch_compat import own_matmul_precision
+
 P = ParamSpec("P")
 R = TypeVar("R")
-_MATMULS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+_MATMULS: dict[str, Any] = {name: getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn")}
 
 
 class Precision:
@@ -18,8 +20,8 @@ class Precision:
 
     def __init__(self) -> None:
         self.autocast = {d: torch.get_autocast_dtype(d) for d in ("cpu", "cuda") if torch.is_autocast_enabled(d)}
-        self.products = [backend.fp32_precision for backend in _MATMULS]
-        self.is_short = not set(self.products) <= {"none", "ieee"}
+        self.is_short = any(matmul.fp32_precision not in ("none", "ieee") for matmul in _MATMULS.values())
+        self.products = {name: own_matmul_precision(name) for name in _MATMULS} if self.is_short else {}
 
     def _call(self, call: Callable[[], R], full: bool) -> R:
         if not (self.autocast or self.is_short):
@@ -27,10 +29,9 @@ class Precision:
         with contextlib.ExitStack() as stack:
             for device, dtype in self.autocast.items():
                 stack.enter_context(torch.autocast(device, dtype, enabled=not full))
-            if self.is_short:
-                for backend, own in zip(_MATMULS, self.products, strict=True):
-                    stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                    backend.fp32_precision = "ieee" if full else own
+            for name, own in self.products.items():
+                stack.callback(setattr, _MATMULS[name], "fp32_precision", own_matmul_precision(name))
+                _MATMULS[name].fp32_precision = "ieee" if full else own
             return call()
 
     def in_full(self, call: Callable[[], R]) -> R:

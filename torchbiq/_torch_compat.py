@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils import _pytree
-from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -55,6 +54,18 @@ def is_once_differentiable(gradients: Iterable[Tensor]) -> bool:
         seen.add(node)
         waiting += [parent for parent, _ in node.next_functions]
     return False
+
+
+def own_matmul_precision(backend: str) -> str:
+    """The setting of "cuda" or "mkldnn" itself, or "none" if it inherits one. torch tells only what is in effect."""
+    ancestors = []
+    for name in ("generic", backend):
+        ancestors.append((name, torch._C._get_fp32_precision_getter(name, "all")))
+        torch._C._set_fp32_precision_setter(name, "all", "none")
+    own: str = torch._C._get_fp32_precision_getter(backend, "matmul")
+    for name, setting in ancestors:
+        torch._C._set_fp32_precision_setter(name, "all", setting)
+    return own
 
 
 def derivative_depth() -> int:

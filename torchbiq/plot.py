@@ -59,7 +59,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _numpy(tensor: Tensor) -> NDArray[np.float64]:
-    return tensor.detach().cpu().double().numpy()
+    return tensor.double().numpy(force=True)
 
 
 def _signed_field(ax: "Axes", x: NDArray[Any], y: NDArray[Any], values: NDArray[Any], label: str) -> None:

@@ -86,3 +86,15 @@ def test_large_forms_with_short_proofs_are_checked_and_others_refused():
     assert tb.verify(A, cert, exact=True)
     with pytest.raises(ValueError, match=r"needs about [\d,]+ s and [\d,.]+ GiB"):
         tb.verify(A, replace(cert, proof=replace(cert.proof, argument=torch.tensor(Argument.MULTIPLIER))), exact=True)
+
+
+def test_a_negated_or_conjugated_view_is_its_numbers():
+    A = randn(3, 3, 3, 3)
+    view = torch.complex(A, -A).conj().imag
+    assert view.is_neg()
+    cert = tb.certify(view)
+    assert tb.verify(view, cert, exact=True)
+    assert tb.verify(A, replace(cert, x=torch.complex(cert.x, -cert.x).conj().imag), exact=True)
+    assert not tb.verify(-A, cert, exact=True)
+    for form in (tb.FactoredForm(view[0]), tb.covariance(view[0])):
+        assert tb.verify(form, tb.certify(form), exact=True)

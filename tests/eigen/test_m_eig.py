@@ -223,3 +223,18 @@ def test_a_graded_sparse_spectrum_does_not_stop_lanczos(n):
     form = tb.SparseForm(indices, values, (n, n))
     close(tb.m_eig(form, starts=None).value / 1e-8, 1, 1e-6)
     close(tb.bounds.unfolding(form).lower / 1e-8, 1, 1e-6)
+
+
+@pytest.mark.parametrize("sizes", [(2, 2), (3, 2), (3, 3), (4, 4)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_zero_is_exactly_zero_and_a_value_that_overflows_has_not_converged(sizes, dtype, backend):
+    A = torch.zeros(2, *sizes, *sizes, dtype=dtype)
+    A[1] = -torch.finfo(dtype).max / 2
+    pair = tb.m_eig(A, backend=backend)
+    assert pair.value.tolist() == [0, -torch.inf]
+    assert pair.status.tolist() == [tb.Status.CONVERGED, tb.Status.NON_FINITE]
+    assert pair.converged.tolist() == [True, False]
+    assert tb.m_eig(A[0], "largest", backend=backend).value == 0
+    if sizes[0] == sizes[1]:
+        assert tb.z_eig(A, order=4, backend=backend).converged.tolist() == [True, False]

@@ -10,7 +10,7 @@ import torch
 
 import torchbiq as tb
 from tests.support import close, randn
-from torchbiq import native
+from torchbiq import _progress, native
 from torchbiq.cli import main
 from torchbiq.native import kernels
 
@@ -157,6 +157,46 @@ def test_an_interrupt_stops_a_long_batch(interruptible, threads, monkeypatch, nu
         tb.m_eig(tb.gallery.quartz().expand(200_000, 3, 3, 3, 3))
     assert len(done) < 20
     assert threading.active_count() == before
+
+
+ENDLESS = {"tol": 0, "max_iter": 10**12}
+
+
+@needs_kernels
+@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("shape", [(8, 3, 3, 3, 3), (40, 8, 8, 8, 8)])
+def test_an_interrupt_stops_runs_that_would_never_end(interruptible, threads, number, shape):
+    threads(number)
+    timer = threading.Timer(0.1, _thread.interrupt_main)
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        tb.m_eig(randn(*shape), **ENDLESS)
+    timer.join()
+
+
+@needs_kernels
+def test_so_does_a_time_limit():
+    A = randn(8, 5, 5, 5, 5)
+    close(tb.m_eig(A, time_limit=0.2, **ENDLESS).value, tb.m_eig(A).value)
+
+
+@needs_kernels
+@pytest.mark.parametrize(("kernel", "shape"), [("prove_small", (6000, 3, 3, 3, 3)), ("polish", (3, 5, 5, 5, 5))])
+def test_an_interrupt_in_a_kernel_keeps_the_brackets(interruptible, monkeypatch, kernel, shape):
+    original = getattr(native.module(), kernel)
+
+    def interrupting(*arguments):
+        monkeypatch.setattr(native.module(), kernel, original)
+        signal.raise_signal(signal.SIGINT)
+        return original(*arguments)
+
+    monkeypatch.setattr(_progress, "PROGRESS_DELAY", 0.0)
+    monkeypatch.setattr(native.module(), kernel, interrupting)
+    A = randn(*shape)
+    cert = tb.certify(A)
+    assert tb.verify(A, cert).all()
+    assert set(cert.reason[~cert.closed].tolist()) == {tb.Reason.INTERRUPTED}
+    assert cert.closed.sum() >= 2000 or kernel == "polish"
 
 
 class Margins(torch.utils.data.Dataset):

@@ -4,6 +4,7 @@ import contextlib
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchbiq._checks import require_choice, require_nonnegative
 from torchbiq._choices import BackendName, Until, Which
@@ -71,33 +72,36 @@ def certify(
     deadline = Deadline(time_limit)
 
     def by_stages(given: FormLike) -> Certificate:
-        form = as_form(given)
-        batch = Scaled(form if which == "smallest" else -form)
-        return _run_stages(Incumbents(batch, tol, sign_only, rtol), deadline, request)
+        with deadline.progress_state.catching_ctrl_c():
+            form = as_form(given)
+            batch = Scaled(form if which == "smallest" else -form)
+            return _run_stages(Incumbents(batch, tol, sign_only, rtol), deadline, request)
 
-    entries = None if is_traced() else small.plain_entries(A)
-    if entries is None or not has_kernel(request, entries.device, *entries.shape[-2:]):
-        cert = by_stages(A)
-    else:
+    def by_kernel(entries: Tensor) -> Certificate:
         search = small_search(replace(request, sign=SIGNS[which]))
         goal = small.Goal.of(tol, sign_only, rtol)._replace(tries_discs=True)
-        with small.progress_report(entries, "certify") as report:
-            proofs = prove(entries, search, goal, deadline.fraction_of_time(1, MIN_STAGE_SECONDS), report)
-        cert = completed(entries, proofs, tol, by_stages)
+        # Catching Ctrl-C would cost a tenth of a call on one tensor.
+        with deadline.progress_state.catching_ctrl_c() if small.may_last(entries) else contextlib.nullcontext():
+            with small.progress_report(entries, "certify") as report:
+                proofs = prove(entries, search, goal, deadline.fraction_of_time(1, MIN_STAGE_SECONDS), report)
+            if_late = Reason.INTERRUPTED if deadline.progress_state.interrupted else Reason.TIME
+            return completed(entries, proofs, tol, by_stages, if_late)
+
+    entries = None if is_traced() else small.plain_entries(A)
+    if entries is not None and has_kernel(request, entries.device, *entries.shape[-2:]):
+        cert = by_kernel(entries)
+    else:
+        cert = by_stages(A)
     return cert if which == "smallest" else cert.mirrored()
 
 
 def _run_stages(incumbents: Incumbents, deadline: Deadline, request: SearchOptions) -> Certificate:
     count = len(incumbents.lower)
     rows = torch.arange(count, device=incumbents.lower.device)
-    with progress(count, "certify", "tensor") as bar, contextlib.ExitStack() as stack:
-        stages = Prover(incumbents, deadline, request).plan()
-        first_optional = sum(stage.always for stage in stages)
-        for place, stage in enumerate(stages):
+    with progress(count, "certify", "tensor") as bar:
+        for place, stage in enumerate(Prover(incumbents, deadline, request).plan()):
             if len(rows) == 0:
                 break
-            if place == first_optional:
-                stack.enter_context(deadline.progress_state.catching_ctrl_c())
             if not stage.always and deadline.passed():
                 incumbents.reason[rows] = Reason.TIME
                 break

@@ -53,7 +53,9 @@ def _shaped_like(entries: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda tensor: tensor.reshape(entries.shape[:-4] + tensor.shape[1:])
 
 
-def completed(entries: Tensor, proofs: Proofs, tol: float, by_stages: Callable[[Tensor], Certificate]) -> Certificate:
+def completed(
+    entries: Tensor, proofs: Proofs, tol: float, by_stages: Callable[[Tensor], Certificate], if_late: Reason
+) -> Certificate:
     """The certificate of `entries`, `(..., m, n, m, n)`. The tensors that `proofs` leaves open go to `by_stages`."""
     cert = _certificate(proofs, tol)
     if proofs.progress.any():
@@ -61,7 +63,7 @@ def completed(entries: Tensor, proofs: Proofs, tol: float, by_stages: Callable[[
             return by_stages(entries)  # all of them, so that an error names the right batch index
         is_late = proofs.progress == Progress.LATE
         assert cert.reason is not None
-        cert.reason.masked_fill_(is_late, Reason.TIME)
+        cert.reason.masked_fill_(is_late, if_late)
         rows = ((proofs.progress != Progress.FINISHED) & ~is_late).nonzero()[:, 0]
         if len(rows):
             _write_rows(cert, rows, by_stages(entries.reshape(-1, *entries.shape[-4:])[rows]))

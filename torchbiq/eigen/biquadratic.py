@@ -129,6 +129,7 @@ def _direct_pair(entries: Tensor, arguments: Arguments) -> MEigenpair:
     request = small_search(arguments.checked())
     with small.progress_report(entries, "m_eig") as report:
         point, value, residual, status, iterations = small.search(entries, request, report)
+    status[np.abs(value) > torch.finfo(entries.dtype).max] = Status.NON_FINITE
     batch = entries.shape[:-4]
     m, n = entries.shape[-2:]
 

@@ -156,7 +156,8 @@ class Runs:
 
     def diagnostics(self, shape: Sequence[int], dtype: torch.dtype) -> dict[str, Any]:
         """The fields of a result that say how its search ended."""
-        status = self.status.reshape(shape)
+        overflows = self.value.to(dtype).isinf()
+        status = self.status.masked_fill(overflows, Status.NON_FINITE).reshape(shape)
         return {
             "residual": self.residual.reshape(shape).to(dtype),
             "converged": status == int(Status.CONVERGED),

@@ -72,7 +72,7 @@ def sparse_lowest(form: SparseForm, deadline: Deadline = NEVER) -> tuple[Tensor,
     index_type = np.int32 if size < 2**31 else np.int64
     for problem, unit in enumerate(divisor(form.scale).tolist()):
         i, j, k, l = form.indices[problem].cpu().numpy().astype(index_type)
-        entries = form.values[problem].detach().cpu().double().numpy()
+        entries = form.values[problem].double().numpy(force=True)
         quarters = np.tile(entries / unit / 4, 2)  # each entry has four images under the form's symmetries
         rows = np.concatenate([i * n + j, k * n + j])
         columns = np.concatenate([k * n + l, i * n + l])

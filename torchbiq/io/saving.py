@@ -73,7 +73,7 @@ def save_certificate(cert: Certificate, path: str | os.PathLike[str]) -> None:
         tensors["reason"] = cert.reason
     for name, (prefix, _) in _BY_ROW.items():
         tensors |= {f"{prefix}{row}": tensor for row, tensor in getattr(cert.proof, name).items()}
-    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
     version = _oldest_format(cert)
     if version >= 2:
         arrays["largest"] = cert.which == "largest"

@@ -70,7 +70,7 @@ def _normalize_matrices(content: Content, options: Options) -> tuple[Notation, s
         content.notes.append("took the last axis as the one that counts the matrices")
     if data.shape[-2:] not in ((6, 6), (3, 3)):
         raise ReadError(f"stiffness matrices are 6 × 6 or 3 × 3, but the array has shape {tuple(data.shape)}.")
-    materials = apply_conventions(data.reshape(-1, *data.shape[-2:]).double().numpy(), content, options)
+    materials = apply_conventions(data.reshape(-1, *data.shape[-2:]).double().numpy(force=True), content, options)
     for matrix, (row, fault) in sorted(materials.faults.items()):
         if content.place is not None:
             place = content.place(matrix, row)

@@ -1,7 +1,7 @@
 """Calls the C++ kernels on float64 CPU tensors, in tasks of a few milliseconds.
 
 A task's result does not depend on the thread that runs it. Threads last for one call, so a fork inherits none, and
-the main thread returns to Python between tasks, so it sees Ctrl-C.
+the main thread returns to Python between tasks, and now and then within a long one, so it sees Ctrl-C.
 """
 
 import math
@@ -44,13 +44,18 @@ class Outcome(NamedTuple):
     iterations: Tensor
 
 
-def in_threads(work: Callable[[T], object], tasks: Iterable[T]) -> None:
-    """Do the tasks on as many threads as torch has."""
+def in_threads(work: Callable[[T], object], tasks: Iterable[T], cancel: Callable[[], object] = lambda: None) -> None:
+    """Do the tasks on as many threads as torch has. After a failure or Ctrl-C, `cancel` ends those under way."""
     left = list(tasks)[::-1]
     if len(left) == 1:
         work(left[0])
         return
     failures = []
+
+    def fail(error: BaseException) -> None:
+        left.clear()
+        cancel()
+        failures.append(error)
 
     def drain() -> None:
         try:
@@ -61,18 +66,17 @@ def in_threads(work: Callable[[T], object], tasks: Iterable[T]) -> None:
                     return
                 work(task)
         except BaseException as error:
-            left.clear()
-            failures.append(error)
+            fail(error)
 
     helpers = [threading.Thread(target=drain) for _ in range(min(torch.get_num_threads(), len(left)) - 1)]
     try:
         for helper in helpers:
             helper.start()
         drain()
-    except BaseException:
-        left.clear()
-        raise
-    finally:
+        for helper in helpers:
+            helper.join()
+    except BaseException as error:
+        fail(error)
         for helper in filter(threading.Thread.is_alive, helpers):
             helper.join()
     if failures:
@@ -144,20 +148,26 @@ def _from_starts(
     if sizes[0] < sizes[-1]:  # the kernels take the longer side first
         points = np.roll(points, sizes[1], -1)
     give_up = control.candidates > 0
+    cancelled = threading.Event()
+
+    def must_stop() -> bool:
+        return cancelled.is_set() or control.deadline.passed()
 
     def work(task: tuple[slice, slice]) -> None:
         rows, columns = task
-        max_iter = 0 if control.deadline.passed() else control.max_iter
+        max_iter = 0 if must_stop() else control.max_iter
         own_points = points[:, columns] if shared else points[task]
         own_out = tuple(array[task] for array in out)
-        solver((matrices[rows], *shape), own_points, tolerances[rows], own_out, max_iter, give_up, *more(rows))
+        limits = (max_iter, give_up, must_stop)
+        solver((matrices[rows], *shape), own_points, tolerances[rows], own_out, *limits, *more(rows))
 
     if starts > _MOST_STARTS:
         each = _TASK_ENTRIES
     else:
         each = max(starts, _WIDEST_VECTOR) * (math.prod(matrices.shape[1:]) + _ENTRIES_PER_VARIABLE * size)
     parts = chunks(count, each, _TASK_ENTRIES) if count else ()
-    in_threads(work, ((rows, columns) for rows in parts for columns in chunks(starts, 1, _MOST_STARTS)))
+    tasks = ((rows, columns) for rows in parts for columns in chunks(starts, 1, _MOST_STARTS))
+    in_threads(work, tasks, cancel=cancelled.set)
     return _outcome(out, sizes)
 
 

@@ -98,11 +98,15 @@ def plain_entries(A: FormLike) -> Tensor | None:
     return A
 
 
+def may_last(entries: Tensor) -> bool:
+    """Whether the batch is more than one task, which takes a few milliseconds."""
+    return entries.shape[:-4].numel() > _TASK
+
+
 @contextlib.contextmanager
 def progress_report(entries: Tensor, description: str) -> Iterator[Report]:
     """Moves a progress bar, which a batch of one task does without."""
-    count = entries.shape[:-4].numel()
-    with progress(count, description, "tensor", may_last=count > _TASK) as bar:
+    with progress(entries.shape[:-4].numel(), description, "tensor", may_last(entries)) as bar:
         yield bar.update
 
 

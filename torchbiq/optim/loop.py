@@ -29,7 +29,7 @@ class Status(Code):
     CONVERGED = 0  #: the residual is within the tolerance
     MAX_ITER = 1  #: the iterations or the time ran out first
     STALLED = 2  #: no step improves the point, yet the residual is above the tolerance
-    NON_FINITE = 3  #: the function or its gradient is NaN or infinite at the start
+    NON_FINITE = 3  #: the function or its gradient is NaN or infinite at the start, or the value overflows
     RUNNING = 4  #: an optimizer's next `step` will go on
 
 

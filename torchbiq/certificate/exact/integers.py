@@ -20,7 +20,7 @@ _FEW_PRODUCTS = 2**12  # below which Python's own integers are quicker than digi
 
 def integers(*layers: Tensor) -> tuple[Integers, Fraction]:
     """The sum of finite float tensors, as whole numbers times one power of two."""
-    mantissas, exponents = np.frexp(np.stack([layer.detach().cpu().double().numpy() for layer in layers]))
+    mantissas, exponents = np.frexp(np.stack([layer.double().numpy(force=True) for layer in layers]))
     least = int(exponents[mantissas != 0].min()) if mantissas.any() else _MANTISSA_BITS
     whole_mantissas = (mantissas * 2.0**_MANTISSA_BITS).astype(np.int64).astype(object)
     shifts = (exponents - least).clip(0).astype(object)

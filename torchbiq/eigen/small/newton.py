@@ -5,7 +5,7 @@ curved valley into `f`, along which joint steps in x and y crawl; `g` is the smo
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -188,4 +188,5 @@ def solve_small(problems: Problems, max_iter: int, compile: bool) -> Runs:
         for done, length in zip(itertools.accumulate(_ROUNDS, initial=0), _ROUNDS, strict=False):
             if len(going.problem):
                 going = search.advance(going, done, length)
-    return search.winners()
+    winners = search.winners()
+    return replace(winners, value=winners.value.masked_fill(winners.value.abs() < tuning.SMALL_ZERO, 0))

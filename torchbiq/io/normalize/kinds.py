@@ -25,7 +25,7 @@ def _is_symmetric(data: Tensor) -> bool:
 
 def _count_asymmetric(matrices: Tensor) -> int:
     """How many are too far from symmetric to be a stiffness."""
-    _, _, faults = mirror.symmetrised(matrices.double().numpy(), mirror.FITTED)
+    _, _, faults = mirror.symmetrised(matrices.double().numpy(force=True), mirror.FITTED)
     return len(faults)
 
 

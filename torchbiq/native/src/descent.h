@@ -104,7 +104,8 @@ template <Index M, Index N> class Descent {
     best_[lane] = run_.value[lane];
     for (Index i = 0; i < M; ++i) winner.x[i] = run_.x[i][lane];
     for (Index j = 0; j < N; ++j) winner.y[j] = best_y_[j][lane] = run_.y[j][lane];
-    winner.value = in_unit(run_.value[lane] + problem.offset);
+    const double value = abs<double>(run_.value[lane]) < tuning::kSmallZero ? 0 : run_.value[lane];
+    winner.value = in_unit(value + problem.offset);
     winner.residual = in_unit(run_.residual[lane]);
     winner.steps = steps_[lane];
     winner.status = converged ? Status::kConverged : Status::kRunning;

@@ -4,6 +4,8 @@
 #include <nanobind/stl/tuple.h>
 
 #include <algorithm>
+#include <chrono>
+#include <functional>
 #include <initializer_list>
 #include <memory>
 #include <numeric>
@@ -171,22 +173,49 @@ class Batch {
   Starts starts_;
 };
 
+// Asks Python, now and then, whether the runs must end. Only in such a call can it see Ctrl-C.
+class StopRequest {
+ public:
+  explicit StopRequest(nb::handle ask) : ask_(ask) {}
+
+  bool operator()() {
+    if (must_stop_ || ++passes_ % kPassesBetweenLooks != 0 || Clock::now() < next_) return must_stop_;
+    const nb::gil_scoped_acquire locked;
+    must_stop_ = nb::cast<bool>(ask_());
+    next_ = Clock::now() + kBetweenQuestions;
+    return must_stop_;
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  static constexpr Index kPassesBetweenLooks = 32;  // at the clock: a pass takes from 0.1 µs to a few milliseconds
+  static constexpr std::chrono::milliseconds kBetweenQuestions{50};  // each may wait 5 ms for the GIL
+
+  nb::handle ask_;
+  Clock::time_point next_ = Clock::now() + kBetweenQuestions;
+  Index passes_ = 0;
+  bool must_stop_ = false;
+};
+
 void screen(const Tensors& tensors, const Input& points, const Input& tolerance, const Outcome& outcome,
-            double max_iter, bool give_up) {
+            double max_iter, bool give_up, nb::handle must_stop) {
   const Batch batch(tensors, points, tolerance, max_iter, give_up);
+  StopRequest stop(must_stop);
   Screen solver(batch.shape(), batch.runs(outcome));
-  batch.for_each_matrix<Floats>([&](Index p, const float* matrix) { solver.solve(matrix, batch.starts(p)); });
+  batch.for_each_matrix<Floats>(
+      [&](Index p, const float* matrix) { solver.solve(matrix, batch.starts(p), std::ref(stop)); });
 }
 
 void polish(const Tensors& tensors, const Input& points, const Input& tolerance, const Outcome& outcome,
-            double max_iter, bool give_up, const Input& offset, double rtol, int elimination) {
+            double max_iter, bool give_up, nb::handle must_stop, const Input& offset, double rtol, int elimination) {
   const Batch batch(tensors, points, tolerance, max_iter, give_up);
+  StopRequest stop(must_stop);
   const double* offsets = data_of(offset, batch.count());
   require(0 <= elimination && elimination <= static_cast<int>(Elimination::kBothSides),
           "There is no such elimination.");
   Polish solver(batch.shape(), batch.runs(outcome), rtol, static_cast<Elimination>(elimination));
   batch.for_each_matrix<Doubles>(
-      [&](Index p, const double* matrix) { solver.solve(matrix, offsets[p], batch.starts(p)); });
+      [&](Index p, const double* matrix) { solver.solve(matrix, offsets[p], batch.starts(p), std::ref(stop)); });
 }
 
 void lowest_determinant(const Input& entries, const Input& nodes, const Input& grid,

@@ -23,7 +23,8 @@ template <class Shape> class Polish {
         elimination_(elimination) {}
 
   // The tensor is as `Polynomial::arrange` leaves it, and the caller's value is `offset` more than its own.
-  void solve(const double* matrix, double offset, const Starts& starts) {
+  template <class Stop = NeverStops>
+  void solve(const double* matrix, double offset, const Starts& starts, Stop must_stop = {}) {
     polynomial_.use(matrix);
     const auto tolerance = splat<Doubles>(starts.tolerance);
     const auto is_within = [&](Doubles limit) {
@@ -51,7 +52,7 @@ template <class Shape> class Polish {
       const Mask<Doubles> within = is_within(tolerance);
       const Mask<Doubles> at_rounding = now_.residual <= tuning::kFinalNoises * noise_;
       const Mask<Doubles> converged = within & (was_within | at_rounding);
-      Mask<Doubles> done = converged | stalled | (steps_ >= starts.max_iter);
+      Mask<Doubles> done = converged | stalled | (steps_ >= (must_stop() ? 0 : starts.max_iter));
       if (starts.give_up) done |= is_beaten(now_, active, leader) & (steps_ >= kGrace);
       for_each_lane(bits(active & done), [&](Index lane) {
         Status status = stalled[lane] != 0 ? Status::kStalled : Status::kMaxIter;

@@ -8,6 +8,11 @@ namespace torchbiq {
 
 enum class Status : std::uint8_t { kConverged, kMaxIter, kStalled, kNonFinite, kRunning };
 
+// A solver asks such a function, in each pass, whether its runs must end where they are.
+struct NeverStops {
+  bool operator()() const { return false; }
+};
+
 // Arrays with an entry, or a point, for each run.
 struct Runs {
   double* point;

@@ -19,7 +19,7 @@ template <class Shape> class Screen {
         out_(out) {}
 
   // The tensor is as `Polynomial::arrange` leaves it.
-  void solve(const float* matrix, const Starts& starts) {
+  template <class Stop = NeverStops> void solve(const float* matrix, const Starts& starts, Stop must_stop = {}) {
     polynomial_.use(matrix);
     auto leader = static_cast<float>(kInfinity);
     Index next = 0;
@@ -35,7 +35,7 @@ template <class Shape> class Screen {
       const Mask<Floats> stalled = step();
       const Floats floor = static_cast<float>(tuning::kScreenFloor) * polynomial_.per_loss() * abs(now_.value);
       const Mask<Floats> converged = now_.residual <= max(splat<Floats>(starts.tolerance), floor);
-      Mask<Floats> done = converged | stalled | (steps_ >= splat<Floats>(starts.max_iter));
+      Mask<Floats> done = converged | stalled | (steps_ >= splat<Floats>(must_stop() ? 0 : starts.max_iter));
       if (starts.give_up) done |= is_beaten(now_, active, leader) & (steps_ >= kGrace);
       for_each_lane(bits(active & done), [&](Index lane) {
         const Status status = converged[lane] != 0 ? Status::kConverged : Status::kMaxIter;

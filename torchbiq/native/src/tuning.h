@@ -71,6 +71,7 @@ constexpr double kCosine4 = -0.004544;
 
 // Newton's method from that grid.
 constexpr int kSmallNoiseRoundings = 16;   // the error of an eigenvalue in closed form
+constexpr double kSmallZero = 1e-48;       // an eigenvalue below this is the floor that its closed form divides by
 constexpr double kSmallMaxStep = 0.4;      // about radians; a longer step may leave the start's basin
 constexpr double kSmallStepCut = 0.25;     // what is left of a rejected step
 constexpr int kForecastSafety = 16;        // a run is dropped on its forecast, and Newton's is low near a flat minimum
