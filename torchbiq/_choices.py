@@ -9,11 +9,13 @@ MMethod = Literal["auto", "lbfgs", "cg", "pam", "pam-multilinear"]
 ZMethod = Literal["auto", "lbfgs", "cg", "sshopm"]
 Notation = Literal["voigt", "mandel"]
 Symmetry = Literal["cubic", "hexagonal", "tetragonal", "trigonal", "orthorhombic", "isotropic"]
+Unfolding = Literal["rows", "columns"]
 ArrayKind = Literal["auto", "stiffness", "biquadratic", "samples", "symmetric", "array"]
 
 BACKENDS = get_args(BackendName)
 NOTATIONS = get_args(Notation)
 SYMMETRIES = get_args(Symmetry)
+UNFOLDINGS = get_args(Unfolding)
 KINDS = get_args(ArrayKind)
 #: The keys of `io.readers.FORMATS`.
 FORMATS = (

@@ -95,7 +95,18 @@ def test_names_cannot_act_as_formulas_or_steer_the_terminal(run):
     rows = list(csv.DictReader(io.StringIO(run("certify many.csv --csv")[1])))
     assert rows[0]["name"] == "'=cmd|calc"
     assert float(rows[1]["upper"]) < 0
+    assert rows[1]["name"] == "\u03b2\\x07"
     assert "\u03b2\\x07" in run("certify many.csv")[1]
+
+
+def test_a_name_stays_one_cell_whatever_breaks_it_holds(run, tmp_path):
+    names = ["a\r=1+1", "b\n@x", 'c,"d"\r\n', "\x1b[2J\u2028e"]
+    (tmp_path / "names.json").write_text(json.dumps([{"name": name, "elastic_tensor": C.tolist()} for name in names]))
+    run("certify names.json --csv -o out.csv")
+    with (tmp_path / "out.csv").open(newline="") as file:
+        found = [row["name"] for row in csv.DictReader(file)]
+    assert found == [*names[:3], "\\x1b[2J\\u2028e"]
+    assert "\x1b" not in run("certify names.json --unit G\x1bPa")[1]
 
 
 @pytest.mark.parametrize(

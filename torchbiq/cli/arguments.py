@@ -6,7 +6,7 @@ import math
 from typing import NoReturn
 
 from torchbiq import native
-from torchbiq._choices import BACKENDS, FORMATS, GALLERY, KINDS, NOTATIONS, SYMMETRIES
+from torchbiq._choices import BACKENDS, FORMATS, GALLERY, KINDS, NOTATIONS, SYMMETRIES, UNFOLDINGS
 from torchbiq._version import __version__
 
 _SUMMARIES = {
@@ -76,7 +76,10 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--unit", help='of the numbers in the file, such as GPa or "10^2 GPa"; 1/GPa for a compliance')
     reading.add_argument("--symmetry", choices=SYMMETRIES, help="fill a matrix from its independent constants")
     reading.add_argument(
-        "--shape", type=int, nargs=2, metavar=("M", "N"), help="each row, or each flat matrix, is M × N by rows"
+        "--shape", type=int, nargs=2, metavar=("M", "N"), help="each row, or each flat matrix, is M × N"
+    )
+    reading.add_argument(
+        "--unfolded", choices=UNFOLDINGS, help="the order of a flat row (default: columns in a MAT-file, else rows)"
     )
     reading.add_argument("--axes-first", action="store_true", help="the samples or the batch come last")
     reading.add_argument("--symmetrize", action="store_true", help="average an asymmetric fit, with a note")

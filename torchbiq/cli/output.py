@@ -1,7 +1,6 @@
 """Records as JSON, as CSV, or as text for a person."""
 
 import csv
-import io
 import itertools
 import json
 import math
@@ -29,6 +28,8 @@ _VERDICTS_OF_LARGEST = {
 }
 _FLOATS = re.compile(r"[-+\d.e, \[\]]*")
 _FORMULAS = tuple("=+-@")
+# Control characters, and those that reorder or break a line. A quoted cell can hold tabs and line ends.
+_STEERING = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _LATE = ("reason", "advice", "bulk", "shear", "young", "poisson", "which")  # so that others keep their places
 _BORN = {True: "yes", False: "no", None: "borderline"}
 _MODULI = ("bulk", "shear", "young", "poisson")
@@ -61,9 +62,19 @@ def _cell(value: Any) -> Any:
     if isinstance(value, list):
         text = repr(value)  # the same as JSON for finite floats, in a third of the time
         return text if _FLOATS.fullmatch(text) else json.dumps(_finite(value))
-    if isinstance(value, str) and (value.lstrip().startswith(_FORMULAS) or value.startswith(("\t", "\r", "\n"))):
-        return f"'{value}"  # a spreadsheet would run text that starts like a formula
-    return value
+    if not isinstance(value, str):
+        return value
+    text = _STEERING.sub(lambda found: printable(found[0]), value)
+    if text.lstrip().startswith(_FORMULAS) or text.startswith(("\t", "\r", "\n")):
+        return f"'{text}"  # a spreadsheet would run text that starts like a formula
+    return text
+
+
+class _Lines(list[str]):
+    """A file for `csv.writer`. That quotes only the breaks that its own lines end in, so it is given both."""
+
+    def write(self, line: str) -> None:
+        self.append(line.removesuffix("\r\n") + "\n")
 
 
 def as_csv(records: list[Record]) -> str:
@@ -77,11 +88,11 @@ def as_csv(records: list[Record]) -> str:
         if {str, list} & set(map(type, column)):  # a column of numbers needs no pass of its own
             column = [_cell(value) for value in column]
         columns.append(column)
-    stream = io.StringIO()
-    writer = csv.writer(stream, lineterminator="\n")
+    lines = _Lines()
+    writer = csv.writer(lines, lineterminator="\r\n")
     writer.writerow(keys)
     writer.writerows(zip(*columns, strict=True))
-    return stream.getvalue()
+    return "".join(lines)
 
 
 def printable(text: str) -> str:
@@ -234,5 +245,5 @@ _DESCRIPTIONS = {"certify": _certify, "verify": _verify, "eig": _eig, "spectrum"
 def as_text(command: str, records: list[Record]) -> str:
     if not records:
         return ""
-    records = [record | {"name": printable(record["name"])} for record in records]
+    records = [record | {key: printable(record[key] or "") for key in ("name", "unit")} for record in records]
     return "".join(f"{line}\n" for line in _DESCRIPTIONS[command](records))

@@ -66,6 +66,7 @@ def _read(options: argparse.Namespace, notes: list[str], errors: list[str]) -> l
         shape=options.shape,
         axes_first=options.axes_first,
         symmetrize=options.symmetrize,
+        unfolded=options.unfolded,
     )
     for name in options.sources:
         try:

@@ -98,6 +98,7 @@ class Content:
             whole, or "unknown". With "none", a NaN is the file's own.
         symmetries: what the file says of each matrix's own crystal system.
         fitted: whether the program fits each entry alone, so that it differs from its mirror.
+        is_by_columns: whether the format's own program lays a matrix out by columns, as MATLAB does.
         faults: why each material that was left out could not be read.
     """
 
@@ -111,4 +112,5 @@ class Content:
     gaps: Literal["none", "zero", "unknown"] = "none"
     symmetries: list[tuple[Statement, ...]] | None = None
     fitted: bool = False
+    is_by_columns: bool = False
     faults: list[str] = field(default_factory=list)

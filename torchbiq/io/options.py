@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchbiq._checks import require_choice, require_count
-from torchbiq._choices import KINDS, NOTATIONS, SYMMETRIES
+from torchbiq._choices import KINDS, NOTATIONS, SYMMETRIES, UNFOLDINGS
 from torchbiq.io.metadata import components
 from torchbiq.io.metadata.components import Order
 from torchbiq.io.metadata.units import Unit, mentions, typed, unit_named
@@ -23,6 +23,7 @@ class Options:
     shape: tuple[int, int] | None = None
     axes_first: bool = False
     symmetrize: bool = False
+    unfolded: str | None = None
 
     @property
     def wants_flat_rows(self) -> bool:
@@ -80,6 +81,7 @@ def checked_options(
     shape: Sequence[int] | None,
     axes_first: bool,
     symmetrize: bool,
+    unfolded: str | None = None,
 ) -> Options:
     """The arguments of `read`, parsed."""
     require_choice(kind, KINDS, "kind")
@@ -87,6 +89,8 @@ def checked_options(
         require_choice(notation, NOTATIONS, "notation")
     if symmetry is not None:
         require_choice(symmetry, SYMMETRIES, "symmetry")
+    if unfolded is not None:
+        require_choice(unfolded, UNFOLDINGS, "unfolded")
     return Options(
         components=_checked_order(order),
         notation=notation,
@@ -96,4 +100,5 @@ def checked_options(
         shape=_checked_shape(shape, kind),
         axes_first=axes_first,
         symmetrize=symmetrize,
+        unfolded=unfolded,
     )

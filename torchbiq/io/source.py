@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbiq._arrays import real_tensor
 from torchbiq._checks import require_choice
-from torchbiq._choices import FORMATS, ArrayKind, Notation, Symmetry
+from torchbiq._choices import FORMATS, ArrayKind, Notation, Symmetry, Unfolding
 from torchbiq.forms import Form, as_form, covariance, from_voigt
 from torchbiq.forms.shapes import bilinear_size
 from torchbiq.forms.symmetric import as_symmetric
@@ -183,6 +183,7 @@ def read(
     shape: Sequence[int] | None = None,
     axes_first: bool = False,
     symmetrize: bool = False,
+    unfolded: Unfolding | None = None,
 ) -> Source:
     """Read stiffness matrices, a tensor or samples. The format is recognised by the file's content.
 
@@ -201,10 +202,12 @@ def read(
         unit: of the file's numbers, such as "kbar" or "10^2 GPa". A compliance in "1/GPa" is inverted.
         symmetry: the crystal system by which to fill a matrix from its independent constants: "cubic",
             "hexagonal", "tetragonal", "trigonal", "orthorhombic" or "isotropic".
-        shape: `(m, n)`: each row of the file, or each flat `mn × mn` matrix, is that by rows. Without it the kind
+        shape: `(m, n)`: each row of the file, or each flat `mn × mn` matrix, is that. Without it the kind
             "biquadratic" takes flat matrices to have m = n.
         axes_first: the axes of one tensor or sample come first, and the batch or the samples last.
         symmetrize: average a stiffness matrix with its transpose, however far they differ, with a note.
+        unfolded: how a flat row was laid out: by "rows", as NumPy and torch do, or by "columns", as MATLAB and Fortran
+            do. By default by columns for a MAT-file with `shape`, and else by rows. A note says which was taken.
 
     Returns:
         A `Source` with the `tensor`, its `kind` and `unit`, the materials' `names`, and `notes` on what was assumed.
@@ -222,7 +225,15 @@ def read(
     if format is not None:
         require_choice(format, FORMATS, "format")
     options = checked_options(
-        components, notation, unit, symmetry, kind=kind, shape=shape, axes_first=axes_first, symmetrize=symmetrize
+        components,
+        notation,
+        unit,
+        symmetry,
+        kind=kind,
+        shape=shape,
+        axes_first=axes_first,
+        symmetrize=symmetrize,
+        unfolded=unfolded,
     )
     try:
         source, faults = read_lenient(Path(path), options, key, order, format)

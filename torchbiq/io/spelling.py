@@ -2,14 +2,14 @@
 
 import re
 
-from torchbiq._choices import FORMATS, KINDS, NOTATIONS
+from torchbiq._choices import FORMATS, KINDS, NOTATIONS, UNFOLDINGS
 
-_WORDS = "|".join((*KINDS, *NOTATIONS, *FORMATS))
+_WORDS = "|".join((*KINDS, *NOTATIONS, *FORMATS, *UNFOLDINGS))
 _QUOTATION = r"(?<!\w)'[^']*'"  # of the file, which stays as it is
 _SWITCH = r"--(?P<switch>axes-first|symmetrize)\b"
 _SHAPE = r"--shape (?P<m>\w+) (?P<n>\w+)"
 _VALUE = rf'"[^"]*"|(?:1/)?GPa|(?:{_WORDS})\b'
-_VALUED = rf"--(?P<name>kind|key|format|components|notation|unit|symmetry)\b(?: (?P<value>{_VALUE}))?"
+_VALUED = rf"--(?P<name>kind|key|format|components|notation|unit|symmetry|unfolded)\b(?: (?P<value>{_VALUE}))?"
 _OPTION = re.compile(rf"{_QUOTATION}|(?<![\w/-])(?:{_SWITCH}|{_SHAPE}|{_VALUED})")
 
 

@@ -109,7 +109,7 @@ def _of_some_only(statement: Statement) -> Statement:
 def said_of_all(each: Sequence[Metadata]) -> list[Statement]:
     """One set of statements for materials that each have theirs. Where they differ, the result is in conflict."""
     shared: list[Statement] = []
-    topics: tuple[Topic, ...] = ("components", "notation", "unit", "quantity")
+    topics: tuple[Topic, ...] = ("components", "notation", "unit", "quantity", "dimension")
     different = dict.fromkeys(each)
     for topic in topics:
         versions = list(dict.fromkeys(tuple(effective(said, topic)) for said in different))

@@ -247,7 +247,14 @@ ASSIGNED_NUMBER_AFTER = _pattern(r"(?:/\d+)?[)\]]? ?[:=] ?-?\d", matches=": 19",
 FACTOR_AFTER = _pattern(r"[)\]]? ?(?:[x×/]|\*(?= ?10)) ?(?:10|1e|1\.0*e)", matches=" x 10^2", misses=", 6 x 6")
 LOADING_AFTER = _pattern(r" (?:pressure|steps?|increments?|stress)", matches=" pressure", misses=" units")
 
-# The symmetry
+# The material
+
+UNCERTAINTY = _pattern(
+    r"(?<![a-z])(?:err(?:ors?)?|unc(?:ertaint\w+)?|sd|std(?:ev)?|sigma)(?![a-z])|±|\+/-",
+    matches="C11_err",
+    misses="ferrite",
+)
+PLANE = _words("2-?d|two[- ]dimensional|monolayers?", matches="A 2D layer", misses="a 3D solid")
 
 CRYSTAL_SYSTEMS = {
     "cubic": _words("cubic|fcc|bcc", matches="fcc copper", misses="pseudocubic"),

@@ -14,7 +14,7 @@ from torchbiq.io.metadata.components import Order
 from torchbiq.io.metadata.units import Unit
 from torchbiq.io.parsing.text import plain
 
-Topic = Literal["components", "notation", "unit", "quantity", "symmetry"]
+Topic = Literal["components", "notation", "unit", "quantity", "symmetry", "dimension"]
 
 
 @dataclass(frozen=True)
@@ -303,6 +303,7 @@ def statements_in(heading: Iterable[str], elsewhere: Iterable[str] = ()) -> list
     near = _pieces(heading)
     far = _pieces(elsewhere)
     said = _notation(near + far) + _order(near, far) + _quantity(near, far) + symmetries_in(near + far)
+    said += [Statement("dimension", "plane", quoted(line)) for line in near + far if _claims(line, patterns.PLANE)]
     for line in near:
         said += _unit(line, near=True)
     for line in far:

@@ -87,6 +87,10 @@ class Unit:
     def _meaning(self) -> tuple[Fraction, bool, bool]:
         return self._size(), self.name in _SHEET, self.reciprocal
 
+    @property
+    def is_of_a_sheet(self) -> bool:
+        return self.name in _SHEET
+
     def standard(self) -> tuple[str | None, Fraction]:
         """The unit to report a stiffness in, and the factor that takes the numbers there."""
         if self.factor == 1 or self.name not in _TABLE:

@@ -32,6 +32,7 @@ _SUBJECTS = {
     ),
     "symmetry": ("the symmetry", f"Pass --symmetry, one of {', '.join(SYMMETRIES)}."),
 }
+_ACROSS = [2, 3, 4]  # the components 33, 23 and 13, which leave the plane
 _WORST_CONDITION = 1e10  # of a compliance that is inverted
 
 
@@ -107,6 +108,20 @@ def in_standard_unit(data: Any, unit: Unit, notes: list[str]) -> tuple[Any, str 
         if Fraction(factor).numerator == 1:  # dividing by 10 is rounded once, and multiplying by 0.1 twice
             return data / float(1 / factor), name
         return data * float(factor), name
+
+
+def _as_plane(matrices: Matrix, content: Content, options: Options, notes: list[str]) -> Matrix:
+    """3 × 3, if only constants of the plane are given, and the file speaks of a sheet. Else they may be a solid's."""
+    if matrices.shape[-1] == 3 or content.gaps == "none":
+        return matrices
+    if not (np.isnan(matrices[:, _ACROSS]).all() and np.isnan(matrices[:, :, _ACROSS]).all()):
+        return matrices
+    says_plane = any(statement.value == "plane" for statement in content.statements)
+    is_sheet = says_plane or decide_unit(content.statements, options.unit, []).is_of_a_sheet
+    if not is_sheet or len(options.components or ()) == 6:
+        return matrices
+    notes.append("took the constants as those of a plane material")
+    return np.delete(np.delete(matrices, _ACROSS, 1), _ACROSS, 2)
 
 
 def _order(matrices: Matrix, content: Content, option: Order | None, notes: list[str]) -> tuple[Matrix, Order | None]:
@@ -244,6 +259,7 @@ def _invert(materials: NormalizedMatrices, unit: Unit) -> None:
 def apply_conventions(matrices: Matrix, content: Content, options: Options) -> NormalizedMatrices:
     """Stiffness matrices from a file's `(N, d, d)`."""
     notes: list[str] = []
+    matrices = _as_plane(matrices, content, options, notes)
     matrices, order = _order(matrices, content, options.components, notes)
     notation: Notation = _decide(content.statements, "notation", options.notation, notes) or "voigt"
     unit = decide_unit(content.statements, options.unit, notes)

@@ -39,6 +39,17 @@ def is_stacked_last(data: Tensor) -> bool:
     return 2 * _count_asymmetric(data.movedim(-1, 0)) <= data.shape[-1]
 
 
+def unstacked(data: Tensor) -> Tensor | None:
+    """`(n, 6, 6)`, if the array is several symmetric matrices one below another, or side by side."""
+    if data.ndim != 2 or data.layout != torch.strided:
+        return None
+    short, long = sorted(data.shape)
+    if short != 6 or long == 6 or long % 6:
+        return None
+    matrices = data.unflatten(0, (-1, 6)) if data.shape[1] == 6 else data.unflatten(1, (-1, 6)).transpose(0, 1)
+    return matrices.contiguous() if 2 * _count_asymmetric(matrices) < len(matrices) else None
+
+
 def has_axes_first(data: Tensor) -> bool:
     """Whether the array can be a field of tensors in felupe's order, `(m, n, m, n, ...)`."""
     return data.ndim > 4 and data.shape[:2] == data.shape[2:4] and min(data.shape[:2]) > 1

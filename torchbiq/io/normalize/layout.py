@@ -1,4 +1,4 @@
-"""Puts an array's axes where its kind has them, by the options `shape` and `axes_first`."""
+"""Puts an array's axes where its kind has them, by the options `shape`, `unfolded` and `axes_first`."""
 
 import math
 
@@ -8,8 +8,13 @@ from torch import Tensor
 from torchbiq.io import limits
 from torchbiq.io.content import Content
 from torchbiq.io.limits import ReadError
-from torchbiq.io.normalize.kinds import has_axes_first, is_stacked_last, kind_of
+from torchbiq.io.normalize.kinds import has_axes_first, is_stacked_last, kind_of, unstacked
 from torchbiq.io.options import Options
+
+_OTHER_ORDER = {
+    "columns": ", as MATLAB's reshape lays it out; if NumPy's did, pass --unfolded rows",
+    "rows": "; if MATLAB's reshape laid it out, pass --unfolded columns",
+}
 
 
 def dense(data: Tensor) -> Tensor:
@@ -60,8 +65,28 @@ def _axes_to_the_end(data: Tensor, options: Options, order: int | None) -> tuple
     return data.permute([*range(len(leading), data.ndim), *leading]), kind
 
 
-def _unflatten(content: Content, kind: str, shape: tuple[int, int]) -> str:
-    """Give flat rows or flat matrices their shape, by rows. Returns their kind."""
+def _last_axes_reversed(data: Tensor, count: int) -> Tensor:
+    axes = list(range(data.ndim))
+    return data.permute(*axes[:-count], *reversed(axes[-count:]))
+
+
+def _fold(content: Content, flat_axes: int, shape: tuple[int, ...], options: Options, what: str) -> None:
+    """Give the last `flat_axes` this shape, in the order that the option or the format says."""
+    order = options.unfolded or ("columns" if content.is_by_columns and options.shape else "rows")
+    data = dense(content.data)
+    if order == "rows":
+        content.data = data.reshape(*data.shape[:-flat_axes], *shape)
+    else:
+        backward = _last_axes_reversed(data, flat_axes).reshape(*data.shape[:-flat_axes], *shape[::-1])
+        content.data = _last_axes_reversed(backward, len(shape)).contiguous()
+    advice = ""
+    if options.unfolded is None and content.is_by_columns:
+        advice = _OTHER_ORDER[order]
+    content.notes.append(f"took each {what}, by {order}{advice}")
+
+
+def _unflatten(content: Content, kind: str, shape: tuple[int, int], options: Options) -> str:
+    """Give flat rows or flat matrices their shape. Returns their kind."""
     data = content.data
     m, n = shape
     size = m * n
@@ -71,18 +96,15 @@ def _unflatten(content: Content, kind: str, shape: tuple[int, int]) -> str:
         return _unless_given(kind, "samples")
 
     if data.shape[-2:] == (size, size) and kind != "samples":
-        content.data = dense(data).reshape(*data.shape[:-2], m, n, m, n)
-        content.notes.append(f"took each {size} × {size} matrix as a tensor ({m}, {n}, {m}, {n}), by rows")
+        _fold(content, 2, (m, n, m, n), options, f"{size} × {size} matrix as a tensor ({m}, {n}, {m}, {n})")
         if kind == "auto":
             content.notes.append("if its rows are samples, pass --kind samples")
         return _unless_given(kind, "biquadratic")
     if data.ndim >= 2 and data.shape[-1] == size and kind != "biquadratic":
-        content.data = dense(data).unflatten(-1, shape)
-        content.notes.append(f"took each row of {size} numbers as a {m} × {n} matrix, by rows")
+        _fold(content, 1, shape, options, f"row of {size} numbers as a {m} × {n} matrix")
         return _unless_given(kind, "samples")
     if data.shape[-1:] == (size**2,) and kind != "samples":
-        content.data = dense(data).unflatten(-1, (m, n, m, n))
-        content.notes.append(f"took each row of {size**2} numbers as a tensor ({m}, {n}, {m}, {n}), by rows")
+        _fold(content, 1, (m, n, m, n), options, f"row of {size**2} numbers as a tensor ({m}, {n}, {m}, {n})")
         return _unless_given(kind, "biquadratic")
 
     is_first = data.shape[:2] == shape or data.shape[:1] == (size,)
@@ -122,12 +144,16 @@ def arrange(content: Content, options: Options, order: int | None) -> tuple[str,
 
     data = content.data
     if options.shape is not None:
-        kind = _unflatten(content, kind, options.shape)
+        kind = _unflatten(content, kind, options.shape, options)
     elif kind == "biquadratic" and _holds_flat_matrices(content):
         side = _root(data.shape[-1])
         if side is None:
             raise ReadError(f"each {data.shape[-1]} × {data.shape[-1]} matrix needs its m and n. Pass --shape M N.")
-        _unflatten(content, kind, (side, side))
+        _unflatten(content, kind, (side, side), options)
+    elif kind in ("auto", "stiffness") and (stack := unstacked(data)) is not None:
+        content.data = stack
+        content.notes.append(f"took the array as a stack of {len(stack)} matrices of 6 × 6")
+        kind = "stiffness"
     elif kind == "auto":
         kind = kind_of(content)
     return kind, _doubts(content.data, kind, options)

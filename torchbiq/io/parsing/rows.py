@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from torchbiq.io.metadata.units import unit_named
-from torchbiq.io.parsing.text import decimal_mark, number, plain
+from torchbiq.io.parsing.text import CELL_ERROR, decimal_mark, number, plain
 
-_COMMENT = re.compile(r"#|%|//|!")
+_CODE = re.compile(rf"(?:{CELL_ERROR}|[^#%!/]++|/(?!/))*+")
 # LaTeX's and Markdown's table markup, and brackets.
 _DECORATION = re.compile(r"\\(?:begin|end)\{\w+\*?\}(?:\{[lcr| ]*\})?|\\\\|\\hline|[\[\]{}|&$│]")
 # "87.6(2)" is a value with its uncertainty. "(16.2)" may be an accountant's minus, so it stays and is refused.
@@ -23,7 +23,7 @@ _COLUMNS = re.compile(r"Columns? \d(?: (?:through|and) \d)?:?|(?:\[,\d\]\s*)+")
 _FILLER = re.compile(r"[-=_+:*.\s]*|sym\w*\.?|dtype=.*|[*x×]", re.I)
 _GROUPED_BY_SPACES = re.compile(r" *-?[1-9]\d{0,2}( \d{3})+([.,]\d*)? *")  # 1 234,5
 _RUN_TOGETHER = re.compile(r"-?\d*\.\d+(-\d*\.\d+)+")  # fixed-width output runs a negative number into the one before
-_DAMAGED_NUMBER = re.compile(r"[-+(]?(\d*[.,]\d|nan$|inf$)", re.I)
+_DAMAGED_NUMBER = re.compile(rf"[-+(]?(\d*[.,]\d|nan$|inf$)|{CELL_ERROR}", re.I)
 _ONLY_BRACKETS = re.compile(r"[\[\](),;\s]*(?:\.\.\.)?")
 
 # A factor of the whole matrix: `1e9 * np.array([`, `]) / 10`, and MATLAB's `1.0e+03 *` on a line of its own.
@@ -51,7 +51,8 @@ class Row:
 
 def code_of(line: str) -> str:
     """A line up to its comment."""
-    return _COMMENT.split(line, 1)[0]
+    found = _CODE.match(line)
+    return found[0] if found else line
 
 
 def without_factors(code: str) -> str:

@@ -19,6 +19,13 @@ _LOOK_ALIKES = str.maketrans(
 _SUBSCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 # Zero-width characters, a terminal's colour codes, and the fences of a Markdown code block.
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\x1a]|\x1b\[[\d;]{0,20}m|^```\w*$", re.M)
+_TAGS = re.compile(r"</?(?:su[bp]|i|b|em|strong|span)(?: [^<>]{0,200})?>", re.I)
+_SUPERSCRIPT = re.compile("<sup>", re.I)
+_BREAK = re.compile(r"<br ?/?>", re.I)
+# A quotation mark opens a cell only at its start, and closes one only at its end. Elsewhere it may mean inches.
+_ROW_WITH_QUOTES = re.compile(r'^(?:(?<![^\n,;\t ])"(?:[^"]|""){0,500}+"(?![^\n,;\t ])|[^"\n]++|")++', re.M)
+#: What a spreadsheet puts in a cell that it could not compute. It begins like a comment.
+CELL_ERROR = r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|SPILL!|VALUE!|CALC!)"
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?", re.I | re.A)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
@@ -73,9 +80,22 @@ def plain(text: str) -> str:
     return text if text.isascii() else text.translate(_LOOK_ALIKES)
 
 
-def without_subscripts(text: str) -> str:
-    """`C₁₁` as `C11`."""
+def without_markup(text: str) -> str:
+    """`C₁₁` and `<i>C</i><sub>11</sub>` as `C11`."""
+    if "<" in text:
+        text = _TAGS.sub("", _SUPERSCRIPT.sub("^", _BREAK.sub(" ", text))).replace("&nbsp;", " ")
     return text if text.isascii() else text.translate(_SUBSCRIPTS)
+
+
+def with_cells_unbroken(text: str) -> str:
+    """A line break within a quoted cell becomes a space. The lines after that row keep their numbers."""
+    if '"' not in text:
+        return text
+
+    def unbroken(row: re.Match[str]) -> str:
+        return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
+
+    return _ROW_WITH_QUOTES.sub(unbroken, text)
 
 
 def number(cell: str, mark: str = ".") -> float | None:

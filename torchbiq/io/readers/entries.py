@@ -14,7 +14,7 @@ from torchbiq.io.metadata.gather import RawMaterial, distinct, matrix_of_entries
 from torchbiq.io.metadata.statements import Statement, quoted, statements_in
 from torchbiq.io.metadata.units import mentions, typed
 from torchbiq.io.parsing.rows import Row, code_of, split_rows
-from torchbiq.io.parsing.text import decimal_mark, number, plain, without_subscripts
+from torchbiq.io.parsing.text import decimal_mark, number, plain, without_markup
 from torchbiq.io.readers.matrix import searchable
 
 _NAME = r"([cs])_?\{?([1-6])([1-6])\}?"
@@ -28,6 +28,8 @@ _NAMED = re.compile(
 _AFTER_AN_OPERATOR = re.compile(r"[\w)] ?[-+*/] ?\d?$|\($")  # as C12 is in C11 - C12 = 50
 _REST_OF_A_ROW = re.compile(r"[\s,;|&]+-?[\d.]+[\s,;|&]+-?[\d.]")
 _MORE_NUMBERS = re.compile(r" ?(?:±|\+/?-|[(,;|&]? ?-?[\d.]+[) ])")
+# A line that is no damaged entry. It begins with a word, a direction as in C[100], or a symbol that has no indices.
+_IS_PROSE = re.compile(r"\W*(?:[^\W\d_]{3}|\w+ ?[\[(<{](?:[ ,]?-?\d){3}[\])>}]|(?![cs])[^\W\d]+ ?[=:])", re.I)
 _LONGEST_LINE = 2000  # characters; the patterns here take quadratic time
 _MOSTLY = 0.7  # of the lines with numbers must be entries
 _DENSITY = (7, 7)
@@ -53,7 +55,7 @@ def _with_voigt_indices(text: str) -> str:
         first, second = (components.VOIGT.index(components.component(pair)) + 1 for pair in found.group(2, 3))
         return f"{found[1]}{first}{second}"
 
-    return _FOUR_INDICES.sub(contracted, without_subscripts(plain(text)))
+    return _FOUR_INDICES.sub(contracted, without_markup(plain(text)))
 
 
 def _named(line: int, whole: str) -> Iterator[_Entry]:
@@ -163,8 +165,9 @@ def read_entries(text: str) -> Content:
     groups = _split(entries)
     for row in others:
         inside = any(group[0].line < row.line < group[-1].line for group in groups)
-        if inside or (row.line > entries[0].line and not row.label):
-            raise at_line(row.line, "expected `i j value` with indices from 1 to 6.")
+        may_be_entry = inside or (row.line > entries[0].line and not row.label)
+        if may_be_entry and not _IS_PROSE.match(row.text):
+            raise at_line(row.line, "expected an entry, as `i j value` with indices from 1 to 6 or as `C11 = value`.")
     lines = _with_voigt_indices(text).split("\n")
     materials = []
     whole_lines = text.split("\n")
@@ -178,7 +181,7 @@ def read_entries(text: str) -> Content:
         said = statements_in(heading, words[group[0].line : group[-1].line] + words[starts[-1] :]) + _units(group)
         if group[0].letter == "s":
             said.append(Statement("quantity", "compliance", quoted(lines[group[0].line - 1])))
-        if all(_FOUR_INDICES.search(without_subscripts(whole_lines[entry.line - 1])) for entry in group):
+        if all(_FOUR_INDICES.search(without_markup(whole_lines[entry.line - 1])) for entry in group):
             said = [statement for statement in said if statement.topic not in ("components", "notation")]
             said += standard_conventions("the four indices")
             if {entry.index for entry in group} == _CUBIC_BY_FOUR_INDICES:

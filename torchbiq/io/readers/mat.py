@@ -9,6 +9,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from torchbiq.io.content import Content, File, everything
@@ -149,6 +150,10 @@ def _load(data: bytes) -> dict[str, Any]:
 
 
 def read(file: File) -> Content:
+    return replace(_picked(file), is_by_columns=True)
+
+
+def _picked(file: File) -> Content:
     data = everything(file.rewound(), file.limit)
     limit = file.limit
     place = 0

@@ -2,10 +2,13 @@
 
 1. The text is cut into runs of numeric rows. Each that is a matrix, or most of one, is a candidate.
 2. Their titles rule out lattices, stresses and compliances. What is left must be one matrix, perhaps printed twice.
+   Several that each stand under a name are a batch.
 3. The lines around it are read for its conventions.
 """
 
+import functools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +30,7 @@ from torchbiq.io.normalize import mirror
 from torchbiq.io.parsing.blocks import Block, Run, blocks_in, fault_of, is_wide, runs_in
 from torchbiq.io.parsing.rows import code_of, common_factor, split_rows, unwrapped
 from torchbiq.io.parsing.text import plain
+from torchbiq.io.readers.named_blocks import NamedBlock, named_blocks, says_something
 
 _PART = re.compile(r"frozen.ion|ion(?:ic)? contribution", re.I)
 _REMARK_ON_ALL = re.compile(r"\b(?:all|both) (?:values|entries|numbers|constants|matrices)", re.I)
@@ -126,7 +130,8 @@ def _choose(wanted: list[_Candidate], size: int) -> _Candidate:
     if any(not np.array_equal(block.matrix, blocks[0].matrix) for block in blocks):
         starts = ", ".join(str(block.rows[0].line) for block in blocks[:_MOST_STARTS])
         raise ReadError(
-            f"it holds {len(blocks)} different matrices, from line {starts}. Keep one, or use JSON or CSV for many."
+            f"it holds {len(blocks)} different matrices, from line {starts}. "
+            "Keep one, or put a name of its own on a line above each."
         )
     return found[0]
 
@@ -204,6 +209,37 @@ def _is_near_miss(run: Run) -> bool:
     return is_matrix_sized and max(lengths) >= 3 and len(lengths) - damaged >= max(2, damaged)
 
 
+def _is_one_the_stiffness(named: list[NamedBlock]) -> bool:
+    """Whether the titles set one matrix apart from others that only go with it, rather than name materials."""
+    are_elastic = [bool(ELASTIC.search(own.name)) for own in named]
+    if any(are_elastic):
+        return not all(are_elastic)
+    return any(says_something(own.name) for own in named) and any(
+        ELASTIC.search(line) for line in named[0].heading.values()
+    )
+
+
+def _material(
+    name: str, block: Block, said_without: Callable[[list[int]], list[Statement]], lines: list[str], notes: list[str]
+) -> RawMaterial:
+    """A block times its common factor. `said_without` gives what the text says of it, less some lines."""
+    factor, factor_lines = common_factor(lines, block.rows[0].line - 1, block.rows[-1].line - 1)
+    said = said_without(factor_lines)
+    if factor is None:
+        said.append(Statement("unit", None, quoted(lines[factor_lines[0]])))
+    elif factor != 1:
+        notes.append(f"multiplied by the common factor {factor:g}")
+        if any("[" in lines[place] or "]" in lines[place] for place in factor_lines):
+            # A unit beside `[...] * 1e9` may be that of the numbers or that of the product.
+            said = [
+                replace(s, value=UNKNOWN) if s.topic == "unit" and s.value and not says_compliance([s]) else s
+                for s in said
+            ]
+    with np.errstate(over="ignore"):
+        matrix = block.matrix * (factor or 1)
+    return RawMaterial(name, matrix, [f"line {row.line}" for row in block.rows], tuple(said))
+
+
 def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> Content:
     """The stiffness matrix of a text. If the user `insisted`, one under another title will do."""
     text = unwrapped(plain(searchable(text)))
@@ -219,31 +255,21 @@ def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> 
         raise fault_of(max(runs, key=_count_of_numbers))
 
     wanted = _wanted(candidates, lines, size, insisted)
-    chosen = _copy_with_unit(_choose(wanted, size), wanted, lines)
-    block = chosen.blocks[0]
-    first = block.rows[0].line
-    last = block.rows[-1].line
-    if block.among_others or len(runs) > 1:
-        notes.append(f"took lines {first} to {last} as the matrix")
-
-    factor, factor_lines = common_factor(lines, first - 1, last - 1)
-    said = _said(chosen, [c for c in candidates if c is not chosen and c.blocks], runs, lines, factor_lines)
-    if factor is None:
-        said.append(Statement("unit", None, quoted(lines[factor_lines[0]])))
-    elif factor != 1:
-        notes.append(f"multiplied by the common factor {factor:g}")
-        if any("[" in lines[place] or "]" in lines[place] for place in factor_lines):
-            # A unit beside `[...] * 1e9` may be that of the numbers or that of the product.
-            said = [
-                replace(s, value=UNKNOWN) if s.topic == "unit" and s.value and not says_compliance([s]) else s
-                for s in said
-            ]
+    named = named_blocks([block for candidate in candidates for block in candidate.blocks], rows, lines)
+    is_batch = len(wanted) == len(candidates) and named and not _is_one_the_stiffness(named)
+    if is_batch:
+        materials = [_material(own.name, own.block, own.said, lines, notes) for own in named]
+        notes.append(f"took the {len(named)} matrices as materials, each by the name above it")
+    else:
+        chosen = _copy_with_unit(_choose(wanted, size), wanted, lines)
+        block = chosen.blocks[0]
+        if block.among_others or len(runs) > 1:
+            notes.append(f"took lines {block.rows[0].line} to {block.rows[-1].line} as the matrix")
+        others = [candidate for candidate in candidates if candidate is not chosen and candidate.blocks]
+        materials = [_material("", block, functools.partial(_said, chosen, others, runs, lines), lines, notes)]
     if size == 3:
         notes.append("took the 3 × 3 matrix as a plane material")
-    with np.errstate(over="ignore"):
-        matrix = block.matrix * (factor or 1)
-    material = RawMaterial("", matrix, [f"line {row.line}" for row in block.rows], tuple(said))
-    return merge_materials([material], many=False, notes=notes)
+    return merge_materials(materials, many=False, notes=list(dict.fromkeys(notes)))
 
 
 def read(file: File) -> Content:

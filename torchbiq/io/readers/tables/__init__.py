@@ -1,7 +1,7 @@
 """CSV and other delimited tables.
 
 This file finds the header of a table of materials. `split` cuts the text there, `transposed` turns it if the materials
-are columns, and `columns` or `cells` reads it. `samples` reads tables of plain numbers.
+are columns, and `columns` or `cells` reads it. `samples` reads tables of plain numbers. `summaries` serves both.
 """
 
 import contextlib
@@ -11,7 +11,7 @@ import re
 
 from torchbiq.io.content import HEAD_BYTES, Content, File
 from torchbiq.io.limits import ReadError
-from torchbiq.io.parsing.text import number
+from torchbiq.io.parsing.text import number, with_cells_unbroken
 from torchbiq.io.readers.matrix import read_matrix
 from torchbiq.io.readers.records import rank_of
 from torchbiq.io.readers.tables.cells import MATRIX_CELL, read_cells
@@ -78,6 +78,13 @@ def _header(text: str, key: str | None) -> tuple[int, str] | None:
     return None
 
 
+def _with_header_in_one_line(text: str, key: str | None) -> str:
+    """A title may be a quoted cell with a line break, as before its unit."""
+    if '"' not in text[:HEAD_BYTES] or _header(text, key) is not None:
+        return text
+    return with_cells_unbroken(text[:HEAD_BYTES]) + text[HEAD_BYTES:]
+
+
 def _holds_a_matrix(text: str) -> bool:
     """A line that names a few constants may be a matrix's title, and a column of them its labels."""
     try:
@@ -87,6 +94,7 @@ def _holds_a_matrix(text: str) -> bool:
 
 
 def is_table(text: str, key: str | None) -> bool:
+    text = _with_header_in_one_line(text, key)
     found = _header(text, key)
     if found is None:
         try:
@@ -104,6 +112,7 @@ def recognises(file: File) -> bool:
 
 
 def read_table(text: str, key: str | None) -> Content:
+    text = _with_header_in_one_line(text, key)
     found = _header(text, key)
     if found is not None:
         skipped, delimiter = found

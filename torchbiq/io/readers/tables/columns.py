@@ -24,6 +24,7 @@ from torchbiq.io.metadata.gather import (
 from torchbiq.io.metadata.statements import Statement, quoted, statements_in
 from torchbiq.io.metadata.units import unit_named
 from torchbiq.io.parsing.text import decimal_mark, number, plain, plain_key
+from torchbiq.io.readers.tables import summaries
 from torchbiq.io.readers.tables.split import MOST_FOOTNOTES, Table
 
 _ROWS_AT_ONCE = 256  # for NumPy's parser, which gives up on all of them at one odd cell
@@ -60,7 +61,7 @@ def _mark(table: Table, semicolons: bool) -> str:
 
 def _said_by_header(table: Table) -> list[Statement]:
     """What the titles of the columns say, and a row of units below them, which is taken out."""
-    suffixes = {re.sub(r"^ ?/", " in ", match[4]): match[0] for match in table.constants if match[4]}
+    suffixes = {re.sub(r"^ ?/", " in ", match[4].replace("\n", " ")): match[0] for match in table.constants if match[4]}
     said = []
     for suffix, title in suffixes.items():
         said += [replace(statement, quote=quoted(title)) for statement in statements_in([f"C {suffix}"])]
@@ -127,6 +128,10 @@ def read_columns(table: Table, semicolons: bool) -> Content:
     kept = np.flatnonzero(~bad.any(1)).tolist()
     if not kept:
         raise ReadError(table.faults[0])
+    if table.constant_lines is None:
+        end = len(kept) - summaries.count_closing_statistics(values[kept])
+        table.notes += [summaries.note_on(table.lines[k]) for k in kept[end:]]
+        del kept[end:]
 
     axes = [1, 2, 6] if is_plane(indices) else [1, 2, 3, 4, 5, 6]
     matrices = np.full((len(kept), len(axes), len(axes)), np.nan)

@@ -9,14 +9,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from torchbiq.io.limits import ReadError, at_line
+from torchbiq.io.metadata.patterns import UNCERTAINTY
 from torchbiq.io.metadata.statements import Statement, statements_in
-from torchbiq.io.parsing.text import number, plain, plain_key, without_subscripts
+from torchbiq.io.parsing.text import number, plain, without_markup
+from torchbiq.io.readers.tables import summaries
 
 # C11 or s_{12}; then perhaps what is held constant, as in the adiabatic C11S; and then perhaps a unit.
-_COLUMN = re.compile(r"([cs])[ _]?\{?([1-6])[,_]?([1-6])\}?(?:\^?[STED])?((?:[\W_].*)?)", re.I)
-UNCERTAINTY = re.compile(r"(?<![a-z])(?:err(?:ors?)?|unc(?:ertaint\w+)?|sd|std(?:ev)?|sigma)(?![a-z])|±|\+/-", re.I)
+_OPENS = r"(?:[$*`~{}_]|\\\(|\\(?:math|text)[a-z]{0,6}(?=\{)){0,8}"  # Markdown's and LaTeX's markup
+_CLOSES = r"(?:[$`~}]|\\\)|\*(?! ?\d)){0,8}"
+_COLUMN = re.compile(rf"{_OPENS}([cs]) ?{_OPENS}([1-6])[,_]?([1-6]){_CLOSES}(?:\^?[STED])?((?:[\W_].*)?)", re.I | re.S)
 _COMMENT_MARK = re.compile(r"[#%!]+|//")
-_SUMMARIES = ("total", "sum", "grandtotal", "average", "mean")
 _ROWS_AHEAD = 50  # that show what a header's first cell stands over
 MOST_FOOTNOTES = 100  #: rows that are no data, and are searched for statements
 
@@ -60,7 +62,7 @@ class Table:
 
 def constant_named(title: str) -> re.Match[str] | None:
     """The letter, the two indices and the rest of a title such as `C11 (GPa)`. Its uncertainty is no constant."""
-    found = _COLUMN.fullmatch(without_subscripts(title))
+    found = _COLUMN.fullmatch(without_markup(title))
     return None if found is None or UNCERTAINTY.search(found[4]) else found
 
 
@@ -167,7 +169,7 @@ def split_table(text: str, skipped: int, delimiter: str) -> Table:
     numbers_of = operator.itemgetter(*constants) if constants else lambda _: ()
     table = Table(header_line, list(constants.values()), [header[column] for column in rest])
     comments: list[str] = []
-    summaries: list[int] = []  # their lines, since the last other row
+    closing: list[int] = []  # the lines of the summaries since the last other row
     misfits: dict[int, str] = {}
     short: dict[int, int] = {}  # line: cells
     for line, cells in rows:
@@ -177,10 +179,11 @@ def split_table(text: str, skipped: int, delimiter: str) -> Table:
             continue
         if not (start or any(cell.strip("-: \t") for cell in cells)):
             continue
-        if not start[-1:].isdigit() and plain_key(start) in _SUMMARIES:
-            summaries.append(line)
+        label = start or next(filter(None, map(str.strip, cells)))
+        if not label[-1].isdigit() and summaries.labels_a_summary(label, closes_table=True):
+            closing.append(line)
         else:
-            summaries.clear()
+            closing.clear()
         if len(cells) != width:
             if len(cells) <= last_needed or any(map(str.strip, cells[width:])):
                 misfits[line] = f"this row has {len(cells)} cells, but the header has {width}."
@@ -194,10 +197,12 @@ def split_table(text: str, skipped: int, delimiter: str) -> Table:
         table.others.append(tuple([cells[column] for column in rest]))
         table.lines.append(line)
 
-    while summaries and table.lines and table.lines[-1] >= summaries[0]:
+    if table.lines and closing[:1] == table.lines[:1]:  # there is nothing above that they could sum up
+        closing.clear()
+    while closing and table.lines and table.lines[-1] >= closing[0]:
         short.pop(table.drop(-1), None)
-    table.notes = [f"left out line {line}, a summary row" for line in summaries]
-    table.faults = [f"line {line}: {fault}" for line, fault in misfits.items() if line not in summaries]
+    table.notes = [summaries.note_on(line) for line in closing]
+    table.faults = [f"line {line}: {fault}" for line, fault in misfits.items() if line not in closing]
     # Spaces cannot show an empty cell, or a title of two words. Only a last title that no row fills is harmless.
     all_are_short = len(short) == len(table.lines)
     equally_short = len(set(short.values())) == 1

@@ -5,11 +5,11 @@ import io
 from collections.abc import Sequence
 
 from torchbiq.io.limits import MAX_MATRIX_TEXT, at_line
+from torchbiq.io.metadata.patterns import UNCERTAINTY
 from torchbiq.io.metadata.statements import statements_in
 from torchbiq.io.metadata.units import unit_named
 from torchbiq.io.parsing.text import number
 from torchbiq.io.readers.tables.split import (
-    UNCERTAINTY,
     Table,
     constant_named,
     constants_in,
