@@ -1,5 +1,7 @@
 """Files as people make them: with totals, headers of numbers, markup, remarks and several blocks."""
 
+import re
+
 import numpy as np
 import openpyxl
 import pytest
@@ -70,6 +72,7 @@ WAVELENGTHS = "400,410,420,430,440,450\n"
     "text",
     [
         "sample," + WAVELENGTHS + rows(X, NAMES),
+        ("sample," + WAVELENGTHS + rows(X, NAMES)).replace(",", ", "),
         "," + WAVELENGTHS + rows(X, NAMES),
         ",3,1,2,1,2,3\n" + rows(X, NAMES),
         "nm,1.5,1.7,2,2.1,2.5,3\n" + rows(X, NAMES),
@@ -202,6 +205,9 @@ def test_a_mat_file_is_folded_by_columns_unless_told_otherwise(read):
     ("text", "options", "cause"),
     [
         (lines(C, ",").replace("210.50", "#DIV/0!"), {}, "line 1: '#DIV/0!' is not a number"),
+        (lines(C, ",").replace("210.50", ""), {}, "line 1: expected 6 numbers"),
+        (lines(C, ",").replace("210.50", "n/a"), {}, "line 1: .* after the text 'n/a'"),
+        (re.sub(r"-([\d.]+)", r"(\1)", lines(C, ",")), {}, r"line \d: '\([\d.]+\)' is not a number"),
         (lines(C, ",").replace("72.00", "#N/A"), {}, "line 6: '#N/A' is not a number"),
         (rows(X[:3]) + "#REF!,1,2,3,4,5\n" + rows(X[3:]), {"shape": (2, 3)}, "line 4: column 1 holds '#REF!'"),
         ("Morning\n" + rows(X[:3]) + "\nEvening\n" + rows(X[3:]), {"shape": (2, 3)}, "line 6: .*another table"),

@@ -158,6 +158,8 @@ def fault_of(run: Run) -> ReadError:
     size = 6 if run.rows_of(4) else 3
     start = next((i for i, row in enumerate(run.rows) if len(row.values) >= size), 0)
     lengths = [len(row.values) for row in run.rows]
+    if len(lengths) - start == size - 1 and lengths[:start][-1:] == [size - 1]:  # the first row has lost a cell
+        start -= 1
     full, upper, lower = _shapes(size)
     if lengths[:2] == [1, 2]:
         rows = run.rows

@@ -131,7 +131,7 @@ def _choose(wanted: list[_Candidate], size: int) -> _Candidate:
         starts = ", ".join(str(block.rows[0].line) for block in blocks[:_MOST_STARTS])
         raise ReadError(
             f"it holds {len(blocks)} different matrices, from line {starts}. "
-            "Keep one, or put a name of its own on a line above each."
+            "Keep one, or put a name of its own above each, and no other rows of numbers."
         )
     return found[0]
 
@@ -206,7 +206,9 @@ def _is_near_miss(run: Run) -> bool:
     lengths = [len(row.values) - row.values.count(None) for row in run.rows]
     damaged = sum(None in row.values for row in run.rows)
     is_matrix_sized = max(lengths) <= _WIDEST_ROW and sum(length >= 3 for length in lengths) <= _MOST_ROWS
-    return is_matrix_sized and max(lengths) >= 3 and len(lengths) - damaged >= max(2, damaged)
+    is_mostly_sound = len(lengths) - damaged >= max(2, damaged)
+    has_its_shape = [len(row.values) for row in run.rows] == [6] * 6
+    return is_matrix_sized and max(lengths) >= 3 and (is_mostly_sound or has_its_shape)
 
 
 def _is_one_the_stiffness(named: list[NamedBlock]) -> bool:
@@ -256,8 +258,8 @@ def read_matrix(text: str, insisted: bool = False, symmetrize: bool = False) -> 
 
     wanted = _wanted(candidates, lines, size, insisted)
     named = named_blocks([block for candidate in candidates for block in candidate.blocks], rows, lines)
-    is_batch = len(wanted) == len(candidates) and named and not _is_one_the_stiffness(named)
-    if is_batch:
+    are_all_sound = len(wanted) == len(candidates) and all(candidate.blocks for candidate in candidates)
+    if are_all_sound and named and not _is_one_the_stiffness(named):
         materials = [_material(own.name, own.block, own.said, lines, notes) for own in named]
         notes.append(f"took the {len(named)} matrices as materials, each by the name above it")
     else:

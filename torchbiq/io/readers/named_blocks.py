@@ -53,7 +53,7 @@ def _name_and_place(block: Block, lines: list[str], above: range) -> tuple[str, 
 def named_blocks(blocks: list[Block], rows: list[Row], lines: list[str]) -> list[NamedBlock]:
     """Nothing, unless there are several, each has a name of its own, and no other rows of numbers lie among them."""
     own_lines = {row.line for block in blocks for row in block.rows}
-    strays = [row for row in rows if row.line not in own_lines and row.is_numeric and _as_name(row.text)]
+    strays = [row for row in rows if row.line not in own_lines and None not in row.values and _as_name(row.text)]
     if len(blocks) < 2 or any(len(row.values) >= _FEWEST_IN_A_ROW for row in strays):
         return []
     ends = [0, *(block.rows[-1].line for block in blocks)]

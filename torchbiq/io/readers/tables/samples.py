@@ -52,7 +52,7 @@ def _delimiter(lines: list[str]) -> str:
         rows = (_split(line, delimiter) for line in lines)
         return sum(len(cells) for cells in rows if len(cells) > 1 and _is_numeric(cells))
 
-    return next((delimiter for delimiter in ";\t" if count(delimiter)), max(" ,", key=count))
+    return next((delimiter for delimiter in ";\t" if count(delimiter)), max(", ", key=count))
 
 
 def _is_comment(cells: list[str]) -> bool:
