@@ -67,14 +67,18 @@ def kinks():
         change = torch.det(F) - 1
         return plain(F) + change.relu() ** 2 + (-change).relu() ** 2
 
+    def one_sided(F):
+        return plain(F) + (torch.det(F) - 1).relu() ** 2
+
     generic = torch.eye(3) + 0.1 * inputs.normal(10_000, 3, 3)
     sheared = generic.triu(1) + torch.eye(3)  # det F = 1
-    analytic, off, on = race(
+    analytic, off, on, sided = race(
         lambda: elasticity.tangent(plain, generic),
         lambda: elasticity.tangent(split, generic),
         lambda: elasticity.tangent(split, sheared),
+        lambda: elasticity.tangent(one_sided, sheared),
     )
-    for where, timed in (("off its kink", off), ("on its kink", on)):
+    for where, timed in (("off its kink", off), ("on its kink", on), ("on a kink with sides", sided)):
         work = f"10,000 tangents of a split energy {where}, time"
         detail = f"{timed.seconds:.2f} s against {analytic.seconds:.2f} s"
         yield Row(work, "neo-Hooke alone", f"{timed.seconds / analytic.seconds:.1f}×", detail=detail)

@@ -38,21 +38,25 @@ _NO_HESSIAN = "has a second derivative that is not finite, as `eigh` has at repe
 _NOT_ISOLATED = "has no isolated minimum within its tolerance, and the outer loss depends on which minimiser was found"
 
 
+def _subject(rows: Tensor) -> str:
+    """Names those of a mask over the batch."""
+    if rows.ndim == 0:
+        return "The problem"
+    indices = rows.nonzero().tolist()
+    named = [index[0] if rows.ndim == 1 else tuple(index) for index in indices[:_MOST_NAMED_ROWS]]
+    more = f" and {len(indices) - len(named)} more" if len(indices) > len(named) else ""
+    return f"Each of the rows {named}{more}"
+
+
 def _warn(faults: dict[str, Tensor], batch: Sequence[int]) -> None:
     """Name each row under its first fault."""
     sentences = []
-    named = None
+    is_named = torch.zeros_like(next(iter(faults.values())))
     for fault, rows in faults.items():
-        own = rows if named is None else rows & ~named
-        named = own if named is None else named | own
-        indices = [index[0] if len(index) == 1 else tuple(index) for index in own.reshape(batch).nonzero().tolist()]
-        if not indices:
-            continue
-        if not batch:
-            sentences.append(f"The problem {fault}.")
-            continue
-        more = f" and {len(indices) - _MOST_NAMED_ROWS} more" if len(indices) > _MOST_NAMED_ROWS else ""
-        sentences.append(f"Each of the rows {indices[:_MOST_NAMED_ROWS]}{more} {fault}.")
+        own = rows & ~is_named
+        is_named |= own
+        if own.any():
+            sentences.append(f"{_subject(own.reshape(batch))} {fault}.")
     if sentences:
         outcome = "those rows pass back 0" if batch else "it passes back 0"
         message = f"minimize: {' '.join(sentences)} No gradient exists there, so {outcome}."

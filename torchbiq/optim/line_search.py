@@ -114,7 +114,8 @@ def on_stack(method: Callable[..., Array], at: Sequence[Array], items: Sequence[
     stacked = method(*at, concatenate(stacks, axis=0))
     results = []
     for item, stack in zip(items, stacks, strict=True):
-        own, stacked = stacked[: len(stack)], stacked[len(stack) :]
+        own = stacked[: len(stack)]
+        stacked = stacked[len(stack) :]
         results.append(own[0] if item.ndim == 3 else copy(own.swapaxes(0, 1).swapaxes(1, 2)))
     return results
 

@@ -156,7 +156,8 @@ def truncated_cg(
         ends = ~(curvature > least_curvature)
         to_rim: Array | float = 0.0
         if radius is not None:
-            to_rim = abs(progress**2 + radius**2 - step_length**2) ** 0.5 - progress
+            room = radius**2 - step_length**2
+            to_rim = abs(progress**2 + room) ** 0.5 - progress
             ends = ends | (distance >= to_rim)
         ends = active & ends
         last_direction = where(ends, heading, last_direction)

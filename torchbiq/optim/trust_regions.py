@@ -115,7 +115,8 @@ class TrustRegions(Solver):
         model = self._model(objective, state, self.deadline)
         extent = model.extent()
         # Solving further than the tolerance, or than the gradient's rounding, only amplifies that along a symmetry.
-        rounding = eps_of(radius) * norm(state["euclidean"]) * state["residual"] / norm(state["gradient"])
+        into_metric = state["residual"] / norm(state["gradient"])
+        rounding = eps_of(radius) * norm(state["euclidean"]) * into_metric
         enough = _WITHIN_TOLERANCE * state["tolerance"] + rounding
 
         def tolerance(step_length: Array) -> Array:

@@ -25,7 +25,8 @@ def _misfits(behind: Derivatives, ahead: Derivatives, line: Tensor, length: Tens
     """Of the value, `(..., 1)`, by Hermite's rule; and of the stress, `(..., d²)`, by the trapezoid rule."""
     slopes = ((ahead.stress + behind.stress) * line).flatten(-2).sum(-1, keepdim=True)
     bends = ((ahead.second - behind.second) * line).flatten(-2).sum(-1, keepdim=True)
-    of_value = (ahead.value - behind.value)[..., None] - length / 2 * slopes + length**2 / 12 * bends
+    explained = length / 2 * slopes - length**2 / 12 * bends
+    of_value = (ahead.value - behind.value)[..., None] - explained
     of_stress = (ahead.stress - behind.stress).flatten(-2) - length / 2 * (ahead.second + behind.second).flatten(-2)
     return of_value, of_stress
 
@@ -56,7 +57,8 @@ def _disagrees(energy: StackedEnergy, F: Tensor) -> Tensor:
     rays = torch.stack([line, -line])
     steps = F.new_tensor(_LADDER)
     probes = kinks.probes(energy, F, rays, steps)
-    behind, ahead = probes.rows(slice(-1)), probes.rows(slice(1, None))
+    behind = probes.rows(slice(-1))
+    ahead = probes.rows(slice(1, None))
     lengths = steps.diff().view(-1, 1, 1, 1)
     of_value, of_stress = _misfits(behind, ahead, rays, lengths)
 

@@ -136,7 +136,8 @@ def _without_labelled_summaries(rows: list[Row], notes: list[str]) -> list[Row]:
 
 def _begins_with_titles(values: Matrix) -> bool:
     """Whether the first row counts along an axis, such as wavelengths, and is unlike any sample."""
-    first, others = values[0], values[1:_ROWS_AHEAD]
+    first = values[0]
+    others = values[1:_ROWS_AHEAD]
     if len(others) < _FEWEST_TITLES or not _runs_one_way(first):
         return False
     centre = np.median(others, 0)
