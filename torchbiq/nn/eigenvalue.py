@@ -1,0 +1,199 @@
+"""An M-eigenvalue as a layer, warm-started from its last call, and the penalty that is built on it."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchbiq._checks import require_choice, require_count, require_nonnegative
+from torchbiq._choices import Which
+from torchbiq._precision import full_precision_eager
+from torchbiq._torch_compat import is_traced, is_transforming, require_untraced
+from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
+from torchbiq.eigen.options import SIGNS, Arguments, Retain
+from torchbiq.eigen.runs import Runs, SearchResult
+from torchbiq.eigen.small import newton
+from torchbiq.eigen.starts import random_starts
+from torchbiq.forms import Form, FormLike, as_form
+
+_STATE_FORMAT = 1
+_RIVALS = 11  # with the last answer and the default of fresh points, sixteen starts
+_SAME_BASIN = 0.8  # the overlap above which two points count as one
+_MOST_COMPARED = 128  # of the lowest runs, since all pairs of them are
+
+
+def _overlaps(first: Tensor, second: Tensor, sizes: tuple[int, int]) -> Tensor:
+    """`|x·x'| |y·y'|` for all pairs of points `(P, a, d)` and `(P, b, d)`."""
+    x, y = first.split(sizes, -1)
+    other_x, other_y = second.split(sizes, -1)
+    return ((x @ other_x.mT) * (y @ other_y.mT)).abs()
+
+
+def _rivals(searches: list[SearchResult], sizes: tuple[int, int], sign: int) -> Tensor:
+    """The lowest points `(P, K, d)` of some searches that lie in basins of their own, after the very lowest.
+
+    Training that raises one minimum soon ties it with others, and any of those may be the next to lead.
+    """
+    parts = [runs for found in searches for runs in (found.winner, found.every) if runs is not None]
+    runs = Runs.joined(parts, 1)
+    order = (sign * runs.value).argsort(dim=1, stable=True)[:, :_MOST_COMPARED]
+    points = runs.take(order).point.float()
+    repeated = (_overlaps(points, points, sizes) > _SAME_BASIN).tril(-1).any(2)
+    places = torch.arange(1, _RIVALS + 1, device=points.device) % points.shape[1]
+    return points.take_along_dim(repeated.argsort(dim=1, stable=True)[:, places, None], 1)
+
+
+class MEigenvalue(torch.nn.Module):
+    """The extreme M-eigenvalue, `(...)`, of tensors `(..., m, n, m, n)` that change a little at each call.
+
+    A call starts from the last answer, from the next lowest local minima met so far, and from a few fresh points.
+    It searches in full when there is no last answer of this shape, when the answer jumps, and for sizes up to
+    3 × 3, where that is faster. The last answer, `x` and `y`, and its `rivals` are part of the `state_dict`; in
+    eval mode they are used but not replaced. Under torch's transforms a dense tensor is searched in full.
+
+    Args:
+        which: "smallest" or "largest".
+        fresh: new random starts at each call.
+        seed: of those starts.
+
+    Example:
+        >>> A = tb.gallery.ling_5_2().requires_grad_()
+        >>> smallest = tb.nn.MEigenvalue()(A)
+        >>> smallest.backward()
+        >>> round(smallest.item(), 6), A.grad.shape
+        (-0.25, torch.Size([6, 6, 6, 6]))
+    """
+
+    rivals: Tensor | None = None  # (..., K, m + n)
+
+    def __init__(self, which: Which = "smallest", fresh: int = 4, seed: int = 0) -> None:
+        super().__init__()
+        require_choice(which, SIGNS, "which")
+        self.which = which
+        self.fresh = require_count(fresh, "fresh", least=0)
+        self.seed = seed
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the last answer."""
+        self.x: Tensor | None = None
+        self.y: Tensor | None = None
+        self.rivals = None
+        self.calls = 0
+
+    def _last_points(self, form: Form) -> Tensor | None:
+        """The last answer and its rivals, `(P, 1 + K, m + n)`, if they fit the form."""
+        batch = form.batch_shape
+        if self.x is None or self.y is None or (self.x.shape, self.y.shape) != ((*batch, form.m), (*batch, form.n)):
+            return None
+        points = torch.cat([self.x, self.y], -1)[..., None, :]
+        if self.rivals is not None and self.rivals.shape == (*batch, _RIVALS, form.m + form.n):
+            points = torch.cat([points, self.rivals.to(points)], -2)
+        return points.to(form.device, torch.float64).reshape(batch.numel(), *points.shape[-2:])
+
+    def _search(self, form: Form) -> tuple[Runs, Tensor | None]:
+        """The winning run of each tensor, and its rivals."""
+        sizes = (form.m, form.n)
+        sign = SIGNS[self.which]
+        request = Arguments(self.which, seed=self.seed + self.calls).checked()
+        if set(sizes) <= set(newton.SIZES):
+            return search(form, request).winner, None
+        request = replace(request, keep=Retain.SCREENED)
+        known = self._last_points(form)
+        if known is None:
+            found = search(form, request)
+            return found.winner, _rivals([found], sizes, sign)
+
+        fresh = random_starts(sizes, self.fresh, request.seed, known).expand(len(known), -1, -1)
+        warm = search(form, replace(request, starts=torch.cat([known, fresh], 1), warm=True))
+        winner = warm.winner
+        rivals = _rivals([warm], sizes, sign)
+
+        # An answer that has left its basin may have left those of the rivals too, so it is searched in full.
+        overlap = _overlaps(winner.point, known[:, :1], sizes).flatten()
+        jumped = (overlap <= _SAME_BASIN).nonzero()[:, 0]
+        if len(jumped) == 0:
+            return winner, rivals
+        both = [warm.rows(jumped), search(form.flatten().select(jumped), request)]
+        pair = Runs.joined([found.winner for found in both], 1)
+        winner = winner.with_rows(jumped, pair.take((sign * pair.value).argmin(1, keepdim=True)))
+        return winner, rivals.index_copy(0, jumped, _rivals(both, sizes, sign))
+
+    def eigenpair(self, A: FormLike) -> MEigenpair:
+        """Like calling the module, but with the vectors and the status too."""
+        if not (is_traced() and isinstance(A, Tensor) and A.layout == torch.strided):
+            return self._from_last_answer(A)
+        pair = m_eig(A, self.which, seed=self.seed)
+        transformed = torch.compiler.is_exporting() or is_transforming()
+        if self.training and not transformed:
+            self.x = pair.x.detach()
+            self.y = pair.y.detach()
+        return pair
+
+    @full_precision_eager
+    def _from_last_answer(self, A: FormLike) -> MEigenpair:
+        form = as_form(A)
+        require_untraced(form.tensors, "A sparse or factored form")
+        winner, rivals = self._search(form.detach())
+        pair = eigenpair(form, winner)
+        if self.training:
+            self.x = pair.x.detach().clone()
+            self.y = pair.y.detach().clone()
+            self.calls = self.calls + 1
+            if rivals is not None:
+                rivals = rivals.reshape(form.batch_shape + rivals.shape[1:]).to(form.dtype)
+            self.rivals = rivals
+        return pair
+
+    def forward(self, A: FormLike) -> Tensor:
+        return self.eigenpair(A).value
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"format": _STATE_FORMAT, "x": self.x, "y": self.y, "rivals": self.rivals, "calls": self.calls}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if state.get("format") != _STATE_FORMAT:
+            raise ValueError(f"Cannot read MEigenvalue state of format {state.get('format')!r}.")
+        self.x = state["x"]
+        self.y = state["y"]
+        self.rivals = state.get("rivals")
+        self.calls = state["calls"]
+
+    def extra_repr(self) -> str:
+        return f"which={self.which!r}, fresh={self.fresh}"
+
+
+class DefinitenessPenalty(torch.nn.Module):
+    """`relu(margin - smallest M-eigenvalue)` of tensors `(..., m, n, m, n)`. A penalty of 0 is no proof.
+
+    Args:
+        margin: the least value that goes unpunished, in the tensor's unit.
+        reduction: "mean" or "sum" over the batch, or "none" for `(...)`.
+        fresh, seed: as for `MEigenvalue`.
+
+    Example:
+        >>> penalty = tb.nn.DefinitenessPenalty(margin=1.5)
+        >>> round(penalty(tb.gallery.isotropic(mu=1.0)).item(), 6)
+        0.5
+    """
+
+    def __init__(
+        self, margin: float = 0.0, reduction: Literal["mean", "sum", "none"] = "mean", fresh: int = 4, seed: int = 0
+    ) -> None:
+        super().__init__()
+        require_choice(reduction, ("mean", "sum", "none"), "reduction")
+        self.margin = require_nonnegative(margin, "margin")
+        self.reduction = reduction
+        self.smallest = MEigenvalue("smallest", fresh, seed)
+
+    def forward(self, A: FormLike) -> Tensor:
+        shortfall = torch.relu(self.margin - self.smallest(A))
+        if self.reduction == "none":
+            return shortfall
+        if self.reduction == "sum":
+            return shortfall.sum()
+        return shortfall.sum() / max(shortfall.numel(), 1)  # the mean of an empty batch is 0
+
+    def extra_repr(self) -> str:
+        return f"margin={self.margin}, reduction={self.reduction!r}"
