@@ -1,6 +1,5 @@
 """An M-eigenvalue as a layer, warm-started from its last call, and the penalty that is built on it."""
 
-from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -10,38 +9,12 @@ from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import Which
 from torchbiq._precision import full_precision_eager
 from torchbiq._torch_compat import is_traced, is_transforming, require_untraced
-from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig, search
-from torchbiq.eigen.options import SIGNS, Arguments, Retain
-from torchbiq.eigen.runs import Runs, SearchResult
-from torchbiq.eigen.small import newton
-from torchbiq.eigen.starts import random_starts
+from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig
+from torchbiq.eigen.options import SIGNS, Arguments
+from torchbiq.eigen.tracking import RIVALS, track
 from torchbiq.forms import Form, FormLike, as_form
 
 _STATE_FORMAT = 1
-_RIVALS = 11  # with the last answer and the default of fresh points, sixteen starts
-_SAME_BASIN = 0.8  # the overlap above which two points count as one
-_MOST_COMPARED = 128  # of the lowest runs, since all pairs of them are
-
-
-def _overlaps(first: Tensor, second: Tensor, sizes: tuple[int, int]) -> Tensor:
-    """`|x·x'| |y·y'|` for all pairs of points `(P, a, d)` and `(P, b, d)`."""
-    x, y = first.split(sizes, -1)
-    other_x, other_y = second.split(sizes, -1)
-    return ((x @ other_x.mT) * (y @ other_y.mT)).abs()
-
-
-def _rivals(searches: list[SearchResult], sizes: tuple[int, int], sign: int) -> Tensor:
-    """The lowest points `(P, K, d)` of some searches that lie in basins of their own, after the very lowest.
-
-    Training that raises one minimum soon ties it with others, and any of those may be the next to lead.
-    """
-    parts = [runs for found in searches for runs in (found.winner, found.every) if runs is not None]
-    runs = Runs.joined(parts, 1)
-    order = (sign * runs.value).argsort(dim=1, stable=True)[:, :_MOST_COMPARED]
-    points = runs.take(order).point.float()
-    repeated = (_overlaps(points, points, sizes) > _SAME_BASIN).tril(-1).any(2)
-    places = torch.arange(1, _RIVALS + 1, device=points.device) % points.shape[1]
-    return points.take_along_dim(repeated.argsort(dim=1, stable=True)[:, places, None], 1)
 
 
 class MEigenvalue(torch.nn.Module):
@@ -88,37 +61,9 @@ class MEigenvalue(torch.nn.Module):
         if self.x is None or self.y is None or (self.x.shape, self.y.shape) != ((*batch, form.m), (*batch, form.n)):
             return None
         points = torch.cat([self.x, self.y], -1)[..., None, :]
-        if self.rivals is not None and self.rivals.shape == (*batch, _RIVALS, form.m + form.n):
+        if self.rivals is not None and self.rivals.shape == (*batch, RIVALS, form.m + form.n):
             points = torch.cat([points, self.rivals.to(points)], -2)
         return points.to(form.device, torch.float64).reshape(batch.numel(), *points.shape[-2:])
-
-    def _search(self, form: Form) -> tuple[Runs, Tensor | None]:
-        """The winning run of each tensor, and its rivals."""
-        sizes = (form.m, form.n)
-        sign = SIGNS[self.which]
-        request = Arguments(self.which, seed=self.seed + self.calls).checked()
-        if set(sizes) <= set(newton.SIZES):
-            return search(form, request).winner, None
-        request = replace(request, keep=Retain.SCREENED)
-        known = self._last_points(form)
-        if known is None:
-            found = search(form, request)
-            return found.winner, _rivals([found], sizes, sign)
-
-        fresh = random_starts(sizes, self.fresh, request.seed, known).expand(len(known), -1, -1)
-        warm = search(form, replace(request, starts=torch.cat([known, fresh], 1), warm=True))
-        winner = warm.winner
-        rivals = _rivals([warm], sizes, sign)
-
-        # An answer that has left its basin may have left those of the rivals too, so it is searched in full.
-        overlap = _overlaps(winner.point, known[:, :1], sizes).flatten()
-        jumped = (overlap <= _SAME_BASIN).nonzero()[:, 0]
-        if len(jumped) == 0:
-            return winner, rivals
-        both = [warm.rows(jumped), search(form.flatten().select(jumped), request)]
-        pair = Runs.joined([found.winner for found in both], 1)
-        winner = winner.with_rows(jumped, pair.take((sign * pair.value).argmin(1, keepdim=True)))
-        return winner, rivals.index_copy(0, jumped, _rivals(both, sizes, sign))
 
     def eigenpair(self, A: FormLike) -> MEigenpair:
         """Like calling the module, but with the vectors and the status too."""
@@ -135,7 +80,8 @@ class MEigenvalue(torch.nn.Module):
     def _from_last_answer(self, A: FormLike) -> MEigenpair:
         form = as_form(A)
         require_untraced(form.tensors, "A sparse or factored form")
-        winner, rivals = self._search(form.detach())
+        request = Arguments(self.which, seed=self.seed + self.calls).checked()
+        winner, rivals = track(form.detach(), self._last_points(form), request, self.fresh)
         pair = eigenpair(form, winner)
         if self.training:
             self.x = pair.x.detach().clone()

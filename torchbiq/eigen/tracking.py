@@ -1,0 +1,65 @@
+"""The search of a tensor that has changed a little since its last answer."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchbiq.eigen.biquadratic import search
+from torchbiq.eigen.options import Retain, SearchOptions
+from torchbiq.eigen.runs import Runs, SearchResult
+from torchbiq.eigen.small import newton
+from torchbiq.eigen.starts import random_starts
+from torchbiq.forms import Form
+
+RIVALS = 11  # with the last answer and the default of fresh points, sixteen starts
+_SAME_BASIN = 0.8  # the overlap above which two points count as one
+_MOST_COMPARED = 128  # of the lowest runs, since all pairs of them are
+
+
+def _overlaps(first: Tensor, second: Tensor, sizes: tuple[int, int]) -> Tensor:
+    """`|x·x'| |y·y'|` for all pairs of points `(P, a, d)` and `(P, b, d)`."""
+    x, y = first.split(sizes, -1)
+    other_x, other_y = second.split(sizes, -1)
+    return ((x @ other_x.mT) * (y @ other_y.mT)).abs()
+
+
+def _rivals(searches: list[SearchResult], sizes: tuple[int, int], sign: int) -> Tensor:
+    """The lowest points `(P, K, d)` of some searches that lie in basins of their own, after the very lowest.
+
+    Training that raises one minimum soon ties it with others, and any of those may be the next to lead.
+    """
+    parts = [runs for found in searches for runs in (found.winner, found.every) if runs is not None]
+    runs = Runs.joined(parts, 1)
+    order = (sign * runs.value).argsort(dim=1, stable=True)[:, :_MOST_COMPARED]
+    points = runs.take(order).point.float()
+    repeated = (_overlaps(points, points, sizes) > _SAME_BASIN).tril(-1).any(2)
+    places = torch.arange(1, RIVALS + 1, device=points.device) % points.shape[1]
+    return points.take_along_dim(repeated.argsort(dim=1, stable=True)[:, places, None], 1)
+
+
+def track(form: Form, known: Tensor | None, request: SearchOptions, fresh_count: int) -> tuple[Runs, Tensor | None]:
+    """The winning run of each tensor, and its rivals, from the last answer and its rivals, `(P, 1 + K, m + n)`."""
+    sizes = (form.m, form.n)
+    sign = request.sign
+    if set(sizes) <= set(newton.SIZES):
+        return search(form, request).winner, None
+    request = replace(request, keep=Retain.SCREENED)
+    if known is None:
+        found = search(form, request)
+        return found.winner, _rivals([found], sizes, sign)
+
+    fresh = random_starts(sizes, fresh_count, request.seed, known).expand(len(known), -1, -1)
+    warm = search(form, replace(request, starts=torch.cat([known, fresh], 1), warm=True))
+    winner = warm.winner
+    rivals = _rivals([warm], sizes, sign)
+
+    # An answer that has left its basin may have left those of the rivals too, so it is searched in full.
+    overlap = _overlaps(winner.point, known[:, :1], sizes).flatten()
+    jumped = (overlap <= _SAME_BASIN).nonzero()[:, 0]
+    if len(jumped) == 0:
+        return winner, rivals
+    both = [warm.rows(jumped), search(form.flatten().select(jumped), request)]
+    pair = Runs.joined([found.winner for found in both], 1)
+    winner = winner.with_rows(jumped, pair.take((sign * pair.value).argmin(1, keepdim=True)))
+    return winner, rivals.index_copy(0, jumped, _rivals(both, sizes, sign))
