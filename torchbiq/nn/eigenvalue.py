@@ -11,10 +11,9 @@ from torchbiq._precision import full_precision_eager
 from torchbiq._torch_compat import is_traced, is_transforming, require_untraced
 from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig
 from torchbiq.eigen.options import SIGNS, Arguments
-from torchbiq.eigen.tracking import RIVALS, track
+from torchbiq.eigen.tracking import track
 from torchbiq.forms import Form, FormLike, as_form
-
-_STATE_FORMAT = 1
+from torchbiq.nn.warm_start import WarmStart
 
 
 class MEigenvalue(torch.nn.Module):
@@ -55,14 +54,16 @@ class MEigenvalue(torch.nn.Module):
         self.rivals = None
         self.calls = 0
 
+    @property
+    def _warm_start(self) -> WarmStart:
+        return WarmStart(self.x, self.y, self.rivals, self.calls)
+
     def _last_points(self, form: Form) -> Tensor | None:
         """The last answer and its rivals, `(P, 1 + K, m + n)`, if they fit the form."""
         batch = form.batch_shape
-        if self.x is None or self.y is None or (self.x.shape, self.y.shape) != ((*batch, form.m), (*batch, form.n)):
+        points = self._warm_start.points()
+        if points is None or self.x is None or (self.x.shape, points.shape[-1]) != ((*batch, form.m), form.m + form.n):
             return None
-        points = torch.cat([self.x, self.y], -1)[..., None, :]
-        if self.rivals is not None and self.rivals.shape == (*batch, RIVALS, form.m + form.n):
-            points = torch.cat([points, self.rivals.to(points)], -2)
         return points.to(form.device, torch.float64).reshape(batch.numel(), *points.shape[-2:])
 
     def eigenpair(self, A: FormLike) -> MEigenpair:
@@ -95,16 +96,16 @@ class MEigenvalue(torch.nn.Module):
     def forward(self, A: FormLike) -> Tensor:
         return self.eigenpair(A).value
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"format": _STATE_FORMAT, "x": self.x, "y": self.y, "rivals": self.rivals, "calls": self.calls}
+    def get_extra_state(self) -> Tensor:
+        return self._warm_start.stored()
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state.get("format") != _STATE_FORMAT:
-            raise ValueError(f"Cannot read MEigenvalue state of format {state.get('format')!r}.")
-        self.x = state["x"]
-        self.y = state["y"]
-        self.rivals = state.get("rivals")
-        self.calls = state["calls"]
+    def set_extra_state(self, state: Tensor | dict[str, Any]) -> None:
+        self.x, self.y, self.rivals, self.calls = WarmStart.loaded(state)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A checkpoint from before this module was added has no answer to start from, and needs none."""
+        state_dict.setdefault(prefix + "_extra_state", WarmStart().stored())
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"which={self.which!r}, fresh={self.fresh}"

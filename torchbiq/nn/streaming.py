@@ -102,6 +102,13 @@ class StreamingCovariance(torch.nn.Module):
             setattr(self, name, moved if moved.dtype == buffer.dtype else buffer.to(moved.device))
         return self
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A checkpoint from before this module was added loads as long as the module has seen no samples."""
+        own = {prefix + name: buffer for name, buffer in self.named_buffers()}
+        if own.keys().isdisjoint(state_dict) and not self.count.is_meta and self.count == 0:
+            state_dict.update(own)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     @property
     def _state(self) -> Any:
         """The buffers, as `Moments` or as a `Window`."""
