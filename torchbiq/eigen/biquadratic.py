@@ -22,9 +22,10 @@ from torchbiq.eigen.options import Arguments, Retain, SearchOptions
 from torchbiq.eigen.runs import Eigenpair, Runs, SearchResult
 from torchbiq.eigen.search import METHODS, find_extreme, small_search
 from torchbiq.eigen.starts import given_starts
-from torchbiq.forms import DenseForm, Form, FormLike, as_form
+from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, as_form
 from torchbiq.forms.arithmetic import paired
 from torchbiq.forms.kernel import Kernel
+from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.shapes import bilinear_size
 from torchbiq.geometry import canonical_sign, norm
 from torchbiq.native import small
@@ -113,15 +114,27 @@ def m_eig(
     if B is not None:
         if all_starts or trace:
             raise ValueError("all_starts and trace follow one search, and a ratio takes several. Use A - value * B.")
-        return _ratio_pair(A, B, starts, arguments, compile)
-    dense = A.entries if isinstance(A, DenseForm) else A
-    if is_traced() and isinstance(dense, Tensor) and dense.layout == torch.strided and not (all_starts or trace):
-        return _traced_pair(dense, starts, arguments, compile)
-    if method == "auto" and starts is None and time_limit is None and backend != "torch" and not (all_starts or trace):
-        entries = None if is_traced() else small.plain_entries(A)
+        return _ratio_pair(A, B, starts, arguments, compile, Overflow(A, B))
+    overflow = Overflow(A)
+    return _routed_pair(overflow.set_aside(A), starts, arguments, compile, all_starts, trace)._marked(overflow)
+
+
+def _routed_pair(
+    A: FormLike, starts: Any, arguments: Arguments, compile: bool, all_starts: bool, trace: bool
+) -> MEigenpair:
+    if all_starts or trace:
+        return _pair(A, starts, arguments, compile, all_starts=all_starts, trace=trace)
+    if is_traced():
+        dense = A.entries if isinstance(A, DenseForm) else A
+        if isinstance(dense, Tensor) and dense.layout == torch.strided:
+            return _traced_pair(dense, starts, arguments, compile)
+    elif (
+        arguments.method == "auto" and starts is None and arguments.time_limit is None and arguments.backend != "torch"
+    ):
+        entries = small.plain_entries(A)
         if entries is not None and entries.is_cpu and not native.unavailable() and not is_tracked([entries]):
             return _direct_pair(entries, arguments)
-    return _pair(A, starts, arguments, compile, all_starts=all_starts, trace=trace)
+    return _pair(A, starts, arguments, compile)
 
 
 def _direct_pair(entries: Tensor, arguments: Arguments) -> MEigenpair:
@@ -186,11 +199,16 @@ def _pair(
 
 
 @full_precision_eager
-def _ratio_pair(A: FormLike, B: FormLike, starts: Any, arguments: Arguments, compile: bool) -> MEigenpair:
+def _ratio_pair(
+    A: FormLike, B: FormLike, starts: Any, arguments: Arguments, compile: bool, overflow: Overflow
+) -> MEigenpair:
     require_choice(arguments.method, ("auto", *METHODS), "method")
     request = arguments.checked()
-    below = as_form(B)
-    forms = paired(as_form(A), below)
+    below = as_form(overflow.set_aside(B))
+    if overflow.marks:  # the stand-in of a denominator must be positive
+        zeros = below.magnitude.new_zeros(*below.batch_shape, 1, below.m, below.n)
+        below = below + FactoredForm(zeros, shift=overflow.rows)
+    forms = paired(as_form(overflow.set_aside(A)), below)
     require_untraced([*forms[0].tensors, *forms[1].tensors], "A ratio")
     request = replace(request, starts=_checked_starts(starts, forms[0]), compile=compile)
     a, b = (form.flatten() for form in forms)
@@ -205,7 +223,7 @@ def _ratio_pair(A: FormLike, B: FormLike, starts: Any, arguments: Arguments, com
     point = torch.cat(list(_with_canonical_signs(runs.point[:, 0], sizes)), -1)
     value, point = ratio.attach_gradients(a, b, runs.value[:, 0], point)
     x, y = (block.reshape(*shape, block.shape[-1]).to(dtype, copy=True) for block in point.split(sizes, -1))
-    return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))
+    return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))._marked(overflow)
 
 
 def _checked_starts(starts: Any, form: Form) -> Tensor | int | None:

@@ -11,6 +11,7 @@ from torchbiq._display import Result, brief, span
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.kernel import Kernel
+from torchbiq.forms.overflow import Overflow
 from torchbiq.optim.loop import Status
 from torchbiq.optim.state import State
 
@@ -19,10 +20,30 @@ _TIE_ROUNDINGS = 32  # runs that reach one minimum differ by this much
 
 
 class Eigenpair(Result):
-    """How the result of a search prints."""
+    """What the results of the searches share."""
 
     value: Tensor
     status: Tensor
+
+    def _marked(self, overflow: Overflow, start_axes: int = 0) -> Self:
+        """With NaN, and the status NON_FINITE, for each problem that overflowed."""
+        if not overflow.marks:
+            return self
+        pair: Any = self
+        value = overflow.marked(pair.value, start_axes)
+        is_bad = value.isnan()
+        changes = {
+            "value": value,
+            "residual": pair.residual.masked_fill(is_bad, torch.nan),
+            "converged": pair.converged & ~is_bad,
+            "status": pair.status.masked_fill(is_bad, int(Status.NON_FINITE)),
+        }
+        for name in ("x", "y"):
+            if hasattr(pair, name):
+                changes[name] = overflow.marked(getattr(pair, name), start_axes + 1)
+        if getattr(pair, "starts", None) is not None:
+            changes["starts"] = pair.starts._marked(overflow, start_axes=1)
+        return replace(pair, **changes)
 
     def _of_one(self) -> list[str]:
         fields = self._fields()

@@ -23,6 +23,7 @@ from torchbiq.eigen.options import Arguments
 from torchbiq.eigen.runs import Eigenpair, Problems, Runs, SearchResult
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.kernel import Kernel
+from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, cubical, symmetric_value
 from torchbiq.geometry import Spheres, canonical_sign, norm
 from torchbiq.optim.loop import LoopOptions
@@ -120,9 +121,12 @@ def z_eig(
         0.5
     """
     arguments = Arguments(which, method, tol, max_iter, seed, backend, time_limit)
+    overflow = Overflow(T)
+    if overflow.is_expected:
+        T = overflow.set_aside(T, cubical(T, order)[1])
     if isinstance(T, Tensor) and T.layout == torch.strided and is_traced():
-        return _traced_pair(T, order, starts, arguments, shift)
-    return _pair(T, order, starts, arguments, shift)
+        return _traced_pair(T, order, starts, arguments, shift)._marked(overflow)
+    return _pair(T, order, starts, arguments, shift)._marked(overflow)
 
 
 def _bytes_each(n: int, degree: int, starts: int) -> int:

@@ -18,6 +18,7 @@ from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.factored import FactoredForm
 from torchbiq.forms.floating_point import EPS, SMALLEST, cast_remainder
 from torchbiq.forms.origin import Term
+from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.sparse import SparseForm
 
 _MOST_OPERANDS = 64  # that a form remembers, so that a running mean does not hold on to all of its past
@@ -127,17 +128,21 @@ def _result(stored: Form, twin: Form | None, slack: Tensor, terms: tuple[Term, .
 
 
 def summand(A: FormLike) -> Form:
-    """`as_form`, with advice for a plain number."""
-    if not isinstance(A, Form) and np.ndim(A) == 0:
+    """`as_form`, with advice for a plain number, and NaN for an overflow."""
+    if isinstance(A, Form):
+        return A
+    if np.ndim(A) == 0:
         raise ValueError(
             "What is added to a form must have shape (..., m, n, m, n), and this is a number. "
             "To add c to every M-eigenvalue, add c * identity(m, n)."
         )
-    return as_form(A)
+    overflow = Overflow(A)
+    return overflow.marked_form(as_form(overflow.set_aside(A)))
 
 
 def add(first: Form, second: Form) -> Form:
-    a, b = paired(first, second)
+    overflow = Overflow(first, second)
+    a, b = paired(overflow.set_aside(first), overflow.set_aside(second))
     dtype = torch.promote_types(a.dtype, b.dtype)
     stored = stored_sum(a._cast(dtype), b._cast(dtype))
 
@@ -157,15 +162,16 @@ def add(first: Form, second: Form) -> Form:
     terms_a = a.terms()
     terms_b = b.terms()
     terms = terms_a + terms_b if terms_a and terms_b else ()  # an operand that has forgotten its numbers has none
-    return _result(stored, twin, slack * _ROUNDED_UP, terms)
+    return overflow.marked_form(_result(stored, twin, slack * _ROUNDED_UP, terms))
 
 
-def _scalars(data: ArrayLike, form: Form) -> Tensor:
+def _scalars(data: ArrayLike, form: Form, overflow: Overflow) -> Tensor:
     number = real_tensor(data, "The factor of a form").to(form.device, torch.float64)
     if number.shape[-4:] == (1, 1, 1, 1):  # shaped to multiply the entries
         number = number[..., 0, 0, 0, 0]
     elif number.shape[-4:] == form.shape[-4:] and number.shape != form.batch_shape:
         raise TypeError("A form is multiplied by a number for each problem. For entry by entry, use A.to_dense().")
+    number = overflow.set_aside(number, 0, stand_in=1.0)
     require_finite(number[..., None], 1, "The factor of a form")
     if cast_remainder(data) is not None:
         raise ValueError("float64 cannot hold this factor of a form; round it first.")
@@ -196,7 +202,9 @@ def _slack_of_multiple(product: Form, operand: Form, error: Tensor, number: Tens
 def scale(given: Form, data: ArrayLike, power: int) -> Form:
     """`given` times the numbers `data` if `power` is 1, and over them if it is -1."""
     apply = torch.mul if power > 0 else torch.div
-    number = _scalars(data, given)
+    overflow = Overflow(given, data)
+    given = overflow.set_aside(given)
+    number = _scalars(data, given, overflow)
     constant = number.detach()
     if power < 0 and not constant.all():
         raise ValueError(f"A form is divided by 0{locate(constant == 0)}.")
@@ -212,4 +220,4 @@ def scale(given: Form, data: ArrayLike, power: int) -> Form:
     error = _error_as(_kind(product), form, operand)
     slack = _slack_of_multiple(product, operand, error, constant, apply)
     terms = tuple(term.times(constant, power) for term in form.terms())
-    return _result(stored, twin, slack, terms)
+    return overflow.marked_form(_result(stored, twin, slack, terms))

@@ -34,6 +34,7 @@ class Form(ABC):
     _rounded_to: torch.dtype | None = None
     _terms: tuple[Term, ...] | None = None
     slack: Tensor | None = None
+    _may_overflow = False  # whether some of the forms may be NaN: see `overflow.py`
 
     __array_ufunc__ = None  # NumPy then leaves `array * form` to the form
 
@@ -174,9 +175,13 @@ class Form(ABC):
         vars(form).update(attributes)
         return form
 
+    @property
+    def _known_sizes(self) -> list[str]:
+        """The names of those that have been computed."""
+        return [name for name in ("scale", "magnitude") if name in vars(self)]
+
     def _map_stored(self, function: Callable[[Tensor], Tensor]) -> Self:
-        computed_sizes = [name for name in ("scale", "magnitude") if name in vars(self)]
-        names = [*computed_sizes, *self._batched]
+        names = [*self._known_sizes, *self._batched]
         return self._replace(**{name: function(getattr(self, name)) for name in names})
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:

@@ -9,6 +9,7 @@ from torchbiq._memory import require_memory
 from torchbiq.forms.base import Form
 from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.dense_kernels import symmetric_part
+from torchbiq.forms.overflow import require_no_overflow
 from torchbiq.forms.sparse import SparseForm
 
 #: A torch tensor, dense or sparse, a NumPy array or a Form, of shape `(..., m, n, m, n)`.
@@ -30,6 +31,7 @@ def as_form(A: FormLike) -> Form:
         tensor(36.)
     """
     if isinstance(A, Form):
+        require_no_overflow(A)
         return A
     if isinstance(A, Tensor) and A.layout != torch.strided:
         return SparseForm.from_torch(A)

@@ -28,6 +28,7 @@ from torchbiq.forms.floating_point import (
 )
 from torchbiq.forms.kernel import BiquadraticKernel
 from torchbiq.forms.origin import Source, Squares, layers
+from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.rounding import as_negative, as_quotient, one_term
 
 _CACHE_BYTES = 2**20  # of factors at a time, so that their squares are summed while still in the cache
@@ -60,6 +61,10 @@ class FactoredForm(Form):
     _expands = True  # whether the search may build the dense matrix
 
     def __init__(self, factors: ArrayLike, weights: ArrayLike | None = None, *, shift: ArrayLike | None = None) -> None:
+        overflow = Overflow(factors, weights, shift)
+        factors = overflow.set_aside(factors, 3)
+        weights = overflow.set_aside(weights, 1)
+        shift = overflow.set_aside(shift, 0)
         self.factors, given_factors = checked_matrices(factors, "factors")
         self.m, self.n = self.factors.shape[-2:]
         passed = {"weights": 1.0 if weights is None else weights}
@@ -84,6 +89,7 @@ class FactoredForm(Form):
         source = Squares(layers(factors, given_factors), exact["weights"], exact.get("shift", ()))
         if max(map(len, source)) > 1:  # a cast lost something
             self._terms = one_term(self, source)
+        overflow.marked_form(self)
 
     @classmethod
     def _unchecked(cls, factors: Tensor, weights: Tensor, shift: Tensor | None = None) -> Self:

@@ -12,6 +12,7 @@ from torchbiq.forms.base import Form
 from torchbiq.forms.factored import FactoredForm, broadcast, checked_matrices
 from torchbiq.forms.floating_point import EPS, SMALLEST, cast_remainder, grouped_sums
 from torchbiq.forms.origin import Samples, layers
+from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.rounding import one_term
 from torchbiq.forms.shrinkage import ledoit_wolf
 
@@ -201,6 +202,16 @@ def covariance(
         >>> round(tb.m_eig(A, "largest").value.item(), 4)
         9.0
     """
+    overflow = Overflow(samples, weights, shrinkage)
+    samples = overflow.set_aside(samples, 3)
+    weights = overflow.set_aside(weights, 1, stand_in=1.0)
+    shrinkage = overflow.set_aside(shrinkage, 0)
+    return overflow.marked_form(_covariance(samples, correction, weights, shrinkage))
+
+
+def _covariance(
+    samples: ArrayLike, correction: float, weights: ArrayLike | None, shrinkage: ArrayLike | None
+) -> FactoredForm:
     tensor, given = checked_matrices(samples, "samples")
     correction = require_nonnegative(correction, "correction")
     count = tensor.shape[-3]

@@ -13,6 +13,7 @@ from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig
 from torchbiq.eigen.options import SIGNS, Arguments
 from torchbiq.eigen.tracking import track
 from torchbiq.forms import Form, FormLike, as_form
+from torchbiq.forms.overflow import Overflow
 from torchbiq.nn.warm_start import WarmStart
 
 
@@ -70,7 +71,7 @@ class MEigenvalue(torch.nn.Module):
     def eigenpair(self, A: FormLike) -> MEigenpair:
         """Like calling the module, but with the vectors and the status too."""
         if not (is_traced() and isinstance(A, Tensor) and A.layout == torch.strided):
-            return self._from_last_answer(A)
+            return self._from_last_answer(A, Overflow(A))
         pair = m_eig(A, self.which, seed=self.seed)
         transformed = torch.compiler.is_exporting() or is_transforming()
         if self.training and not transformed:
@@ -79,13 +80,13 @@ class MEigenvalue(torch.nn.Module):
         return pair
 
     @full_precision_eager
-    def _from_last_answer(self, A: FormLike) -> MEigenpair:
-        form = as_form(A)
+    def _from_last_answer(self, A: FormLike, overflow: Overflow) -> MEigenpair:
+        form = as_form(overflow.set_aside(A))
         require_untraced(form.tensors, "A sparse or factored form")
         request = Arguments(self.which, seed=self.seed + self.calls).checked()
         winner, rivals = track(form.detach(), self._last_points(form), request, self.fresh)
-        pair = eigenpair(form, winner)
-        if self.training:
+        pair = eigenpair(form, winner)._marked(overflow)
+        if self.training and not overflow.marks:
             self.x = pair.x.detach().clone()
             self.y = pair.y.detach().clone()
             self.calls = self.calls + 1

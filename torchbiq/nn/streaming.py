@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchbiq._arrays import ArrayLike, real_tensor
-from torchbiq._checks import require_choice, require_count, require_nonnegative
+from torchbiq._checks import NonFiniteError, require_choice, require_count, require_nonnegative
 from torchbiq._memory import require_memory
 from torchbiq._ranks import Group, ProcessGroup
 from torchbiq._torch_compat import active_ddp_module, is_in_backward
 from torchbiq.forms import FactoredForm
+from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.streaming import Moments, Window
 
 _BYTES_A_NUMBER = 32  # of a stream: float64, in its state, the one before, the batch's and the result
@@ -169,8 +170,12 @@ class StreamingCovariance(torch.nn.Module):
 
     def update(self, samples: ArrayLike) -> Self:
         """Take in `samples`, `(T, m, n)`."""
-        with torch.no_grad():
-            self._take_in(samples)
+        try:
+            with torch.no_grad():
+                self._take_in(samples)
+        except NonFiniteError:
+            if not Overflow(samples).is_expected:
+                raise
         return self
 
     def merge(self, other: "StreamingCovariance") -> Self:
@@ -185,8 +190,26 @@ class StreamingCovariance(torch.nn.Module):
     def forward(self, samples: ArrayLike | None = None) -> Tensor | FactoredForm:
         """The covariance `(m, n, m, n)` of the samples so far and of these, in which it is differentiable.
 
-        In training mode the new samples are also taken in.
+        In training mode the new samples are also taken in, unless they have overflowed on any rank.
         """
+        try:
+            return self._covariance_with(samples)
+        except NonFiniteError:
+            overflow = Overflow(samples)
+            if not (isinstance(samples, Tensor) and overflow.is_expected):
+                raise
+            return self._not_a_number(samples, overflow)
+
+    def _not_a_number(self, samples: Tensor, overflow: Overflow) -> Tensor | FactoredForm:
+        """The result of a step that overflowed. It says so in turn, by its precision or as a form."""
+        overflow.set_aside(samples.sum() * torch.nan, 0)
+        zeros = self.count.new_zeros(self._sample_shape, dtype=torch.float64)
+        if self.window is not None:
+            return overflow.marked_form(FactoredForm(zeros[None]))
+        dtype = torch.float16 if samples.dtype == torch.float16 else torch.float64
+        return overflow.marked(zeros.to(dtype).expand(self._sample_shape * 2))
+
+    def _covariance_with(self, samples: ArrayLike | None) -> Tensor | FactoredForm:
         before = self._state
         if samples is None:
             state = before
