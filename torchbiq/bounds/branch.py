@@ -26,8 +26,9 @@ from torchbiq.bounds.bracket import (
     safe_lowest,
     smaller_side_last,
 )
-from torchbiq.eigen.biquadratic import eigenpair, search
+from torchbiq.eigen.biquadratic import eigenpair
 from torchbiq.eigen.options import Arguments
+from torchbiq.eigen.search import search
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.dense_kernels import symmetric_part
 from torchbiq.forms.unfolding import unfolded

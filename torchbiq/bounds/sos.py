@@ -14,8 +14,9 @@ from torchbiq.bounds.bracket import TIME_FOR_SEARCH, Bracket, Scaled, dense_twin
 from torchbiq.bounds.sdp.gram import gram_size
 from torchbiq.bounds.sdp.relaxation import MAX_GRAM_SIZE, ROUGH_PROGRESS, Relaxation, Target
 from torchbiq.bounds.unfolding import value_range
-from torchbiq.eigen.biquadratic import eigenpair, search
+from torchbiq.eigen.biquadratic import eigenpair
 from torchbiq.eigen.options import Arguments
+from torchbiq.eigen.search import search
 from torchbiq.forms import DenseForm, Form, FormLike
 from torchbiq.forms.unfolding import unfolded
 

@@ -1,6 +1,5 @@
 """The extreme M-eigenvalues of a batch of biquadratic tensors."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,23 +10,22 @@ from torch import Tensor
 
 from torchbiq import native
 from torchbiq._arrays import ArrayLike, real_tensor
-from torchbiq._checks import require_choice, require_count
+from torchbiq._checks import require_choice
 from torchbiq._choices import BackendName, MMethod, Which
 from torchbiq._precision import full_precision_eager
 from torchbiq._progress import live_progress
 from torchbiq._torch_compat import is_traced, require_untraced
 from torchbiq.eigen import custom_ops, ratio
-from torchbiq.eigen.gradients import differentiable, inverse_hessians, is_tracked
-from torchbiq.eigen.options import Arguments, Retain, SearchOptions
-from torchbiq.eigen.runs import Eigenpair, Runs, SearchResult
-from torchbiq.eigen.search import METHODS, find_extreme, small_search
-from torchbiq.eigen.starts import given_starts
+from torchbiq.eigen.gradients import Biquadratic, differentiable, inverse_hessians, is_tracked
+from torchbiq.eigen.options import Arguments, Retain
+from torchbiq.eigen.runs import Eigenpair, Runs, SearchResult, with_canonical_signs
+from torchbiq.eigen.search import METHODS, search, small_search
+from torchbiq.eigen.starts import checked_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, as_form
 from torchbiq.forms.arithmetic import paired
-from torchbiq.forms.kernel import Kernel
 from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.shapes import bilinear_size
-from torchbiq.geometry import canonical_sign, norm
+from torchbiq.geometry import norm
 from torchbiq.native import small
 from torchbiq.optim.loop import Status, Trace
 
@@ -186,7 +184,7 @@ def _pair(
         keep = Retain.ENDS
     else:
         keep = Retain.WINNER
-    found = search(form, replace(request, starts=_checked_starts(starts, form), keep=keep, compile=compile))
+    found = search(form, replace(request, starts=checked_starts(starts, form), keep=keep, compile=compile))
 
     best = eigenpair(form, found.winner)
     if all_starts and found.every is not None:
@@ -210,7 +208,7 @@ def _ratio_pair(
         below = below + FactoredForm(zeros, shift=overflow.rows)
     forms = paired(as_form(overflow.set_aside(A)), below)
     require_untraced([*forms[0].tensors, *forms[1].tensors], "A ratio")
-    request = replace(request, starts=_checked_starts(starts, forms[0]), compile=compile)
+    request = replace(request, starts=checked_starts(starts, forms[0]), compile=compile)
     a, b = (form.flatten() for form in forms)
     shape = forms[0].batch_shape
     sizes = (below.m, below.n)
@@ -220,46 +218,10 @@ def _ratio_pair(
 
     runs = found.released().winner
     dtype = torch.promote_types(a.dtype, b.dtype)
-    point = torch.cat(list(_with_canonical_signs(runs.point[:, 0], sizes)), -1)
+    point = torch.cat(list(with_canonical_signs(runs.point[:, 0], sizes)), -1)
     value, point = ratio.attach_gradients(a, b, runs.value[:, 0], point)
     x, y = (block.reshape(*shape, block.shape[-1]).to(dtype, copy=True) for block in point.split(sizes, -1))
     return MEigenpair(value.reshape(shape).to(dtype), x, y, **runs.diagnostics(shape, dtype))._marked(overflow)
-
-
-def _checked_starts(starts: Any, form: Form) -> Tensor | int | None:
-    if isinstance(starts, tuple | list) and len(starts) == 2:
-        return given_starts(starts, (form.m, form.n), form.magnitude)
-    if starts is None:
-        return None
-    return require_count(starts, "starts, unless it is (x0, y0),")
-
-
-def search(form: Form, request: SearchOptions) -> SearchResult:
-    """`find_extreme` for a batch of any shape, in tensors that autograd may use."""
-    flat = form.flatten().detach()
-    with torch.inference_mode():
-        found = find_extreme(flat, request)
-    return found.released()
-
-
-@dataclass
-class _Biquadratic:
-    """A form as a function of the tensors that it stores."""
-
-    form: Form
-
-    def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
-        x, y = point.split((self.form.m, self.form.n), -1)
-        return self.form.with_tensors(tensors)._cast(point.dtype)._evaluate(x, y)
-
-    def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
-        return self.form.with_tensors(tensors).precise().kernel()
-
-
-def _with_canonical_signs(point: Tensor, sizes: tuple[int, int]) -> Sequence[Tensor]:
-    if sizes[0] == sizes[1]:  # both at once, in half the operations
-        return [block.clone() for block in canonical_sign(point.unflatten(-1, (2, sizes[0]))).unbind(-2)]
-    return [canonical_sign(block) for block in point.split(sizes, -1)]
 
 
 def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
@@ -268,11 +230,11 @@ def eigenpair(form: Form, runs: Runs, keep_starts: bool = False) -> MEigenpair:
     dtype = form.dtype
     shape = (*form.batch_shape, runs.value.shape[1]) if keep_starts else form.batch_shape
     value = runs.value
-    x, y = _with_canonical_signs(runs.point, sizes)
+    x, y = with_canonical_signs(runs.point, sizes)
     if is_tracked(form.tensors):
         flat = form.flatten()
         point = torch.cat([x, y], -1).flatten(0, 1)
-        value, point = differentiable(_Biquadratic(flat.detach()), flat.tensors, value.flatten(), point)
+        value, point = differentiable(Biquadratic(flat.detach()), flat.tensors, value.flatten(), point)
         x, y = (block.clone() for block in point.split(sizes, -1))
     x = x.reshape(*shape, form.m).to(dtype)
     y = y.reshape(*shape, form.n).to(dtype)

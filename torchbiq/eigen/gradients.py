@@ -5,6 +5,7 @@ The value's derivative is that of `f` at the fixed vector (the envelope theorem)
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchbiq._linalg import eigh
 from torchbiq._memory import chunk_bytes, chunks, require_memory
 from torchbiq._precision import full_precision_eager
+from torchbiq.forms import Form
 from torchbiq.forms.floating_point import EPS
 from torchbiq.forms.kernel import Kernel
 from torchbiq.geometry import Spheres, dot, norm
@@ -28,6 +30,20 @@ class Polynomial(Protocol):
 
     def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
         """In float64."""
+
+
+@dataclass
+class Biquadratic:
+    """A form as a function of the tensors that it stores."""
+
+    form: Form
+
+    def value(self, tensors: Sequence[Tensor], point: Tensor) -> Tensor:
+        x, y = point.split((self.form.m, self.form.n), -1)
+        return self.form.with_tensors(tensors)._cast(point.dtype)._evaluate(x, y)
+
+    def kernel(self, tensors: Sequence[Tensor]) -> Kernel:
+        return self.form.with_tensors(tensors).precise().kernel()
 
 
 def inverse_hessians(kernel: Kernel, point: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:

@@ -12,11 +12,18 @@ from torchbiq.eigen.options import SearchOptions
 from torchbiq.forms.floating_point import divisor
 from torchbiq.forms.kernel import Kernel
 from torchbiq.forms.overflow import Overflow
+from torchbiq.geometry import canonical_sign
 from torchbiq.optim.loop import Status
 from torchbiq.optim.state import State
 
 _FLOAT32_TIE = 2e-6  # of a value, or of the entries: screening cannot rank runs that are closer
 _TIE_ROUNDINGS = 32  # runs that reach one minimum differ by this much
+
+
+def with_canonical_signs(point: Tensor, sizes: tuple[int, int]) -> Sequence[Tensor]:
+    if sizes[0] == sizes[1]:  # both at once, in half the operations
+        return [block.clone() for block in canonical_sign(point.unflatten(-1, (2, sizes[0]))).unbind(-2)]
+    return [canonical_sign(block) for block in point.split(sizes, -1)]
 
 
 class Eigenpair(Result):

@@ -89,6 +89,14 @@ def _sweeps_pay(form: FactoredForm, request: SearchOptions, backend: Backend) ->
     return cost.sweep_flops(form, request.sign) < cost.general_flops(form, packed)
 
 
+def search(form: Form, request: SearchOptions) -> SearchResult:
+    """`find_extreme` for a batch of any shape, in tensors that autograd may use."""
+    flat = form.flatten().detach()
+    with torch.inference_mode():
+        found = find_extreme(flat, request)
+    return found.released()
+
+
 def find_extreme(form: Form, request: SearchOptions) -> SearchResult:
     """The search on a flat batch. Its runs are float64, in the tensors' unit."""
     route = choose_route(form, request)

@@ -1,17 +1,18 @@
 """Starting points: the random ones a seed gives, or the caller's own."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbiq._arrays import ArrayLike, real_tensor
-from torchbiq._checks import largest_entry
+from torchbiq._checks import largest_entry, require_count
 from torchbiq._memory import require_memory
 from torchbiq._progress import Deadline
 from torchbiq._random import generator, normal
 from torchbiq.eigen.spectral_start import sparse_lowest, svd_rounding
-from torchbiq.forms import SparseForm
+from torchbiq.forms import Form, SparseForm
 from torchbiq.geometry import Spheres, norm
 
 _LANCZOS_LIMIT = 2**22  # the largest mn at which the unfolding's eigenvector is worth its time and memory
@@ -64,6 +65,14 @@ def given_starts(vectors: Sequence[ArrayLike], sizes: Sequence[int], scale: Tens
             f"{tuple(batch)}. Give (S, size) for all problems, or (..., size) or (..., S, size) for each."
         ) from None
     return torch.cat(blocks, -1).reshape(batch.numel(), count, sum(sizes))
+
+
+def checked_starts(starts: Any, form: Form) -> Tensor | int | None:
+    if isinstance(starts, tuple | list) and len(starts) == 2:
+        return given_starts(starts, (form.m, form.n), form.magnitude)
+    if starts is None:
+        return None
+    return require_count(starts, "starts, unless it is (x0, y0),")
 
 
 def sparse_starts(form: SparseForm, deadline: Deadline) -> Tensor:

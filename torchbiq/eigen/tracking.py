@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbiq.eigen.biquadratic import search
 from torchbiq.eigen.options import Retain, SearchOptions
 from torchbiq.eigen.runs import Runs, SearchResult
+from torchbiq.eigen.search import search
 from torchbiq.eigen.small import newton
 from torchbiq.eigen.starts import random_starts
 from torchbiq.forms import Form
