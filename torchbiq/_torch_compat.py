@@ -83,6 +83,11 @@ def is_traced() -> bool:
     )
 
 
+def is_capturing() -> bool:
+    """Whether this runs under torch.compile or torch.export, but under neither torch.func nor forward-mode AD."""
+    return torch.compiler.is_compiling() and not is_transforming() and forward_ad._current_level < 0
+
+
 def is_transforming() -> bool:
     """Whether this runs under one of torch.func's transforms."""
     return torch._C._are_functorch_transforms_active()

@@ -15,7 +15,7 @@ from torchbiq._choices import BackendName, MMethod, Which
 from torchbiq._precision import full_precision_eager
 from torchbiq._progress import live_progress
 from torchbiq._torch_compat import is_traced, require_untraced
-from torchbiq.eigen import custom_ops, ratio
+from torchbiq.eigen import captured, custom_ops, ratio
 from torchbiq.eigen.gradients import Biquadratic, differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.options import Arguments, Retain
 from torchbiq.eigen.runs import Eigenpair, Runs, SearchResult, with_canonical_signs
@@ -24,6 +24,7 @@ from torchbiq.eigen.starts import checked_starts
 from torchbiq.forms import DenseForm, FactoredForm, Form, FormLike, as_form
 from torchbiq.forms.arithmetic import paired
 from torchbiq.forms.overflow import Overflow
+from torchbiq.forms.packed import Packed, is_captured
 from torchbiq.forms.shapes import bilinear_size
 from torchbiq.geometry import norm
 from torchbiq.native import small
@@ -74,8 +75,8 @@ def m_eig(
 ) -> MEigenpair:
     """The smallest or largest M-eigenvalue of each tensor, by local search from many starts.
 
-    The value and the vectors are differentiable with respect to `A`, and the value twice. For a dense
-    tensor the call works under torch.func, forward-mode AD, torch.compile and torch.export.
+    The value and the vectors are differentiable with respect to `A`, and the value twice. The call works
+    under torch.compile and torch.export, unless `A` is sparse; and under torch.func and forward-mode AD if it is dense.
 
     Args:
         A: `(..., m, n, m, n)`, as a tensor, an array, a sparse tensor or a Form.
@@ -126,6 +127,9 @@ def _routed_pair(
         dense = A.entries if isinstance(A, DenseForm) else A
         if isinstance(dense, Tensor) and dense.layout == torch.strided:
             return _traced_pair(dense, starts, arguments, compile)
+        if isinstance(A, FactoredForm) and is_captured(A):
+            packed = Packed.of(A)
+            return MEigenpair(**captured.pair_fields(packed, captured.find(packed, starts, arguments, compile)))
     elif (
         arguments.method == "auto" and starts is None and arguments.time_limit is None and arguments.backend != "torch"
     ):

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbiq import _operators
 from torchbiq._torch_compat import derivative_depth, pytree
 from torchbiq.eigen.options import Arguments
 from torchbiq.optim.loop import Status
 
 _OPTIONS = "str which, str method, SymInt? count, float? tol, SymInt? max_iter, SymInt seed, str backend"
-_library = torch.library.Library("torchbiq", "FRAGMENT")
 
 
 class Outcome(NamedTuple):
@@ -29,6 +29,12 @@ class Outcome(NamedTuple):
     iterations: Tensor
 
 
+def empty_outcome(like: Tensor, count: int, width: int) -> Outcome:
+    value = like.new_empty(count, dtype=torch.float64)
+    status = like.new_empty(count, dtype=torch.long)
+    return Outcome(value, value.new_empty(count, width), torch.empty_like(value), status, torch.empty_like(status))
+
+
 def _batch_first(tensor: Tensor, axis: int | None, size: int) -> Tensor:
     if axis is None:
         return tensor.expand(size, *tensor.shape)
@@ -37,12 +43,7 @@ def _batch_first(tensor: Tensor, axis: int | None, size: int) -> Tensor:
 
 def _register(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
     """An operator whose tensors all lead with the problems' axis."""
-    qualified = f"torchbiq::{name}"
-    torch.library.define(qualified, schema, lib=_library)
-    torch.library.impl(qualified, "default", run, lib=_library)
-    torch.library.impl(qualified, "Autograd", torch.library.fallthrough_kernel, lib=_library)
-    torch.library.register_fake(qualified, fake, lib=_library)
-    operator = getattr(torch.ops.torchbiq, name).default
+    operator = _operators.operator(name, schema, run, fake)
 
     def mapped(info: Any, axes: Sequence[Any], *args: Any) -> Any:
         pairs = zip(args, axes, strict=True)
@@ -50,7 +51,7 @@ def _register(name: str, schema: str, run: Callable[..., Any], fake: Callable[..
         results = operator(*(a.flatten(0, 1) if isinstance(a, Tensor) else a for a in given))
         return pytree.tree_map(lambda result: result.unflatten(0, given[0].shape[:2]), results), 0
 
-    torch.library.register_vmap(qualified, mapped, lib=_library)
+    torch.library.register_vmap(f"torchbiq::{name}", mapped, lib=_operators.LIBRARY)
     return operator
 
 
@@ -97,14 +98,10 @@ def register(
     ) -> Any:
         arguments = Arguments(which, method, tol, max_iter, seed, backend, time_limit)
         outcome = search(tensor, count if points is None else points, arguments, own_option)
-        return tuple(result.clone(memory_format=torch.contiguous_format) for result in outcome)
+        return tuple(_operators.own_copies(outcome))
 
     def fake(tensor: Tensor, *_: Any) -> Any:
-        count = tensor.shape[0]
-        value = tensor.new_empty(count, dtype=torch.float64)
-        point = value.new_empty(count, width(tensor))
-        status = tensor.new_empty(count, dtype=torch.long)
-        return value, point, torch.empty_like(value), status, torch.empty_like(status)
+        return tuple(empty_outcome(tensor, tensor.shape[0], width(tensor)))
 
     # Exported programs store their calls by position, so a new argument goes last and has a default.
     inputs = f"Tensor A, Tensor? starts, {_OPTIONS}, {extra}, float? time_limit=None"

@@ -4,7 +4,7 @@ from torchbiq.forms.base import Form
 from torchbiq.forms.convert import FormLike, as_form, identity, symmetrize
 from torchbiq.forms.dense import DenseForm
 from torchbiq.forms.factored import FactoredForm
-from torchbiq.forms.samples import covariance
+from torchbiq.forms.sample_covariance import covariance
 from torchbiq.forms.sparse import SparseForm
 from torchbiq.forms.symmetric import symmetric_tensor, symmetrize_tensor
 from torchbiq.forms.voigt import from_voigt, to_voigt

@@ -135,6 +135,11 @@ class FactoredForm(Form):
     def device(self) -> torch.device:
         return self.factors.device
 
+    @property
+    def _squares(self) -> list[Tensor]:
+        """The factors, the weights and any shift."""
+        return [self.factors, self.weights] if self.shift is None else [self.factors, self.weights, self.shift]
+
     def _on_shift(self, function: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
         if self.shift is None:
             return {}

@@ -1,4 +1,4 @@
-"""The covariance tensor of matrix-valued samples."""
+"""How a covariance tensor is computed, so that a proof is about the samples as they were given."""
 
 from typing import Self
 
@@ -12,7 +12,6 @@ from torchbiq.forms.base import Form
 from torchbiq.forms.factored import FactoredForm, broadcast, checked_matrices
 from torchbiq.forms.floating_point import EPS, SMALLEST, cast_remainder, grouped_sums
 from torchbiq.forms.origin import Samples, layers
-from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.rounding import one_term
 from torchbiq.forms.shrinkage import ledoit_wolf
 
@@ -28,6 +27,13 @@ class _SinglePrecisionCovariance(FactoredForm):
     _batched = (*FactoredForm._batched, "samples")
     samples: Tensor
     count: float  # what the sum of squares is divided by
+
+    @classmethod
+    def of(cls, *squares: Tensor, samples: Tensor, count: float) -> Self:
+        form = cls._unchecked(*squares)
+        form.samples = samples
+        form.count = count
+        return form
 
     def precise(self) -> Form:
         if self._unrounded is not None:
@@ -179,37 +185,7 @@ def _weighted_covariance(
     return form
 
 
-def covariance(
-    samples: ArrayLike, correction: float = 0, *, weights: ArrayLike | None = None, shrinkage: ArrayLike | None = None
-) -> FactoredForm:
-    """The covariance tensor of matrix-valued samples, Qi-Cui (3): `f(x, y)` is the variance of `xᵀXy`.
-
-    With fewer than `m + n` samples its smallest M-eigenvalue is usually 0, whatever the data. `shrinkage` lifts it.
-
-    Args:
-        samples: `(..., T, m, n)`.
-        correction: the sum is divided by `T - correction`; 1 gives the unbiased estimate.
-        weights: how often each sample counts, broadcast to `(..., T)`. Their sum then stands for T.
-        shrinkage: s in [0, 1], broadcast to `(...)`, or "auto" for Ledoit and Wolf's. The result is
-            `(1 - s) Σ + s (tr Σ / mn) I`, with the second term held as the form's `shift`.
-
-    Returns:
-        A factored form with batch shape `(...)`, differentiable in the samples, the weights and the shrinkage.
-
-    Example:
-        >>> sample = torch.tensor([[3.0, 0.0], [0.0, 1.0]])
-        >>> A = tb.covariance(torch.stack([sample, -sample]))
-        >>> round(tb.m_eig(A, "largest").value.item(), 4)
-        9.0
-    """
-    overflow = Overflow(samples, weights, shrinkage)
-    samples = overflow.set_aside(samples, 3)
-    weights = overflow.set_aside(weights, 1, stand_in=1.0)
-    shrinkage = overflow.set_aside(shrinkage, 0)
-    return overflow.marked_form(_covariance(samples, correction, weights, shrinkage))
-
-
-def _covariance(
+def eager_covariance(
     samples: ArrayLike, correction: float, weights: ArrayLike | None, shrinkage: ArrayLike | None
 ) -> FactoredForm:
     tensor, given = checked_matrices(samples, "samples")
@@ -228,7 +204,7 @@ def _covariance(
     weight = centred.new_tensor(1 / (count - correction))
     if tensor.dtype == torch.float32:
         given = given.detach().clone()
-        form = _SinglePrecisionCovariance._unchecked(centred, weight)._replace(samples=given, count=count - correction)
+        form = _SinglePrecisionCovariance.of(centred, weight, samples=given, count=count - correction)
     else:
         form = FactoredForm._unchecked(centred, weight)
     _require_in_range(form)

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchbiq._checks import NonFiniteError, require_finite
 from torchbiq._ranks import Group
 from torchbiq.forms.factored import FactoredForm
-from torchbiq.forms.samples import centre, covariance
+from torchbiq.forms.sample_covariance import covariance
+from torchbiq.forms.samples import centre
 
 
 class Moments(NamedTuple):

@@ -7,12 +7,11 @@ from torch import Tensor
 
 from torchbiq._checks import require_choice, require_count, require_nonnegative
 from torchbiq._choices import Which
-from torchbiq._precision import full_precision_eager
-from torchbiq._torch_compat import is_traced, is_transforming, require_untraced
-from torchbiq.eigen.biquadratic import MEigenpair, eigenpair, m_eig
-from torchbiq.eigen.options import SIGNS, Arguments
-from torchbiq.eigen.tracking import track
-from torchbiq.forms import Form, FormLike, as_form
+from torchbiq._torch_compat import is_capturing, is_traced
+from torchbiq.eigen.biquadratic import MEigenpair, m_eig
+from torchbiq.eigen.options import SIGNS
+from torchbiq.eigen.tracking import tracked_pair
+from torchbiq.forms import FormLike
 from torchbiq.forms.overflow import Overflow
 from torchbiq.nn.warm_start import WarmStart
 
@@ -23,8 +22,8 @@ class MEigenvalue(torch.nn.Module):
     A call starts from the last answer, from the next lowest local minima met so far, and from a few fresh points.
     It searches in full when there is no last answer of this shape, when the answer jumps to a new basin, and for
     sizes up to 3 × 3, where that is faster. The last answer, `x` and `y`, and its `rivals` are part of the
-    `state_dict`; in eval mode they are used but not replaced. Under torch's transforms a dense tensor is searched in
-    full.
+    `state_dict`; in eval mode they are used but not replaced. Under torch.func, forward-mode AD and
+    torch.export it searches in full, and keeps nothing.
 
     Args:
         which: "smallest" or "largest".
@@ -57,49 +56,52 @@ class MEigenvalue(torch.nn.Module):
         self.calls = 0
 
     @property
-    def _warm_start(self) -> WarmStart:
-        return WarmStart(self.x, self.y, self.rivals, self.calls)
+    def calls(self) -> int:
+        """How many answers it has kept. It is held in a tensor, so that one compiled graph serves every call."""
+        return int(self._calls)
 
-    def _last_points(self, form: Form) -> Tensor | None:
-        """The last answer and its rivals, `(P, 1 + K, m + n)`, if they fit the form."""
-        batch = form.batch_shape
-        points = self._warm_start.points()
-        if points is None or self.x is None or (self.x.shape, points.shape[-1]) != ((*batch, form.m), form.m + form.n):
-            return None
-        return points.to(form.device, torch.float64).reshape(batch.numel(), *points.shape[-2:])
+    @calls.setter
+    def calls(self, count: int) -> None:
+        self._calls = torch.tensor(count, device="cpu")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if "calls" in state:  # as the first releases pickled it
+            self.calls = vars(self).pop("calls")
 
     def eigenpair(self, A: FormLike) -> MEigenpair:
         """Like calling the module, but with the vectors and the status too."""
-        if not (is_traced() and isinstance(A, Tensor) and A.layout == torch.strided):
-            return self._from_last_answer(A, Overflow(A))
-        pair = m_eig(A, self.which, seed=self.seed)
-        transformed = torch.compiler.is_exporting() or is_transforming()
-        if self.training and not transformed:
-            self.x = pair.x.detach()
-            self.y = pair.y.detach()
-        return pair
+        if torch.compiler.is_exporting() or (is_traced() and not is_capturing()):
+            return m_eig(A, self.which, seed=self.seed)
+        overflow = Overflow(A)
+        last = WarmStart(self.x, self.y, self.rivals).starts()
+        pair, rivals = tracked_pair(overflow.set_aside(A), last, self._calls, self.which, self.fresh, self.seed)
+        if self.training:
+            self._keep([pair.x.detach().clone(), pair.y.detach().clone(), rivals], overflow)
+        return pair._marked(overflow)
 
-    @full_precision_eager
-    def _from_last_answer(self, A: FormLike, overflow: Overflow) -> MEigenpair:
-        form = as_form(overflow.set_aside(A))
-        require_untraced(form.tensors, "A sparse or factored form")
-        request = Arguments(self.which, seed=self.seed + self.calls).checked()
-        winner, rivals = track(form.detach(), self._last_points(form), request, self.fresh)
-        pair = eigenpair(form, winner)._marked(overflow)
-        if self.training and not overflow.marks:
-            self.x = pair.x.detach().clone()
-            self.y = pair.y.detach().clone()
-            self.calls = self.calls + 1
-            if rivals is not None:
-                rivals = rivals.reshape(form.batch_shape + rivals.shape[1:]).to(form.dtype)
-            self.rivals = rivals
-        return pair
+    def _keep(self, answer: list[Tensor], overflow: Overflow) -> None:
+        """Keep x, y and the rivals, unless the step has overflowed and so will be skipped."""
+        step: Tensor | int = 1
+        if overflow.marks:
+            if not is_capturing():
+                return
+            # A graph cannot branch, so it writes the last answer again, or zeros for none.
+            is_skipped = overflow.rows.any()
+            last = [self.x, self.y, answer[2][..., :0, :] if self.rivals is None else self.rivals]
+            fits = all(old is not None and old.shape == new.shape for old, new in zip(last, answer, strict=True))
+            kept = [old.to(new) if fits and old is not None else 0 for old, new in zip(last, answer, strict=True)]
+            answer = [torch.where(is_skipped, old, new) for old, new in zip(kept, answer, strict=True)]
+            step = (~is_skipped).cpu()
+        self.x, self.y, rivals = answer
+        self.rivals = rivals if rivals.shape[-2] > 0 else None
+        self._calls = self._calls + step
 
     def forward(self, A: FormLike) -> Tensor:
         return self.eigenpair(A).value
 
     def get_extra_state(self) -> Tensor:
-        return self._warm_start.stored()
+        return WarmStart(self.x, self.y, self.rivals, self.calls).stored()
 
     def set_extra_state(self, state: Tensor | dict[str, Any]) -> None:
         self.x, self.y, self.rivals, self.calls = WarmStart.loaded(state)

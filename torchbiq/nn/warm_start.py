@@ -47,6 +47,13 @@ class WarmStart(NamedTuple):
             return answer
         return torch.cat([answer, self.rivals.to(answer)], -2)
 
+    def starts(self) -> list[Tensor]:
+        """The x and the y of those points; or nothing."""
+        points = self.points()
+        if points is None or self.x is None:
+            return []
+        return list(points.tensor_split([self.x.shape[-1]], -1))
+
     def stored(self) -> Tensor:
         """As one tensor on the CPU, which is empty before the first answer."""
         points = self.points()
