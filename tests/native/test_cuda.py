@@ -241,7 +241,7 @@ def test_a_source_that_does_not_compile(first_use, edit_header):
 
 @ptx
 def test_a_search_that_is_wrong(first_use, edit_header):
-    edit_header("descent.h", "run_.value[lane] + problem.offset", "run_.value[lane]")
+    edit_header("descent.h", "in_unit(value + problem.offset)", "in_unit(value)")
     assert_falls_back("disagrees with known answers in its values")
 
 

@@ -39,7 +39,7 @@ def test_standard_problems_reach_their_known_values(method, family):
 
 @pytest.mark.parametrize(
     ("method", "kind"),
-    zip(METHODS, ["RiemannianLBFGS", "RiemannianCG", "RiemannianTrustRegions", "PAM"], strict=True),
+    list(zip(METHODS, ["RiemannianLBFGS", "RiemannianCG", "RiemannianTrustRegions", "PAM"], strict=True)),
 )
 def test_it_takes_the_steps_of_the_optimizer_class(method, kind):
     M, start = symmetric(4, 6), unit(4, 6)
