@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from torchbiq.certificate.prover import certify
     from torchbiq.certificate.result import Certificate, Reason, Verdict
     from torchbiq.eigen.biquadratic import MEigenpair, m_eig
+    from torchbiq.eigen.spectral_norm import spectral_norm
     from torchbiq.eigen.symmetric import ZEigenpair, z_eig
     from torchbiq.forms import (
         FactoredForm,
@@ -84,6 +85,7 @@ __all__ = [
     "optim",
     "plot",
     "prox",
+    "spectral_norm",
     "structure",
     "symmetric_tensor",
     "symmetrize",
@@ -99,6 +101,7 @@ _HOMES = {
     "_checks": ("TooLargeError",),
     "certificate": ("Certificate", "Reason", "Verdict", "certify", "verify"),
     "eigen.biquadratic": ("MEigenpair", "m_eig"),
+    "eigen.spectral_norm": ("spectral_norm",),
     "eigen.symmetric": ("ZEigenpair", "z_eig"),
     "forms": ("FactoredForm", "Form", "SparseForm", "as_form", "covariance", "identity", "symmetrize"),
     "forms.symmetric": ("symmetric_tensor", "symmetrize_tensor"),

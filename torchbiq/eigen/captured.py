@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbiq._checks import require_choice
+from torchbiq._checks import require_choice, require_finite
 from torchbiq._operators import differentiable_operator, operator, own_copies
 from torchbiq.eigen import custom_ops
 from torchbiq.eigen.custom_ops import Outcome
@@ -46,6 +46,7 @@ def _search(
 ) -> Outcome:
     arguments = Arguments(*options)
     require_choice(arguments.method, ("auto", *METHODS), "method")
+    require_finite(stored[0], 3, "A")
     form = Packed(stored, unrounded).form().flatten()
     starts = checked_starts(count if points is None else points.split([form.m, form.n], -1), form)
     found = search(form, replace(arguments.checked(), starts=starts, compile=fused))
