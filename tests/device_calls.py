@@ -158,6 +158,12 @@ def trained(module, to):
     return torch.autograd.grad(losses[-1], samples)[0]
 
 
+def normalised_layer(to):
+    layer = torch.nn.Module()
+    layer.register_buffer("weight", to(SAMPLES))
+    return tb.nn.spectral_norm(layer).weight + layer.eval().weight
+
+
 def streamed(to):
     stream = tb.nn.StreamingCovariance(3, 4, device=to(SAMPLES).device)
     stream(to(SAMPLES))
@@ -232,6 +238,10 @@ CALLS |= {
     "MEigenvalue": lambda to: trained(tb.nn.MEigenvalue(), to),
     "penalty": lambda to: trained(tb.nn.DefinitenessPenalty(margin=1.0), to),
     "stream": streamed,
+    "overflow": lambda to: tb.m_eig(tb.covariance(to(1e5 * SAMPLES).half())).status,
+    "spectral_norm": lambda to: tb.spectral_norm(to(SAMPLES)),
+    "spectral_norm, proved": lambda to: tb.bounds.spectral_norm(to(SAMPLES)).upper,
+    "spectral_norm, layer": normalised_layer,
     "saved": saved,
     "plots": drawn,
     "best_rank_one": lambda to: tb.bounds.best_rank_one(to(GENERAL)).x.abs(),

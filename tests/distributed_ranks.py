@@ -61,8 +61,26 @@ def covariances_see_every_rank(window):
     close(shared.module[0].weight.grad, alone[0].weight.grad)
     with pytest.raises(ValueError, match="NaN"):
         shared.module[1].update(samples * (torch.nan if rank else 1))
+    assert tb.m_eig(shared.module[1]((samples * (torch.inf if rank else 1)).half())).value.isnan()
+    torch.testing.assert_close(shared.module.state_dict(), alone.state_dict())
     with pytest.raises(ValueError, match="group="):
         DistributedDataParallel(network())(samples)
+
+
+def normalised_layers_stay_alike():
+    def layer():
+        torch.manual_seed(0)
+        return tb.nn.spectral_norm(torch.nn.Bilinear(3, 4, 5).double())
+
+    shared, alone = DistributedDataParallel(layer()), layer()
+    for model, rows in ((shared, slice(rank, None, 2)), (alone, slice(None))):
+        optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
+        for seed in range(12):
+            x, y = randn(8, 7, seed=seed)[rows].split([3, 4], 1)
+            optimizer.zero_grad()
+            (model(x, y) - model(x.flip(1), y) - 1).square().mean().backward()  # two uses, and one backward pass
+            optimizer.step()
+    close(shared.module.weight, alone.weight, 1e-6)
 
 
 def shared_starts_are_those_of_one_search():
@@ -111,6 +129,7 @@ if sys.argv[1] == "answers":
     torch.distributed.destroy_process_group()
 elif sys.argv[1] == "training":
     optimizers_step_together()
+    normalised_layers_stay_alike()
     for window in (None, 9, 30):
         covariances_see_every_rank(window)
 elif sys.argv[1] == "patient":

@@ -26,6 +26,7 @@ CALLS = {
     "small": (lambda A: tb.m_eig(A, "largest").value, (3, 3, 3, 3, 3)),
     "vector": (lambda A: tb.m_eig(A).y[:, 0], DENSE),
     "symmetric": (lambda T: tb.z_eig(T + T.mT, order=2).value, (3, 4, 4)),
+    "norm": (tb.spectral_norm, (3, 2, 3, 4)),
     "layer": (lambda A: tb.nn.MEigenvalue()(A), DENSE),
     "penalty": (lambda X: tb.nn.DefinitenessPenalty(5.0, "none")(tb.covariance(X)), SAMPLES),
     "weights": (lambda X: tb.m_eig(tb.covariance(constant_samples(), weights=counts(X))).value, SAMPLES),
