@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from experiments.examples import components, dictionary, digits, neural_energy, plate, registration
+from experiments.examples import bilinear, components, dictionary, digits, neural_energy, plate, registration
 from experiments.papers import qi_cui_intervals, reproduce
 from experiments.papers.report import Report
 
@@ -20,6 +20,16 @@ def test_the_eigenvalue_loss_evens_out_the_variances(tmp_path):
         (_, ratio_without), (accuracy, ratio) = digits.main(True, tmp_path / "picture.png").values()
     assert 1 < ratio < ratio_without / 3
     assert accuracy > 0.85
+
+
+@pytest.mark.slow
+def test_the_bilinear_layer_is_proved_near_its_estimate(tmp_path):
+    with torch.random.fork_rng():
+        runs = bilinear.main(True, tmp_path / "picture.png")
+    for run in runs["tb.nn.spectral_norm"]:
+        assert 0.999 < run.least_norm <= run.most_norm < 1.01
+        assert run.accuracy >= run.certified > 0.3
+    assert (tmp_path / "picture.png").exists()
 
 
 @pytest.mark.slow

@@ -3,9 +3,13 @@
 import functools
 import statistics
 
+import torch
+from torch.nn.utils import parametrizations, parametrize
+
 import torchbiq as tb
 from experiments import inputs
 from experiments.benchmarks.harness import race, speedup, time_once
+from experiments.examples import bilinear
 
 
 def forward_and_backward():
@@ -48,6 +52,33 @@ def warm_start():
     yield speedup("backward of the value, (10, 30)", "its forward", backward, cold, 5)
 
 
+def normalised_layer():
+    """The example's training at 32 × 32 × 32, by each norm."""
+
+    def trained(normalise):
+        return bilinear.train(normalise, seed=0, size=32, steps=300)
+
+    def by_eigenvalue(layer):
+        return parametrize.register_parametrization(layer, "weight", _ByEigenvalue())
+
+    norms = (tb.nn.spectral_norm, parametrizations.spectral_norm, by_eigenvalue)
+    ours, flat, eigenvalue = race(*(functools.partial(trained, norm) for norm in norms), rounds=5, patience=5)
+    right = tb.spectral_norm(ours.result.layer.weight) < 1.01
+    work = "300 steps with nn.spectral_norm, 32 × 32 × 32"
+    yield speedup(work, "torch's flat spectral norm", ours.seconds, flat.seconds, 0.5, right)
+    yield speedup(work, "MEigenvalue", ours.seconds, eigenvalue.seconds, None, right)
+
+
+class _ByEigenvalue(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.largest = tb.nn.MEigenvalue("largest")
+
+    def forward(self, weight):
+        return weight / self.largest(tb.FactoredForm(weight)).sqrt()
+
+
 def run():
     yield from forward_and_backward()
     yield from warm_start()
+    yield from normalised_layer()
