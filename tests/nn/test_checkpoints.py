@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 
@@ -60,6 +62,19 @@ def test_a_stream_refuses_a_checkpoint_that_would_lose_samples(window):
         stream.load_state_dict({})
     with pytest.raises(RuntimeError, match="Missing key"):
         tb.nn.StreamingCovariance(2, 3, window=window).load_state_dict({"count": stream.count})
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_module_built_on_the_meta_device_starts_empty(name):
+    make, shape = MODULES[name]
+    with torch.device("meta"):
+        module = make()
+    torch.use_deterministic_algorithms(True)  # which fills new memory with NaN
+    try:
+        module = copy.deepcopy(module).to_empty(device="cpu")
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert torch.equal(*(outputs(each, shape, [0])[0] for each in (module, make())))
 
 
 @pytest.mark.parametrize(

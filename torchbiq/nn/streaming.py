@@ -17,6 +17,29 @@ from torchbiq.forms.streaming import Moments, Window
 _BYTES_A_NUMBER = 32  # of a stream: float64, in its state, the one before, the batch's and the result
 
 
+class _FutureZeros(Tensor):
+    """A buffer on the meta device that becomes zeros when it is given memory.
+
+    `to_empty`, and Hugging Face's loader where a checkpoint lacks the buffer, would leave whatever that memory held.
+    """
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.empty_like:
+            return torch.zeros_like(args[0].as_subclass(Tensor), **(kwargs or {}))
+        return super().__torch_function__(func, types, args, kwargs)  # type: ignore[no-untyped-call]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return self.clone()
+
+
+def _zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device | str | None) -> Tensor:
+    zeros = torch.zeros(shape, dtype=dtype, device=device)
+    if zeros.device == torch.device("meta"):
+        return zeros.as_subclass(_FutureZeros)
+    return zeros
+
+
 def _checked_shrinkage(shrinkage: float | str | None, window: int | None) -> float | str | None:
     if shrinkage is None:
         return None
@@ -92,9 +115,9 @@ class StreamingCovariance(torch.nn.Module):
             if self.window <= self.correction:
                 raise ValueError(f"correction={self.correction:g} needs a longer window than {self.window}.")
             shapes = {"samples": (self.window, m, n)}
-        self.register_buffer("count", torch.zeros((), dtype=torch.long, device=device))
+        self.register_buffer("count", _zeros((), torch.long, device))
         for name, shape in shapes.items():
-            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64, device=device))
+            self.register_buffer(name, _zeros(shape, torch.float64, device))
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         """Follow the model to another device, but not to a lower precision."""
