@@ -22,9 +22,6 @@ from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.forms.packed import Packed, is_captured
 
 _RIVALS = 11  # with the last answer and the default of fresh points, sixteen starts
-# Random starts when a rival takes the lead, which in training it does at most steps. With none, a new minimum goes
-# unseen at one step in seven; with these, as rarely as with a full search.
-_SCOUTS = 32
 _SAME_BASIN = 0.8  # the overlap above which two points count as one
 _MOST_COMPARED = 128  # of the lowest runs, since all pairs of them are
 
@@ -82,19 +79,16 @@ def _track(form: Form, last: Sequence[Tensor], request: SearchOptions, fresh_cou
     winner = warm.winner
     rivals = _rivals([warm], sizes, sign)
 
-    # An answer in a new basin shows that others may be unknown too. One that a rival has overtaken shows less.
-    is_near = _overlaps(winner.point, known, sizes)[:, 0] > _SAME_BASIN
-    is_new = ~is_near.any(1)
-    is_overtaken = ~is_near[:, 0] & ~is_new
-    for jumped, starts in ((is_new, None), (is_overtaken, _SCOUTS)):
-        rows = jumped.nonzero()[:, 0]
-        if len(rows) == 0:
-            continue
-        both = [warm.rows(rows), search(form.flatten().select(rows), replace(request, starts=starts))]
-        pair = Runs.joined([found.winner for found in both], 1)
-        winner = winner.with_rows(rows, pair.take((sign * pair.value).argmin(1, keepdim=True)))
-        rivals = rivals.index_copy(0, rows, _rivals(both, sizes, sign))
-    return winner, rivals
+    # An answer that has left its basin may have left those of the rivals too, so it is searched in full. That holds
+    # even if a rival has taken the lead: with fewer starts then, a lower minimum goes unseen at up to one step in six.
+    overlap = _overlaps(winner.point, known[:, :1], sizes).flatten()
+    jumped = (overlap <= _SAME_BASIN).nonzero()[:, 0]
+    if len(jumped) == 0:
+        return winner, rivals
+    both = [warm.rows(jumped), search(form.flatten().select(jumped), request)]
+    pair = Runs.joined([found.winner for found in both], 1)
+    winner = winner.with_rows(jumped, pair.take((sign * pair.value).argmin(1, keepdim=True)))
+    return winner, rivals.index_copy(0, jumped, _rivals(both, sizes, sign))
 
 
 def _run(
