@@ -17,6 +17,9 @@ from torchbiq.eigen.spectral_norm import cheapest_axes, normalised
 from torchbiq.forms import FactoredForm
 from torchbiq.geometry import canonical_sign, norm
 
+# Of the time that is left. The three bounds are mostly alike, so one long attempt beats three short ones.
+_TIME_SHARES = (0.75, 0.5, 1.0)
+
 
 @dataclass(frozen=True, repr=False)
 class NormBracket(Result):
@@ -86,6 +89,7 @@ def spectral_norm(W: ArrayLike, tol: float = 1e-6, time_limit: float | None = 60
         True
     """
     tol = require_nonnegative(tol, "tol")
+    rtol = 2 * tol / (1 + 2 * tol)  # of the square
     deadline = Deadline(time_limit)
     given = real_tensor(W, "W").detach()
     tensor, unit = normalised(given.double())
@@ -99,13 +103,13 @@ def spectral_norm(W: ArrayLike, tol: float = 1e-6, time_limit: float | None = 60
     best_axis = torch.zeros_like(lower, dtype=torch.long)
     is_zero = ~flat.flatten(1).any(1)
     closed = torch.zeros_like(is_zero)
-    for tried, axis in enumerate(cheapest_axes(flat)):
+    for axis, share in zip(cheapest_axes(flat), _TIME_SHARES, strict=True):
         rows = (~closed).nonzero()[:, 0]
         if len(rows) == 0:
             break
         slices = flat[rows].movedim(axis, 1)
-        seconds = None if time_limit is None else max(deadline.remaining(), 0) / (3 - tried)
-        certificate = certify(FactoredForm(slices), 1.0, time_limit=seconds, seed=seed, rtol=tol, which="largest")
+        seconds = None if time_limit is None else share * max(deadline.remaining(), 0)
+        certificate = certify(FactoredForm(slices), 1.0, time_limit=seconds, seed=seed, rtol=rtol, which="largest")
 
         is_higher = certificate.lower > lower[rows]
         point[rows[is_higher]] = _witness(slices, axis, certificate)[is_higher]
