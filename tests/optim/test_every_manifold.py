@@ -210,6 +210,13 @@ def test_a_linear_cost_on_birkhoffs_polytope_ends_at_the_best_assignment(kind, s
     assert (x > 0).all()
 
 
+def test_lbfgs_takes_no_curvature_from_the_rounding_of_a_linear_cost():
+    cost = torch.cat([randn(5, 8, 8, seed=seed) for seed in range(1, 7)])
+    x = on(geoopt.BirkhoffPolytope(), torch.full_like(cost, 1 / 8))
+    RiemannianLBFGS([x], max_iter=300).step(lambda: (cost * x).sum((-2, -1)))
+    close((cost * x).sum((-2, -1)), [own[linear_sum_assignment(own)].sum() for own in cost], 1e-7)
+
+
 @either
 def test_a_start_on_the_boundary_of_birkhoffs_polytope_has_no_gradient(kind):
     start = torch.stack([torch.eye(4), torch.ones(4, 4)]).double()

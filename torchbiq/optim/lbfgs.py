@@ -61,6 +61,7 @@ LineSearchName = Literal["adaptive", "backtracking"]
 HISTORY_SIZE = 5  # of the optimizers: more pairs save few iterations, and cost a batch more than that
 _LEAST_RISE = 1e-7  # of a step's slope, over its first: float32 resolves no less, so the pair shows no curvature
 _STEEP_SLOPE = 0.9  # of a step's first slope: if more is left at its end, it fails Wolfe's curvature condition
+_COSINE_BY_ROUNDING = 0.01  # under a linear loss, a smaller one between a move and its change is only rounding
 _FAST_GROWTH = 4  # a step that is too long costs little where it is cut by interpolation
 _EXTENSION = 2  # of the step after one that met no positive curvature, whose earlier pairs keep it short
 _SPREAD_BY_CHANCE = 300  # of the learned diagonal: coupling alone gives this much, and scaling by it then harms
@@ -211,7 +212,7 @@ class AdaptiveLBFGS(LBFGS):
     def _initial(self, state: LBFGSState, trial: State, newest: Pair, is_flat: Array, memory: LBFGSState) -> Initial:
         if not self.space.needs_transport:
             return super()._initial(state, trial, newest, is_flat, memory)
-        cosine = where(is_flat, 0, (memory["gamma"] / dot(newest.move, newest.on_move)) ** 0.5)
+        cosine = where(is_flat, _COSINE_BY_ROUNDING, (memory["gamma"] / dot(newest.move, newest.on_move)) ** 0.5)
         fits, multiple = fit_in_coordinates(state, trial, cosine)
         return lambda vector, on_vector: where(fits, multiple * on_vector, memory["gamma"] * vector)
 
@@ -221,7 +222,11 @@ class AdaptiveLBFGS(LBFGS):
         if self.lr < whole:
             # The short step has measured the curvature, so the whole quasi-Newton step can be trusted now.
             length = where(step.trial_slope < _STEEP_SLOPE * step.slope, whole, length)
-        return length if is_never(is_flat) else where(is_flat, _EXTENSION * whole, length)
+        if is_never(is_flat):
+            return length
+        # Where the metric varies, the retraction may be what cut this step, and would cut the next as far.
+        last = clamp(state["length"], high=whole) if self.space.needs_transport else whole
+        return where(is_flat, _EXTENSION * last, length)
 
 
 class DiagonalLBFGS(AdaptiveLBFGS):
