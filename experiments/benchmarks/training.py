@@ -8,7 +8,7 @@ from torch.nn.utils import parametrizations, parametrize
 
 import torchbiq as tb
 from experiments import inputs
-from experiments.benchmarks.harness import race, speedup, time_once
+from experiments.benchmarks.harness import Row, race, speedup, time_once
 from experiments.examples import bilinear
 
 
@@ -69,6 +69,19 @@ def normalised_layer():
     yield speedup(work, "MEigenvalue", ours.seconds, eigenvalue.seconds, None, right)
 
 
+def proved_norms():
+    """How tight the proof of a trained layer's norm is, within the default minute."""
+    for size in (16, 32, 48, 64):
+        weight = bilinear.train(tb.nn.spectral_norm, seed=0, size=size, steps=300).layer.weight.detach()
+        proof = time_once(functools.partial(tb.bounds.spectral_norm, weight, bilinear.PROOF_TOLERANCE))
+        bracket = proof.result
+        flat = min(torch.linalg.matrix_norm(weight.movedim(axis, 0).flatten(1), 2) for axis in range(3))
+        detail = f"{proof.seconds:.1f} s; the best flat norm gives {flat / bracket.lower:.2f}"
+        yield Row(
+            f"a norm's upper end over its lower, size {size}", "", f"{bracket.upper / bracket.lower:.3f}", detail=detail
+        )
+
+
 class _ByEigenvalue(torch.nn.Module):
     def __init__(self):
         super().__init__()
@@ -82,3 +95,4 @@ def run():
     yield from forward_and_backward()
     yield from warm_start()
     yield from normalised_layer()
+    yield from proved_norms()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
-from torch.nn.functional import cross_entropy, normalize
+from torch.nn.functional import adaptive_avg_pool1d, cross_entropy, normalize
 from torch.nn.utils import parametrizations
 
 import torchbiq as tb
@@ -45,9 +45,9 @@ class Run(NamedTuple):
 
 @functools.cache
 def halves(size: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """The images as pairs of unit vectors, `(N, 2, size)`, and their labels. Below 32, neighbours are averaged."""
+    """The images as pairs of unit vectors, `(N, 2, size)`, and their labels. Half an image has 32 pixels."""
     images, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
-    return normalize(images.float().view(len(images), 2, size, -1).mean(-1), dim=-1), labels
+    return normalize(adaptive_avg_pool1d(images.float().view(-1, 2, 32), size), dim=-1), labels
 
 
 class Classifier(torch.nn.Module):
