@@ -122,11 +122,7 @@ def spectral_norm(W: ArrayLike, tol: float = 1e-6, time_limit: float | None = 60
 
     batch = unit.shape
     x, y = (block.reshape(*batch, block.shape[-1]).to(given.dtype) for block in point.split([m, n], -1))
-    return NormBracket(
-        lower=_root(lower.view(batch), unit, given.dtype, 0),
-        upper=_root(upper.view(batch), unit, given.dtype, torch.inf).masked_fill(is_zero.view(batch), 0),
-        x=x,
-        y=y,
-        axis=best_axis.view(batch),
-        closed=closed.view(batch),
-    )
+    lower = _root(lower.view(batch), unit, given.dtype, toward=0)
+    upper = _root(upper.view(batch), unit, given.dtype, toward=torch.inf)
+    upper = upper.masked_fill(is_zero.view(batch), 0)
+    return NormBracket(lower, upper, x, y, best_axis.view(batch), closed.view(batch))

@@ -81,12 +81,9 @@ def pair_fields(packed: Packed, outcome: Outcome) -> dict[str, Any]:
     m, n = packed.sizes
     dtype = packed.stored[0].dtype
     (value, point), _ = _ATTACH(packed.stored, [outcome.value, outcome.point, *packed.unrounded])
-    return {
-        "value": value.reshape(batch).to(dtype),
-        "x": point[:, :m].reshape(*batch, m).to(dtype),
-        "y": point[:, m:].reshape(*batch, n).to(dtype),
-        **custom_ops.diagnostics(outcome, batch, dtype),
-    }
+    x = point[:, :m].reshape(*batch, m).to(dtype)
+    y = point[:, m:].reshape(*batch, n).to(dtype)
+    return {"value": value.reshape(batch).to(dtype), "x": x, "y": y, **custom_ops.diagnostics(outcome, batch, dtype)}
 
 
 def find(packed: Packed, starts: Any, arguments: Arguments, fused: bool) -> Outcome:

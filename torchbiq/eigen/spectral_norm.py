@@ -28,10 +28,10 @@ def normalised(W: ArrayLike) -> tuple[Tensor, Tensor]:
 
 def cheapest_axes(tensor: Tensor) -> list[int]:
     """The three axes, longest first. The one that is singled out adds nothing to the size of the search."""
-    axes = [-3, -2, -1]
-    for first, second in ((0, 1), (1, 2), (0, 1)):  # torch.compile cannot sort by sizes that may vary
-        if tensor.shape[axes[second]] > tensor.shape[axes[first]]:
-            axes[first], axes[second] = axes[second], axes[first]
+    axes: list[int] = []
+    for axis in (-3, -2, -1):  # by insertion, since torch.compile cannot sort by sizes that may vary
+        ahead = [other for other in axes if tensor.shape[other] >= tensor.shape[axis]]
+        axes.insert(len(ahead), axis)
     return axes
 
 

@@ -20,10 +20,10 @@ class MEigenvalue(torch.nn.Module):
     """The extreme M-eigenvalue, `(...)`, of tensors `(..., m, n, m, n)` that change a little at each call.
 
     A call starts from the last answer, from the next lowest local minima met so far, and from a few fresh points.
-    It searches in full when there is no last answer of this shape, when the answer jumps, and for
-    sizes up to 3 × 3, where that is faster. The last answer, `x` and `y`, and its `rivals` are part of the
-    `state_dict`; in eval mode they are used but not replaced. Under torch.func, forward-mode AD and
-    torch.export it searches in full, and keeps nothing.
+    It searches in full when there is no last answer of this shape, when the answer jumps, and for sizes up to
+    3 × 3, where that is faster. The last answer, `x` and `y`, and its `rivals` are part of the `state_dict`; in
+    eval mode they are used but not replaced. Under torch.func, forward-mode AD and torch.export it searches in
+    full, and keeps nothing.
 
     Args:
         which: "smallest" or "largest".
