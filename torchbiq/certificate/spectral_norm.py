@@ -29,7 +29,8 @@ class NormBracket(Result):
         lower, upper: `(...)`.
         x, y: unit vectors `(..., m)` and `(..., n)` at which `|W(x, y)|` reaches `lower`, but for their rounding.
         axis: the one of the tensor's three, 0, 1 or 2, whose slices gave `upper`, `(...)`.
-        closed: whether the bracket is as narrow as was asked, `(...)`. If not, it is valid all the same.
+        closed: whether the bracket is as narrow as was asked, before its ends are rounded outward to the precision
+            of `W`, `(...)`. If not, it is valid all the same.
     """
 
     lower: Tensor
