@@ -8,10 +8,10 @@ namespace torchbiq {
 // Cholesky's factor, in place in the lower triangle, with the reciprocals on its diagonal. Returns where it exists.
 inline Mask<Doubles> cholesky(Doubles* a, Index n) {
   Mask<Doubles> definite = ~Mask<Doubles>{};
-  TORCHBIQ_UNROLL_ON_GPU(false)
+  TORCHBIQ_LOOP_ON_GPU
   for (Index i = 0; i < n; ++i) {
     Doubles* row = a + i * n;
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index k = 0; k < i; ++k) row[k] = (row[k] - dot(row, a + k * n, k)) * a[k * n + k];
     const Doubles pivot = row[i] - dot(row, row, i);
     definite &= pivot > 0;
@@ -22,14 +22,14 @@ inline Mask<Doubles> cholesky(Doubles* a, Index n) {
 
 // b becomes L⁻¹ b, which is known to start with `zeros` zeros.
 inline void solve_lower(const Doubles* factor, Index n, Doubles* b, Index zeros = 0) {
-  TORCHBIQ_UNROLL_ON_GPU(false)
+  TORCHBIQ_LOOP_ON_GPU
   for (Index i = zeros; i < n; ++i)
     b[i] = (b[i] - dot(factor + i * n + zeros, b + zeros, i - zeros)) * factor[i * n + i];
 }
 
 // b becomes L⁻ᵀ b.
 inline void solve_upper(const Doubles* factor, Index n, Doubles* b) {
-  TORCHBIQ_UNROLL_ON_GPU(false)
+  TORCHBIQ_LOOP_ON_GPU
   for (Index i = n - 1; i >= 0; --i) {
     b[i] *= factor[i * n + i];
     add_multiple(b, -b[i], factor + i * n, i);
@@ -50,12 +50,12 @@ inline void lowest_eigenvector(Doubles* a, Index n, Doubles* vectors) {
   for (Index i = 0; i < n; ++i) vectors[i * n + i] += 1;
   const Doubles negligible = kEps<Doubles> / kNegligibleDivisor * sqrt(dot(a, a, n * n));
   bool turned = true;
-  TORCHBIQ_UNROLL_ON_GPU(false)
+  TORCHBIQ_LOOP_ON_GPU
   for (int sweep = 0; sweep < kMaxSweeps && turned; ++sweep) {
     turned = false;
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index p = 0; p < n; ++p) {
-      TORCHBIQ_UNROLL_ON_GPU(false)
+      TORCHBIQ_LOOP_ON_GPU
       for (Index q = p + 1; q < n; ++q) {
         const Doubles off = a[p * n + q];
         const Doubles first = a[p * n + p];
@@ -68,7 +68,7 @@ inline void lowest_eigenvector(Doubles* a, Index n, Doubles* vectors) {
             needed ? 2 * off / (gap + with_sign_of(sqrt(gap * gap + 4 * off * off), gap)) : Doubles{};
         const Doubles cosine = 1 / sqrt(1 + tangent * tangent);
         const Doubles sine = tangent * cosine;
-        TORCHBIQ_UNROLL_ON_GPU(false)
+        TORCHBIQ_LOOP_ON_GPU
         for (Index k = 0; k < n; ++k) {
           rotate(vectors[p * n + k], vectors[q * n + k], cosine, sine);
           rotate(a[p * n + k], a[q * n + k], cosine, sine);
@@ -82,7 +82,7 @@ inline void lowest_eigenvector(Doubles* a, Index n, Doubles* vectors) {
     }
   }
   Doubles lowest = a[0];
-  TORCHBIQ_UNROLL_ON_GPU(false)
+  TORCHBIQ_LOOP_ON_GPU
   for (Index i = 1; i < n; ++i) {
     const Mask<Doubles> lower = a[i * n + i] < lowest;
     lowest = lower ? a[i * n + i] : lowest;

@@ -78,7 +78,7 @@ template <Index M, Index N> class Descent {
       return true;
     }
     Index lowest = 0;
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index s = 1; s < problem.start_count; ++s) {
       lowest = problem.starts[s].value < problem.starts[lowest].value ? s : lowest;
     }

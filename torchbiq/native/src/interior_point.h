@@ -36,7 +36,7 @@ template <Index M, Index N> class InteriorPoint {
     Index iterations = 0;
     if (bits(going_) == 0) return iterations;
     now_ = start;
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (int iteration = 0; iteration <= max_iterations; ++iteration) {
       const Matrix slack = problem_.slack(now_);
       Matrix factors = slack;
@@ -109,7 +109,7 @@ template <Index M, Index N> class InteriorPoint {
     auto length = splat<Doubles>(1);
     Mask<Doubles> outside = going_;
     double kept = 1 - kFirstCut;
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (int cuts = 0; cuts <= kMostCuts && bits(outside) != 0; ++cuts) {
       outside &= ~(stays_definite(slack, length, on_slack) & stays_definite(moments_, length, on_moments));
       length = select(outside, kept * length, length);

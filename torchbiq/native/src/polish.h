@@ -104,7 +104,7 @@ template <class Shape> class Polish {
     Doubles* hessian = hessian_.data();
     polynomial_.hessian(now_.point.data(), hessian);
     for (Index i = 0; i < size(); ++i) hessian[i * size() + i] -= polynomial_.per_loss() * now_.value;
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index sphere = 0; sphere < shape_.spheres(); ++sphere) restrict_to(sphere);
     // At a small minimum of large terms, only the Hessian shows how large their rounding is.
     noise_ = max(noise_, tuning::kHessianRoundings * kEps<Doubles> * sqrt(dot(hessian, hessian, size() * size())));
@@ -124,12 +124,12 @@ template <class Shape> class Polish {
     const Index length = shape_.length(sphere);
     const Doubles* x = &now_.point[at];
     Doubles* image = step_.data();
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index i = 0; i < size(); ++i) image[i] = dot(&hessian_[i * size() + at], x, length);
     add_multiple(image + at, -(dot(image + at, x, length) + 1) / 2, x, length);
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index i = 0; i < size(); ++i) add_multiple(&hessian_[i * size() + at], -image[i], x, length);
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index i = 0; i < length; ++i) add_multiple(&hessian_[(at + i) * size()], -x[i], image, size());
   }
 

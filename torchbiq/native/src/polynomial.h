@@ -11,7 +11,7 @@ namespace torchbiq {
 
 // Makes `vector` tangent at `point`.
 template <class Shape, class V> void project(const Shape& shape, const V* point, V* vector) {
-  TORCHBIQ_UNROLL_ON_GPU(true)
+  TORCHBIQ_UNROLL_ON_GPU(2)
   for (Index sphere = 0; sphere < shape.spheres(); ++sphere) {
     const Index at = shape.begin(sphere);
     const Index length = shape.length(sphere);
@@ -21,7 +21,7 @@ template <class Shape, class V> void project(const Shape& shape, const V* point,
 
 // Cayley's move from `point` along `factor * step`.
 template <class Shape, class V> void retract(const Shape& shape, const V* point, V factor, const V* step, V* moved) {
-  TORCHBIQ_UNROLL_ON_GPU(true)
+  TORCHBIQ_UNROLL_ON_GPU(2)
   for (Index sphere = 0; sphere < shape.spheres(); ++sphere) {
     const Index at = shape.begin(sphere);
     const Index length = shape.length(sphere);
@@ -102,14 +102,14 @@ template <class V, class Shape> class Polynomial {
     const Index n = shape_.n;
     const Index size = m + n;
     contract_at(point);
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index e = 0; e < size * size; ++e) out[e] = V{};
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index i = 0, r = 0; i < m; ++i) {
-      TORCHBIQ_UNROLL_ON_GPU(false)
+      TORCHBIQ_LOOP_ON_GPU
       for (Index k = i; k < m; ++k, ++r) {
         out[i * size + k] = out[k * size + i] = (per_loss() - 1) * on_x_[r];
-        TORCHBIQ_UNROLL_ON_GPU(false)
+        TORCHBIQ_LOOP_ON_GPU
         for (Index j = 0; j < n; ++j) {
           V sum{};
           for (Index l = 0; l < n; ++l) sum += matrix_[slot(r, place(n, j, l))] * point[m + l];
@@ -118,7 +118,7 @@ template <class V, class Shape> class Polynomial {
         }
       }
     }
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index j = 0; j < n; ++j) {
       for (Index i = 0; i < m; ++i) out[(m + j) * size + i] = out[i * size + m + j];
       for (Index l = 0; l < n; ++l) out[(m + j) * size + m + l] = on_y_[place(n, j, l)];
@@ -133,7 +133,7 @@ template <class V, class Shape> class Polynomial {
     Buffer<V, Shape::kM * Shape::kM> square(size * size);
     Buffer<V, Shape::kM * Shape::kM> lowest(size * size);
     const V* packed = sphere == 0 ? on_x_.data() : on_y_.data();
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index e = 0; e < size * size; ++e) square[e] = packed[place(size, e / size, e % size)];
     lowest_eigenvector(square.data(), size, lowest.data());
     V* own = point + shape_.begin(sphere);
@@ -152,7 +152,7 @@ template <class V, class Shape> class Polynomial {
   [[nodiscard]] Index slot(Index r, Index c) const { return (r / kRows * shape_.columns + c) * kRows + r % kRows; }
 
   static void pack_square(const V* a, Index size, V* packed) {
-    TORCHBIQ_UNROLL_ON_GPU(kInRegisters)
+    TORCHBIQ_UNROLL_ON_GPU(kInRegisters ? Shape::kM : 1)
     for (Index i = 0; i < size; ++i) {
       *packed++ = a[i] * a[i];
       for (Index k = i + 1; k < size; ++k) *packed++ = (a[i] + a[i]) * a[k];
@@ -161,7 +161,7 @@ template <class V, class Shape> class Polynomial {
 
   static void multiply(const V* packed, const V* a, Index size, V* image) {
     for (Index i = 0; i < size; ++i) image[i] = V{};
-    TORCHBIQ_UNROLL_ON_GPU(kInRegisters)
+    TORCHBIQ_UNROLL_ON_GPU(kInRegisters ? Shape::kM : 1)
     for (Index i = 0; i < size; ++i) {
       const V own = a[i];
       V sum = image[i] + *packed++ * own;
@@ -191,17 +191,18 @@ template <class V, class Shape> class Polynomial {
   // The hot loop. Each entry is loaded once for the product with the matrix and that with its transpose.
   template <bool kBothSides> void products() {
     const Scalar<V>* entry = matrix_;
+    keep_in_memory(entry);  // or all of it is read before the first step, and spills
     const V* features = features_.data();
     V* on_y = on_y_.data();
     const Index rows = this->rows();
     const Index columns = shape_.columns;
     for (V& sum : on_y_) sum = V{};
-    TORCHBIQ_UNROLL_ON_GPU(kInRegisters)
+    TORCHBIQ_UNROLL_ON_GPU(kInRegisters ? kRowCapacity : 1)
     for (Index first = 0; first < rows; first += kRows) {
       std::array<V, kRows> sums{};
       std::array<V, kRows> squares;
       for (Index r = 0; r < kRows; ++r) squares[r] = squares_[first + r];
-      TORCHBIQ_UNROLL_ON_GPU(true)
+      TORCHBIQ_UNROLL_ON_GPU(triangle(Shape::kN))
       for (Index c = 0; c < columns; ++c, entry += kRows) {
         const V feature = features[c];
         V column = on_y[c];

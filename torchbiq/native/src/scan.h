@@ -29,20 +29,20 @@ template <class V, Index N> class Landscape {
     if constexpr (R == triangle(3) && kIsSingle<V>) {
       // Two short loops overlap their iterations better than one long one.
       constexpr Index kStretch = kLanes<V> > 1 ? Directions::kCount : 1;
-      TORCHBIQ_UNROLL_ON_GPU(false)
+      TORCHBIQ_LOOP_ON_GPU
       for (Index first = 0; first < Directions::kCount; first += kStretch) {
         std::array<Cubic<V>, kStretch> cubics;
         for (Index g = 0; g < kStretch; ++g) cubics[g] = cubic(contract(matrix, points.products[first + g]));
         for (Index g = 0; g < kStretch; ++g) values_[first + g] = cubics[g].rough_lowest();
       }
     } else {
-      TORCHBIQ_UNROLL_ON_GPU(false)
+      TORCHBIQ_LOOP_ON_GPU
       for (Index g = 0; g < Directions::kCount; ++g) {
         values_[g] = eigensystem(contract(matrix, points.products[g])).values[0];
       }
     }
     V lowest = splat<V>(kInfinity);
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (const V& value : values_) lowest = min(lowest, value);
     return lowest;
   }
@@ -52,10 +52,10 @@ template <class V, Index N> class Landscape {
     // A branch on each direction would often be mispredicted, so one word gathers the lanes of several.
     constexpr Index kInWord = std::numeric_limits<std::uint64_t>::digits / kLanes<V>;
     const Directions& points = grid<Scalar<V>, N>();
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index first = 0; first < Directions::kCount; first += kInWord) {
       std::uint64_t word = 0;
-      TORCHBIQ_UNROLL_ON_GPU(false)
+      TORCHBIQ_LOOP_ON_GPU
       for (Index k = 0; k < kInWord && first + k < Directions::kCount; ++k) {
         const std::uint64_t low =
             lanes & low_lanes(points.neighbours[first + k], values_[first + k], lowest, near_zero);

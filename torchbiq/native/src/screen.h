@@ -129,14 +129,14 @@ template <class Shape> class Screen {
     Floats* direction = direction_.data();
     std::array<Floats, kHistory> alphas;
     for (Index i = 0; i < size(); ++i) direction[i] = -now_.gradient[i];
-    TORCHBIQ_UNROLL_ON_GPU(true)
+    TORCHBIQ_UNROLL_ON_GPU(kHistory)
     for (Index age = 0; age < kHistory; ++age) {
       const Index h = slot(age);
       alphas[h] = weights_[h] * along(&moves_[h * size()]);
       add_multiple(direction, -alphas[h], &changes_[h * size()], size());
     }
     for (Index i = 0; i < size(); ++i) direction[i] *= gamma_;
-    TORCHBIQ_UNROLL_ON_GPU(true)
+    TORCHBIQ_UNROLL_ON_GPU(kHistory)
     for (Index age = kHistory - 1; age >= 0; --age) {
       const Index h = slot(age);
       add_multiple(direction, alphas[h] - weights_[h] * along(&changes_[h * size()]), &moves_[h * size()], size());

@@ -17,8 +17,11 @@
 #define TORCHBIQ_UNROLL _Pragma("GCC unroll 128")
 // Before a loop around such loops, whose code must stay in the cache.
 #define TORCHBIQ_LOOP _Pragma("GCC unroll 1")
-// Before a loop whose length only a GPU's kernel knows when compiling. There it is unrolled if `wanted`.
-#define TORCHBIQ_UNROLL_ON_GPU(wanted)
+// Before a loop whose length only a GPU's kernel knows when compiling, to unroll it there. `turns` must be no more than
+// it can have: for Blackwell, NVRTC makes that many copies before it sees the length, and can run out of memory.
+#define TORCHBIQ_UNROLL_ON_GPU(turns)
+// Before such a loop that is to stay one.
+#define TORCHBIQ_LOOP_ON_GPU
 // Before a long formula. It is compiled once, with all that it calls written into it.
 #define TORCHBIQ_HOT [[gnu::flatten, gnu::noinline]]
 
@@ -82,7 +85,7 @@ inline Doubles select(Mask<Doubles> mask, Doubles a, Doubles b) { return mask ? 
 inline Index count_of(unsigned lanes) { return __builtin_popcount(lanes); }
 inline Index lowest_bit(std::uint64_t word) { return __builtin_ctzll(word); }
 
-// Tells a GPU's compiler to read this memory again, and not to hold what was written to it in registers.
+// Tells a GPU's compiler to read this memory again, and not to hold its content in registers.
 inline void keep_in_memory(const void* /*first*/) {}
 
 // Asks for memory that will soon be read.

@@ -72,10 +72,10 @@ template <Index M, Index N> class SmallSearch {
 
   template <class V> void advance_starts(const Rows& rows, int steps) {
     StartLanes<V, M, N> lanes;
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index p = 0; p < rows.count; ++p) {
       Problem& problem = problems_[rows[p]];
-      TORCHBIQ_UNROLL_ON_GPU(false)
+      TORCHBIQ_LOOP_ON_GPU
       for (Index s = 0; s < problem.start_count; ++s) {
         if (steps > 0 || problem.starts[s].has_only_x) lanes.add(problem, problem.starts[s]);
         if (lanes.is_full()) lanes.advance(steps);

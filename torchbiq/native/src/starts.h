@@ -47,7 +47,7 @@ template <Index M, Index N> struct SmallProblem {
     Index place = start_count;
     if (start_count == kMostStarts) {
       place = 0;
-      TORCHBIQ_UNROLL_ON_GPU(false)
+      TORCHBIQ_LOOP_ON_GPU
       for (Index s = 1; s < kMostStarts; ++s) place = starts[s].value > starts[place].value ? s : place;
     } else {
       ++start_count;
@@ -169,7 +169,7 @@ template <class V, Index M, Index N> class StartLanes {
     Iterate<V, M, N> run{};
     run.value = splat<V>(kInfinity);
     run.y = bits(has_only_x_ > 0) == 0 ? y_ : select(has_only_x_ > 0, best_y<M, N>(matrix_, x_), y_);
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (int step = 0; step < steps; ++step) newton(matrix_, run);
 
     const Mask<V> is_short = dot(run.step, run.step) < splat<V>(kArrivedSquaredStep);
@@ -226,15 +226,15 @@ template <Index M, Index N> bool same_minimum(const Start<M, N>& a, const Start<
 template <Index M, Index N> void prune_starts(SmallProblem<M, N>& problem) {
   constexpr int kTieNoises = 4;  // of two values, and of the matrix in float32
   double best = kInfinity;
-  TORCHBIQ_UNROLL_ON_GPU(false)
+  TORCHBIQ_LOOP_ON_GPU
   for (Index s = 0; s < problem.start_count; ++s) best = min(problem.starts[s].value, best);
   const double tie = best + kTieNoises * value_noise<Floats>()[0];
   Index kept = 0;
-  TORCHBIQ_UNROLL_ON_GPU(false)
+  TORCHBIQ_LOOP_ON_GPU
   for (Index s = 0; s < problem.start_count; ++s) {
     const Start<M, N>& start = problem.starts[s];
     bool is_needed = start.least < tie;
-    TORCHBIQ_UNROLL_ON_GPU(false)
+    TORCHBIQ_LOOP_ON_GPU
     for (Index k = 0; k < kept && is_needed; ++k)
       is_needed = !same_minimum(start, problem.starts[k], problem.is_symmetric);
     if (is_needed) problem.starts[kept++] = start;

@@ -8,7 +8,8 @@
 #define TORCHBIQ_PRAGMA(text) _Pragma(#text)
 #define TORCHBIQ_UNROLL _Pragma("unroll")
 #define TORCHBIQ_LOOP _Pragma("unroll 1")
-#define TORCHBIQ_UNROLL_ON_GPU(wanted) TORCHBIQ_PRAGMA(unroll((wanted) ? 128 : 1))
+#define TORCHBIQ_UNROLL_ON_GPU(turns) TORCHBIQ_PRAGMA(unroll(turns))
+#define TORCHBIQ_LOOP_ON_GPU TORCHBIQ_LOOP
 // A call would pass its arrays through memory.
 #define TORCHBIQ_HOT __forceinline__
 // Asking for just one block on each multiprocessor lets a thread have all the registers that there are.
