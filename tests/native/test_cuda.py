@@ -205,10 +205,8 @@ def test_without_the_extra(first_use, monkeypatch):
 def test_without_nvrtcs_library(first_use, monkeypatch):
     from torchbiq.native.cuda import compiler
 
-    def missing():
-        raise RuntimeError("Failure finding libnvrtc.so")
-
-    monkeypatch.setattr(compiler.nvrtc, "nvrtcVersion", missing)
+    compiler.nvrtc.cache_clear()
+    monkeypatch.setattr(compiler, "library", lambda: "libnvrtc.so.99")
     assert_falls_back("NVRTC does not load")
 
 

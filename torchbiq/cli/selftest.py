@@ -119,10 +119,11 @@ def _cuda_versions() -> Iterator[str]:
     from torchbiq.native.cuda import compiler, driver
 
     try:
-        yield f"NVRTC {compiler.version()}"
+        yield str(compiler.nvrtc())
         for device, name in gpus().items():
             if cuda.is_nvidia(device):
-                yield f"{device}: {name}, {driver.architecture(device)}, driver for CUDA {driver.version()}"
+                major, minor = driver.version()
+                yield f"{device}: {name}, {driver.architecture(device)}, driver for CUDA {major}.{minor}"
     except cuda.CudaError as error:
         yield str(error)
 
@@ -179,11 +180,11 @@ def compile_kernels(architectures: Sequence[str]) -> bool:
     from torchbiq.native.cuda import compiler
 
     try:
-        known = compiler.architectures()
+        known = compiler.nvrtc().architectures
     except cuda.CudaError as error:
         raise ValueError(f"--compile cannot run: {error}.") from error
     if unknown := [name for name in architectures if name not in known]:
-        raise ValueError(f"NVRTC {compiler.version()} does not know {unknown[0]!r}. It has {', '.join(known)}.")
+        raise ValueError(f"{compiler.nvrtc()} does not know {unknown[0]!r}. It has {', '.join(known)}.")
 
     _print_versions()
     print(_COMPILE_ROW.format("target", "kernel", "registers", "spill bytes", "stack bytes", "compile s"))

@@ -3,18 +3,16 @@
 | module | its job |
 |---|---|
 | `programs` | the source of each kernel at one size |
-| `compiler` | NVRTC, and the cache of what it made |
+| `compiler` | NVRTC, which `nvrtc_process` runs, and the cache of what it made |
 | `driver` | loads and launches |
 | `kernels` | tensors in, tensors out |
 | `guard` | whether a device's kernels may be used |
 
-Only `compiler` and `driver` import NVIDIA's packages, and they are imported when a CUDA tensor first needs them.
+Only `nvrtc_process` and `driver` import NVIDIA's packages, when a CUDA tensor first needs them.
 """
 
 import importlib.util
 import os
-from collections.abc import Callable
-from typing import Any
 
 import torch
 
@@ -23,7 +21,6 @@ SWITCH = "TORCHBIQ_CUDA"
 #: The longest x or y. A start of the screening then just fits in a thread's registers.
 MAX_SIDE = 8
 
-_SUCCESS = 0
 _ON = ("", "1", "on", "true")
 _OFF = ("0", "off", "false")
 
@@ -32,15 +29,8 @@ class CudaError(RuntimeError):
     """A kernel failed to compile, load, launch or agree."""
 
 
-def checked_call(if_missing: str, function: Callable[..., tuple[Any, ...]], *arguments: Any) -> list[Any]:
-    """The results of a function of NVRTC or of the driver, which return their status first."""
-    try:
-        status, *results = function(*arguments)
-    except (RuntimeError, OSError) as error:  # its library is looked for at the first call
-        raise CudaError(f"{if_missing} ({error})") from error
-    if status.value != _SUCCESS:
-        raise CudaError(f"{function.__name__} gave {status.name}")
-    return results
+class CompileError(CudaError):
+    """The compiler failed on one kernel, which says nothing of the others."""
 
 
 def is_nvidia(device: torch.device) -> bool:

@@ -1,24 +1,39 @@
-"""Compiles a program with NVRTC, which needs no device and no toolkit, and keeps the result on disk."""
+"""Compiles a program with NVRTC, which needs no device and no toolkit, and keeps the result on disk.
 
+NVRTC aborts its process when memory runs out, so it gets one of its own.
+"""
+
+import base64
 import contextlib
+import ctypes.util
 import functools
 import hashlib
+import itertools
 import json
 import os
 import re
+import signal
+import subprocess
+import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cuda.bindings import nvrtc
+import torch
 
-from torchbiq.native.cuda import CudaError, checked_call
+from torchbiq.native.cuda import CompileError, CudaError
 from torchbiq.native.cuda.programs import Program, headers
 
 #: The environment variable that names the folder of compiled kernels.
 CACHE_FOLDER = "TORCHBIQ_CACHE"
 
+# What the compiler's process may take. Each is several times what the largest kernel needs.
+MEMORY_LIMIT = 2**31  # bytes
+TIME_LIMIT = 300  # seconds
+
+_PROCESS = Path(__file__).with_name("nvrtc_process.py")
+# From 12.9 on, NVRTC starts the driver for a cache of its own, and a hit there has no log.
+_WITHOUT_DRIVER = {"CUDA_CACHE_DISABLE": "1", "CUDA_VISIBLE_DEVICES": ""}
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _MOST_LOG = 2000  # characters in an error's message
 _RESOURCES = re.compile(
@@ -41,57 +56,92 @@ class Compiled(NamedTuple):
     resources: dict[str, Resources]  # by kernel
 
 
-_call = functools.partial(checked_call, "NVRTC does not load; install torchbiq with its extra [cuda]")
+class Nvrtc(NamedTuple):
+    version: tuple[int, int]
+    architectures: list[str]  # that it compiles for
+
+    def __str__(self) -> str:
+        return "NVRTC {}.{}".format(*self.version)
 
 
-def version() -> str:
-    return ".".join(map(str, _call(nvrtc.nvrtcVersion)))
+def library() -> str:
+    """The NVRTC of torch's own major version of CUDA, which the driver is sure to run; or "" to take any."""
+    if torch.version.cuda is None:
+        return ""
+    major = torch.version.cuda.split(".")[0]
+    name = f"libnvrtc.so.{major}"
+    wheels = (path for folder in sys.path for path in Path(folder).glob(f"nvidia/*/lib/{name}"))
+    in_environment = Path(sys.prefix, "lib").glob(name)  # as conda has it
+    if found := next(itertools.chain(wheels, in_environment), None):
+        return str(found.resolve())
+    return name if ctypes.util.find_library("nvrtc") == name else ""
 
 
-def architectures() -> list[str]:
-    """Those that this NVRTC compiles for."""
-    (numbers,) = _call(nvrtc.nvrtcGetSupportedArchs)
-    return [f"sm_{number}" for number in numbers]
+def _ask(program: dict[str, Any] | None) -> dict[str, Any]:
+    """The answer of `nvrtc_process`. Its failure is a RuntimeError."""
+    request = {"path": [str(folder) for folder in sys.path], "library": library(), "memory": MEMORY_LIMIT}
+    try:
+        process = subprocess.run(
+            [sys.executable, "-P", _PROCESS],  # -P keeps the modules beside it from hiding others
+            input=json.dumps(request | {"program": program}),
+            capture_output=True,
+            env=os.environ | _WITHOUT_DRIVER,
+            errors="replace",
+            timeout=TIME_LIMIT,
+        )
+    except subprocess.TimeoutExpired:
+        raise RuntimeError(f"it was stopped after {TIME_LIMIT} s") from None
+    except OSError as error:
+        raise RuntimeError(f"no process for it could be started: {error}") from error
+    message = process.stderr.strip()[:_MOST_LOG]
+    if process.returncode < 0:
+        ending = signal.strsignal(-process.returncode)
+        raise RuntimeError(f"it crashed ({ending}), with {MEMORY_LIMIT // 2**20} MiB allowed. {message}".strip())
+    if process.returncode > 0 or not process.stdout:
+        raise RuntimeError(message)
+    return json.loads(process.stdout.splitlines()[-1])
 
 
-def _fetch(handle: Any, size_of: Callable[..., Any], content_of: Callable[..., Any]) -> bytes:
-    (size,) = _call(size_of, handle)
-    content = bytearray(size)
-    _call(content_of, handle, content)
-    return bytes(content)
+@functools.cache
+def nvrtc() -> Nvrtc:
+    try:
+        answer = _ask(None)
+    except RuntimeError as error:
+        raise CudaError(f"NVRTC does not load ({error}); install torchbiq with its extra [cuda]") from error
+    return Nvrtc(tuple(answer["version"]), [f"sm_{number}" for number in answer["architectures"]])
 
 
-def _text(content: bytes) -> str:
-    return content.rstrip(b"\0").decode(errors="replace")
+def require_runnable(driver_version: tuple[int, int]) -> None:
+    """A driver runs the machine code of its own major version of CUDA, and of earlier ones."""
+    major, minor = driver_version
+    if nvrtc().version[0] > major:
+        package = "nvidia-cuda-nvrtc-cu12" if major == 12 else f"nvidia-cuda-nvrtc=={major}.*"
+        raise CudaError(f"the driver for CUDA {major}.{minor} cannot run what {nvrtc()} compiles; install {package}")
 
 
 def compile_program(program: Program, architecture: str) -> Compiled:
-    if architecture not in architectures():
-        raise CudaError(f"NVRTC {version()} does not compile for {architecture}, but {', '.join(architectures())}")
-    names = [name.encode() for name in headers()]
-    texts = [text.encode() for text in headers().values()]
-    options = [option.encode() for option in program.options(architecture)]
-    file_name = f"{program.task.value}.cu".encode()
-    (handle,) = _call(nvrtc.nvrtcCreateProgram, program.source().encode(), file_name, len(names), texts, names)
+    if architecture not in nvrtc().architectures:
+        raise CudaError(f"{nvrtc()} does not compile for {architecture}, but {', '.join(nvrtc().architectures)}")
+    job = {
+        "file_name": f"{program.task.value}.cu",
+        "source": program.source(),
+        "headers": headers(),
+        "options": program.options(architecture),
+    }
     try:
-        (status,) = nvrtc.nvrtcCompileProgram(handle, len(options), options)
-        log = _text(_fetch(handle, nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog))
-        if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
-            raise CudaError(f"NVRTC {version()} did not compile {program} ({status.name}): {log[:_MOST_LOG]}")
-        binary = _fetch(handle, nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN)
-        ptx = _text(_fetch(handle, nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX))
-    finally:
-        nvrtc.nvrtcDestroyProgram(handle)
+        answer = _ask(job)
+    except RuntimeError as error:
+        raise CompileError(f"{nvrtc()} did not compile {program}: {error}") from error
     resources = {
         kernel: Resources(int(registers), int(spilled), int(stack))
-        for kernel, stack, spilled, registers in _RESOURCES.findall(log)
+        for kernel, stack, spilled, registers in _RESOURCES.findall(answer["log"])
     }
-    return Compiled(binary, ptx, resources)
+    return Compiled(base64.b64decode(answer["binary"]), answer["ptx"], resources)
 
 
 def _cache_path(program: Program, architecture: str) -> Path:
     """Named by all that the binary depends on."""
-    inputs = [version(), program.options(architecture), program.source(), headers()]
+    inputs = [nvrtc().version, program.options(architecture), program.source(), headers()]
     key = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()
     all_caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = os.environ.get(CACHE_FOLDER) or Path(all_caches, "torchbiq")

@@ -11,7 +11,7 @@ import torch
 from cuda.bindings import driver
 from torch import Tensor
 
-from torchbiq.native.cuda import checked_call
+from torchbiq.native.cuda import CudaError
 from torchbiq.native.cuda.programs import THREADS
 
 #: A kernel takes these as a pointer, an `Index` and a `double`.
@@ -20,14 +20,19 @@ Argument = Tensor | int | float
 
 def _call(function: Callable[..., tuple[Any, ...]], *arguments: Any) -> Any:
     """The one result of a function of the driver, or None."""
-    results = checked_call("NVIDIA's driver does not load", function, *arguments)
+    try:
+        status, *results = function(*arguments)
+    except (RuntimeError, OSError) as error:  # its library is looked for at the first call
+        raise CudaError(f"NVIDIA's driver does not load ({error})") from error
+    if status != driver.CUresult.CUDA_SUCCESS:
+        raise CudaError(f"{function.__name__} gave {status.name}")
     return results[0] if results else None
 
 
-def version() -> str:
+def version() -> tuple[int, int]:
     """The newest CUDA that the driver runs."""
     major, rest = divmod(_call(driver.cuDriverGetVersion), 1000)
-    return f"{major}.{rest // 10}"
+    return major, rest // 10
 
 
 def _handle(device: torch.device) -> Any:

@@ -37,6 +37,7 @@ class _Pass(enum.IntEnum):
 def loaded(program: Program, device: torch.device) -> "Module":
     from torchbiq.native.cuda import compiler, driver
 
+    compiler.require_runnable(driver.version())
     return driver.Module(compiler.cached_binary(program, driver.architecture(device)), device)
 
 
