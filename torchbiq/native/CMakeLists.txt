@@ -36,7 +36,14 @@ function(add_kernels instruction_set)
 endfunction()
 
 add_kernels(baseline)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+
+# A universal build for macOS compiles each file for both of its processors, so it has only the baseline.
+set(processors ${CMAKE_SYSTEM_PROCESSOR})
+if(CMAKE_OSX_ARCHITECTURES)
+  set(processors ${CMAKE_OSX_ARCHITECTURES})
+endif()
+if(processors MATCHES "^(x86_64|AMD64|amd64)$")
   add_kernels(avx2 -mavx2 -mfma)
   add_kernels(avx512 -mavx512f -mavx512dq -mavx512vl -mfma)
+  target_compile_definitions(_torchbiq_baseline PRIVATE TORCHBIQ_WIDER_SETS)
 endif()

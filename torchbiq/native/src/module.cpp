@@ -244,10 +244,10 @@ void lowest_determinant(const Input& entries, const Input& nodes, const Input& g
                              data_of(converged, count), data_of(value, count), data_of(spread, count));
 }
 
-// The wider instruction sets that this machine runs, the widest first.
+// The wider instruction sets that were built and that this machine runs, the widest first.
 nb::list wider_sets() {
   nb::list names;
-#ifdef __x86_64__
+#ifdef TORCHBIQ_WIDER_SETS
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   const bool avx512 =
       __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");

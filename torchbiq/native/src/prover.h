@@ -86,7 +86,7 @@ template <Index M, Index N> class SmallProver {
   }
 
   [[nodiscard]] Witness<M, N> known_witness(Pass pass, Index first, const Rows& rows) const {
-    Witness<M, N> witness;
+    Witness<M, N> witness{};
     for (Index lane = 0; lane < kLanes<Doubles>; ++lane) {
       const double* x = out_.x + rows[lane] * M;
       const double* y = out_.y + rows[lane] * N;
