@@ -89,8 +89,8 @@ template <class V, class Shape> class Polynomial {
     const V* point = at.point.data();
     V* gradient = at.gradient.data();
     contract_at(point);
-    multiply(on_x_.data(), point, shape_.m, gradient);
-    multiply(on_y_.data(), point + shape_.m, shape_.n, gradient + shape_.m);
+    multiply<Shape::kM>(on_x_.data(), point, shape_.m, gradient);
+    multiply<Shape::kN>(on_y_.data(), point + shape_.m, shape_.n, gradient + shape_.m);
     at.value = dot(point, gradient, shape_.m) / per_loss();
     project(shape_, point, gradient);
     at.residual = sqrt(dot(gradient, gradient, shape_.size()));
@@ -151,17 +151,18 @@ template <class V, class Shape> class Polynomial {
   [[nodiscard]] Index rows() const { return (triangle(shape_.m) + kRows - 1) / kRows * kRows; }
   [[nodiscard]] Index slot(Index r, Index c) const { return (r / kRows * shape_.columns + c) * kRows + r % kRows; }
 
-  static void pack_square(const V* a, Index size, V* packed) {
-    TORCHBIQ_UNROLL_ON_GPU(kInRegisters ? Shape::kM : 1)
+  // In these two, `kSize` is `size` where that is known when compiling.
+  template <Index kSize> static void pack_square(const V* a, Index size, V* packed) {
+    TORCHBIQ_UNROLL_ON_GPU(kInRegisters ? kSize : 1)
     for (Index i = 0; i < size; ++i) {
       *packed++ = a[i] * a[i];
       for (Index k = i + 1; k < size; ++k) *packed++ = (a[i] + a[i]) * a[k];
     }
   }
 
-  static void multiply(const V* packed, const V* a, Index size, V* image) {
+  template <Index kSize> static void multiply(const V* packed, const V* a, Index size, V* image) {
     for (Index i = 0; i < size; ++i) image[i] = V{};
-    TORCHBIQ_UNROLL_ON_GPU(kInRegisters ? Shape::kM : 1)
+    TORCHBIQ_UNROLL_ON_GPU(kInRegisters ? kSize : 1)
     for (Index i = 0; i < size; ++i) {
       const V own = a[i];
       V sum = image[i] + *packed++ * own;
@@ -176,8 +177,8 @@ template <class V, class Shape> class Polynomial {
   // The upper triangles of C(y) and D(x), or of T xᵈ⁻².
   void contract_at(const V* point) {
     if (shape_.n > 0) {
-      pack_square(point, shape_.m, squares_.data());
-      pack_square(point + shape_.m, shape_.n, features_.data());
+      pack_square<Shape::kM>(point, shape_.m, squares_.data());
+      pack_square<Shape::kN>(point + shape_.m, shape_.n, features_.data());
       products<true>();
     } else if constexpr (!Shape::kIsFixed) {
       for (Index c = 0; c < shape_.columns; ++c) {
