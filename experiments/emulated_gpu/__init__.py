@@ -45,6 +45,7 @@ def emulated_gpu(cache_folder):
 
     stand_in = driver.installed()
     stand_in.launches.clear()
+    stand_in.fault = driver.SUCCESS  # as in a new process
     compile_program = compiler.compile_program
 
     def compile_and_keep_ptx(program, architecture):
@@ -66,6 +67,6 @@ def emulated_gpu(cache_folder):
         mock.patch.object(small, "PLAIN_TYPES", (*small.PLAIN_TYPES, PretendTensor)),
         mock.patch.object(PretendTensor, "data_ptr", hand_over),
         mock.patch.object(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=STREAM)),
-        pretend_device(),
+        pretend_device(is_lost=lambda: bool(stand_in.fault)),
     ):
         yield stand_in

@@ -11,10 +11,12 @@ from experiments.emulated_gpu import ptx
 # Codes of CUresult.
 SUCCESS = 0
 INVALID_VALUE = 1
+OUT_OF_MEMORY = 2
 NOT_INITIALIZED = 3
 INVALID_IMAGE = 200
 INVALID_CONTEXT = 201
 NOT_FOUND = 500
+ILLEGAL_ADDRESS = 700
 UNKNOWN = 999
 
 CAPABILITY_ATTRIBUTES = (75, 76)  # the major and the minor number
@@ -44,7 +46,10 @@ SIGNATURES = {
     "cuModuleLoadData": [POINTER(c_void_p), c_void_p],
     "cuModuleGetFunction": [POINTER(c_void_p), c_void_p, c_char_p],
     "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, c_void_p, c_void_p],
+    "cuStreamSynchronize": [c_void_p],
 }
+# These go on working in a context that is lost.
+BOOKKEEPING = ("cuInit", "cuDeviceGet", "cuDeviceGetAttribute", "cuCtxPushCurrent", "cuCtxPopCurrent")
 
 
 class Launch(NamedTuple):
@@ -63,6 +68,7 @@ class Driver:
         self.ptx_of = {}  # by binary: only a GPU runs those, so whoever compiles one leaves its PTX here
         self.regions = []  # that the next launch may touch, each as its address and its size
         self.failures = {}  # the code that a function is to return
+        self.fault = SUCCESS  # of a kernel; as in CUDA, all later work on the device fails with it
         self.launches = []
         self.is_initialised = False
         self.per_thread = threading.local()
@@ -74,6 +80,8 @@ class Driver:
         def call(*arguments):
             if name in self.failures:
                 return self.failures[name]
+            if self.fault and name not in BOOKKEEPING:
+                return self.fault
             if name != "cuInit" and not self.is_initialised:
                 return NOT_INITIALIZED
             try:
@@ -142,9 +150,12 @@ class Driver:
         regions = [*(region for region in self.regions if region[1] > 0), (0, 0)]
         self.regions.clear()
         work = (c_uint64 * 2)()
-        code = kernel(c_void_p(parameters), (c_uint64 * 2 * len(regions))(*regions), blocks, threads, work)
+        self.fault = kernel(c_void_p(parameters), (c_uint64 * 2 * len(regions))(*regions), blocks, threads, work)
         self.launches.append(Launch(name, context - FIRST_CONTEXT, stream, *work))
-        return code
+        return SUCCESS  # a launch returns before its kernel runs
+
+    def cuStreamSynchronize(self, stream):
+        return SUCCESS if self.contexts else INVALID_CONTEXT
 
 
 translated = functools.cache(ptx.translate)

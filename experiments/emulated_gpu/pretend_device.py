@@ -74,6 +74,11 @@ def is_the_device(device):
     return device is not None and torch.device(device).type == DEVICE.type
 
 
+def is_on_the_device(args, kwargs):
+    has_input = any(isinstance(leaf, PretendTensor) for leaf in tree_leaves((args, kwargs)))
+    return has_input or is_the_device(kwargs.get("device"))
+
+
 def require_one_device(func, name, args, kwargs):
     """Beside a tensor on the device, CUDA takes from the CPU only one without axes."""
     if name in COPIES:
@@ -115,7 +120,13 @@ def run_on_held(func, args, kwargs):
 class Operations(TorchDispatchMode):
     """Catches those that make a tensor on the device from nothing, or from one on the CPU."""
 
+    def __init__(self, is_lost):
+        super().__init__()
+        self.is_lost = is_lost
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if self.is_lost() and is_on_the_device(args, kwargs or {}):
+            raise DeviceError(f"{func} came after a kernel's fault, which ends all work on the device.")
         if func.overloadpacket.__name__ == "to":  # it arrives whole for a tensor that was made in inference mode
             with self:
                 return func.decompose(*args, **(kwargs or {}))
@@ -152,8 +163,8 @@ def exit_without_inference(self, *details):
 
 
 @contextlib.contextmanager
-def pretend_device():
+def pretend_device(is_lost=lambda: False):
     """Within this, `tensor.to(device)` works for the device that it yields."""
     methods = {"__enter__": enter_without_inference, "__exit__": exit_without_inference}
-    with mock.patch.multiple(torch.inference_mode, **methods), Literals(), Operations():
+    with mock.patch.multiple(torch.inference_mode, **methods), Literals(), Operations(is_lost):
         yield DEVICE

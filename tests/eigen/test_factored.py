@@ -7,7 +7,6 @@ import torch
 import torchbiq as tb
 from tests.support import DATA, close, needs_data, orthogonal, randn, residual, unit
 from torchbiq.eigen import routes, search
-from torchbiq.eigen.backends import NATIVE
 from torchbiq.eigen.factored import rounds
 from torchbiq.eigen.options import SearchOptions
 
@@ -57,7 +56,7 @@ def test_the_route_goes_by_cost():
     for sign in (1, -1):
         many_small = route(tb.covariance(randn(5000, 8, 8)), sign=sign)
         assert type(many_small) is routes.Screen
-        assert many_small.backend is NATIVE or tb.native.unavailable()
+        assert many_small.backend.is_native or tb.native.unavailable()
 
 
 @pytest.mark.parametrize("which", WHICH)

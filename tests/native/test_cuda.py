@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,20 +14,25 @@ from experiments import emulated_gpu, inputs
 from experiments.benchmarks.devices import Counter
 from experiments.emulated_gpu import DEVICE
 from experiments.emulated_gpu import driver as codes
+from experiments.emulated_gpu.pretend_device import DeviceError
 from tests.device_calls import CALLS
 from tests.native.gpus import GPUS
 from tests.support import ROOT, close, randn
 from torchbiq import native
 from torchbiq.cli import main, selftest
 from torchbiq.native import cuda
-from torchbiq.native.cuda import guard, kernels, programs
+from torchbiq.native.cuda import compiler, guard, kernels, programs
 from torchbiq.native.cuda.programs import Program, Task
 from torchbiq.native.known_answers import known_answers
 
 ptx = pytest.mark.ptx
 SMALL = randn(5, 2, 2, 2, 2)
-OUT_OF_MEMORY = 2
-ILLEGAL_ADDRESS = 700
+JOBS = {
+    "scan": lambda A, **options: tb.m_eig(A, **options).value,
+    "starts": lambda A, **options: tb.m_eig(A, starts=16, **options).value,
+    "proof": lambda A, **options: tb.certify(A, **options).lower,
+    "proof of a form": lambda A, **options: tb.certify(0.3 * tb.as_form(A), **options).lower,
+}
 
 
 @pytest.fixture(params=GPUS)
@@ -47,7 +53,6 @@ def first_use(stand_in):
 @pytest.fixture
 def edit_header(monkeypatch):
     """Changes what NVRTC is given."""
-    from torchbiq.native.cuda import compiler
 
     def edit(name, old, new):
         texts = programs.headers()
@@ -57,7 +62,7 @@ def edit_header(monkeypatch):
     return edit
 
 
-def assert_falls_back(cause, call=lambda A, **options: tb.m_eig(A, **options).value):
+def assert_falls_back(cause, call=JOBS["scan"]):
     expected = call(SMALL, backend="torch")
     A = SMALL.to(DEVICE)
     with pytest.warns(RuntimeWarning, match=cause) as caught:
@@ -203,8 +208,6 @@ def test_without_the_extra(first_use, monkeypatch):
 
 @ptx
 def test_without_nvrtcs_library(first_use, monkeypatch):
-    from torchbiq.native.cuda import compiler
-
     compiler.nvrtc.cache_clear()
     monkeypatch.setattr(compiler, "library", lambda: "libnvrtc.so.99")
     assert_falls_back("NVRTC does not load")
@@ -222,7 +225,7 @@ def test_a_device_that_nvrtc_does_not_know(first_use):
     [
         ("cuInit", codes.NOT_INITIALIZED, "cuInit gave CUDA_ERROR_NOT_INITIALIZED"),
         ("cuModuleLoadData", codes.INVALID_IMAGE, "cuModuleLoadData gave CUDA_ERROR_INVALID_IMAGE"),
-        ("cuLaunchKernel", OUT_OF_MEMORY, "cuLaunchKernel gave CUDA_ERROR_OUT_OF_MEMORY"),
+        ("cuLaunchKernel", codes.OUT_OF_MEMORY, "cuLaunchKernel gave CUDA_ERROR_OUT_OF_MEMORY"),
     ],
 )
 def test_a_driver_that_fails(first_use, function, code, cause):
@@ -246,13 +249,13 @@ def test_a_search_that_is_wrong(first_use, edit_header):
 @ptx
 def test_a_bound_that_is_wrong(first_use, edit_header):
     edit_header("prover.h", "out_.lower[row] = bracket.lower[lane]", "out_.lower[row] = bracket.upper[lane] * 2")
-    assert_falls_back("in its lower bounds", lambda A, **options: tb.certify(A, **options).lower)
+    assert_falls_back("in its lower bounds", JOBS["proof"])
 
 
 @ptx
 def test_a_polish_that_is_wrong(first_use, edit_header):
     edit_header("polish.h", "now_.point[i][lane];\n        refill", "-now_.gradient[i][lane];\n        refill")
-    assert_falls_back("in its vectors", lambda A, **options: tb.m_eig(A, starts=16, **options).value)
+    assert_falls_back("in its vectors", JOBS["starts"])
 
 
 @ptx
@@ -277,15 +280,89 @@ def test_a_false_bound_after_the_first_check_enters_no_certificate(first_use, mo
 
 
 @ptx
-def test_the_emulation_catches_a_write_beyond_a_tensor(first_use, edit_header):
+def test_a_write_beyond_a_tensor_ends_all_work_on_the_device(first_use, edit_header):
     edit_header("runs.h", "value[run] = at;", "value[run + 1] = at;")
-    assert_falls_back("CUDA_ERROR_ILLEGAL_ADDRESS")
+    A = SMALL.to(DEVICE)
+    with pytest.raises(RuntimeError, match=r"ILLEGAL_ADDRESS.*start it again"):
+        tb.m_eig(A)
+    with pytest.raises(DeviceError, match="ends all work"):
+        tb.m_eig(A, backend="torch")
+
+
+@ptx
+@pytest.mark.parametrize("call", JOBS.values(), ids=JOBS)
+def test_a_sticky_error_after_the_first_check_is_raised(first_use, call):
+    call(SMALL.to(DEVICE))
+    first_use.failures["cuStreamSynchronize"] = codes.ILLEGAL_ADDRESS
+    with pytest.raises(RuntimeError, match="no more work in this process"):
+        call(SMALL.to(DEVICE))
+
+
+@ptx
+@pytest.mark.parametrize("call", JOBS.values(), ids=JOBS)
+@pytest.mark.parametrize("is_checked", [False, True])
+@pytest.mark.parametrize(("code", "retires"), [(codes.OUT_OF_MEMORY, False), (codes.INVALID_VALUE, True)])
+def test_a_failed_launch_falls_back_and_only_lack_of_memory_is_forgiven(first_use, call, is_checked, code, retires):
+    if is_checked:
+        call(SMALL.to(DEVICE))
+    first_use.failures["cuLaunchKernel"] = code
+    assert_falls_back("cuLaunchKernel gave", call)
+    first_use.failures.clear()
+    first_use.launches.clear()
+    call(SMALL.to(DEVICE))
+    assert bool(first_use.launches) != retires
+
+
+@ptx
+@pytest.mark.parametrize("function", ["cuModuleLoadData", "cuLaunchKernel"])
+def test_torchs_cache_is_freed_for_the_driver(first_use, monkeypatch, function):
+    first_use.failures[function] = codes.OUT_OF_MEMORY
+    monkeypatch.setattr(torch.cuda, "empty_cache", first_use.failures.clear)
+    close(tb.m_eig(SMALL.to(DEVICE), backend="native").value.cpu(), tb.m_eig(SMALL).value)
+
+
+@ptx
+@pytest.mark.parametrize(
+    ("limit", "allowed", "cause"), [("MEMORY_LIMIT", 2**26, "did not compile"), ("TIME_LIMIT", 0.01, "was stopped")]
+)
+def test_a_compiler_that_passes_a_limit_costs_only_its_own_kernel(first_use, monkeypatch, limit, allowed, cause):
+    tb.certify(SMALL.to(DEVICE))
+    change = {"unused.h": f"// not compiled before with this {limit}"}
+    monkeypatch.setattr(compiler, "headers", lambda: programs.headers() | change)
+    monkeypatch.setattr(compiler, limit, allowed)
+    assert_falls_back(cause)
+    assert guard.obstacle(Program(Task.PROVE, 2, 2), DEVICE, warns=False) == ""
+
+
+@ptx
+def test_a_driver_that_is_older_than_nvrtc(first_use, monkeypatch):
+    from torchbiq.native.cuda import driver
+
+    monkeypatch.setattr(driver, "version", lambda: (12, 8))
+    monkeypatch.setattr(compiler, "nvrtc", lambda: compiler.Nvrtc((13, 0), ["sm_80"]))
+    assert_falls_back("CUDA 12.8 cannot run what NVRTC 13.0 compiles; install nvidia-cuda-nvrtc-cu12")
+
+
+@pytest.mark.parametrize(("version", "folder"), [("12.8", "cuda_nvrtc"), ("13.0", "cu13")])
+def test_of_two_nvrtcs_the_one_of_torchs_cuda_is_taken(monkeypatch, tmp_path, version, folder):
+    for name in ("cuda_nvrtc/lib/libnvrtc.so.12", "cu13/lib/libnvrtc.so.13"):  # as NVIDIA's wheels have them
+        (tmp_path / "nvidia" / name).parent.mkdir(parents=True)
+        (tmp_path / "nvidia" / name).touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(torch.version, "cuda", version)
+    assert Path(compiler.library()).parent == tmp_path.resolve() / "nvidia" / folder / "lib"
+
+
+@ptx
+@pytest.mark.parametrize(("m", "n"), [(8, 7), (8, 8)])
+def test_the_largest_kernels_compile_for_blackwell_in_a_gigabyte(stand_in, monkeypatch, m, n):
+    monkeypatch.setattr(compiler, "MEMORY_LIMIT", 10**9)
+    compiled = compiler.compile_program(Program(Task.FROM_STARTS, m, n), "sm_120")
+    assert compiled.resources["screen"].spilled_bytes < 1000
 
 
 @ptx
 def test_the_cache_is_used_unless_it_is_damaged(stand_in, monkeypatch, tmp_path):
-    from torchbiq.native.cuda import compiler
-
     compiled = []
     compile_program = compiler.compile_program
     monkeypatch.setattr(compiler, "compile_program", lambda *given: compiled.append(given) or compile_program(*given))
@@ -307,8 +384,6 @@ def test_the_cache_is_used_unless_it_is_damaged(stand_in, monkeypatch, tmp_path)
 @ptx
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
 def test_the_search_spills_no_register(stand_in, architecture):
-    from torchbiq.native.cuda import compiler
-
     compiled = compiler.compile_program(Program(Task.SEARCH, 3, 3), architecture)
     assert compiled.resources["search"].spilled_bytes == 0
     assert 0 < compiled.resources["search"].registers <= 255
@@ -332,6 +407,6 @@ def test_selftest_reports_on_a_gpu(first_use, monkeypatch, capsys):
     assert re.search(r"meta:1 +native +m_eig 3 x 3 .* agrees", report)
 
     emulated_gpu.forget_kernels()
-    first_use.failures["cuLaunchKernel"] = ILLEGAL_ADDRESS
+    first_use.failures["cuLaunchKernel"] = codes.ILLEGAL_ADDRESS
     assert main(["selftest"]) == 1
     assert re.search(r"meta:1 +native .* FAILED.*ILLEGAL_ADDRESS", capsys.readouterr().out)

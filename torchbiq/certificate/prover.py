@@ -1,7 +1,8 @@
 """Closes a bracket around the smallest M-eigenvalue: the cheapest bound first, and only open problems go on."""
 
 import contextlib
-from dataclasses import replace
+import functools
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,11 +15,12 @@ from torchbiq._torch_compat import is_traced
 from torchbiq.bounds.bracket import Scaled
 from torchbiq.certificate.incumbents import Incumbents
 from torchbiq.certificate.result import Certificate, Reason
-from torchbiq.certificate.small import completed, has_kernel, prove
+from torchbiq.certificate.small import completed, prove, small_prover
 from torchbiq.certificate.stages import Prover
+from torchbiq.eigen.backends import with_fallback
+from torchbiq.eigen.backends.base import small_search
 from torchbiq.eigen.options import SIGNS, Arguments, SearchOptions
-from torchbiq.eigen.routes.grid import small_search
-from torchbiq.forms import FormLike, as_form
+from torchbiq.forms import Form, FormLike, as_form
 from torchbiq.native import small
 
 
@@ -68,31 +70,48 @@ def certify(
     tol = require_nonnegative(tol, "tol")
     if rtol is not None:
         rtol = require_nonnegative(rtol, "rtol")
-    sign_only = until == "verdict"
-    deadline = Deadline(time_limit)
-
-    def by_stages(given: FormLike) -> Certificate:
-        with deadline.progress_state.catching_ctrl_c():
-            form = as_form(given)
-            batch = Scaled(form if which == "smallest" else -form)
-            return _run_stages(Incumbents(batch, tol, sign_only, rtol), deadline, request)
-
-    def by_kernel(entries: Tensor) -> Certificate:
-        search = small_search(replace(request, sign=SIGNS[which]))
-        goal = small.Goal.of(tol, sign_only, rtol)._replace(tries_discs=True)
-        # Catching Ctrl-C would cost a tenth of a call on one tensor.
-        with deadline.progress_state.catching_ctrl_c() if small.may_last(entries) else contextlib.nullcontext():
-            with small.progress_report(entries, "certify") as report:
-                proofs = prove(entries, search, goal, deadline.fraction_of_time(1, MIN_STAGE_SECONDS), report)
-            if_late = Reason.INTERRUPTED if deadline.progress_state.interrupted else Reason.TIME
-            return completed(entries, proofs, tol, by_stages, if_late)
-
+    call = _Call(tol, rtol, until == "verdict", SIGNS[which], Deadline(time_limit))
     entries = None if is_traced() else small.plain_entries(A)
-    if entries is not None and has_kernel(request, entries.device, *entries.shape[-2:]):
-        cert = by_kernel(entries)
+    if entries is None:
+        cert = call.by_stages(as_form(A), request)
     else:
-        cert = by_stages(A)
+        cert = with_fallback(functools.partial(call.of_small, entries), request, entries.device)
     return cert if which == "smallest" else cert.mirrored()
+
+
+@dataclass(frozen=True)
+class _Call:
+    """What one call of `certify` asks for. Its methods bracket the smallest M-eigenvalue of `sign` times a form."""
+
+    tol: float
+    rtol: float | None
+    sign_only: bool
+    sign: int
+    deadline: Deadline
+
+    def of_small(self, entries: Tensor, request: SearchOptions) -> Certificate:
+        """A plain array up to 3 × 3 goes straight to its kernel."""
+        backend = small_prover(request, entries.device, *entries.shape[-2:])
+        if backend is None:
+            return self.by_stages(as_form(entries), request)
+        search = small_search(replace(request, sign=self.sign))
+        goal = small.Goal.of(self.tol, self.sign_only, self.rtol)._replace(tries_discs=True)
+        state = self.deadline.progress_state
+        # Catching Ctrl-C would cost a tenth of a call on one tensor.
+        with state.catching_ctrl_c() if small.may_last(entries) else contextlib.nullcontext():
+            with small.progress_report(entries, "certify") as report:
+                deadline = self.deadline.fraction_of_time(1, MIN_STAGE_SECONDS)
+                proofs = prove(backend, entries, search, goal, deadline, report)
+            if_late = Reason.INTERRUPTED if state.interrupted else Reason.TIME
+            return completed(entries, proofs, self.tol, lambda rest: self.by_stages(as_form(rest), request), if_late)
+
+    def by_stages(self, form: Form, request: SearchOptions) -> Certificate:
+        def run(request: SearchOptions) -> Certificate:
+            batch = Scaled(form if self.sign > 0 else -form)
+            return _run_stages(Incumbents(batch, self.tol, self.sign_only, self.rtol), self.deadline, request)
+
+        with self.deadline.progress_state.catching_ctrl_c():
+            return with_fallback(run, request, form.device)
 
 
 def _run_stages(incumbents: Incumbents, deadline: Deadline, request: SearchOptions) -> Certificate:

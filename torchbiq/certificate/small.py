@@ -8,11 +8,10 @@ from torch import Tensor
 from torchbiq._progress import Deadline
 from torchbiq.certificate.checker import verify
 from torchbiq.certificate.result import Certificate, Proof, Reason
-from torchbiq.eigen.backends import NATIVE, choose_backend
+from torchbiq.eigen.backends import native_backend
+from torchbiq.eigen.backends.base import Job, Native
 from torchbiq.eigen.options import SearchOptions
-from torchbiq.native import small
-from torchbiq.native.cuda import guard
-from torchbiq.native.cuda import kernels as cuda_kernels
+from torchbiq.native.cuda import CudaError
 from torchbiq.native.cuda.programs import Task
 from torchbiq.native.small import Goal, Progress, Proofs, Report, Search
 
@@ -20,22 +19,24 @@ _TENSORS = ("lower", "upper", "x", "y", "verdict", "closed", "reason")
 _BY_ROW = ("grams", "cuts", "components", "radii")
 
 
-def has_kernel(request: SearchOptions, device: torch.device, m: int, n: int) -> bool:
-    """Whether `prove` may be called."""
-    return {m, n} <= {2, 3} and choose_backend(request, device, (m, n), 4, task=Task.PROVE) is NATIVE
+def small_prover(request: SearchOptions, device: torch.device, m: int, n: int) -> Native | None:
+    """The backend for `prove`, if there is one."""
+    return native_backend(request, device, Job(Task.PROVE, (m, n))) if {m, n} <= {2, 3} else None
 
 
-def prove(entries: Tensor, search: Search, goal: Goal, deadline: Deadline, report: Report | None = None) -> Proofs:
-    """Brackets of `(..., m, n, m, n)` by the bound of order 0, on the CPU or on an NVIDIA device."""
-    if entries.is_cpu:
-        return small.prove(entries, search, goal, deadline, report)
-    proofs = cuda_kernels.prove(entries, search, goal)
+def prove(
+    backend: Native, entries: Tensor, search: Search, goal: Goal, deadline: Deadline, report: Report | None = None
+) -> Proofs:
+    """The backend's brackets of `(..., m, n, m, n)`, checked by torch unless it is trusted."""
+    proofs = backend.prove(entries, search, goal, deadline, report)
+    if backend.is_trusted:
+        return proofs
     cert = _certificate(proofs, goal.tol)._map(_shaped_like(entries))
     holds = verify(entries, cert if search.sign > 0 else cert.mirrored()).flatten()
     if holds.all():
         return proofs
     if (~holds & (proofs.progress <= int(Progress.OPEN))).any():
-        guard.retire(entries.device, f"torch rejected a proof of the CUDA kernel on {entries.device}")
+        raise CudaError("torch rejected a proof of it")
     # What torch has not confirmed is no bound.
     reached = proofs.progress.masked_fill(~holds & (proofs.progress != int(Progress.TOO_LARGE)), Progress.NO_UPPER)
     return proofs._replace(lower=proofs.lower.masked_fill(~holds, -torch.inf), progress=reached)

@@ -22,9 +22,9 @@ from torchbiq.bounds.sdp.relaxation import EVEN_SHARES, MAX_GRAM_SIZE, ROUGH_PRO
 from torchbiq.bounds.squared import block_bytes, solve_blocks
 from torchbiq.certificate.incumbents import Incumbents
 from torchbiq.certificate.result import Argument, Reason
-from torchbiq.certificate.small import has_kernel, prove
+from torchbiq.certificate.small import prove, small_prover
+from torchbiq.eigen.backends.base import Native, small_search
 from torchbiq.eigen.options import SearchOptions
-from torchbiq.eigen.routes.grid import small_search
 from torchbiq.eigen.search import find_extreme
 from torchbiq.forms import FactoredForm, Form, OuterProductForm
 from torchbiq.forms.squares import SumOfSquares
@@ -101,8 +101,8 @@ class Prover:
         """The stages in order. Those that always run come first."""
         guess = functools.partial(self.relax, order=0, iterate=False)
         stages = [Stage("entries", self.read_entries, always=True)]
-        if has_kernel(self.request, self.form.device, self.form.m, self.form.n):
-            stages.append(Stage("sum of squares", self.prove_natively, always=True))
+        if backend := small_prover(self.request, self.form.device, self.form.m, self.form.n):
+            stages.append(Stage("sum of squares", functools.partial(self.prove_natively, backend), always=True))
             stages += [Stage("local search", self.search), Stage("unfolding", guess)]
         elif self.long <= 3 and self.incumbents.sign_only:
             # For most small tensors the best start settles the sign, with no search from it.
@@ -172,12 +172,12 @@ class Prover:
                 incumbents.margin[row] = bound.margin
                 incumbents.component_bounds[row] = bound
 
-    def prove_natively(self, rows: Tensor) -> None:
+    def prove_natively(self, backend: Native, rows: Tensor) -> None:
         """A witness and the bound of order 0, for forms up to 3 × 3."""
         incumbents = self.incumbents
         deadline = self.deadline.fraction_of_time(1, MIN_STAGE_SECONDS)
         for part, form in self.pieces(rows, _BYTES_A_NUMBER * self.form.stored + _SMALL_BOUND_BYTES):
-            found = prove(form.to_dense(), small_search(self.request), incumbents.wanted, deadline)
+            found = prove(backend, form.to_dense(), small_search(self.request), incumbents.wanted, deadline)
             incumbents.offer_witness(part, found.x, found.y)
             of_entries = SAFETY * form.entry_error()
             better = incumbents.offer_bound(part, found.lower - of_entries, Argument.MULTIPLIER)

@@ -16,9 +16,9 @@ from torchbiq._precision import full_precision_eager
 from torchbiq._progress import live_progress
 from torchbiq._torch_compat import is_traced, require_untraced
 from torchbiq.eigen import captured, custom_ops, ratio
+from torchbiq.eigen.backends.base import small_search
 from torchbiq.eigen.gradients import Biquadratic, differentiable, inverse_hessians, is_tracked
 from torchbiq.eigen.options import Arguments, Retain
-from torchbiq.eigen.routes.grid import small_search
 from torchbiq.eigen.routes.named import METHODS
 from torchbiq.eigen.runs import Eigenpair, Runs, SearchResult, with_canonical_signs
 from torchbiq.eigen.search import search

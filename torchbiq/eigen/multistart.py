@@ -9,7 +9,7 @@
 import enum
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -53,11 +53,12 @@ class Elimination(enum.IntEnum):
     BOTH_SIDES = 2  #: besides, every other start begins with its shorter vector at its minimum
 
 
-class Backend(NamedTuple):
-    """The two hot steps of `"auto"`: `screen` and `polish` below, or their native twins."""
+class Backend(Protocol):
+    """The two hot steps of `"auto"`: `screen` and `polish` below, or their native twins. See `backends/`."""
 
-    screen: Method
-    polish: Callable[[Problems, Tensor, LoopOptions, Elimination], Runs]
+    def screen(self, problems: Problems, start: Tensor, control: LoopOptions) -> Runs: ...
+
+    def polish(self, problems: Problems, start: Tensor, control: LoopOptions, elimination: Elimination) -> Runs: ...
 
 
 def initial_state(solver: Solver, problems: Problems, start: Tensor) -> State:
@@ -167,9 +168,6 @@ def _run_closely(solver: Solver, problems: Problems, start: Tensor, control: Loo
     if problems.kernel.workspace > _COSTLY_WORKSPACE:
         solver.check_every = 1
     return run(solver, problems, start, control)
-
-
-TORCH = Backend(screen, polish)
 
 
 def _joined_traces(earlier: Tensor, later: Tensor, iterations: Tensor) -> Tensor:

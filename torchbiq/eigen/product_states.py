@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchbiq._checks import largest_entry
 from torchbiq._precision import full_precision_eager
+from torchbiq.eigen.backends import TORCH
 from torchbiq.eigen.gradients import differentiable
-from torchbiq.eigen.multistart import TORCH, screen_and_polish
+from torchbiq.eigen.multistart import screen_and_polish
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.starts import default_count, random_starts

@@ -1,9 +1,12 @@
 """The search for one extreme M-eigenpair: choose a route, and run it on as many problems at a time as memory allows."""
 
+import functools
+
 import torch
 
 from torchbiq._memory import chunk_bytes, chunks
 from torchbiq._progress import live_progress
+from torchbiq.eigen.backends import with_fallback
 from torchbiq.eigen.options import Retain, SearchOptions
 from torchbiq.eigen.routes import ROUTES, Route
 from torchbiq.eigen.runs import SearchResult
@@ -28,6 +31,10 @@ def search(form: Form, request: SearchOptions) -> SearchResult:
 
 def find_extreme(form: Form, request: SearchOptions) -> SearchResult:
     """The search on a flat batch. Its runs are float64, in the tensors' unit."""
+    return with_fallback(functools.partial(_in_chunks, form), request, form.device)
+
+
+def _in_chunks(form: Form, request: SearchOptions) -> SearchResult:
     route = choose_route(form, request)
     count = form.batch_shape[0]
     found = []

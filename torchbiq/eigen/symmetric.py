@@ -16,7 +16,8 @@ from torchbiq._precision import full_precision_eager
 from torchbiq._progress import live_progress
 from torchbiq._torch_compat import is_traced
 from torchbiq.eigen import custom_ops, multistart
-from torchbiq.eigen.backends import choose_backend
+from torchbiq.eigen.backends import TORCH, native_backend
+from torchbiq.eigen.backends.base import Job
 from torchbiq.eigen.gradients import differentiable, inverse_hessians
 from torchbiq.eigen.multistart import Method
 from torchbiq.eigen.options import Arguments
@@ -26,6 +27,7 @@ from torchbiq.forms.kernel import Kernel
 from torchbiq.forms.overflow import Overflow
 from torchbiq.forms.symmetric import SymmetricKernel, as_symmetric, cubical, symmetric_value
 from torchbiq.geometry import Spheres, canonical_sign, norm
+from torchbiq.native.cuda.programs import Task
 from torchbiq.optim.loop import LoopOptions
 from torchbiq.optim.power import ShiftedPower
 
@@ -151,7 +153,7 @@ def _pair(T: ArrayLike, order: int | None, starts: Any, arguments: Arguments, sh
     degree = tensor.ndim - 1
     scales = scale.flatten().double()
 
-    backend = choose_backend(request, tensor.device, (n,), degree)
+    backend = native_backend(request, tensor.device, Job(Task.FROM_STARTS, (n,), degree)) or TORCH
     if request.method == "auto":
         follow = functools.partial(multistart.screen_and_polish, backend)
     else:

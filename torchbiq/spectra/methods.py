@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbiq._memory import chunk_bytes, chunks
 from torchbiq._progress import progress
 from torchbiq.eigen import multistart
+from torchbiq.eigen.backends import TORCH
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.runs import Problems, Runs
 from torchbiq.eigen.symmetric import sshopm
@@ -40,7 +41,7 @@ def _newton_pass(kernel: Kernel, start: Tensor) -> Tensor:
     tolerance = start.new_full((1, 1, 1), _DESCENT_TOLERANCE)
     ends = []
     for signed in (kernel, -kernel):
-        found = multistart.screen_and_polish(multistart.TORCH, Problems(signed, tolerance), start, request)
+        found = multistart.screen_and_polish(TORCH, Problems(signed, tolerance), start, request)
         ends.append(found.winner.point)
     return torch.cat([*ends, start], 1)[0]
 

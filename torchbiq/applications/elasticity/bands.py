@@ -25,7 +25,8 @@ from torchbiq.applications.elasticity import sextic, valleys
 from torchbiq.applications.elasticity.cofactors import determinant, laplace_determinant, lowest_mode
 from torchbiq.applications.elasticity.waves import along
 from torchbiq.certificate import Verdict, certify
-from torchbiq.eigen.backends import NATIVE, choose_backend
+from torchbiq.eigen.backends import native_backend
+from torchbiq.eigen.backends.base import Job
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.eigen.options import Arguments, SearchOptions
 from torchbiq.eigen.symmetric import z_eig
@@ -33,6 +34,9 @@ from torchbiq.forms import FormLike, as_form
 from torchbiq.forms.floating_point import divisor
 from torchbiq.geometry import canonical_sign, norm
 from torchbiq.native import kernels
+from torchbiq.native.cuda.programs import Task
+
+_SEXTIC = Job(Task.FROM_STARTS, sizes=(3,), degree=6)
 
 _WELL_POSED = 1e-4  # a determinant of at least this size, beside entries of size 1, is safe to expand by a row
 
@@ -85,7 +89,7 @@ class _Tangents(NamedTuple):
 
 
 def _scan(entries: Tensor, request: SearchOptions) -> sextic.Scan:
-    if choose_backend(request, entries.device, sizes=(3,), degree=6) is NATIVE:
+    if native_backend(request, entries.device, _SEXTIC):
         return sextic.Scan(*kernels.lowest_determinant(entries, sextic.tables(entries.device), sextic.SLACK))
     nodes = sextic.tables(entries.device).nodes
     products = (nodes[:, None] * nodes).flatten(0, 1).T

@@ -1,87 +1,66 @@
-"""The two implementations of screening and polishing, and the choice between them."""
+"""The choice of a backend. `base` has the interface and torch's implementation, and `cpu` and `cuda` the native ones.
 
-import math
+`placement` decides beforehand whether the work of another device goes to the CPU.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import torch
-from torch import Tensor
 
-from torchbiq import native
-from torchbiq.eigen import multistart
-from torchbiq.eigen.multistart import Backend, Elimination
+from torchbiq.eigen.backends.base import Backend, Job, Native
+from torchbiq.eigen.backends.cpu import Cpu
+from torchbiq.eigen.backends.cuda import Cuda
 from torchbiq.eigen.options import Retain, SearchOptions
-from torchbiq.eigen.runs import Problems, Runs
-from torchbiq.native import cuda, kernels
+from torchbiq.native import cuda as nvidia
 from torchbiq.native.cuda import guard
-from torchbiq.native.cuda import kernels as cuda_kernels
-from torchbiq.native.cuda.programs import Program, Task
-from torchbiq.optim.loop import LoopOptions
+
+T = TypeVar("T")
+
+TORCH = Backend()
+CPU = Cpu()
+CUDA = Cuda()
 
 
-def _screen(problems: Problems, start: Tensor, control: LoopOptions) -> Runs:
-    tolerance = problems.tolerance.clamp_min(multistart.SCREEN_TOLERANCE)
-    screen = kernels.screen if start.is_cpu else cuda_kernels.screen
-    return Runs(*screen(problems.kernel, start, tolerance, control))
+def kernels_of(device: torch.device) -> Native | None:
+    if device.type == "cpu":
+        return CPU
+    return CUDA if nvidia.is_nvidia(device) else None
 
 
-def _polish(problems: Problems, start: Tensor, control: LoopOptions, elimination: Elimination) -> Runs:
-    if control.max_iter == 0:
-        elimination = Elimination.NEVER
-    polish = kernels.polish if start.is_cpu else cuda_kernels.polish
-    return Runs(*polish(problems.kernel, start, problems.tolerance, control, problems.rtol, int(elimination)))
-
-
-NATIVE = Backend(_screen, _polish)
-
-
-def packed_entries(sizes: tuple[int, ...], degree: int) -> int:
-    """How many numbers the native kernels hold of one tensor, of this degree in all its variables."""
-    if len(sizes) == 2:
-        features = math.comb(sizes[1] + 1, 2)  # products of two entries of y
-    else:
-        features = math.comb(sizes[0] + degree - 3, degree - 2)  # monomials of degree - 2
-    return math.comb(sizes[0] + 1, 2) * features
-
-
-def _cpu_obstacle(sizes: tuple[int, ...], degree: int) -> str:
-    if max(sizes) > kernels.MAX_SIDE or packed_entries(sizes, degree) > kernels.MAX_ENTRIES:
-        return (
-            f"the kernels take sizes up to {kernels.MAX_SIDE} and {kernels.MAX_ENTRIES:,} distinct entries, beyond "
-            f"which BLAS is as fast; these tensors have size {' × '.join(map(str, sizes))} and "
-            f"{packed_entries(sizes, degree):,} entries"
-        )
-    return native.unavailable()
-
-
-def _obstacle(request: SearchOptions, device: torch.device, sizes: tuple[int, ...], degree: int, task: Task) -> str:
-    """Why the native kernels cannot serve a call, or ""."""
+def obstacle(request: SearchOptions, device: torch.device, job: Job) -> str:
+    """Why no native kernel of this device can serve a call, or ""."""
     if request.method != "auto":
         return f"method={request.method!r} runs on torch's optimizers"
     if request.keep == Retain.TRACES:
         return "only torch's optimizers keep a trace"
-    if device.type == "cpu":
-        return _cpu_obstacle(sizes, degree)
-    if not cuda.is_nvidia(device):
+    backend = kernels_of(device)
+    if backend is None:
         return f"the tensor is on {device}, and the kernels are for the CPU and for NVIDIA's devices"
-    if len(sizes) != 2 or max(sizes) > cuda.MAX_SIDE:
-        return f"the CUDA kernels take biquadratic tensors up to {cuda.MAX_SIDE} × {cuda.MAX_SIDE}"
-    return guard.obstacle(Program.of(task, sizes), device, warns=request.backend == "auto")
+    return backend.lacks(job) or backend.fault(job, device, warns=request.backend == "auto")
 
 
-def choose_backend(
-    request: SearchOptions,
-    device: torch.device,
-    sizes: tuple[int, ...],
-    degree: int,
-    pays: bool = True,
-    task: Task = Task.FROM_STARTS,
-) -> Backend:
-    """Native kernels where they can serve, if they were asked for by name or it `pays` to expand the tensors.
+def _refusal(cause: str) -> ValueError:
+    return ValueError(f"backend='native' cannot serve this call: {cause}. backend='auto' uses torch for it.")
 
-    On an NVIDIA device, the first call for a `task` and a size compiles and checks its kernel.
-    """
+
+def native_backend(request: SearchOptions, device: torch.device, job: Job, pays: bool = True) -> Native | None:
+    """Native kernels where they can serve, if they were asked for by name or it `pays` to expand the tensors."""
     if request.backend == "torch" or (request.backend == "auto" and not pays):
-        return multistart.TORCH
-    obstacle = _obstacle(request, device, sizes, degree, task)
-    if obstacle and request.backend == "native":
-        raise ValueError(f"backend='native' cannot serve this call: {obstacle}. backend='auto' uses torch for it.")
-    return multistart.TORCH if obstacle else NATIVE
+        return None
+    cause = obstacle(request, device, job)
+    if cause and request.backend == "native":
+        raise _refusal(cause)
+    return None if cause else kernels_of(device)
+
+
+def with_fallback(work: Callable[[SearchOptions], T], request: SearchOptions, device: torch.device) -> T:
+    """`work`, done again on torch if a CUDA kernel fails on the way."""
+    try:
+        return work(request)
+    except nvidia.CudaError as error:
+        cause = guard.record_failure(error, device, warns=request.backend == "auto")
+        if request.backend == "native":
+            raise _refusal(cause) from error
+    return work(replace(request, backend="torch"))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchbiq.eigen import multistart
+from torchbiq.eigen.backends import TORCH
 from torchbiq.eigen.multistart import Elimination
 from torchbiq.eigen.options import VALUE_ROUNDING, SearchOptions
 from torchbiq.eigen.runs import Problems, Runs, SearchResult
@@ -17,7 +18,7 @@ from torchbiq.forms.kernel import Kernel
 class Route(ABC):
     """One way to search a flat batch. It is made once for the whole batch, and then runs on each chunk."""
 
-    backend = multistart.TORCH
+    backend = TORCH
     picks_own_starts = False  #: whether it chooses them as it goes, so that they cannot be shared out beforehand
 
     def __init__(self, form: Form, request: SearchOptions) -> None:  # noqa: B027
@@ -54,7 +55,7 @@ class Route(ABC):
 
     def kernel(self, precise: Form) -> Kernel:
         """The kernel that this route's backend takes."""
-        return precise.kernel()
+        return self.backend.kernel(precise)
 
     def conditioned(self, form: Form, request: SearchOptions) -> Problems:
         precise = form.precise()

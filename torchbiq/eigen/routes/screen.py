@@ -4,7 +4,8 @@ import math
 
 from torchbiq._progress import MIN_STAGE_SECONDS
 from torchbiq._random import generator
-from torchbiq.eigen.backends import NATIVE, choose_backend, packed_entries
+from torchbiq.eigen.backends import TORCH, native_backend
+from torchbiq.eigen.backends.base import Job
 from torchbiq.eigen.options import Retain, SearchOptions
 from torchbiq.eigen.routes.base import Route, wanted_diagonal
 from torchbiq.eigen.routes.small_variances import resolved
@@ -12,9 +13,7 @@ from torchbiq.eigen.runs import Runs, SearchResult
 from torchbiq.eigen.small import newton
 from torchbiq.eigen.starts import default_count, drawn_starts, start_count, usual_starts
 from torchbiq.forms import Form
-from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.forms.diagonal import DiagonalEntry
-from torchbiq.forms.kernel import Kernel
 from torchbiq.native.cuda.programs import Task
 
 # Few factors or few entries are cheaper to apply as they are, once dispatch no longer dominates.
@@ -42,21 +41,21 @@ class Screen(Route):
     task = Task.FROM_STARTS
 
     def __init__(self, form: Form, request: SearchOptions) -> None:
-        sizes = (form.m, form.n)
-        expansion_pays = packed_entries(sizes, 4) <= _DISPATCH_ENTRIES + _NATIVE_SPEEDUP * form.cost
-        self.backend = choose_backend(request, form.device, sizes, 4, expansion_pays, self.task)
+        self.job = Job(self.task, (form.m, form.n))
+        expansion_pays = self.job.packed_entries <= _DISPATCH_ENTRIES + _NATIVE_SPEEDUP * form.cost
+        self.backend = native_backend(request, form.device, self.job, expansion_pays) or TORCH
 
     @classmethod
     def serves(cls, form: Form, request: SearchOptions) -> bool:
         return request.method == "auto" and (not has_grid(form, request) or form.batch_shape[0] == 0)
 
     def cost(self, form: Form, request: SearchOptions) -> float:
-        expands = self.backend is NATIVE or form.kernel_is_dense
+        expands = self.backend.is_native or form.kernel_is_dense
         expansion = _DOUBLE_PRECISION_SLOWDOWN * form.expansion_cost if expands else 0
         if expansion > FLOPS_A_SECOND * max(request.deadline.remaining(), MIN_STAGE_SECONDS):
             return math.inf  # an expansion cannot be stopped halfway
-        if self.backend is NATIVE:
-            each_start: float = _NATIVE_ITERATIONS * 4 * packed_entries((form.m, form.n), 4)
+        if self.backend.is_native:
+            each_start: float = _NATIVE_ITERATIONS * 4 * self.job.packed_entries
         else:
             each_start = _LBFGS_ITERATIONS * (form.cost + OVERHEAD_OF_STEP)
         return expansion + default_count(form.m + form.n, form.cost) * each_start
@@ -65,22 +64,17 @@ class Screen(Route):
         size = form.m + form.n
         entries = form.m * form.n
         copies = 16 * form.stored  # a float64 one, and the kernel's
-        if self.backend is NATIVE:
+        if self.backend.is_native:
             expansion = 32 * entries**2
             each_start = 32 * (size + 4)  # its outcomes
             return copies + expansion + each_start * start_count(form, request)
         each_start = 8 * (4 * min(entries, form.stored) + 40 * size)  # the kernel's products, and the solver's state
         return copies + each_start * start_count(form, request)
 
-    def kernel(self, precise: Form) -> Kernel:
-        if self.backend is NATIVE:
-            return PackedKernel(precise.to_dense(), precise.magnitude)
-        return precise.kernel()
-
     def run(self, form: Form, request: SearchOptions) -> SearchResult:
         diagonal = wanted_diagonal(form, request)
         # The native kernels' problems share one array of starts; one each would cost a fifth more.
-        found = self.run_from_usual(None if self.backend is NATIVE else diagonal, form, request)
+        found = self.run_from_usual(None if self.backend.is_native else diagonal, form, request)
         return resolved(self.no_worse_than(diagonal, found, form, request), form, request)
 
     def run_from_usual(self, diagonal: DiagonalEntry | None, form: Form, request: SearchOptions) -> SearchResult:

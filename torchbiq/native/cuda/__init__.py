@@ -33,6 +33,14 @@ class CompileError(CudaError):
     """The compiler failed on one kernel, which says nothing of the others."""
 
 
+class OutOfMemoryError(CudaError):
+    """The driver lacks memory for now, which is no fault of a kernel."""
+
+
+class ContextLostError(RuntimeError):
+    """CUDA can do no more work in this process, so nothing falls back from this."""
+
+
 def is_nvidia(device: torch.device) -> bool:
     """torch calls AMD's devices "cuda" too."""
     return device.type == "cuda" and torch.version.hip is None

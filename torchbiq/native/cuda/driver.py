@@ -11,11 +11,28 @@ import torch
 from cuda.bindings import driver
 from torch import Tensor
 
-from torchbiq.native.cuda import CudaError
+from torchbiq.native.cuda import SWITCH, ContextLostError, CudaError, OutOfMemoryError
 from torchbiq.native.cuda.programs import THREADS
 
 #: A kernel takes these as a pointer, an `Index` and a `double`.
 Argument = Tensor | int | float
+
+# The errors after which, as NVIDIA's cuda.h says, all further work fails. By name, since older bindings lack some.
+_STICKY = {
+    "CUDA_ERROR_ASSERT",
+    "CUDA_ERROR_CONTAINED",
+    "CUDA_ERROR_EXTERNAL_DEVICE",
+    "CUDA_ERROR_HARDWARE_STACK_ERROR",
+    "CUDA_ERROR_ILLEGAL_ADDRESS",
+    "CUDA_ERROR_ILLEGAL_INSTRUCTION",
+    "CUDA_ERROR_INVALID_ADDRESS_SPACE",
+    "CUDA_ERROR_INVALID_PC",
+    "CUDA_ERROR_LAUNCH_FAILED",
+    "CUDA_ERROR_LAUNCH_TIMEOUT",
+    "CUDA_ERROR_MISALIGNED_ADDRESS",
+    "CUDA_ERROR_MPS_CLIENT_TERMINATED",
+    "CUDA_ERROR_TENSOR_MEMORY_LEAK",
+}
 
 
 def _call(function: Callable[..., tuple[Any, ...]], *arguments: Any) -> Any:
@@ -24,9 +41,26 @@ def _call(function: Callable[..., tuple[Any, ...]], *arguments: Any) -> Any:
         status, *results = function(*arguments)
     except (RuntimeError, OSError) as error:  # its library is looked for at the first call
         raise CudaError(f"NVIDIA's driver does not load ({error})") from error
-    if status != driver.CUresult.CUDA_SUCCESS:
-        raise CudaError(f"{function.__name__} gave {status.name}")
-    return results[0] if results else None
+    if status == driver.CUresult.CUDA_SUCCESS:
+        return results[0] if results else None
+    failure = f"{function.__name__} gave {status.name}"
+    if status.name in _STICKY:
+        raise ContextLostError(
+            f"{failure}. After this error CUDA can do no more work in this process, so start it again. The cause is a "
+            f"kernel of torchbiq or one that ran before it; set {SWITCH}=0 to rule out the first."
+        )
+    if status == driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY:
+        raise OutOfMemoryError(failure)
+    raise CudaError(failure)
+
+
+def _call_with_room(function: Callable[..., tuple[Any, ...]], *arguments: Any) -> Any:
+    """Code and the threads' stacks lie outside torch's allocator, whose cache may hold all that is free."""
+    try:
+        return _call(function, *arguments)
+    except OutOfMemoryError:
+        torch.cuda.empty_cache()
+        return _call(function, *arguments)
 
 
 def version() -> tuple[int, int]:
@@ -70,7 +104,7 @@ class Module:
     def __init__(self, binary: bytes, device: torch.device) -> None:
         self.device = device
         with _in_context_of(device):
-            self._handle = _call(driver.cuModuleLoadData, binary)
+            self._handle = _call_with_room(driver.cuModuleLoadData, binary)
 
     def _typed(self, argument: Argument) -> tuple[int | float, type]:
         if isinstance(argument, Tensor):
@@ -81,7 +115,7 @@ class Module:
         return int(argument), ctypes.c_longlong
 
     def launch(self, name: str, threads: int, *arguments: Argument) -> None:
-        """Queues a kernel, whose first argument is its number of `threads`. It does not wait."""
+        """Runs a kernel, whose first argument is its number of `threads`."""
         if threads == 0:
             return
         values, types = zip(*map(self._typed, (threads, *arguments)), strict=True)
@@ -90,5 +124,7 @@ class Module:
         block = (THREADS, 1, 1)
         shared_bytes = 0
         with _in_context_of(self.device):
-            kernel = _call(driver.cuModuleGetFunction, self._handle, name.encode())
-            _call(driver.cuLaunchKernel, kernel, *blocks, *block, shared_bytes, stream, (values, types), 0)
+            kernel = _call_with_room(driver.cuModuleGetFunction, self._handle, name.encode())
+            _call_with_room(driver.cuLaunchKernel, kernel, *blocks, *block, shared_bytes, stream, (values, types), 0)
+            # Only a wait shows a kernel's fault. Every caller reads a result next, so it costs little.
+            _call(driver.cuStreamSynchronize, stream)

@@ -1,6 +1,11 @@
 """Whether a device's kernels may be used. Each must first compile, load, and find known answers there.
 
-One failure retires all the kernels of that device, for as long as the process lives.
+| failure | what is given up |
+|---|---|
+| the driver is out of memory | that call |
+| the compiler fails | that kernel, for as long as the process lives |
+| CUDA has lost its context | the process: the error passes through |
+| any other | all the kernels of that device, for as long as the process lives |
 """
 
 import threading
@@ -11,7 +16,7 @@ from torch import Tensor
 
 from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.native import cuda
-from torchbiq.native.cuda import CudaError, kernels
+from torchbiq.native.cuda import CompileError, ContextLostError, CudaError, OutOfMemoryError, kernels
 from torchbiq.native.cuda.programs import Program, Task
 from torchbiq.native.known_answers import TOLERANCE, KnownAnswers, known_answers
 from torchbiq.native.small import Goal, Progress, Search
@@ -26,8 +31,8 @@ _LONGER = 1  # the `Elimination` of the longer vector
 
 _lock = threading.RLock()
 _passed: set[tuple[Program, torch.device]] = set()
-_failures: dict[torch.device, str] = {}
-_warned: set[torch.device] = set()
+_retired: dict[tuple[Program | None, torch.device], str] = {}  # with the cause; None stands for every kernel
+_warned: set[str] = set()
 
 
 def _require(holds: Tensor | bool, what: str) -> None:
@@ -75,43 +80,61 @@ def _check_from_starts(known: KnownAnswers) -> None:
 _CHECKS = {Task.SEARCH: _check_search, Task.PROVE: _check_prove, Task.FROM_STARTS: _check_from_starts}
 
 
-def retire(device: torch.device, cause: str) -> None:
-    _failures.setdefault(device, cause)
+def _warn_once(cause: str) -> None:
+    if cause not in _warned:
+        _warned.add(cause)
+        advice = f"Run `torchbiq selftest` for a report, or set {cuda.SWITCH}=0 to do without them and this warning."
+        warnings.warn(f"torchbiq cannot use its CUDA kernels: {cause}. {advice}", RuntimeWarning, 2)
 
 
-def _try(program: Program, device: torch.device) -> None:
+def _record(error: Exception, device: torch.device, program: Program | None) -> str:
+    """Retire what this failure speaks against, and return it in words."""
+    if isinstance(error, OutOfMemoryError):
+        return f"{device} has too little free memory for them now ({error}); a later call will try again"
+    cause = f"the CUDA kernel {program} failed" if program else "a CUDA kernel failed"
+    cause += f" on {device}: {error}"
+    return _retired.setdefault((program if isinstance(error, CompileError) else None, device), cause)
+
+
+def record_failure(error: CudaError, device: torch.device, warns: bool) -> str:
+    """Of a kernel that had passed its check. Returns the cause, which `warns` reports once."""
+    with _lock:
+        cause = _record(error, device, None)
+        if warns:
+            _warn_once(cause)
+    return cause
+
+
+def _try(program: Program, device: torch.device) -> str:
     if missing := cuda.not_installed():
-        retire(device, missing)
-        return
+        return _retired.setdefault((None, device), missing)
     try:
         with torch.no_grad():
             _CHECKS[program.task](known_answers(program.m, program.n, device))
-    except torch.OutOfMemoryError:
-        raise  # that is no fault of a kernel, and the caller may free some
+    except (torch.OutOfMemoryError, ContextLostError):
+        raise  # torch's own operations would fare no better
     except Exception as error:  # NVIDIA's packages have errors of many kinds
-        retire(device, f"the CUDA kernel {program} failed on {device}: {error}")
-    else:
-        _passed.add((program, device))
+        return _record(error, device, program)
+    _passed.add((program, device))
+    return ""
 
 
 def obstacle(program: Program, device: torch.device, warns: bool) -> str:
-    """Why this kernel cannot run there, or "". With `warns`, a device's failure is reported once."""
+    """Why this kernel cannot run there, or "". With `warns`, each failure is reported once."""
     if reason := cuda.turned_off():
         return reason
     with _lock:
-        if device not in _failures and (program, device) not in _passed:
-            _try(program, device)
-        failure = _failures.get(device, "")
-        if failure and warns and device not in _warned:
-            _warned.add(device)
-            advice = f"Run `torchbiq selftest` for a report, or set {cuda.SWITCH}=0 to use torch without this warning."
-            warnings.warn(f"torchbiq runs on torch's slower operations: {failure}. {advice}", RuntimeWarning, 2)
-    return failure
+        cause = _retired.get((None, device)) or _retired.get((program, device), "")
+        if not cause and (program, device) not in _passed:
+            cause = _try(program, device)
+        if cause and warns:
+            _warn_once(cause)
+    return cause
 
 
 def forget() -> None:
     """Let every kernel be tried again."""
     with _lock:
         _passed.clear()
-        _failures.clear()
+        _retired.clear()
         _warned.clear()
