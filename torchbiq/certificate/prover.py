@@ -17,7 +17,7 @@ from torchbiq.certificate.incumbents import Incumbents
 from torchbiq.certificate.result import Certificate, Reason
 from torchbiq.certificate.small import completed, prove, small_prover
 from torchbiq.certificate.stages import Prover
-from torchbiq.eigen.backends import with_fallback
+from torchbiq.eigen.backends import placement, with_fallback
 from torchbiq.eigen.backends.base import small_search
 from torchbiq.eigen.options import SIGNS, Arguments, SearchOptions
 from torchbiq.forms import Form, FormLike, as_form
@@ -73,7 +73,7 @@ def certify(
     call = _Call(tol, rtol, until == "verdict", SIGNS[which], Deadline(time_limit))
     entries = None if is_traced() else small.plain_entries(A)
     if entries is None:
-        cert = call.by_stages(as_form(A), request)
+        cert = call.of_form(as_form(A), request)
     else:
         cert = with_fallback(functools.partial(call.of_small, entries), request, entries.device)
     return cert if which == "smallest" else cert.mirrored()
@@ -105,13 +105,20 @@ class _Call:
             if_late = Reason.INTERRUPTED if state.interrupted else Reason.TIME
             return completed(entries, proofs, self.tol, lambda rest: self.by_stages(as_form(rest), request), if_late)
 
-    def by_stages(self, form: Form, request: SearchOptions) -> Certificate:
+    def of_form(self, form: Form, request: SearchOptions) -> Certificate:
+        """Up to 3 × 3 a kernel is one of the stages, and leaves little to the others."""
+        has_kernel = small_prover(request, form.device, form.m, form.n) is not None
+        return self.by_stages(form, request, may_move=not has_kernel)
+
+    def by_stages(self, form: Form, request: SearchOptions, may_move: bool = True) -> Certificate:
+        placed = form.to(placement.of_proof(form, request)) if may_move else form
+
         def run(request: SearchOptions) -> Certificate:
-            batch = Scaled(form if self.sign > 0 else -form)
+            batch = Scaled(placed if self.sign > 0 else -placed)
             return _run_stages(Incumbents(batch, self.tol, self.sign_only, self.rtol), self.deadline, request)
 
         with self.deadline.progress_state.catching_ctrl_c():
-            return with_fallback(run, request, form.device)
+            return with_fallback(run, request, placed.device)._on(form.device)
 
 
 def _run_stages(incumbents: Incumbents, deadline: Deadline, request: SearchOptions) -> Certificate:

@@ -69,6 +69,8 @@ class Argument(Code):
 
 #: The arguments that need all `(mn)²` entries, however the form is stored.
 ON_THE_UNFOLDING = (Argument.MULTIPLIER, Argument.GRAM, Argument.CELLS)
+#: The fields of a `Proof` that hold a tensor for some of the problems.
+BY_ROW = ("grams", "cuts", "components", "radii")
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,6 +157,15 @@ class Certificate(Result):
         tensors: dict[str, Any] = {name: function(own) for name, own in vars(self).items() if isinstance(own, Tensor)}
         proof = replace(self.proof, argument=function(self.proof.argument), multiplier=function(self.proof.multiplier))
         return replace(self, proof=proof, **tensors)
+
+    def _on(self, device: torch.device) -> "Certificate":
+        if device == self.lower.device:
+            return self
+        cert = self._map(lambda tensor: tensor.to(device))
+        by_row: dict[str, Any] = {
+            name: {row: tensor.to(device) for row, tensor in getattr(self.proof, name).items()} for name in BY_ROW
+        }
+        return replace(cert, proof=replace(cert.proof, **by_row))
 
     def explain(self) -> str:
         """Why brackets are wider than was asked or leave a sign open, and what would help. Empty if none does."""

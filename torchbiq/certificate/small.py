@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbiq._progress import Deadline
 from torchbiq.certificate.checker import verify
-from torchbiq.certificate.result import Certificate, Proof, Reason
+from torchbiq.certificate.result import BY_ROW, Certificate, Proof, Reason
 from torchbiq.eigen.backends import native_backend
 from torchbiq.eigen.backends.base import Job, Native
 from torchbiq.eigen.options import SearchOptions
@@ -16,7 +16,6 @@ from torchbiq.native.cuda.programs import Task
 from torchbiq.native.small import Goal, Progress, Proofs, Report, Search
 
 _TENSORS = ("lower", "upper", "x", "y", "verdict", "closed", "reason")
-_BY_ROW = ("grams", "cuts", "components", "radii")
 
 
 def small_prover(request: SearchOptions, device: torch.device, m: int, n: int) -> Native | None:
@@ -76,6 +75,6 @@ def _write_rows(cert: Certificate, rows: Tensor, part: Certificate) -> None:
         getattr(cert, name)[rows] = getattr(part, name)
     cert.proof.argument[rows] = part.proof.argument
     cert.proof.multiplier[rows] = part.proof.multiplier if part.proof.multiplier.numel() else 0
-    for name in _BY_ROW:
+    for name in BY_ROW:
         evidence = getattr(part.proof, name)
         getattr(cert.proof, name).update({int(rows[place]): tensor for place, tensor in evidence.items()})

@@ -94,8 +94,9 @@ def m_eig(
         compile: on the torch backend, fuse the hot steps with torch.compile. The first call takes up to a minute.
         all_starts: run every start to its end and return them all as `starts`.
         trace: return the value and residual of every start at every iteration as `trace`.
-        backend: "native" is the C++ kernels, for `method="auto"` up to about 30 × 30 on the CPU and 8 × 8 on CUDA.
-            "torch" serves every call. "auto" takes the first where it can, and "native" says why if it cannot.
+        backend: "native" is the C++ kernels, for `method="auto"` up to about 30 × 30, and says why if it cannot serve.
+            "torch" serves every call, on the tensor's device. "auto" takes the first where it can. CUDA has kernels
+            up to 8 × 8; beyond that "native" uses the CPU's, and so does "auto" for a small batch.
         B: a positive form whose batch broadcasts with that of `A`. The value is then the extreme of
             `A(x, y) / B(x, y)`, differentiable in both. `tol`, `max_iter` and `residual` are those of the searches
             of `A - value B` in variables that whiten B, the last divided by B.

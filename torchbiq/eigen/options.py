@@ -81,6 +81,9 @@ class SearchOptions:
         """The request for some of the problems."""
         return replace(self, starts=self.starts[rows]) if isinstance(self.starts, Tensor) else self
 
+    def to(self, device: torch.device) -> Self:
+        return replace(self, starts=self.starts.to(device)) if isinstance(self.starts, Tensor) else self
+
     def control(self) -> LoopOptions:
         trace: list[Tensor] | None = [] if self.keep == Retain.TRACES else None
         return LoopOptions(self.max_iter, trace=trace, deadline=self.deadline, compile=self.compile)

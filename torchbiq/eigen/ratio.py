@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbiq._checks import locate
+from torchbiq.eigen.backends import placement
 from torchbiq.eigen.factored import ratio as factored
 from torchbiq.eigen.factored.finish import finish
 from torchbiq.eigen.gradients import differentiable
@@ -138,6 +139,9 @@ def _after(changed: Changed, solve: Callable[[Form, Form, SearchOptions], Runs],
 
 def find_ratio(A: Form, B: Form, request: SearchOptions, least_of_B: Tensor) -> Runs:
     """The winning runs of flat float64 batches. The search is the same in any units of the rows and columns."""
+    place = placement.of_search(A, request)
+    if place != A.device and place == placement.of_search(B, request):
+        return find_ratio(A.to(place), B.to(place), request.to(place), least_of_B.to(place)).to(A.device)
     solve = functools.partial(_in_like_units, is_well_conditioned=bool((least_of_B > _WELL_CONDITIONED).all()))
     is_shrunk = (_floor(B) > _WELL_CONDITIONED).all()  # toward an identity, which has fixed the units
     changed = None if is_shrunk else in_units_of(B, A, B)

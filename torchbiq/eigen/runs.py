@@ -137,6 +137,9 @@ class Runs:
         """`function` of each tensor. The trace is left behind."""
         return type(self)(*map(function, self._columns()))
 
+    def to(self, device: torch.device) -> Self:
+        return self if device == self.value.device else self.map(lambda tensor: tensor.to(device))
+
     def take(self, index: Tensor) -> Self:
         """The runs at `index`, `(P, K)`."""
         wide = index[..., None].expand(-1, -1, self.point.shape[2])
@@ -209,6 +212,9 @@ class SearchResult:
 
     def rows(self, index: Tensor) -> Self:
         return type(self)(self.winner.rows(index), self.every and self.every.rows(index))
+
+    def to(self, device: torch.device) -> Self:
+        return type(self)(self.winner.to(device), self.every and self.every.to(device))
 
     def in_original_units(self, kernel: Kernel, sign: int) -> Self:
         every = self.every and self.every.in_original_units(kernel, sign)

@@ -6,7 +6,7 @@ import torch
 
 from torchbiq._memory import chunk_bytes, chunks
 from torchbiq._progress import live_progress
-from torchbiq.eigen.backends import with_fallback
+from torchbiq.eigen.backends import placement, with_fallback
 from torchbiq.eigen.options import Retain, SearchOptions
 from torchbiq.eigen.routes import ROUTES, Route
 from torchbiq.eigen.runs import SearchResult
@@ -30,7 +30,10 @@ def search(form: Form, request: SearchOptions) -> SearchResult:
 
 
 def find_extreme(form: Form, request: SearchOptions) -> SearchResult:
-    """The search on a flat batch. Its runs are float64, in the tensors' unit."""
+    """The search on a flat batch. Its runs are float64, in the tensors' unit and on their device."""
+    place = placement.of_search(form, request)
+    if place != form.device:
+        return _in_chunks(form.to(place), request.to(place)).to(form.device)
     return with_fallback(functools.partial(_in_chunks, form), request, form.device)
 
 

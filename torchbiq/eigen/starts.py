@@ -11,7 +11,8 @@ from torchbiq._arrays import ArrayLike, real_tensor
 from torchbiq._checks import largest_entry, require_count
 from torchbiq._memory import require_memory
 from torchbiq._random import generator, normal
-from torchbiq.eigen.options import SearchOptions
+from torchbiq.eigen.options import Retain, SearchOptions
+from torchbiq.eigen.small import newton
 from torchbiq.forms import Form
 from torchbiq.forms.diagonal import DiagonalEntry
 from torchbiq.geometry import norm
@@ -89,6 +90,11 @@ def checked_starts(starts: Any, form: Form) -> Tensor | int | None:
     if starts is None:
         return None
     return require_count(starts, "starts, unless it is (x0, y0),")
+
+
+def has_grid(form: Form, request: SearchOptions) -> bool:
+    """Whether a grid of directions can stand in for the starts."""
+    return {form.m, form.n} <= set(newton.SIZES) and request.starts is None and request.keep == Retain.WINNER
 
 
 def start_count(form: Form, request: SearchOptions) -> int:

@@ -16,11 +16,11 @@ from torchbiq._precision import full_precision_eager
 from torchbiq._progress import live_progress
 from torchbiq._torch_compat import is_traced
 from torchbiq.eigen import custom_ops, multistart
-from torchbiq.eigen.backends import TORCH, native_backend
+from torchbiq.eigen.backends import TORCH, native_backend, placement
 from torchbiq.eigen.backends.base import Job
 from torchbiq.eigen.gradients import differentiable, inverse_hessians
 from torchbiq.eigen.multistart import Method
-from torchbiq.eigen.options import Arguments
+from torchbiq.eigen.options import Arguments, SearchOptions
 from torchbiq.eigen.runs import Eigenpair, Problems, Runs, SearchResult
 from torchbiq.eigen.starts import default_count, given_starts, random_starts
 from torchbiq.forms.kernel import Kernel
@@ -137,6 +137,29 @@ def _bytes_each(n: int, degree: int, starts: int) -> int:
     return copies + starts * each_start
 
 
+def _search(
+    tensor: Tensor, scales: Tensor, start: Tensor, job: Job, method: Method | None, request: SearchOptions
+) -> SearchResult:
+    """On a flat batch, by one `method`, or else by screening and polishing."""
+    backend = native_backend(request, tensor.device, job) or TORCH
+    if method is None:
+        follow = functools.partial(multistart.screen_and_polish, backend)
+    else:
+        follow = functools.partial(multistart.by_method, method)
+    bytes_each = _bytes_each(tensor.shape[-1], job.degree, start.shape[1])
+    found = []
+    with live_progress(request.deadline, len(tensor), "z_eig", "tensor") as bar:
+        for part in chunks(len(tensor), bytes_each, chunk_bytes(tensor)):
+            kernel = SymmetricKernel(tensor[part].double(), scales[part])
+            problems = Problems.conditioned(kernel, scales[part], request, tensor.dtype)
+            own_starts = start[part]
+            if request.deadline.passed():  # one point each is an answer, and the cheapest
+                own_starts = own_starts[:, :1]
+            found.append(follow(problems, own_starts, request).in_original_units(problems.kernel, request.sign))
+            bar.update(part.stop - part.start)
+    return SearchResult.joined(found)
+
+
 @full_precision_eager
 def _pair(T: ArrayLike, order: int | None, starts: Any, arguments: Arguments, shift: float | None) -> ZEigenpair:
     methods: dict[str, Method] = {
@@ -153,27 +176,17 @@ def _pair(T: ArrayLike, order: int | None, starts: Any, arguments: Arguments, sh
     degree = tensor.ndim - 1
     scales = scale.flatten().double()
 
-    backend = native_backend(request, tensor.device, Job(Task.FROM_STARTS, (n,), degree)) or TORCH
-    if request.method == "auto":
-        follow = functools.partial(multistart.screen_and_polish, backend)
-    else:
-        follow = functools.partial(multistart.by_method, methods[request.method])
     if starts is None:
         starts = default_count(degree * n // 2, n**degree)
-
-    found = []
-    with torch.inference_mode(), live_progress(request.deadline, len(tensor), "z_eig", "tensor") as bar:
+    method = methods.get(request.method)
+    job = Job(Task.FROM_STARTS, (n,), degree)
+    with torch.inference_mode():
         start = symmetric_starts(starts, n, arguments.seed, scale)
-        for part in chunks(len(tensor), _bytes_each(n, degree, start.shape[1]), chunk_bytes(tensor)):
-            kernel = SymmetricKernel(tensor[part].double(), scales[part])
-            problems = Problems.conditioned(kernel, scales[part], request, tensor.dtype)
-            own_starts = start[part]
-            if request.deadline.passed():  # one point each is an answer, and the cheapest
-                own_starts = own_starts[:, :1]
-            found.append(follow(problems, own_starts, request).in_original_units(problems.kernel, request.sign))
-            bar.update(part.stop - part.start)
+        work = placement.work_from_starts(job, len(tensor), start.shape[1], tensor.itemsize * n**degree)
+        place = placement.place(request, tensor.device, job, work)
+        found = _search(tensor.to(place), scales.to(place), start.to(place), job, method, request).to(tensor.device)
 
-    best = SearchResult.joined(found).released().winner
+    best = found.released().winner
     x = best.point[:, 0]
     if degree % 2 == 0:
         x = canonical_sign(x)

@@ -11,6 +11,7 @@ from torchbiq._operators import operator, own_copies
 from torchbiq._precision import full_precision_eager
 from torchbiq._torch_compat import require_untraced
 from torchbiq.eigen import captured
+from torchbiq.eigen.backends import placement
 from torchbiq.eigen.biquadratic import MEigenpair, eigenpair
 from torchbiq.eigen.custom_ops import Outcome
 from torchbiq.eigen.options import Arguments, Retain, SearchOptions
@@ -63,12 +64,18 @@ def _known_points(form: Form, last: Sequence[Tensor]) -> Tensor | None:
 
 def _track(form: Form, last: Sequence[Tensor], request: SearchOptions, fresh_count: int) -> tuple[Runs, Tensor]:
     """The winning run of each tensor, and its rivals, `(P, K, m + n)`."""
-    sizes = (form.m, form.n)
-    sign = request.sign
-    if _rival_count(sizes) == 0:
+    if _rival_count((form.m, form.n)) == 0:
         winner = search(form, request).winner
         return winner, winner.point[:, :0].float()
     request = replace(request, keep=Retain.SCREENED)
+    place = placement.of_search(form, request)  # by the full search, which any call may need
+    winner, rivals = _with_rivals(form.to(place), last, request, fresh_count)
+    return winner.to(form.device), rivals.to(form.device)
+
+
+def _with_rivals(form: Form, last: Sequence[Tensor], request: SearchOptions, fresh_count: int) -> tuple[Runs, Tensor]:
+    sizes = (form.m, form.n)
+    sign = request.sign
     known = _known_points(form, last)
     if known is None:
         found = search(form, request)

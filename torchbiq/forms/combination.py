@@ -74,6 +74,10 @@ class Combination(Form):
         quotient.parts = tuple(part.divided(own).to(self.dtype) for part, own in zip(parts, units, strict=True))
         return quotient
 
+    @property
+    def is_portable(self) -> bool:
+        return all(part.is_portable for part in self.parts)
+
     def _with_parts(self, function: Callable[[Form], Form]) -> Self:
         return self._replace(parts=tuple(map(function, self.parts)))
 

@@ -29,6 +29,7 @@ class DenseForm(Form):
     """
 
     _batched = ("entries",)
+    is_portable = True
 
     def __init__(self, entries: ArrayLike) -> None:
         objects = as_objects(entries)

@@ -58,6 +58,7 @@ class SparseForm(Form):
     """
 
     _batched = ("indices", "values")  # (..., 4, nnz) and (..., nnz), padded with zeros to one length
+    is_portable = True
     most_unfolded = 400
 
     def __init__(self, indices: ArrayLike, values: ArrayLike, shape: Sequence[int]) -> None:

@@ -22,6 +22,7 @@ class SumOfSquares(Form):
 
     weights: Tensor  # (..., T), of either sign
     shift: Tensor | None = None
+    is_portable = True
     _sum_is_exact = True
 
     @abstractmethod

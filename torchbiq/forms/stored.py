@@ -52,6 +52,11 @@ class Stored(ABC):
         return self.scale
 
     @property
+    def is_portable(self) -> bool:
+        """Whether `to` is sure to move all that the forms hold, so that small work on a GPU may go to the CPU."""
+        return False
+
+    @property
     def exemplar(self) -> Tensor:
         """Some tensor with the batch's shape, dtype and device, that costs nothing to get."""
         return self.magnitude
@@ -158,7 +163,7 @@ class Stored(ABC):
         return form
 
     def _converted(self, target: torch.dtype | torch.device | str) -> Self:
-        if target == self.dtype:
+        if target in (self.dtype, self.device):
             return self
         if not isinstance(target, torch.dtype):
             return self._map(lambda tensor: tensor.to(target))

@@ -25,7 +25,7 @@ from torchbiq.applications.elasticity import sextic, valleys
 from torchbiq.applications.elasticity.cofactors import determinant, laplace_determinant, lowest_mode
 from torchbiq.applications.elasticity.waves import along
 from torchbiq.certificate import Verdict, certify
-from torchbiq.eigen.backends import native_backend
+from torchbiq.eigen.backends import native_backend, placement
 from torchbiq.eigen.backends.base import Job
 from torchbiq.eigen.biquadratic import m_eig
 from torchbiq.eigen.options import Arguments, SearchOptions
@@ -37,6 +37,8 @@ from torchbiq.native import kernels
 from torchbiq.native.cuda.programs import Task
 
 _SEXTIC = Job(Task.FROM_STARTS, sizes=(3,), degree=6)
+_SCAN_LAUNCHES = 900  # on torch, whatever the batch
+_SCAN_SECONDS = 4e-6  # of one tangent on one core
 
 _WELL_POSED = 1e-4  # a determinant of at least this size, beside entries of size 1, is safe to expand by a row
 
@@ -173,9 +175,13 @@ def _search(tangents: _Tangents, request: SearchOptions) -> tuple[Tensor, Tensor
     count, size = tangents.entries.shape[:2]
     if size == 1 or count == 0:
         return tangents.scale.new_ones(count, size), tangents.scale.new_ones(count, dtype=torch.bool)
-    if size == 3:
-        return _search_in_space(tangents, request)
-    return _search_in_plane(tangents, request)
+    if size == 2:
+        return _search_in_plane(tangents, request)
+    device = tangents.entries.device
+    work = placement.Work(count, _SCAN_LAUNCHES, _SCAN_SECONDS, bytes_each=tangents.entries[0].nbytes)
+    place = placement.place(request, device, _SEXTIC, work)
+    normal, converged = _search_in_space(_Tangents(*(field.to(place) for field in tangents)), request)
+    return normal.to(device), converged.to(device)
 
 
 def _newton_corrected(point: Tensor, residual: Tensor, jacobian: Tensor) -> Tensor:

@@ -8,11 +8,11 @@ from torchbiq.eigen.backends import TORCH, native_backend
 from torchbiq.eigen.multistart import Elimination
 from torchbiq.eigen.options import SearchOptions
 from torchbiq.eigen.routes.base import wanted_diagonal
-from torchbiq.eigen.routes.screen import Screen, has_grid
+from torchbiq.eigen.routes.screen import Screen
 from torchbiq.eigen.routes.small_variances import resolved
 from torchbiq.eigen.runs import Runs, SearchResult
 from torchbiq.eigen.small import newton
-from torchbiq.eigen.starts import shared_starts
+from torchbiq.eigen.starts import has_grid, shared_starts
 from torchbiq.forms import Form
 from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.forms.kernel import Kernel

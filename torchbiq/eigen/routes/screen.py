@@ -10,8 +10,7 @@ from torchbiq.eigen.options import Retain, SearchOptions
 from torchbiq.eigen.routes.base import Route, wanted_diagonal
 from torchbiq.eigen.routes.small_variances import resolved
 from torchbiq.eigen.runs import Runs, SearchResult
-from torchbiq.eigen.small import newton
-from torchbiq.eigen.starts import default_count, drawn_starts, start_count, usual_starts
+from torchbiq.eigen.starts import default_count, drawn_starts, has_grid, start_count, usual_starts
 from torchbiq.forms import Form
 from torchbiq.forms.diagonal import DiagonalEntry
 from torchbiq.native.cuda.programs import Task
@@ -30,11 +29,6 @@ FLOPS_A_SECOND = 5e10  #: roughly, in float32 on one core
 _LBFGS_ITERATIONS = 300  # of one start, which converges slowly on a decaying spectrum
 _NATIVE_ITERATIONS = 30  # the native kernels give up on a start sooner, and work from the cache
 _DOUBLE_PRECISION_SLOWDOWN = 2
-
-
-def has_grid(form: Form, request: SearchOptions) -> bool:
-    """Whether a grid of directions can stand in for the starts."""
-    return {form.m, form.n} <= set(newton.SIZES) and request.starts is None and request.keep == Retain.WINNER
 
 
 class Screen(Route):
