@@ -14,7 +14,7 @@ from torchbiq.io import readers
 
 FLOORS = [
     (
-        *("_arrays", "_checks", "_choices", "_directions", "_display", "_linalg", "_memory"),
+        *("_arrays", "_checks", "_choices", "_closed_forms", "_directions", "_display", "_linalg", "_memory"),
         *("_operators", "_precision", "_progress", "_random", "_ranks", "_torch_compat", "_tuning", "_version"),
     ),
     ("forms", "geometry", "manifolds", "prox"),

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbiq import _closed_forms as cf
 from torchbiq._directions import Grid, grid
 from torchbiq._memory import chunk_bytes, chunks
 from torchbiq._torch_compat import maybe_compiled
 from torchbiq._tuning import tuning
-from torchbiq.eigen.small import linalg as cf
 
 _CACHE_BYTES = 2**24
 _TEMPORARIES = 32  # arrays of a landscape's size that the closed forms hold at once

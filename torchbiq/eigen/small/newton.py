@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbiq import _closed_forms as cf
 from torchbiq._memory import chunks
 from torchbiq._torch_compat import maybe_compiled
 from torchbiq._tuning import tuning
 from torchbiq.eigen.runs import Problems, Runs
-from torchbiq.eigen.small import linalg as cf
 from torchbiq.eigen.small.grid_scan import columns, grid_starts
 from torchbiq.forms.dense_kernels import PackedKernel
 from torchbiq.optim.loop import Status, relative_tolerance

@@ -1,4 +1,4 @@
-// Linear algebra in two and three dimensions, as in eigen/small/linalg.py. A symmetric matrix is its upper triangle.
+// Linear algebra in two and three dimensions, as in _closed_forms.py. A symmetric matrix is its upper triangle.
 #pragma once
 
 #include "lanes.h"
