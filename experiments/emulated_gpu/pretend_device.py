@@ -16,6 +16,18 @@ DEVICE = torch.device("meta", 1)  # not 0, so that code which assumes the first 
 COPIES = ("copy_", "_to_copy")
 INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")  # these take indices on the CPU too
 
+# What `torch.use_deterministic_algorithms` documents as refused on CUDA: these always, and `is_refused` has the rest.
+NONDETERMINISTIC = (
+    *("avg_pool3d_backward", "_adaptive_avg_pool2d_backward", "_adaptive_avg_pool3d_backward"),
+    *("adaptive_max_pool2d_backward", "fractional_max_pool2d_backward", "fractional_max_pool3d_backward"),
+    *("max_unpool2d", "max_unpool3d", "grid_sampler_2d_backward", "grid_sampler_3d_backward"),
+    *("upsample_linear1d_backward", "upsample_bilinear2d_backward"),
+    *("upsample_bicubic2d_backward", "upsample_trilinear3d_backward"),
+    *("reflection_pad1d_backward", "reflection_pad2d_backward", "reflection_pad3d_backward"),
+    *("nll_loss_forward", "nll_loss2d_forward", "_ctc_loss_backward", "put", "histc"),
+)
+EMBEDDING_BAG_MAX = 2  # its mode
+
 
 class DeviceError(RuntimeError):
     """What CUDA would refuse."""
@@ -90,6 +102,24 @@ def require_one_device(func, name, args, kwargs):
             raise DeviceError(f"{func} got tensors on two devices.")
 
 
+def is_refused(func, args, kwargs):
+    """In deterministic mode."""
+    name = func.overloadpacket.__name__.removesuffix("_")
+    given = dict(zip((argument.name for argument in func._schema.arguments), args, strict=False)) | kwargs
+    if name in ("median", "nanmedian"):
+        return "dim" in given  # it then returns indices too
+    if name == "bincount":
+        return given.get("weights") is not None
+    if name == "cumsum":
+        dtype = given.get("dtype") or args[0].dtype
+        return dtype.is_floating_point or dtype.is_complex
+    if name == "scatter_reduce":
+        return given["reduce"] == "prod"
+    if name in ("_embedding_bag_backward", "_embedding_bag_dense_backward"):
+        return given["mode"] == EMBEDDING_BAG_MAX
+    return name in NONDETERMINISTIC
+
+
 def run_on_held(func, args, kwargs):
     name = func.overloadpacket.__name__
     has_input = any(isinstance(leaf, PretendTensor) for leaf in tree_leaves((args, kwargs)))
@@ -98,6 +128,8 @@ def run_on_held(func, args, kwargs):
         return func(*args, **kwargs)
     if has_input:
         require_one_device(func, name, args, kwargs)
+    if torch.are_deterministic_algorithms_enabled() and is_refused(func, args, kwargs):
+        raise DeviceError(f"{func} has no deterministic implementation on CUDA.")
     if kwargs.get("generator") is not None:
         raise DeviceError(f"{func} got a generator of the CPU.")
 

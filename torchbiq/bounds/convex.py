@@ -31,8 +31,9 @@ class ConvexBracket(Bracket):
 def _nearest_density(matrix: Tensor) -> Tensor:
     """The nearest PSD matrix of trace one: its eigenvalues are projected on the simplex."""
     eigenvalues, vectors = eigh(matrix)
-    counts = torch.arange(1, matrix.shape[-1] + 1, device=matrix.device)
-    threshold = ((eigenvalues.flip(-1).cumsum(-1) - 1) / counts).amax(-1, keepdim=True)
+    # Not by cumsum, which CUDA refuses in deterministic mode.
+    tails = matrix.new_ones(matrix.shape[1:]).tril()  # a column for each count of the largest
+    threshold = ((eigenvalues @ tails - 1) / tails.sum(0)).amax(-1, keepdim=True)
     return (vectors * (eigenvalues - threshold).clamp_min(0)[:, None]) @ vectors.mT
 
 

@@ -52,7 +52,7 @@ class ADMM:
         eigenvalues = eigvalsh(state["cost"] + multiplier)
         slack = state["cost"] + multiplier - eigenvalues[:, :1, None] * self.eye
         start = state["minimiser"] * state["minimiser"].mT
-        median = (eigenvalues - eigenvalues[:, :1]).median(1).values
+        median = eigenvalues[:, (eigenvalues.shape[1] - 1) // 2] - eigenvalues[:, 0]  # they are sorted
         penalty = _FIRST_PENALTY * median.clamp_min(_LEAST_MEDIAN)[:, None, None]
         return cast(ADMMState, state) | {
             "gram": gram,
