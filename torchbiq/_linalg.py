@@ -1,15 +1,21 @@
 """Eigenproblems in batches that every device can take, and on the host where a GPU would take them one by one.
 
-The limits come from reports in torch's tracker, which the comments name. None was measured for this library.
+The limits come from reports in the trackers of torch and other projects. None was measured for this library.
 """
 
 import torch
 from torch import Tensor
 
+from torchbiq import _closed_forms
+from torchbiq._memory import chunk_bytes
 from torchbiq._random import normal
+from torchbiq._torch_compat import is_traced
 
 #: CUDA's batched solver is reported to fail above about 32,000 matrices.
 MOST_MATRICES = 2**14
+#: It is also reported to take from 0.5 MB to this much for each, however small they are.
+WORKSPACE_BYTES = 2**21
+_FEW_MATRICES = 64  # their workspace is too small to plan for
 #: Before 2.12, CUDA loops over symmetric matrices of more than 32 rows (pytorch/pytorch#175585).
 LOOPS_OVER_LARGE_MATRICES = torch.__version__ < "2.12"
 _MOST_BATCHED_ROWS = 32
@@ -22,17 +28,40 @@ def _is_faster_on_host(matrices: Tensor) -> bool:
     return matrices.shape[:-2].numel() > 1 and _MOST_BATCHED_ROWS < matrices.shape[-1] <= _MOST_HOST_ROWS
 
 
-def _is_too_many(matrices: Tensor) -> bool:
-    return matrices.shape[:-2].numel() > MOST_MATRICES
+def _has_closed_form(matrices: Tensor) -> bool:
+    """The formulas need no workspace. But they take a few hundred launches, and their derivatives fail at ties."""
+    if matrices.is_cpu or matrices.shape[-1] not in (2, 3) or matrices.shape[:-2].numel() <= _FEW_MATRICES:
+        return False
+    return not (matrices.is_complex() or matrices.requires_grad or is_traced())
+
+
+def _in_closed_form(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    size = matrices.shape[-1]
+    lower = torch.stack([matrices[..., j, i] for i in range(size) for j in range(i, size)]).double()
+    unit = lower.abs().amax(0).clamp_min(torch.finfo(torch.float64).tiny)
+    eigenvalues, eigenvectors = _closed_forms.eigensystem((lower / unit).unbind())
+    values, order = torch.stack(eigenvalues, -1).sort(-1)
+    columns = torch.stack([torch.stack(list(vector), -1) for vector in eigenvectors], -1)
+    vectors = columns.take_along_dim(order[..., None, :], -1)
+    return (values * unit[..., None]).to(matrices.dtype), vectors.to(matrices.dtype)
+
+
+def _most_at_once(matrices: Tensor) -> int:
+    if matrices.is_cpu or matrices.shape[:-2].numel() <= _FEW_MATRICES:  # asking a GPU what is free takes time
+        return MOST_MATRICES
+    return max(1, min(MOST_MATRICES, chunk_bytes(matrices) // WORKSPACE_BYTES))
 
 
 def eigvalsh(matrices: Tensor) -> Tensor:
     """`torch.linalg.eigvalsh`."""
     if _is_faster_on_host(matrices):
         return torch.linalg.eigvalsh(matrices.cpu()).to(matrices.device)
-    if not _is_too_many(matrices):
+    if _has_closed_form(matrices):
+        return _in_closed_form(matrices)[0]
+    most = _most_at_once(matrices)
+    if matrices.shape[:-2].numel() <= most:
         return torch.linalg.eigvalsh(matrices)
-    pieces = matrices.flatten(0, -3).split(MOST_MATRICES)
+    pieces = matrices.flatten(0, -3).split(most)
     return torch.cat([torch.linalg.eigvalsh(piece) for piece in pieces]).view(matrices.shape[:-1])
 
 
@@ -41,10 +70,12 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if _is_faster_on_host(matrices):
         values, vectors = torch.linalg.eigh(matrices.cpu())
         return values.to(matrices.device), vectors.to(matrices.device)
-    if not _is_too_many(matrices):
+    if _has_closed_form(matrices):
+        return _in_closed_form(matrices)
+    most = _most_at_once(matrices)
+    if matrices.shape[:-2].numel() <= most:
         return torch.linalg.eigh(matrices)
-    pieces = matrices.flatten(0, -3).split(MOST_MATRICES)
-    values, vectors = zip(*map(torch.linalg.eigh, pieces), strict=True)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.flatten(0, -3).split(most)), strict=True)
     return torch.cat(values).view(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
 
 
