@@ -8,6 +8,7 @@ import torch
 from tests.support import DATA
 from torchbiq import _progress, native
 from torchbiq.bounds.sdp.burer_monteiro import BurerMonteiro
+from torchbiq.eigen.backends import placement
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)  # the tensors are small, and threads only wait for each other
@@ -52,3 +53,23 @@ def ctrl_c(monkeypatch):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+
+
+@pytest.fixture
+def deterministic():
+    """It also fills new memory with NaN, so a read before a write shows."""
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def free_launches(monkeypatch):
+    """The cost model then leaves all work on its device."""
+    monkeypatch.setattr(placement, "SECONDS_A_LAUNCH", 0)
+
+
+@pytest.fixture(params=["stays", "may move"])
+def each_placement(request):
+    if request.param == "stays":
+        request.getfixturevalue("free_launches")

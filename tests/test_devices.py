@@ -17,6 +17,8 @@ from tests.device_calls import CALLS, LARGE
 from tests.device_guard import DeviceCounter, device_guard
 from tests.support import close, public_names, randn
 from torchbiq import _linalg, _memory
+from torchbiq.bounds.bracket import safe_lowest
+from torchbiq.eigen.backends import placement
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -29,12 +31,23 @@ def test_nothing_is_made_on_the_default_device(name, without_kernels):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_pretend_device_agrees_with_the_cpu(name):
+def test_a_pretend_device_agrees_with_the_cpu(name, deterministic, request, monkeypatch):
+    places = []
+    place = placement.place
+    monkeypatch.setattr(placement, "place", lambda *given, **more: places.append(place(*given, **more)) or places[-1])
+
+    def check():
+        with pretend_device() as device:
+            result = CALLS[name](lambda tensor: tensor.to(device))
+            assert result.device == device
+            close(result.cpu(), expected, 1e-4)
+
     expected = CALLS[name](lambda tensor: tensor)
-    with pretend_device() as device:
-        result = CALLS[name](lambda tensor: tensor.to(device))
-        assert result.device == device
-        close(result.cpu(), expected, 1e-4)
+    places.clear()
+    check()
+    if placement.HOST in places:
+        request.getfixturevalue("free_launches")
+        check()
 
 
 def test_those_calls_use_every_public_function_that_takes_a_tensor():
@@ -58,21 +71,42 @@ def test_the_pretend_device_refuses_what_cuda_would():
                 mistake()
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: x.median(0),
+        lambda x: x.cumsum(0),
+        lambda x: x.histc(),
+        lambda x: x.long().bincount(x),
+        lambda x: x.scatter_reduce(0, x.long(), x, "prod"),
+        lambda x: torch.nn.functional.pad(x.requires_grad_()[None], (1, 1), "reflect").sum().backward(),
+    ],
+)
+def test_and_what_it_would_in_deterministic_mode(call, request):
+    with pretend_device() as device:
+        call(torch.ones(3, device=device))
+        request.getfixturevalue("deterministic")
+        with pytest.raises(DeviceError, match="no deterministic"):
+            call(torch.ones(3, device=device))
+
+
 class Eigenproblems(TorchDispatchMode):
-    """Notes the name and the number of rows of each that is solved off the CPU."""
+    """Notes the name and the number of rows of each that is solved off the CPU, and the largest batch."""
 
     def __init__(self):
         super().__init__()
         self.seen = set()
+        self.most = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if "eig" in func.__name__ and not args[0].is_cpu:
             self.seen.add((func.overloadpacket.__name__, args[0].shape[-1]))
+            self.most = max(self.most, args[0].shape[:-2].numel())
         return func(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("name", ["skew waves", "plane localization", "localization"])
-def test_no_unsymmetric_eigenproblem_goes_to_the_device(name):
+def test_no_unsymmetric_eigenproblem_goes_to_the_device(name, free_launches):
     with pretend_device() as device, Eigenproblems() as problems:
         CALLS[name](lambda tensor: tensor.to(device))
     assert all("eigh" in function for function, _ in problems.seen)
@@ -88,6 +122,36 @@ def test_batches_that_cuda_would_loop_over_are_solved_on_the_host(monkeypatch, l
             close(((vectors * values[:, None]) @ vectors.mT).cpu(), (matrices + matrices.mT).cpu())
             close(_linalg.eigvalsh(matrices + matrices.mT).cpu(), values.cpu())
     assert {rows for _, rows in problems.seen} == on_device
+
+
+@pytest.mark.parametrize("solve", [_linalg.eigvalsh, lambda matrices: _linalg.eigh(matrices)[0]])
+def test_the_workspace_of_a_batch_of_eigenproblems_fits_in_a_chunk(monkeypatch, solve):
+    monkeypatch.setattr(_memory, "MEMORY_LIMIT", 100 * _linalg.WORKSPACE_BYTES)
+    matrices = randn(3, 90, 4, 4)
+    with pretend_device() as device, Eigenproblems() as problems:
+        close(solve(matrices.to(device)).cpu(), torch.linalg.eigvalsh(matrices))
+    assert problems.most == 100
+
+
+@pytest.mark.parametrize("rows", [2, 3])
+@pytest.mark.parametrize("unit", [0, 1e-250, 1, 1e300])
+def test_the_closed_forms_are_as_accurate_as_a_proof_needs(rows, unit):
+    sizes = torch.tensor([-1, 0, 1e-17, 1e-9, 1e-4, 1 - 1e-8, 1 - 1e-15, 1], dtype=torch.float64)
+    spectra = torch.cartesian_prod(*[sizes] * rows).repeat(4, 1)
+    axes = torch.linalg.qr(randn(len(spectra), rows, rows)).Q
+    axes[: len(sizes) ** rows] = torch.eye(rows)
+    matrices = axes * spectra[:, None] @ axes.mT
+    with pretend_device() as device, Eigenproblems() as problems:
+        values, vectors = (part.cpu() for part in _linalg.eigh((unit * matrices).to(device)))
+    assert not problems.seen
+    close(vectors.mT @ vectors, torch.eye(rows), 1e-14)
+    if unit == 0:
+        assert not values.any()
+        return
+    close(vectors * (values / unit)[:, None] @ vectors.mT, matrices, 1e-14)
+    expected = torch.linalg.eigvalsh(matrices)
+    allowed = expected[:, 0] - safe_lowest(expected, torch.zeros(()))
+    assert ((values / unit - expected).abs().amax(1) <= allowed / 4).all()
 
 
 @pytest.mark.parametrize(("free", "cached", "budget"), [(16, 0, 2), (1, 0, 0.5), (1, 2, 1.5)])
@@ -144,7 +208,7 @@ def test_the_host_waits_only_every_few_iterations(method, monkeypatch):
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 @pytest.mark.parametrize("name", CALLS)
-def test_cuda_agrees_with_the_cpu(name):
+def test_cuda_agrees_with_the_cpu(name, each_placement):
     result = CALLS[name](torch.Tensor.cuda)
     assert result.is_cuda
     close(result.cpu(), CALLS[name](lambda tensor: tensor), 1e-4)
@@ -207,11 +271,8 @@ def test_no_eigenproblem_has_more_matrices_than_a_gpu_takes(monkeypatch):
         torch.testing.assert_close(everything(), expected)
 
 
-def test_the_solvers_run_with_deterministic_algorithms():
+def test_the_solvers_run_with_deterministic_algorithms(request):
     sparse = randn(4, 5, 4, 5).to_sparse()
     expected = tb.certify(sparse, backend="torch").upper
-    torch.use_deterministic_algorithms(True)
-    try:
-        close(tb.certify(sparse, backend="torch").upper, expected)
-    finally:
-        torch.use_deterministic_algorithms(False)
+    request.getfixturevalue("deterministic")
+    close(tb.certify(sparse, backend="torch").upper, expected)

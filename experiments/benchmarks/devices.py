@@ -1,4 +1,4 @@
-"""What a call would ask of a GPU, counted on the CPU. Nothing here is a time."""
+"""What a call would ask of a GPU, counted on the CPU; and on a real GPU, the times of `gpu.py`."""
 
 import contextlib
 import functools
@@ -11,8 +11,10 @@ from torch.utils._pytree import tree_leaves
 
 import torchbiq as tb
 from experiments import emulated_gpu, inputs
+from experiments.benchmarks import gpu
 from experiments.benchmarks.harness import Row, skipped
-from experiments.emulated_gpu.pretend_device import PretendTensor, pretend_device
+from experiments.emulated_gpu.pretend_device import PretendTensor, is_on_the_device, pretend_device
+from torchbiq.eigen.backends import placement
 
 
 def _indexes_by_mask(func, args):
@@ -37,6 +39,15 @@ class Counter(TorchDispatchMode):
             self.waits += 1
         if not func.is_view:
             self.launches += 1
+        return func(*args, **(kwargs or {}))
+
+
+class DeviceOnly(Counter):
+    """Counts no operation that has nothing to do with the pretend device."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if is_on_the_device(args, kwargs or {}):
+            return super().__torch_dispatch__(func, types, args, kwargs)
         return func(*args, **(kwargs or {}))
 
 
@@ -110,7 +121,29 @@ def optimizer_rows():
             yield Row(f"an iteration of {kind.__name__} on {name}", "", f"{launches:.0f} launches, {waits:.2f} waits")
 
 
+def small_work_rows():
+    """Work that goes to the CPU."""
+    for job in gpu.SMALL_JOBS:
+        counts = []
+        for seconds in (placement.SECONDS_A_LAUNCH, 0):
+            with pretend_device() as device, gpu.launches_costing(seconds):
+                call = job.prepared(device)
+                call()
+                with DeviceOnly() as counter:
+                    call()
+            counts.append(counter)
+        moved, kept = counts
+        detail = f"if it stayed, {kept.launches:,} and {kept.waits}"
+        yield Row(job.name, "the torch backend", f"{moved.launches} launches, {moved.waits} waits", detail=detail)
+
+
 def run():
+    if torch.cuda.is_available():
+        yield from gpu.rows(torch.device("cuda", torch.cuda.current_device()))
+    else:
+        yield skipped("times on a GPU", "torch sees none")
+    yield from map(gpu.assumed_crossover, gpu.CROSSINGS)
+    yield from small_work_rows()
     yield from optimizer_rows()
     if reason := emulated_gpu.unavailable():
         yield skipped("launches on a GPU", reason)

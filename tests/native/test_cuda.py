@@ -81,7 +81,7 @@ def test_nvidias_packages_are_not_imported_for_cpu_tensors():
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_every_public_call_agrees_with_the_cpu(device, name):
+def test_every_public_call_agrees_with_the_cpu(device, name, deterministic, free_launches):
     result = CALLS[name](lambda tensor: tensor.to(device))
     assert result.device == device
     close(result.cpu(), CALLS[name](lambda tensor: tensor), 1e-4)
@@ -136,15 +136,21 @@ def test_a_batch_takes_few_launches(stand_in, call, make, most):
 
 
 @ptx
-def test_what_has_no_kernel_runs_on_torch_without_a_warning(stand_in):
-    for call in (
-        lambda **options: tb.m_eig(randn(9, 2, 9, 2).to(DEVICE), **options),
-        lambda **options: tb.z_eig(tb.gallery.zeng_zhou_4_2().to(DEVICE), **options),
-    ):
-        assert call().converged
-        with pytest.raises(ValueError, match="up to 8 × 8"):
-            call(backend="native")
+def test_what_has_no_kernel_runs_elsewhere_without_a_warning(stand_in, each_placement):
+    assert tb.m_eig(randn(9, 2, 9, 2).to(DEVICE)).converged
+    assert tb.z_eig(tb.gallery.zeng_zhou_4_2().to(DEVICE)).converged
+    with pytest.raises(ValueError, match="up to 8 × 8"):
+        tb.m_eig(randn(70, 1, 70, 1).to(DEVICE), backend="native")
     assert stand_in.launches == []
+
+
+@ptx
+def test_a_small_search_stays_where_a_kernel_serves_it_but_a_small_proof_does_not(stand_in):
+    A = randn(4, 4, 4, 4).to(DEVICE)
+    tb.certify(A)
+    assert stand_in.launches == []
+    tb.m_eig(A)
+    assert stand_in.launches
 
 
 @pytest.mark.skipif(bool(native.unavailable()), reason=native.unavailable())
