@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+import time
 
 import numpy as np
 import torch
@@ -36,7 +37,12 @@ def script(samples, which, shrinkage=None, stop_on_shrunk=False):
         shift = shrinkage / (1 - shrinkage) * mean_square
     end = -1 if which == "largest" else 0
     trace = sum((part @ part.mT).sum(0) for part in F.split(SCRIPT_BLOCK))
-    x = torch.linalg.eigh(trace).eigenvectors[:, end]
+    return alternate(F, torch.linalg.eigh(trace).eigenvectors[:, end], which, shift)
+
+
+def alternate(F, x, which, shift=0.0):
+    """The script's sweeps over centred samples, from `x`. Returns x and y."""
+    end = -1 if which == "largest" else 0
     reaches_zero = which == "smallest" and len(F) <= max(F.shape[1:])  # in one sweep
     before = torch.inf
     for _ in range(SCRIPT_SWEEPS):
@@ -50,6 +56,19 @@ def script(samples, which, shrinkage=None, stop_on_shrunk=False):
             break
         before = value
     return x, y
+
+
+def restarted_script(samples, which, seconds):
+    """The script, and then its sweeps from random starts until the time is up. Each run that it begins, it finishes."""
+    deadline = time.perf_counter() + seconds
+    points = [script(samples, which)]
+    F = samples - samples.mean(0)
+    generator = torch.Generator().manual_seed(0)
+    while time.perf_counter() < deadline:
+        x = torch.randn(F.shape[1], generator=generator)
+        points.append(alternate(F, x / x.norm(), which))
+    best = max if which == "largest" else min
+    return best(points, key=lambda point: variance(samples, *point)), len(points)
 
 
 def ours(samples, which, shrinkage=None, seed=0):
@@ -151,6 +170,18 @@ def against_the_loose_script():
     yield Row("smallest, geometric mean", f"{SCRIPT}, stopping on the shrunk value", figure, detail=detail)
 
 
+def at_equal_time():
+    """The smallest value, where the samples are too many for it to be the shift."""
+    for name, samples in cases():
+        if len(samples) <= max(samples.shape[1:]):
+            continue
+        (mine,) = race(functools.partial(ours, samples, "smallest", SHRINKAGE["smallest"]), patience=0.5)
+        point, starts = restarted_script(samples, "smallest", mine.seconds)
+        excess = variance(samples, *point) / variance(samples, *mine.result) - 1
+        detail = f"{starts} starts in {mine.seconds:.2g} s"
+        yield Row(f"smallest at equal time, {name}", f"{SCRIPT}, restarted", f"it ends {excess:+.1%}", detail=detail)
+
+
 def deflate(samples):
     """Centred samples less their regression on the scores of their largest separable component."""
     x, y = ours(samples, "largest")
@@ -172,15 +203,17 @@ def misses():
 
     for which, some in problems.items():
         found = []
+        seconds = 0.0
         for samples in some:
-            points = [solver(samples, which, SHRINKAGE[which]) for solver in (ours, script)]
-            found.append(shortfalls(samples, which, points))
-        missed, peer_missed = (torch.tensor(found) > MISS[which]).sum(0).tolist()
-        worst, peer_worst = torch.tensor(found).amax(0).tolist()
-        detail = f"by up to {worst:.1%} against {peer_worst:.1%}"
-        yield Row(
-            f"misses of the {which}, {len(some)} problems", SCRIPT, f"{missed} against {peer_missed}", detail=detail
-        )
+            (mine,) = race(functools.partial(ours, samples, which, SHRINKAGE[which]))
+            seconds += mine.seconds
+            restarted, _ = restarted_script(samples, which, mine.seconds)
+            found.append(shortfalls(samples, which, [mine.result, script(samples, which), restarted]))
+        missed, once, again = (torch.tensor(found) > MISS[which]).sum(0).tolist()
+        worst = ", ".join(f"{share:.1%}" for share in torch.tensor(found).amax(0))
+        figure = f"{missed} against {once}, and {again} if restarted for as long"
+        detail = f"by up to {worst}; we take {1000 * seconds / len(some):.0f} ms each"
+        yield Row(f"misses of the {which}, {len(some)} problems", SCRIPT, figure, detail=detail)
 
 
 def training_step():
@@ -270,6 +303,9 @@ def on_the_eeg():
         yield Row(name, "", f"{timed.seconds:.2g} s")
 
 
+BENCHMARKS = (times, against_the_loose_script, at_equal_time, misses, training_step, launches, growth, on_the_eeg)
+
+
 def run():
-    for benchmark in (times, against_the_loose_script, misses, training_step, launches, growth, on_the_eeg):
+    for benchmark in BENCHMARKS:
         yield from benchmark()

@@ -145,9 +145,9 @@ def smallest(A):
 def memory():
     tenth = footprint(functools.partial(inputs.tangents, 100_000), smallest)
     whole = footprint(functools.partial(inputs.tangents, 1_000_000), smallest)
-    growth = whole.seconds / tenth.seconds
-    met = growth < 12 and whole.result
-    yield Row("1,000,000 tangents, time", "100,000 tangents", f"{growth:.1f}×", "linear", met, f"{whole.seconds:.1f} s")
+    met = whole.seconds < 12 * tenth.seconds and whole.result
+    detail = f"100,000 take {tenth.seconds:.2g} s; each is the first call of a process, with its imports"
+    yield Row("1,000,000 tangents, time", "", f"{whole.seconds:.2g} s", "linear", met, detail)
     yield Row("1,000,000 tangents, extra memory", "", f"{whole.megabytes:.0f} MB", "948 MB", whole.megabytes < 948)
 
 
