@@ -106,4 +106,5 @@ def test_the_prover(device, change, sign):
         assert torch.equal(getattr(found, name).cpu(), getattr(expected, name)), name
     # Rounding may add a step to one bracket or another, but the goal sets the usual width.
     width = (found.upper - found.lower).cpu() / (expected.upper - expected.lower)
-    assert 0.5 < width.median() < 2
+    assert width.quantile(0.1) > 0.5
+    assert width.quantile(0.9) < 2
