@@ -16,6 +16,12 @@ any_order = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, Riem
 every = pytest.mark.parametrize("kind", [RiemannianLBFGS, RiemannianCG, RiemannianTrustRegions, PAM])
 
 
+@pytest.fixture(autouse=True)
+def distributions_check_their_arguments():
+    """As they do by default. An earlier torch.compile has turned that off for the whole process."""
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @any_order
 @pytest.mark.parametrize("name", MANIFOLDS)
 @pytest.mark.parametrize("entry", [torch.nan, torch.inf, 0.0, 1e300])
