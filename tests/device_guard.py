@@ -3,9 +3,9 @@
 import contextlib
 
 import torch
-from torch.utils._pytree import tree_leaves
 
 from experiments.benchmarks.devices import Counter
+from experiments.emulated_gpu.pretend_device import tensors_in
 
 
 class DeviceCounter(Counter):
@@ -13,7 +13,7 @@ class DeviceCounter(Counter):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = super().__torch_dispatch__(func, types, args, kwargs)
-        assert not any(isinstance(t, torch.Tensor) and t.is_meta for t in tree_leaves((args, kwargs, result))), func
+        assert not any(tensor.is_meta for tensor in tensors_in((*args, *(kwargs or {}).values(), result))), func
         return result
 
 

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta", 1)  # not 0, so that code which assumes the first device shows
 COPIES = ("copy_", "_to_copy")
 INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")  # these take indices on the CPU too
 
-# What `torch.use_deterministic_algorithms` documents as refused on CUDA: these always, and `is_refused` has the rest.
+# What `torch.use_deterministic_algorithms` documents as refused on CUDA.
 NONDETERMINISTIC = (
     *("avg_pool3d_backward", "_adaptive_avg_pool2d_backward", "_adaptive_avg_pool3d_backward"),
     *("adaptive_max_pool2d_backward", "fractional_max_pool2d_backward", "fractional_max_pool3d_backward"),
@@ -25,6 +24,10 @@ NONDETERMINISTIC = (
     *("upsample_bicubic2d_backward", "upsample_trilinear3d_backward"),
     *("reflection_pad1d_backward", "reflection_pad2d_backward", "reflection_pad3d_backward"),
     *("nll_loss_forward", "nll_loss2d_forward", "_ctc_loss_backward", "put", "histc"),
+)
+SOMETIMES_NONDETERMINISTIC = (
+    *("median", "nanmedian", "bincount", "cumsum", "scatter_reduce"),
+    *("_embedding_bag_backward", "_embedding_bag_dense_backward"),
 )
 EMBEDDING_BAG_MAX = 2  # its mode
 
@@ -86,9 +89,32 @@ def is_the_device(device):
     return device is not None and torch.device(device).type == DEVICE.type
 
 
+def tensors_in(arguments):
+    """torch's pytree would take most of a test's time."""
+    for argument in arguments:
+        if isinstance(argument, Tensor):
+            yield argument
+        elif isinstance(argument, list | tuple):
+            yield from tensors_in(argument)
+
+
+def mapped(function, item):
+    """With `function` of each tensor in it."""
+    if isinstance(item, list | tuple):
+        return type(item)([mapped(function, part) for part in item])
+    return function(item) if isinstance(item, Tensor) else item
+
+
+def held(tensor):
+    return tensor.held if isinstance(tensor, PretendTensor) else tensor
+
+
+def has_input_there(args, kwargs):
+    return any(isinstance(tensor, PretendTensor) for tensor in tensors_in((*args, *kwargs.values())))
+
+
 def is_on_the_device(args, kwargs):
-    has_input = any(isinstance(leaf, PretendTensor) for leaf in tree_leaves((args, kwargs)))
-    return has_input or is_the_device(kwargs.get("device"))
+    return has_input_there(args, kwargs) or is_the_device(kwargs.get("device"))
 
 
 def require_one_device(func, name, args, kwargs):
@@ -97,14 +123,16 @@ def require_one_device(func, name, args, kwargs):
         return
     if name in INDEXING and isinstance(args[0], PretendTensor):
         args = (args[0], *args[2:])
-    for tensor in tree_leaves((args, kwargs)):
-        if isinstance(tensor, Tensor) and not isinstance(tensor, PretendTensor) and tensor.ndim > 0:
+    for tensor in tensors_in((*args, *kwargs.values())):
+        if not isinstance(tensor, PretendTensor) and tensor.ndim > 0:
             raise DeviceError(f"{func} got tensors on two devices.")
 
 
 def is_refused(func, args, kwargs):
     """In deterministic mode."""
     name = func.overloadpacket.__name__.removesuffix("_")
+    if name not in SOMETIMES_NONDETERMINISTIC:
+        return name in NONDETERMINISTIC
     given = dict(zip((argument.name for argument in func._schema.arguments), args, strict=False)) | kwargs
     if name in ("median", "nanmedian"):
         return "dim" in given  # it then returns indices too
@@ -115,14 +143,12 @@ def is_refused(func, args, kwargs):
         return dtype.is_floating_point or dtype.is_complex
     if name == "scatter_reduce":
         return given["reduce"] == "prod"
-    if name in ("_embedding_bag_backward", "_embedding_bag_dense_backward"):
-        return given["mode"] == EMBEDDING_BAG_MAX
-    return name in NONDETERMINISTIC
+    return given["mode"] == EMBEDDING_BAG_MAX
 
 
 def run_on_held(func, args, kwargs):
     name = func.overloadpacket.__name__
-    has_input = any(isinstance(leaf, PretendTensor) for leaf in tree_leaves((args, kwargs)))
+    has_input = has_input_there(args, kwargs)
     target = kwargs.get("device")
     if not has_input and not is_the_device(target):
         return func(*args, **kwargs)
@@ -133,7 +159,8 @@ def run_on_held(func, args, kwargs):
     if kwargs.get("generator") is not None:
         raise DeviceError(f"{func} got a generator of the CPU.")
 
-    held_args, held_kwargs = tree_map_only(PretendTensor, lambda tensor: tensor.held, (args, kwargs))
+    held_args = mapped(held, args)
+    held_kwargs = {key: mapped(held, argument) for key, argument in kwargs.items()}
     if target is not None:
         held_kwargs["device"] = torch.device("cpu")
         if name == "_to_copy":
@@ -146,7 +173,7 @@ def run_on_held(func, args, kwargs):
             return written
     if target is not None and not is_the_device(target):
         return result
-    return tree_map_only(Tensor, lambda tensor: PretendTensor(tensor.resolve_conj().resolve_neg()), result)
+    return mapped(lambda tensor: PretendTensor(tensor.resolve_conj().resolve_neg()), result)
 
 
 class Operations(TorchDispatchMode):

@@ -329,7 +329,7 @@ def test_torchs_cache_is_freed_for_the_driver(first_use, monkeypatch, function):
 
 @ptx
 @pytest.mark.parametrize(
-    ("limit", "allowed", "cause"), [("MEMORY_LIMIT", 2**26, "did not compile"), ("TIME_LIMIT", 0.01, "was stopped")]
+    ("limit", "allowed", "cause"), [("MEMORY_LIMIT", 2**23, "did not compile"), ("TIME_LIMIT", 0.01, "was stopped")]
 )
 def test_a_compiler_that_passes_a_limit_costs_only_its_own_kernel(first_use, monkeypatch, limit, allowed, cause):
     tb.certify(SMALL.to(DEVICE))
