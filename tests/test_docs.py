@@ -21,7 +21,7 @@ def run_line(line):
     """Run a line's torchbiq command. Installing and pytest itself are what .ci/run does, from the README's text."""
     *setup, command = (shlex.split(part) for part in line.split("&&"))
     assert all(words[0] in ("python3", ".venv/bin/pip") for words in setup)
-    if command != [".venv/bin/pytest"]:
+    if command[0] != ".venv/bin/pytest":
         assert command[0].endswith("torchbiq")
         assert main(command[1:]) == 0
 
@@ -72,6 +72,10 @@ def test_the_site_has_formulas_and_every_public_name(tmp_path):
     listed = inventory.InventoryFile.loads((tmp_path / "objects.inv").read_bytes(), uri="").data
     described = {name for entries in listed.values() for name in entries}
     assert set(public_names()) - described == set()
+    recipes = (ROOT / "docs/contributing.md").read_text(encoding="utf-8")
+    bases = set(re.findall(r"[Ss]ubclass(?:es| of)? `(\w+)`", recipes)) | {"BiquadraticKernel"}
+    assert len(bases) > 5
+    assert bases - {name.rpartition(".")[2] for name in described} == set()
 
     assert "<math" in (tmp_path / "concepts.html").read_text(encoding="utf-8")
     for page in tmp_path.rglob("*.html"):

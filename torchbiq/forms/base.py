@@ -58,10 +58,12 @@ class Form(Stored):
     __array_ufunc__ = None  # NumPy then leaves `array * form` to the form
 
     @abstractmethod
-    def _dense(self) -> Tensor: ...
+    def _dense(self) -> Tensor:
+        """The entries, `(..., m, n, m, n)`, differentiable in the stored tensors."""
 
     @abstractmethod
-    def _evaluate(self, x: Tensor, y: Tensor) -> Tensor: ...
+    def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
+        """`f(x, y)` for checked vectors whose leading axes broadcast with the batch. It is differentiable."""
 
     @abstractmethod
     def diagonal(self) -> Tensor:

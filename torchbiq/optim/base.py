@@ -65,6 +65,7 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return space_of(objective.params, len(objective.batch), objective.widths)
 
     def _solver(self, space: Space, objective: ClosureObjective, options: dict[str, Any]) -> Solver:
+        """The solver of one `step`, in the parameters' `space` and with the `options` that the groups share."""
         raise NotImplementedError
 
     def _check_group(self, group: dict[str, Any]) -> None:
