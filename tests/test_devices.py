@@ -21,6 +21,7 @@ from torchbiq.bounds.bracket import safe_lowest
 from torchbiq.eigen.backends import placement
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_nothing_is_made_on_the_default_device(name, without_kernels):
     if name in ("tangent", "energies", "limit") and torch.__version__ < "2.13":
@@ -30,6 +31,7 @@ def test_nothing_is_made_on_the_default_device(name, without_kernels):
     assert result.is_cpu
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_pretend_device_agrees_with_the_cpu(name, deterministic, request, monkeypatch):
     places = []

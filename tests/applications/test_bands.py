@@ -79,6 +79,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_determinant_changes_sign_at_the_onset(each_backend, name):
     """With major symmetry, that is where the smallest M-eigenvalue does."""

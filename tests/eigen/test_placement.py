@@ -50,6 +50,7 @@ def test_so_does_a_training_step_whose_answer_jumps():
         assert launches(lambda samples=samples: step(samples)) <= FEW_LAUNCHES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "A"),
     [
@@ -107,6 +108,7 @@ def test_a_form_from_outside_stays_since_it_may_hold_other_tensors():
     assert placement.of_search(form, SearchOptions()) == placement.of_proof(form, SearchOptions()) == DEVICE
 
 
+@pytest.mark.slow
 def test_the_benchmark_for_a_real_gpu_runs(monkeypatch):
     monkeypatch.setattr(gpu, "JOBS", gpu.SMALL_JOBS[2:3])
     monkeypatch.setattr(gpu, "CROSSINGS", gpu.CROSSINGS[:1])

@@ -197,6 +197,7 @@ def test_numbers_of_the_wrong_kind_are_refused_by_name(kind):
             kind([x]).step(lambda x=x: x.abs().sum())
 
 
+@pytest.mark.slow
 @either
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-7), (torch.float32, 1e-3)])
 @pytest.mark.parametrize("shape", [(4, 4), (5, 8, 8)])
@@ -227,6 +228,7 @@ def test_a_start_on_the_boundary_of_birkhoffs_polytope_has_no_gradient(kind):
     assert torch.equal(x[0], start[0])
 
 
+@pytest.mark.slow
 @either
 @pytest.mark.parametrize("model", [geoopt.Lorentz, geoopt.PoincareBall])
 @pytest.mark.parametrize("curvature", [0.3, 3.0])

@@ -24,6 +24,7 @@ def projector(x):
     return x[..., :, None] * x[..., None, :].conj()
 
 
+@pytest.mark.slow
 @every_manifold
 @pytest.mark.parametrize("layout", ["point", "batch"])
 def test_gradcheck_on_every_manifold(name, layout):
