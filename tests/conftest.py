@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -12,6 +13,10 @@ from torchbiq.eigen.backends import placement
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)  # the tensors are small, and threads only wait for each other
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection of garbage walks through torch, SymPy and all the tests
 
 
 @pytest.fixture(scope="session")

@@ -296,7 +296,7 @@ CALLS |= {
     "block_positivity": lambda to: quantum.block_positivity(to(EYE), (2, 3)).verdict,
     "real_form": lambda to: quantum.real_form(to(EYE), (2, 3)),
     "complex_vector": lambda to: quantum.complex_vector(to(EYE[0])).abs(),
-    "curvature spectrum": lambda to: curvature.m_eigenvalues(round_sphere(to)).values[-1],
+    "curvature spectrum": lambda to: curvature.m_eigenvalues(round_sphere(to)[:2, :2, :2, :2]).values[-1],
     "orthonormal_form": lambda to: curvature.orthonormal_form(round_sphere(to), to(EYE)[:3, :3])[0],
     "adjacency": lambda to: graphs.adjacency(to(EDGES), (3, 2)).to_dense(),
     "laplacian": lambda to: graphs.laplacian(to(EDGES), (3, 2)).to_dense(),

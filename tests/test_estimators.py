@@ -104,6 +104,7 @@ def test_a_loud_pixel_among_louder_rows_is_the_first_component():
     assert SeparablePCA(1).fit_transform(X).var() >= X[:, 20, 7].var()
 
 
+@pytest.mark.slow
 def test_a_discriminating_pixel_among_louder_rows_is_found():
     X = np.random.default_rng(0).normal(size=(900, 36, 36))
     y = np.arange(900) % 2

@@ -132,6 +132,7 @@ def test_an_empty_batch_has_an_empty_gradient(size):
     assert A.grad.shape == A.shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scales", [(1, 1, 0.01), (1, 0.01, 0.01), (1, 0.1, 0.01)])
 def test_the_minima_among_soft_normals_are_told_apart(each_backend, scales):
     scales = torch.tensor(scales, dtype=torch.float64)

@@ -111,6 +111,7 @@ def test_a_batch_is_saved_as_format_2_and_opens_whole(tmp_path, exact):
     assert tb.verify(A, cert, exact=exact).all()
 
 
+@pytest.mark.slow
 @needs_data
 def test_the_eeg_trials_are_bracketed_within_two_percent():
     A = tb.covariance(np.load(DATA / "eeg_64x256.npz")["X"])

@@ -159,6 +159,7 @@ def in_parts(source, m, n, dtype):
     return mock.patch("torchbiq.forms.arithmetic._dense_serves", lambda *_: False)(make), entries
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", RANGES)
 @pytest.mark.parametrize("make", [dense, rational, sparse, factored, outer, covariance, shrunk, combined, in_parts])
 def test_brackets_over_the_whole_float_range(make, dtype, trials=18):

@@ -72,6 +72,7 @@ def assert_one_set_of_numbers(A):
             assert "changed in place" in str(refusal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("name", CONSTRUCTORS)

@@ -189,6 +189,7 @@ def test_files_from_the_field():
             assert tb.m_eig(source.tensor).value.flatten().tolist() == pytest.approx(expected["smallest"], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("padding", [" ", "\n", "\t", "# a\n"])
 def test_long_padding_is_passed_over(read, padding):
     close(tb.to_voigt(read(padding * 30_000 + "\n" + lines()).tensor), C)

@@ -22,6 +22,7 @@ def distributions_check_their_arguments():
     torch.distributions.Distribution.set_default_validate_args(True)
 
 
+@pytest.mark.slow
 @any_order
 @pytest.mark.parametrize("name", MANIFOLDS)
 @pytest.mark.parametrize("entry", [torch.nan, torch.inf, 0.0, 1e300])
@@ -132,6 +133,7 @@ def test_a_distribution_whose_density_is_finite_outside_its_domain(kind):
     close(w, shapes, 1e-8)
 
 
+@pytest.mark.slow
 @any_order
 def test_many_gaussian_fits_take_few_calls_although_one_has_no_minimum(kind):
     samples = randn(100, 30, 3)

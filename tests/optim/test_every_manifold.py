@@ -211,6 +211,7 @@ def test_a_linear_cost_on_birkhoffs_polytope_ends_at_the_best_assignment(kind, s
     assert (x > 0).all()
 
 
+@pytest.mark.slow
 def test_lbfgs_takes_no_curvature_from_the_rounding_of_a_linear_cost():
     cost = torch.cat([randn(5, 8, 8, seed=seed) for seed in range(1, 7)])
     x = on(geoopt.BirkhoffPolytope(), torch.full_like(cost, 1 / 8))
@@ -264,6 +265,7 @@ def after_a_step(kind, fit):
     return fit.x
 
 
+@pytest.mark.slow
 @any_order
 @every_manifold
 def test_the_default_dtype_changes_nothing(kind, name):
@@ -276,6 +278,7 @@ def test_the_default_dtype_changes_nothing(kind, name):
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 @every_manifold
 def test_inference_mode_changes_nothing(name):
     with torch.inference_mode():
@@ -291,6 +294,7 @@ def test_torch_takes_the_steps_that_numpy_does(kind, name, monkeypatch):
     close((after_a_step(kind, Fit(name, "batch")) - on_numpy).abs(), 0)
 
 
+@pytest.mark.slow
 @any_order
 @every_manifold
 def test_a_run_that_can_never_converge_ends(kind, name):
