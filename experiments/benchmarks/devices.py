@@ -75,13 +75,14 @@ def compare(work, call, A, stand_in):
     with Counter() as fused:
         call(on_device, backend="native")
     launches = fused.launches + len(stand_in.launches)
+    waits = fused.waits + len(stand_in.launches)
     by_threads = sum(launch.by_threads for launch in stand_in.launches)
     by_warps = sum(launch.by_warps for launch in stand_in.launches)
     detail = (
         f"on torch {on_torch.launches:,} and {on_torch.waits}; {by_threads / len(A):,.0f} instructions a tensor, "
         f"and warps run at least {by_warps / by_threads:.2f} times their mean thread's"
     )
-    return Row(work, "the torch backend", f"{launches:,} launches, {fused.waits} waits", detail=detail)
+    return Row(work, "the torch backend", f"{launches:,} launches, {waits} waits", detail=detail)
 
 
 def per_iteration(kind, manifold, batch, iterations=20):
@@ -131,10 +132,9 @@ def small_work_rows():
                 call()
                 with DeviceOnly() as counter:
                     call()
-            counts.append(counter)
+            counts.append(counter.launches)
         moved, kept = counts
-        detail = f"if it stayed, {kept.launches:,} and {kept.waits}"
-        yield Row(job.name, "the torch backend", f"{moved.launches} launches, {moved.waits} waits", detail=detail)
+        yield Row(job.name, "the torch backend", f"{moved} launches", detail=f"{kept:,} if it stayed")
 
 
 def run():
