@@ -95,8 +95,10 @@ template <Index M, Index N> class SmallProver {
         x = winner.x.data();
         y = winner.y.data();
       }
-      for (Index i = 0; i < M; ++i) witness.x[i][lane] = x[i];
-      for (Index j = 0; j < N; ++j) witness.y[j][lane] = y[j];
+      // By a mask, since GCC for Arm takes a write to one lane for a read of the others.
+      const Mask<Doubles> own = lane_numbers<Doubles>() == splat<Doubles>(static_cast<double>(lane));
+      for (Index i = 0; i < M; ++i) witness.x[i] = select(own, splat<Doubles>(x[i]), witness.x[i]);
+      for (Index j = 0; j < N; ++j) witness.y[j] = select(own, splat<Doubles>(y[j]), witness.y[j]);
     }
     return witness;
   }
