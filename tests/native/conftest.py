@@ -28,3 +28,13 @@ def cuda_device():
     if not torch.cuda.is_available():
         pytest.skip("there is no CUDA device")
     return torch.device("cuda", torch.cuda.device_count() - 1)
+
+
+@pytest.fixture
+def first_use(stand_in):
+    """The driver of a device on which no kernel has been tried."""
+    emulated_gpu.forget_kernels()
+    yield stand_in
+    stand_in.failures.clear()
+    stand_in.capability = (8, 0)
+    emulated_gpu.forget_kernels()
