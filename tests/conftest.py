@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import signal
@@ -13,6 +14,19 @@ from torchbiq.eigen.backends import placement
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)  # the tensors are small, and threads only wait for each other
+
+SWEEP_STRIDE = 7  # a prime, so that the sample cuts across the lists that are crossed
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Most cases of a sweep count as slow."""
+    seen = collections.Counter()
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            if seen[item.function] % SWEEP_STRIDE:
+                item.add_marker(pytest.mark.slow)
+            seen[item.function] += 1
 
 
 def pytest_collection_finish():

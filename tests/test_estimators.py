@@ -26,6 +26,7 @@ def overlaps(found, components):
     return np.abs(np.einsum("kij,kij->k", found.components_, components))
 
 
+@pytest.mark.sweep
 @parametrize_with_checks([SeparablePCA(shape=(-1, 1)), SeparableDiscriminant(shape=(1, -1))])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -42,6 +42,7 @@ def test_the_bilinear_layer_is_proved_near_its_estimate(tmp_path):
     assert (tmp_path / "picture.png").exists()
 
 
+@pytest.mark.slow
 def test_the_positive_maps_are_those_that_were_published(tmp_path):
     assert positive_maps.main(True, tmp_path / "picture.png") == []
     assert (tmp_path / "picture.png").exists()

@@ -61,6 +61,7 @@ def test_every_function_is_covered():
     assert public - WITHOUT_ARRAYS == {function.__name__ for function in CALLS} - {"to_voigt"}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("function", CALLS, ids=lambda function: function.__name__)
 def test_the_input_rules(function):
     given, arrange = CALLS[function]

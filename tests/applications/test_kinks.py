@@ -176,6 +176,7 @@ KINKS = WITHOUT_SIDES | {name: term for name, (term, _) in WITH_SIDES.items()}
 NAMES_THE_STATE = r"batch index 1.*F = \[\[1, 0.5, 0\], \[0, 1, 0\], \[0, 0, 1\]\]"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("bulk", [0, 1e6])
 @pytest.mark.parametrize("name", WITHOUT_SIDES)
 def test_a_kink_without_sides_is_refused_by_name(name, bulk):
@@ -352,6 +353,7 @@ def test_a_split_energy_loses_ellipticity_where_the_plain_one_does(name):
     assert elasticity.ellipticity_limit(energy, shear, 0, 4, 16).load == pytest.approx(2.136134, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_path_may_start_on_any_kink_and_run_along_one_with_sides():
     svk = elasticity.st_venant_kirchhoff(1.5, 1.0)
     expected = elasticity.ellipticity_limit(svk, stretch, 1, 0.5).load

@@ -39,6 +39,7 @@ def exact(request):
     return request.param
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", FORMS)
 def test_the_bound_is_proved_and_beats_the_flat_covariance(name):
     A = FORMS[name]()

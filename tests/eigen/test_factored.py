@@ -113,6 +113,7 @@ def test_a_minimum_hidden_by_cancellation_is_searched_in_float64(always_sweeps):
     assert tb.m_eig(A).value <= every.value * (1 + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", WHICH)
 def test_a_row_does_not_depend_on_its_neighbours(which):
     samples = torch.stack([decaying(90, 36, 30, power, seed) for seed, power in enumerate((1, 2, 1, 1.5, 1))])
@@ -176,6 +177,7 @@ def test_the_stronger_of_two_close_patterns_wins():
     close(pair.value, 1.0001**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [0, 170, 399])
 def test_every_given_start_is_run(place):
     """Only one of 400 starts lies in the narrow basin of a planted zero."""
@@ -231,6 +233,7 @@ def test_a_ratio_does_not_miss_its_diagonal():
     assert tb.m_eig(A, "largest", B=B).value >= (A.diagonal() / B.diagonal()).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", WHICH)
 def test_a_module_follows_a_large_covariance(which):
     module = tb.nn.MEigenvalue(which)
@@ -240,6 +243,7 @@ def test_a_module_follows_a_large_covariance(which):
         close(module(A) / tb.m_eig(A, which).value, 1, 1e-6)
 
 
+@pytest.mark.slow
 @needs_data
 def test_the_eeg_reaches_its_reference_values():
     data = np.load(DATA / "eeg_64x256.npz")

@@ -22,6 +22,7 @@ METHODS = ["auto", "lbfgs", "cg", "pam", "pam-multilinear"]
 SIZES = [(2, 2), (3, 3), (2, 3), (3, 2), (5, 3), (1, 4), (4, 1), (1, 1)]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("size", [1e-12, 1e9])
 def test_published_values_by_every_method_at_any_scale(method, size):

@@ -108,6 +108,7 @@ def test_kernel_derivatives_match_autograd(make, batch, m, n):
         assert kernel.ceiling()[p] >= tb.m_eig(normalised, "largest").value - 1e-9
 
 
+@pytest.mark.sweep
 def test_solvers_agree_with_the_dense_twin(make, batch, m, n):
     form, entries = make(batch, m, n)
     twin = in_other_storage(form, entries)
@@ -152,6 +153,7 @@ def test_what_searches_and_proofs_ask_of_it(make, batch, m, n):
         close(changed(rows, columns), entries.sum((1, 2, 3, 4)))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("make_other", [dense, shifted, sparse, outer])
 def test_arithmetic(make, make_other, batch, m, n):
     (A, a), (B, b), c = make(batch, m, n), make_other((), m, n), randn(*batch, 1)[..., 0]

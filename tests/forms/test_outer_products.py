@@ -85,6 +85,7 @@ def test_given_starts_are_the_only_ones():
     close(tb.m_eig(A, "largest", starts=2).value, 150)
 
 
+@pytest.mark.slow
 def test_few_terms_have_a_least_value_of_zero():
     A = tb.OuterProductForm(randn(300, 160), randn(300, 150, seed=1))
     cert = tb.certify(A)
@@ -142,6 +143,7 @@ def test_the_bound_is_the_sum_of_the_groups_norms(never_written_out, monkeypatch
     assert not tb.verify(A, replace(cert, upper=0.9999 * cert.upper), exact=exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_sum_with_other_storages_is_bounded_by_its_parts(exact):
     A = tb.OuterProductForm(randn(5, 90), randn(5, 80, seed=1))

@@ -147,6 +147,7 @@ def test_the_gradient_and_its_length_are_those_of_geoopts_metric(name, layout):
     close(fit.inner(gradient, tangent), slope)
 
 
+@pytest.mark.sweep
 @any_order
 @every_manifold
 def test_a_row_equals_its_lone_run(kind, name):
@@ -157,6 +158,7 @@ def test_a_row_equals_its_lone_run(kind, name):
     close((batch.x[1] - lone.x).abs(), 0)
 
 
+@pytest.mark.sweep
 @any_order
 @every_manifold
 @pytest.mark.parametrize("layout", ["point", "table", "batch"])
@@ -168,6 +170,7 @@ def test_the_end_is_the_minimum_and_on_the_manifold(kind, name, layout, dtype, t
     assert fit.manifold.check_point_on_manifold(fit.x, atol=tol / 100, rtol=0)
 
 
+@pytest.mark.sweep
 @any_order
 @every_manifold
 def test_a_row_with_no_finite_loss_spares_the_others(kind, name):
@@ -179,6 +182,7 @@ def test_a_row_with_no_finite_loss_spares_the_others(kind, name):
     assert torch.equal(fit.x[1], points(name, 0)[1])
 
 
+@pytest.mark.sweep
 @every_manifold
 @pytest.mark.parametrize("layout", ["point", "table", "batch"])
 def test_pam_reaches_the_minimum(name, layout):
@@ -286,6 +290,7 @@ def test_inference_mode_changes_nothing(name):
     assert torch.equal(inferred, after_a_step(RiemannianLBFGS, Fit(name, "batch")))
 
 
+@pytest.mark.sweep
 @any_order
 @every_manifold
 def test_torch_takes_the_steps_that_numpy_does(kind, name, monkeypatch):

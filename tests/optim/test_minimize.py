@@ -27,6 +27,7 @@ def symmetric(*shape):
     return tb.symmetrize_tensor(randn(*shape, shape[-1]), 2)
 
 
+@pytest.mark.sweep
 @every_method
 @pytest.mark.parametrize("family", FAMILIES)
 def test_standard_problems_reach_their_known_values(method, family):
